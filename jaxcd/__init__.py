@@ -4,15 +4,15 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxcd import costs, datasets, theory
+from jaxcd import costs, datasets, samplers, theory
 from jaxcd._drivers.estimate import estimate
 from jaxcd._drivers.replay import replay, sample_pairs
 from jaxcd._drivers.run import run
 from jaxcd._drivers.solve import solve
 from jaxcd._methods.accelerated import Accelerated
-from jaxcd._methods.block_method import PairMethod
 from jaxcd._methods.method import Method
 from jaxcd._methods.multi_block import MultiBlock
+from jaxcd._methods.pair_method import PairMethod
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._methods.projected import Projected
@@ -20,6 +20,8 @@ from jaxcd._model.blocks import Blocks
 from jaxcd._model.problem import Problem
 from jaxcd._results.estimate import Estimate, Interrupted
 from jaxcd._results.gaps import Gaps
+from jaxcd._results.loading import load
+from jaxcd._results.metric import Metric
 from jaxcd._results.solution import Solution
 from jaxcd._results.trace import Trace
 from jaxcd._sampling.graph import Graph
@@ -37,6 +39,7 @@ __all__ = [
     "Graph",
     "Interrupted",
     "Method",
+    "Metric",
     "MultiBlock",
     "PairMethod",
     "Pairwise",
@@ -50,10 +53,12 @@ __all__ = [
     "costs",
     "datasets",
     "estimate",
+    "load",
     "plot",
     "replay",
     "run",
     "sample_pairs",
+    "samplers",
     "solve",
     "theory",
 ]

@@ -3,13 +3,23 @@
 import dataclasses
 import math
 import operator
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxcd._xla.fusion import anywhere as anywhere
+from jaxcd._xla.fusion import clip as clip
+from jaxcd._xla.fusion import divide
+from jaxcd._xla.loops import bounded_while as bounded_while
+from jaxcd._xla.loops import count_up as count_up
+from jaxcd._xla.native import joined as joined
+from jaxcd._xla.rows import Rows as Rows
+from jaxcd._xla.rows import put as put
+from jaxcd._xla.rows import take as take
+from jaxcd._xla.rows import take_cell as take_cell
 
 PyTree = Any
 T = TypeVar("T")
@@ -52,6 +62,14 @@ def even_share(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / most))
 
 
+def byte_size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def epsilon(x: Any) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
@@ -75,11 +93,6 @@ def block_sum(terms: Array) -> Array:
     return terms if terms.ndim == 1 else terms.sum(1)
 
 
-def anywhere(mask: Array) -> Array:
-    """`mask.any()` as a sum, which on a CPU compiles to one kernel instead of four."""
-    return mask.astype(jnp.float32).sum() > 0
-
-
 def usable_scale(scale: Array) -> Array:
     """The scale, or 1 where x is all zeros and so has none."""
     return jnp.where(scale > 0, scale, 1)
@@ -88,6 +101,20 @@ def usable_scale(scale: Array) -> Array:
 def ratio(top: Any, bottom: Any) -> Array:
     """top / bottom, with 0 / 0 = 0."""
     return top / jnp.where((top == 0) & (bottom == 0), 1, bottom)
+
+
+@jax.custom_jvp
+def quotient(top: Array, bottom: Array) -> Array:
+    """top / bottom, for a caller that clips huge results: those have the derivative 0, not NaN."""
+    return divide(top, bottom)
+
+
+@quotient.defjvp
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = quotient(*primals)
+    usable = jnp.abs(value) < huge(value)
+    change = tangents[0] - jnp.where(usable, value, 0) * tangents[1]
+    return value, jnp.where(usable, change / jnp.where(usable, primals[1], 1), 0)
 
 
 def float_midpoint(low: Array, high: Array) -> Array:
@@ -101,38 +128,17 @@ def float_midpoint(low: Array, high: Array) -> Array:
     return lax.bitcast_convert_type(flip_negative((a >> 1) + (b >> 1) + (a & b & 1)), low.dtype)
 
 
-def take(array: Array, index: Any) -> Array:
-    """array[index] for indices known to be in range."""
-    if jnp.ndim(index) == 0:
-        return lax.dynamic_index_in_dim(array, index, keepdims=False)
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def take_cell(table: Array, row: Any, column: int) -> Array:
-    """table[row, column], without fetching the rest of the row."""
-    if jnp.ndim(row) == 0:
-        return lax.dynamic_slice(table, (row, u32(column)), (1, 1))[0, 0]
-    return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def put(array: Array, index: Any, value: Any) -> Array:
-    """array with one row replaced."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0)
-
-
 def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def count_up(
-    start: Any, stop: Any, body: Callable[[Array, T], T], state: T, most: int = 2**32 - 1
-) -> T:
-    """`lax.fori_loop` with an unsigned counter, which spares indexing its wrap-around code.
+def take_tree(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda array: take(array, index), tree)
 
-    A known bound `most` on stop spares the range checks too.
-    """
-    return lax.while_loop(
-        lambda carry: carry[0] < jnp.minimum(stop, u32(most)),
-        lambda carry: (carry[0] + u32(1), body(*carry)),
-        (jnp.asarray(start, u32), state),
-    )[1]
+
+def put_tree(tree: T, index: Any, row: PyTree) -> T:
+    return jax.tree.map(lambda array, value: put(array, index, value), tree, row)
+
+
+def zeros_like_rows(count: int, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)

@@ -35,8 +35,10 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SUCCESS: "Finished with no trouble.",
     Status.INVALID_INPUT: (
-        "An input is invalid: a NaN, a Lipschitz constant that is not positive, lower > upper or "
-        "an infeasible x0. Make the same call outside jit and vmap for an error that names it."
+        "An input is invalid: a NaN, a Lipschitz constant that is not positive, lower > upper, "
+        "an infeasible x0, a negative sampling weight, or a sampler's draw that is not two "
+        "different blocks. Make the same call outside jit and vmap for an error that names it, or "
+        "list the draws with sample_pairs."
     ),
     Status.INFEASIBLE: (
         "The limits do not let the blocks add up to the total. Widen them or change the total."

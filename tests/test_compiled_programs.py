@@ -8,7 +8,7 @@ import pytest
 from jax import export
 
 import jaxcd
-from jaxcd._tracing import primitives
+from jaxcd._xla.programs import primitives
 from tests.oracles import mixed_case
 from tests.test_methods import METHODS
 

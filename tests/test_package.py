@@ -15,9 +15,10 @@ from jaxcd.__main__ import main
 from tests.test_docs import ROOT, examples
 
 LAYERS = [
-    {"_arrays", "_status", "_tracing"},
+    {"_xla"},
+    {"_arrays", "_attributes", "_captured", "_status"},
     {"_model"},
-    {"_sampling", "costs", "datasets"},
+    {"_sampling", "costs", "datasets", "samplers"},
     {"_methods"},
     {"_loops"},
     {"_results"},

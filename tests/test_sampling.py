@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxcd
 from jaxcd import Graph, MultiBlock, Pairwise
-from jaxcd._sampling import alias, samplers, splitmix
+from jaxcd._sampling import alias, splitmix
+from jaxcd._sampling.draws import floyd
 from tests.oracles import pair_probabilities, quadratic
 
 SIX_DECADES = np.logspace(-3, 3, 7)
@@ -110,9 +111,7 @@ def test_subset_frequencies(tau, key):
 @pytest.mark.parametrize("size", [20, 300])
 def test_parallel_floyd_is_the_sequential_one(size):
     draws = np.random.default_rng(0).integers(0, 6 + np.arange(size), (30, size))
-    for row, result in zip(
-        draws, samplers.floyd(jnp.asarray(draws, "uint32"), np.uint32(5)), strict=True
-    ):
+    for row, result in zip(draws, floyd(jnp.asarray(draws, "uint32"), np.uint32(5)), strict=True):
         chosen = []
         for place, draw in enumerate(row):
             chosen.append(5 + place if draw in chosen else draw)

@@ -1,6 +1,5 @@
-"""Checking the arguments that all drivers take, and reporting what went wrong."""
+"""Checking the arguments that all drivers take."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import PyTree
-from jaxcd._loops.steppers import draws_blocks
 from jaxcd._methods.method import Method
 from jaxcd._model.blocks import check_numbers
 from jaxcd._model.feasibility import check_reachable, check_start
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._model.problem import Problem, flat_of, layout_of
-from jaxcd._status import Status, StatusWarning
+from jaxcd._status import Status
 
 
 def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
@@ -45,13 +43,10 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def input_status(flat: FlatProblem, method: Method, x0: Array | None) -> Array:
-    """SUCCESS, or the status for inputs that `raise_for_input` would refuse."""
-    valid = jnp.asarray(True) if x0 is None else flat.is_feasible(x0)
-    if draws_blocks(method) and flat.lipschitz is not None and flat.lower is None:
-        valid &= (flat.lipschitz > 0).all()
+def input_status(flat: FlatProblem, valid: Any) -> Array:
+    """The problem's status, or INVALID_INPUT if it is fine but something else is not valid."""
     status = flat.status()
-    return jnp.where((status == Status.SUCCESS) & ~valid, Status.INVALID_INPUT, status)
+    return jnp.where((status == Status.SUCCESS) & ~valid, jnp.int32(Status.INVALID_INPUT), status)
 
 
 def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
@@ -67,15 +62,6 @@ def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
     if x0 is not None:
         check_start(flat, flat.layout.join(x0))
     raise ValueError(Status(int(status)).message)
-
-
-def warn_about(status: Any, detail: str = "") -> None:
-    """Warn the driver's caller, once for each kind of trouble."""
-    status = np.asarray(status)
-    for code in np.unique(status[status != Status.SUCCESS]):
-        share = f" in {(status == code).sum()} of {status.size} runs" if status.ndim else ""
-        text = f"{Status(code).name}{share}: {Status(code).message}{detail}"
-        warnings.warn(text, StatusWarning, stacklevel=3)
 
 
 def name_method(method: Method) -> str:

@@ -1,5 +1,6 @@
 """Looking at the draws of a run, and stepping on draws that the user gives."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,17 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import PyTree, as_count, is_traced, u32
-from jaxcd._drivers.inputs import as_key, check_call, input_status, raise_for_input, warn_about
-from jaxcd._loops.schedule import Schedule
-from jaxcd._loops.steppers import make_stepper
-from jaxcd._methods.block_method import BlockMethod
-from jaxcd._methods.method import Method
+from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
+from jaxcd._drivers.plan import Request, make_plan
+from jaxcd._drivers.study import Inputs, set_up, trace_study
+from jaxcd._drivers.verdict import Evidence, first_of, judge, warn_about
+from jaxcd._methods.block_method import scheme_of
+from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.numbers import as_numbers, first_where
 from jaxcd._model.problem import Problem, flat_of
-from jaxcd._sampling import splitmix
+from jaxcd._sampling.draws import ListedDraws, Stream, is_not_a_pair
 from jaxcd._status import Status
-from jaxcd._tracing import in_turn, natively
 
 
 def sample_pairs(problem: Problem, key: Array, steps: int, *, method: Method = Pairwise()) -> Array:
@@ -30,7 +31,7 @@ def sample_pairs(problem: Problem, key: Array, steps: int, *, method: Method = P
     (5, 2)
     """
     check_call(problem, method, None)
-    if not isinstance(method, BlockMethod):
+    if not traits_of(method, problem).draws_blocks:
         raise TypeError(f"{type(method).__name__} draws no blocks, so there are no pairs to list.")
     steps = as_count("steps", steps, least=0)
     if steps * method.gradients_per_step(problem) >= 2**32:
@@ -39,14 +40,16 @@ def sample_pairs(problem: Problem, key: Array, steps: int, *, method: Method = P
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _draws(problem: Problem, method: BlockMethod, key: Array, steps: int) -> Array:
-    sampler = method._sampler(flat_of(problem))
-    drawn = sampler.draw(splitmix.seed(key), jnp.arange(1, steps + 1, dtype=u32))
+def _draws(problem: Problem, method: Method, key: Array, steps: int) -> Array:
+    law, _ = scheme_of(method, flat_of(problem))
+    drawn = law.draws(problem).as_given(Stream.of(key), jnp.arange(1, steps + 1, dtype=u32))
     return jnp.column_stack(drawn).astype(jnp.int32)
 
 
 def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
     """The x after exactly these steps of `Pairwise`. Under a trace, bad input makes it NaN.
+
+    `grad` and `jacfwd` pass through it.
 
     >>> import jaxcd
     >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 3, 1]), total=12)
@@ -63,7 +66,7 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
         raise TypeError(f"pairs must be integer block indices, got {pairs.dtype}.")
     if not is_traced(pairs):
         listed = np.asarray(pairs)
-        if (step := first_where(_is_bad(listed, problem.num_blocks))) is not None:
+        if (step := first_where(is_not_a_pair(*listed.T, problem.num_blocks))) is not None:
             raise ValueError(
                 f"pairs[{step}] is {listed[step].tolist()}, but a pair must be two different "
                 f"blocks in the range 0 to {problem.num_blocks - 1}."
@@ -75,25 +78,18 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
     return x
 
 
-def _is_bad(pairs: Any, num_blocks: int) -> Any:
-    return ((pairs < 0) | (pairs >= num_blocks)).any(1) | (pairs[:, 0] == pairs[:, 1])
-
-
 @jax.jit
 def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
-    flat, method = flat_of(problem), Pairwise("uniform")
-    x = flat.start(x0)
-    stepper: Any = make_stepper(problem, method, x, Schedule(False, None, 1))
-    padded = jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)])
-    drawn = (padded[:, 0], padded[:, 1])
-    rows, shared = in_turn(natively, stepper.apply, *stepper.initial, drawn, u32(len(pairs)))
-    last = (
-        flat.rebalance(method._read(rows, shared))
-        if method._period(flat)
-        else method._read(rows, shared)
-    )
-    status = input_status(flat, method, None if x0 is None else x)
-    status = jnp.where(_is_bad(pairs, flat.num_blocks).any(), Status.INVALID_INPUT, status)
-    last = jnp.where(status == Status.SUCCESS, last, jnp.nan)
-    diverged = (status == Status.SUCCESS) & ~jnp.isfinite(last).all()
-    return flat.layout.split(last), jnp.where(diverged, Status.NON_FINITE, status)
+    """A run whose draws are the given pairs."""
+    method, key = Pairwise("uniform"), jax.random.key(0)
+    plan = make_plan(problem, method, Request(len(pairs), None, [], "auto", keep_x=True))
+    setup = set_up(Inputs(problem, method, key, x0, {}, None), plan.schedule, keep_x=True)
+    draws = ListedDraws(jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)]))
+    stepper = dataclasses.replace(setup.study.stepper, draws=draws)
+    study = dataclasses.replace(setup.study, stepper=stepper, monotone=False)
+    results = trace_study(study, key, None, plan.workload, traits_of(method, problem))
+    bad = is_not_a_pair(*pairs.T, problem.num_blocks).any()
+    given = first_of((bad, Status.INVALID_INPUT), (True, setup.status))
+    x = jax.tree.map(lambda a: jnp.where(given == Status.SUCCESS, a[0], jnp.nan), results.endings.x)
+    finite = jnp.isfinite(study.stepper.flat.layout.join(x)).all()
+    return x, judge(Evidence(given, non_finite=~finite))

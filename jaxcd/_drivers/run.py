@@ -5,12 +5,15 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcd._arrays import PyTree, is_traced
-from jaxcd._drivers.inputs import as_key, check_call, raise_for_input, warn_about
-from jaxcd._drivers.plan import make_plan
-from jaxcd._drivers.study import dispatcher_for, judge, progress_bar, run_traced, set_up
-from jaxcd._loops.steppers import Stepper
-from jaxcd._methods.method import Method
+from jaxcd._arrays import PyTree, byte_size
+from jaxcd._drivers.execution import must_trace, progress_bar
+from jaxcd._drivers.functions import Metrics, as_metrics, as_start
+from jaxcd._drivers.inputs import as_key, check_call
+from jaxcd._drivers.plan import Request, make_plan
+from jaxcd._drivers.study import Inputs, outcome_of, raise_for_setup, set_up, trace_study
+from jaxcd._drivers.verdict import warn_about
+from jaxcd._loops.dispatch import Dispatcher
+from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem
 from jaxcd._results.trace import Trace
@@ -27,43 +30,47 @@ def run(
     record_at: Any = None,
     schedule: str = "auto",
     progress: bool = False,
+    metrics: Metrics | None = None,
 ) -> Trace:
     """Take `steps` steps of a method, and record f(x^k) on the way.
+
+    `grad` and `jacfwd` pass through it, with the draws held fixed.
 
     Args:
         problem: What to minimize.
         key: A JAX random key. The draws depend on it and on the step alone.
         steps: How many steps to take.
         method: The update rule.
-        x0: A feasible start. By default, the feasible point nearest to zero.
+        x0: A feasible start, or a function from a key to a start, which is then projected.
+            By default, the feasible point nearest to zero.
         record_every: Steps between records. By default there are about 100 records, or as few
             as 10 where recording would outweigh the steps.
         record_at: Instead of `record_every`: a list of steps, or `"log"` for log-spaced ones.
         schedule: `"in_turn"` suits CPUs and `"side_by_side"` accelerators; `"auto"` chooses.
         progress: Show a progress bar. Ignored under `jit` and `vmap`.
+        metrics: Functions of x, by name, to record beside f. Each returns an array or a pytree.
 
     >>> import jax, jaxcd
     >>> trace = jaxcd.run(jaxcd.datasets.ieee300(), jax.random.key(0), 2000, record_every=1000)
     >>> trace.steps.tolist(), round(float(trace.values[-1]))
     ([0, 1000, 2000], 706240)
     """
-    x0, key = check_call(problem, method, x0), as_key(key)
-    plan = make_plan(problem, method, steps, None, record_every, record_at, schedule, None)
-    setup = set_up(problem, method, x0, None, plan.schedule)
-    if is_traced(setup, key):
-        outcome, state = run_traced(setup, key, None, plan)
+    check_call(problem, method, None)
+    key, captured = as_key(key), as_metrics(metrics, problem)
+    inputs = Inputs(problem, method, key, as_start(x0, problem, key, None), captured, None)
+    metric_bytes = byte_size([metric.result for metric in captured.values()])
+    request = Request(steps, record_every, record_at, schedule, None, None, metric_bytes, True)
+    plan = make_plan(problem, method, request)
+    setup = set_up(inputs, plan.schedule, keep_x=True)
+    if must_trace((inputs, setup), problem, method):
+        results = trace_study(setup.study, key, None, plan.workload, traits_of(method, problem))
+        outcome = outcome_of(setup, plan, results)
     else:
-        raise_for_input(setup.status, problem, x0)
+        raise_for_setup(setup, inputs)
         with progress_bar(progress, 1, int(steps)) as report:
-            dispatcher = dispatcher_for(setup, key, None, plan, report)
+            dispatcher = Dispatcher(setup.study, key, None, plan.workload, report)
             dispatcher.run()
-        outcome, state = judge(setup, plan, *dispatcher.results), dispatcher.state
+        outcome = outcome_of(setup, plan, dispatcher.results)
         warn_about(outcome.status[0])
-    records, status = jax.device_put(jax.tree.map(lambda rows: rows[0], outcome))
-    x = _position(setup.study.stepper, state)
-    return Trace(x, records.value, status, records.repeats, plan.recording, plan.gradients_per_step)
-
-
-@jax.jit
-def _position(stepper: Stepper, state: PyTree) -> PyTree:
-    return stepper.flat.layout.split(stepper.position(state))
+    records, status, x = jax.device_put(jax.tree.map(lambda rows: rows[0], outcome))
+    return Trace(x, status, records, plan.recording, plan.workload.gradients_per_step)

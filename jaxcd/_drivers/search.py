@@ -8,24 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import PyTree, anywhere, epsilon, huge, u32
-from jaxcd._drivers.inputs import (
-    input_status,
-    name_method,
-)
+from jaxcd._drivers.inputs import input_status, name_method
+from jaxcd._drivers.verdict import Evidence, first_of, has_risen, judge
+from jaxcd._loops.binding import bind
 from jaxcd._loops.schedule import make_schedule
-from jaxcd._loops.steppers import make_stepper
-from jaxcd._methods.block_method import BlockMethod
-from jaxcd._methods.method import Method
-from jaxcd._methods.price_search import PriceSearch
-from jaxcd._model.certificate import Certificate, certify, is_visibly_nonconvex
-from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import fill
+from jaxcd._methods.method import Method, traits_of
+from jaxcd._model.certificate import Certificate, certify
+from jaxcd._model.convexity import is_visibly_nonconvex
+from jaxcd._model.flat import COST_ROUNDING
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 
-_PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
-_IDLE_CHECKS = 32
+_FAR_OUT = 1 / 64  # of the stand-in for infinity, which methods approach but do not reach
 
 
 class Settings(NamedTuple):
@@ -44,13 +39,6 @@ class _Progress(NamedTuple):
     running: Array
 
 
-def steps_between_checks(problem: Problem, method: Method) -> int:
-    if isinstance(method, PriceSearch):
-        return 1
-    gradients = _PASSES_BETWEEN_CHECKS * problem.num_blocks
-    return min(max(gradients // method.gradients_per_step(problem), 1), 2**30)
-
-
 @functools.partial(jax.jit, static_argnames="side_by_side")
 def search(
     problem: Problem,
@@ -60,93 +48,86 @@ def search(
     settings: Settings,
     side_by_side: bool,
 ) -> Solution:
-    flat, tol = flat_of(problem), settings.tol
-    start = _start(flat, method, x0)
-    given = input_status(flat, method, None).astype(jnp.int32)
-    every, per_step = steps_between_checks(problem, method), method.gradients_per_step(problem)
-    schedule = make_schedule(problem, method, side_by_side, None, every)
-    stepper = make_stepper(problem, method, start, schedule)
-    # With linear costs one pair in N² may be the only one left that can trade.
-    patience = max(_IDLE_CHECKS, flat.num_blocks // 2 if isinstance(method, BlockMethod) else 0)
-    first_scale = flat.scale(start)
+    flat, traits, tol = flat_of(problem), traits_of(method, problem), settings.tol
+    start = traits.start(flat) if x0 is None else flat.project(flat.layout.join(x0))
+    every = traits.steps_between_checks
+    stepper, valid = bind(
+        problem, method, make_schedule(problem, method, side_by_side, None, every)
+    )
+    given, first_scale = input_status(flat, valid), flat.scale(start)
 
     def check_again(old: _Progress) -> _Progress:
         count = jnp.minimum(every, settings.max_steps - old.steps)
-        state: Any = stepper.advance(old.state, count.astype(u32))
-        x = stepper.position(state)
-        if not isinstance(method, PriceSearch) or x.ndim > 1:
-            x = flat.rebalance(x)
+        state, steps = stepper.advance(old.state, count.astype(u32)), old.steps + count
+        raw = stepper.position(state)
+        x = raw if traits.meets_total else flat.rebalance(raw)
         certificate = certify(flat, x, tol, first_scale)
-        idle = old.idle_checks
-        steps = old.steps + count
-        if isinstance(method, PriceSearch):
-            status = state.status  # it may pass through infinite slopes and distant points
-        else:
+        reported, idle, trouble = stepper.status(state), old.idle_checks, []
+        if not traits.newton_type:
             idle = jnp.where(anywhere(x != old.x), 0, idle + 1)
-            status = _first_of(
+            trouble = [
                 (_is_far_out(x), Status.UNBOUNDED),
                 (jnp.isnan(certificate.residual), Status.NON_FINITE),
-                (idle >= patience, Status.STALLED),
-            )
-        out_of_steps = (status == Status.SUCCESS) & (steps >= settings.max_steps)
-        status = jnp.where(out_of_steps, Status.MAX_STEPS, status).astype(jnp.int32)
+                (idle >= traits.patience, Status.STALLED),
+            ]
+        status = first_of(
+            (reported != Status.SUCCESS, reported),
+            *trouble,
+            (steps >= settings.max_steps, Status.MAX_STEPS),
+        )
         twice_within = (certificate.residual <= tol) & (old.certificate.residual <= tol)
         good = ((certificate.residual <= settings.aim) | twice_within) & ~_is_far_out(x)
-        done = good | (status != Status.SUCCESS)
-        return _Progress(state, x, certificate, steps, idle, status, ~done & (given == 0))
+        running = ~good & (status == Status.SUCCESS) & (given == Status.SUCCESS)
+        return _Progress(state, x, certificate, steps, idle, status, running)
 
     unknown = jnp.asarray(jnp.inf, start.dtype)
     first = _Progress(
-        stepper.start(stepper.seed(key)),
-        start,
-        Certificate(jnp.zeros_like(flat.total), unknown, unknown),
-        jnp.zeros_like(settings.max_steps),
-        *(jnp.int32(0), given, jnp.asarray(True)),
+        state=stepper.start(stepper.prepare(start), stepper.seed(key)),
+        x=start,
+        certificate=Certificate(jnp.zeros_like(problem.total), unknown, unknown),
+        steps=jnp.zeros_like(settings.max_steps),
+        idle_checks=jnp.int32(0),
+        status=given,
+        running=jnp.asarray(True),
     )
     last = lax.while_loop(lambda progress: progress.running, check_again, first)
 
     x, (price, residual, gap) = last.x, last.certificate
-    values = flat.values(x)
-    value, rounding = values.sum(), 2 * epsilon(x) * jnp.abs(values).sum()
-    rose = jnp.asarray(False)
+    values, optimal = flat.values(x), (residual <= tol) & ~_is_far_out(x)
+    value, size = values.sum(), jnp.abs(values).sum()
+    rose, infeasible = False, bool(flat.limits) and anywhere(flat.limits.clip(x) != x)
     if method.monotone:
         before = flat.values(start)
-        rose = value > before.sum() + 8 * (rounding + epsilon(x) * jnp.abs(before).sum())
-    status = _first_of(
-        (given != Status.SUCCESS, given),
-        (is_visibly_nonconvex(flat, jnp.where(_is_far_out(x), start, x)), Status.NOT_CONVEX),
-        (rose & ~(residual <= tol), Status.OBJECTIVE_ROSE),
-        (last.status == Status.UNBOUNDED, Status.UNBOUNDED),
-        (~jnp.isfinite(value) | jnp.isnan(residual), Status.NON_FINITE),
-        (flat.lower is not None and anywhere(flat.clip(x) != x), Status.LOST_FEASIBILITY),
-        ((residual > tol) | _is_far_out(x), last.status),
+        noise = COST_ROUNDING * epsilon(x) * (size + jnp.abs(before).sum())
+        rose = has_risen(before.sum(), value, noise) & ~(residual <= tol)
+    if not (traits.keeps_feasible or traits.newton_type):
+        # Rebalancing has hidden any such fault in x, so look at the method's own iterate.
+        own = stepper.position(last.state)
+        infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
+    evidence = Evidence(
+        given=given,
+        reported=jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status),
+        not_convex=is_visibly_nonconvex(flat, jnp.where(_is_far_out(x), start, x)),
+        rose=rose,
+        non_finite=~jnp.isfinite(value) | jnp.isnan(residual),
+        infeasible=infeasible,
     )
+    status = judge(evidence)
     proven = (status == Status.SUCCESS) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
-    gap = jnp.where(proven & ~jnp.isnan(gap), gap + rounding, jnp.inf)
-    repeats = getattr(stepper.counters(last.state), "repeats", u32(0))
-    evaluations = per_step * (last.steps.astype(x.dtype) + repeats.astype(x.dtype))
+    repeats = stepper.repeats(last.state)
+    work = last.steps.astype(x.dtype) + (0 if repeats is None else repeats.astype(x.dtype))
     return Solution(
-        *(flat.layout.split(x), value, price, gap, residual, last.steps, evaluations, status),
-        name_method(method),
+        x=flat.layout.split(x),
+        value=value,
+        price=price,
+        gap=jnp.where(proven & ~jnp.isnan(gap), gap + 2 * epsilon(x) * size, jnp.inf),
+        residual=residual,
+        steps=last.steps,
+        evaluations=method.gradients_per_step(problem) * work,
+        status=status,
+        method=name_method(method),
     )
-
-
-def _start(flat: FlatProblem, method: Method, x0: PyTree) -> Array:
-    if x0 is not None:
-        return flat.project(flat.layout.join(x0))
-    if isinstance(method, PriceSearch) and flat.lower is not None:
-        # Any feasible point serves Newton's method, and this one takes no search.
-        zero = flat.clip(jnp.zeros_like(flat.lower))
-        return fill(zero, flat.coupling, *flat.box, flat.total)
-    return flat.start(None)
 
 
 def _is_far_out(x: Array) -> Array:
-    return jnp.abs(x).max() >= huge(x) / 64
-
-
-def _first_of(*cases: tuple[Any, Any]) -> Array:
-    status = jnp.asarray(Status.SUCCESS, jnp.int32)
-    for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
-    return status
+    return jnp.abs(x).max() >= _FAR_OUT * huge(x)

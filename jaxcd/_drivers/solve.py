@@ -10,28 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays import PyTree, as_count, epsilon, is_traced
-from jaxcd._drivers.inputs import (
-    as_key,
-    check_call,
-    raise_for_input,
-    warn_about,
-)
-from jaxcd._drivers.search import Settings, search, steps_between_checks
+from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
+from jaxcd._drivers.search import Settings, search
+from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import is_side_by_side
-from jaxcd._methods.block_method import BlockMethod
-from jaxcd._methods.method import Method
+from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._model.numbers import first_where
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.sensitivity import differentiable
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
-from jaxcd._tracing import in_turn
+from jaxcd._xla.native import in_turn
 
-_MAX_CHECKS = 10_000
-_MAX_GRADIENTS = 2 * 10**9
-_MAX_NEWTON_STEPS = 300
+_DEFAULT_METHOD = PriceSearch()
+_TOLERANCE_EXPONENT = 2 / 3  # of ε: it leaves a third of the digits for rounding in the costs
+_AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
 
 
 def solve(
@@ -63,9 +58,9 @@ def solve(
     >>> [round(x, 3) for x in solution.x.tolist()], bool(solution.converged)
     ([5.0, 2.0, 0.0, 3.0], True)
     """
-    method = PriceSearch() if method is None else method
+    method = _DEFAULT_METHOD if method is None else method
     x0 = check_call(problem, method, x0)
-    if key is None and isinstance(method, BlockMethod):
+    if key is None and traits_of(method, problem).draws_blocks:
         raise ValueError(f"{type(method).__name__} is random: pass key=jax.random.key(0).")
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
@@ -89,15 +84,12 @@ def solve(
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:
-    eps, newton = epsilon(problem.total), isinstance(method, PriceSearch)
+    eps, traits = epsilon(problem.total), traits_of(method, problem)
     if tol is not None and not is_traced(tol) and not 0 < tol < 1:
         raise ValueError(f"tol is a relative residual and must be between 0 and 1, got {tol}.")
-    aim = 16 * eps if tol is None and newton else tol
-    tol = eps ** (2 / 3) if tol is None else tol
-    if max_steps is None:
-        affordable = _MAX_GRADIENTS // method.gradients_per_step(problem)
-        most = min(_MAX_CHECKS * steps_between_checks(problem, method), affordable)
-        max_steps = _MAX_NEWTON_STEPS if newton else most
+    aim = _AT_ROUNDING * eps if tol is None and traits.newton_type else tol
+    tol = eps**_TOLERANCE_EXPONENT if tol is None else tol
+    max_steps = traits.max_steps if max_steps is None else max_steps
     counter = jax.dtypes.canonicalize_dtype(np.int64)
     if (max_steps := as_count("max_steps", max_steps, least=0)) > np.iinfo(counter).max:
         raise ValueError("max_steps must be below 2**31 with x64 off. Continue from solution.x.")

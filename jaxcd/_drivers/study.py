@@ -1,34 +1,58 @@
-"""What `run` and `estimate` share: setting a study up, running it and judging each run."""
+"""What `run` and `estimate` share: setting a study up, tracing it and judging each run."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import PyTree, is_traced, u32
-from jaxcd._drivers.inputs import input_status
+from jaxcd._arrays import PyTree, is_traced
+from jaxcd._captured import Captured
+from jaxcd._drivers.execution import run_in_one_piece
+from jaxcd._drivers.identity import identify
+from jaxcd._drivers.inputs import input_status, raise_for_input
 from jaxcd._drivers.plan import Plan
-from jaxcd._loops.dispatch import Dispatcher, arrange, by_run
-from jaxcd._loops.placement import Placement
+from jaxcd._drivers.verdict import Evidence, has_risen, judge
+from jaxcd._loops.binding import bind
+from jaxcd._loops.dispatch import Workload
+from jaxcd._loops.recorder import Record, Recorder
+from jaxcd._loops.reversible import run_reversibly
 from jaxcd._loops.schedule import Schedule
-from jaxcd._loops.steppers import make_stepper
-from jaxcd._loops.tile import Ending, Record, Study, Task, begin_study
-from jaxcd._methods.method import Method
+from jaxcd._loops.starts import Origin, OwnStarts, SharedStart, Starts
+from jaxcd._loops.study import Study
+from jaxcd._loops.tile import Results
+from jaxcd._methods.method import Method, traits_of
+from jaxcd._methods.traits import Traits
 from jaxcd._model.gap import GapMeter
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.problem import Problem, flat_of, layout_of
+from jaxcd._results.solution import Solution
 from jaxcd._status import Status
-from jaxcd._tracing import in_turn
+from jaxcd._xla.loops import differentiated_as
+
+
+class Optimum(NamedTuple):
+    x: PyTree
+    price: Array
+
+
+class Inputs(NamedTuple):
+    """A study's checked arguments."""
+
+    problem: Problem
+    method: Method
+    key: Array
+    start: PyTree | OwnStarts
+    metrics: dict[str, Captured]
+    optimum: Optimum | None
 
 
 class Setup(NamedTuple):
     study: Study
     status: Array
     gap_floor: Array | None
+    identity: dict[str, Array]
 
 
 class Outcome(NamedTuple):
@@ -36,78 +60,93 @@ class Outcome(NamedTuple):
 
     records: Record
     status: Any
+    x: PyTree
 
 
-@functools.partial(jax.jit, static_argnames="schedule")
-def set_up(problem: Problem, method: Method, x0: PyTree, optimum: Any, schedule: Schedule) -> Setup:
-    """`optimum` is None, or the optimal x and price from which to measure gaps."""
-    flat = flat_of(problem)
-    x = flat.start(x0)
-    meter = optimum and GapMeter.at(flat, flat.layout.join(optimum[0]), optimum[1])
-    study = begin_study(make_stepper(problem, method, x, schedule), x, meter)
+def as_optimum(problem: Problem, optimum: Any) -> Optimum:
+    if not isinstance(optimum, Solution):
+        raise TypeError(
+            f"optimum must be the Solution from solve(problem), got {type(optimum).__name__}. "
+            "If you have only f*, pass it to the gap method of estimate's result."
+        )
+    x = layout_of(problem).conform(optimum.x, "optimum.x")
+    if not is_traced(optimum) and int(optimum.status) != Status.SUCCESS:
+        raise ValueError(f"optimum did not converge, so gaps would be wrong. {optimum.message}")
+    return Optimum(x, optimum.price.astype(problem.total.dtype))
+
+
+@functools.partial(jax.jit, static_argnames=("schedule", "keep_x", "identified"))
+def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = False) -> Setup:
+    problem, method, key, start, metrics, optimum = inputs
+    flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
+    meter = optimum and GapMeter.at(flat, flat.layout.join(optimum.x), optimum.price)
+    recorder = Recorder(meter, metrics)
+    if isinstance(start, OwnStarts):
+        starts: Starts = start
+    else:
+        x = flat.start(start)
+        starts = SharedStart(Origin.at(stepper, recorder, x))
+        valid &= start is None or flat.is_feasible(x)
+    keeps_feasible = traits_of(method, problem).keeps_feasible
     return Setup(
-        study,
-        input_status(flat, method, None if x0 is None else x),
-        None if meter is None else meter.floor(flat),
+        Study(stepper, starts, recorder, keep_x, method.monotone, keeps_feasible),
+        input_status(flat, valid),
+        None if meter is None else jax.lax.stop_gradient(meter.floor(flat)),
+        identify(problem, method, key, start, metrics) if identified else {},
     )
 
 
-def run_traced(setup: Setup, key: Array, run_ids: Any, plan: Plan) -> tuple[Outcome, PyTree]:
-    """Run everything in one piece, as part of the caller's program."""
-    lanes = plan.schedule.lane_shape
-    runs = 1 if run_ids is None else len(run_ids)
-    groups = -(-runs // (plan.placement.size * (plan.schedule.lanes or 1)))
-    ids = None if run_ids is None else arrange(run_ids, groups, plan.placement, lanes)
-    task = Task(ids, u32(groups), plan.legs, u32(1), u32(len(plan.legs)), np.False_)
-    args = (plan.placement, setup.study, key, task)
-    *results, state = _whole(*args) if plan.schedule.side_by_side else in_turn(_whole, *args)
-    results = jax.tree.map(lambda rows: rows[:runs], by_run(results, groups, plan.placement, lanes))
-    return judge(setup, plan, *results), state
+def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
+    x0 = None if isinstance(inputs.start, OwnStarts) else inputs.start
+    raise_for_input(setup.status, inputs.problem, x0)
 
 
-@jax.jit
-def _whole(placement: Placement, study: Study, key: Array, task: Task) -> tuple[Any, ...]:
-    # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
-    task = lax.optimization_barrier(task)
-    return placement.run_tile(study, key, task, placement.blank_state(study, key))
+def trace_study(
+    study: Study, key: Array, run_ids: Any, workload: Workload, traits: Traits
+) -> Results:
+    """The runs as part of the caller's program. Under `grad` and `jvp` a slower loop makes them."""
+
+    def fast(study: Study, key: Array) -> Results:
+        return run_in_one_piece(study, key, run_ids, workload)
+
+    def reversible(study: Study, key: Array) -> Results:
+        return run_reversibly(study, key, run_ids, workload.legs, traits.draws_blocks)
+
+    if traits.newton_type:
+        return jax.tree.map(_refusing_derivatives, fast(study, key))
+    return differentiated_as(reversible, fast, study, key)
 
 
-def dispatcher_for(
-    setup: Setup, key: Array, run_ids: Any, plan: Plan, report: Callable[[float], Any]
-) -> Dispatcher:
-    work = (plan.legs, plan.gradients_per_step)
-    return Dispatcher(plan.placement, plan.threads, setup.study, key, run_ids, *work, report)
+@jax.custom_jvp
+def _refusing_derivatives(value: Array) -> Array:
+    return value
 
 
-def judge(setup: Setup, plan: Plan, records: Record, ending: Ending) -> Outcome:
-    """Add step 0 to the records, keep those that were asked for, and give each run a status."""
-    xp: Any = jnp if is_traced(setup, records) else np
-    first = setup.study.first._replace(repeats=None if records.repeats is None else u32(0))
-    at_start = np.arange(len(plan.legs)) == 0
-    records = jax.tree.map(lambda all, start: xp.where(at_start, start, all), records, first)
-    values = records.value
-    status = xp.where(ending.feasible, int(Status.SUCCESS), int(Status.LOST_FEASIBILITY))
-    if setup.study.stepper.method.monotone:
-        with np.errstate(invalid="ignore", over="ignore"):
-            allowed = ending.noise[:, None] + 16 * jnp.finfo(values.dtype).eps * abs(values[:, :-1])
-            rose = (xp.diff(values, axis=1) > allowed).any(1)
-        status = xp.where(rose, int(Status.OBJECTIVE_ROSE), status)
-    status = xp.where(xp.isfinite(values).all(1), status, int(Status.NON_FINITE))
-    given = xp.asarray(setup.status)
-    status = xp.where(given == Status.SUCCESS, status, given).astype(np.int32)
-    if len(plan.recorded_stops) < len(plan.legs):
+@_refusing_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
+        "whose derivatives come from the optimality conditions."
+    )
+
+
+def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
+    """Give each run a status, and keep the records that were asked for."""
+    xp: Any = jnp if is_traced(setup, results) else np
+    records, endings = results
+    values, reported = records.value, endings.status
+    finite, rose = xp.isfinite(values).all(1), False
+    if setup.study.monotone:
+        rose = finite & has_risen(values[:, :-1], values[:, 1:], endings.noise[:, None]).any(1)
+    # A study runs for as long as it was asked to, so to stop moving is no trouble.
+    harmless = (reported == int(Status.STALLED)) | (reported == int(Status.MAX_STEPS))
+    evidence = Evidence(
+        given=xp.asarray(setup.status),
+        reported=xp.where(harmless, np.int32(Status.SUCCESS), reported),
+        rose=rose,
+        non_finite=~finite,
+        infeasible=~endings.feasible,
+    )
+    if len(plan.recorded_stops) < len(plan.workload.legs):
         records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)
-    return Outcome(records, status)
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool, runs: int, steps: int) -> Iterator[Callable[[float], Any]]:
-    """Yield a function to call with the runs' worth of work done."""
-    if not shown:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=runs * steps, unit="step", unit_scale=True) as bar:
-        yield lambda done: bar.update(min(int(done * steps), bar.total - bar.n))
-        bar.update(bar.total - bar.n)
+    return Outcome(records, judge(evidence), endings.x)

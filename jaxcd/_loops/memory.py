@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcd._loops.steppers import draws_blocks
+from jaxcd._arrays import byte_size
+from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem, flat_of
-from jaxcd._tracing import by_shapes
+from jaxcd._xla.programs import by_shapes
 
 _UNKNOWN = 2**33
 
@@ -41,13 +41,12 @@ def run_bytes(problem: Problem, method: Method) -> int:
 
     def own_state(problem: Problem, method: Method) -> Any:
         flat = flat_of(problem)
-        x0 = jnp.zeros(flat.shape, flat.total.dtype)
-        if draws_blocks(method):
-            return method._begin(flat, x0)
+        x0 = jnp.zeros(flat.shape, flat.dtype)
+        if follows_its_scheme(method):
+            return scheme_of(method, flat)[1].begin(flat, x0)
         return method.init(problem, jax.random.key(0), flat.layout.split(x0))
 
-    own = jax.eval_shape(own_state, problem, method)
-    return 3 * sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(own)) + 3 * x
+    return 3 * byte_size(jax.eval_shape(own_state, problem, method)) + 3 * x
 
 
 def refuse_if_larger(needed: int, available: int, what: str, cure: str) -> None:

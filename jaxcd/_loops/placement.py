@@ -1,25 +1,26 @@
 """Spreading tiles over devices, which may belong to several hosts."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcd._arrays import PyTree, is_traced, static, struct
-from jaxcd._loops.tile import Study, Task, blank_state, run_tile
+from jaxcd._arrays import PyTree, is_key, is_traced, static, struct, u32
+from jaxcd._loops.tile import Job, Results, Task, blank_state, run_tile
 
 _AXIS = "runs"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_TASK = Task(_SPLIT, *[_WHOLE] * 5)
 
 
 @struct
 class Placement:
-    """With a mesh, run ids, states and results have a leading axis with a row a device."""
+    """With a mesh, unit numbers, states and results have a leading axis with a row a device."""
 
     mesh: Mesh | None = static()
 
@@ -73,7 +74,7 @@ class Placement:
         sharding = NamedSharding(self.mesh, _SPLIT if split else _WHOLE)
 
         def one(leaf: Any) -> Any:
-            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            if is_key(leaf):
                 data = one(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
             host = np.asarray(leaf)
@@ -81,22 +82,49 @@ class Placement:
 
         return jax.tree.map(one, tree)
 
-    def blank_state(self, study: Study, key: jax.Array) -> PyTree:
+    def arrange(self, units: np.ndarray, groups: int, lanes: tuple[int, ...]) -> np.ndarray:
+        """Pad unit numbers to the shape of a task: ([devices,] groups, *lanes)."""
+        padded = np.zeros((groups, self.size, *lanes), u32)
+        padded.flat[: len(units)] = units
+        return padded[:, 0] if self.mesh is None else padded.swapaxes(0, 1)
+
+    def by_unit(self, results: Results, groups: int, lanes: tuple[int, ...]) -> Results:
+        """Undo `arrange` on a tile's results, to a row a unit."""
+
+        def rows(array: Any, has_stops: bool) -> Any:
+            array = (array[:, None] if self.mesh is None else array.swapaxes(0, 1))[:groups]
+            if lanes and has_stops:
+                array = array.swapaxes(2, 3)
+            units = math.prod(array.shape[: 2 + len(lanes)])
+            return array.reshape(units, *array.shape[2 + len(lanes) :])
+
+        return Results(
+            jax.tree.map(lambda array: rows(array, True), results.records),
+            jax.tree.map(lambda array: rows(array, False), results.endings),
+        )
+
+    def blank_state(self, job: Job, key: jax.Array, task: Task) -> PyTree:
         if self.mesh is None:
-            return blank_state(study, key)
-        return self._sharded(lambda *args: _as_row(blank_state(*args)), _WHOLE, _SPLIT)(study, key)
+            return blank_state(job, key, task)
 
-    def run_tile(self, study: Study, key: jax.Array, task: Task, state: PyTree) -> tuple[Any, ...]:
+        def on_device(job: Job, key: jax.Array, task: Task) -> PyTree:
+            return _as_row(blank_state(job, key, task._replace(units=task.units[0])))
+
+        return self._sharded(on_device, (_WHOLE, _WHOLE, _TASK), _SPLIT)(job, key, task)
+
+    def run_tile(
+        self, job: Job, key: jax.Array, task: Task, state: PyTree
+    ) -> tuple[Results, PyTree]:
         if self.mesh is None:
-            return run_tile(study, key, task, state)
+            return run_tile(job, key, task, state)
 
-        def on_device(study: Study, key: jax.Array, task: Task, state: PyTree) -> tuple[Any, ...]:
-            mine = task._replace(run_ids=task.run_ids[0])
-            *results, state = run_tile(study, key, mine, jax.tree.map(lambda row: row[0], state))
-            return *lax.all_gather(results, _AXIS), _as_row(state)
+        def on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Any, ...]:
+            mine = task._replace(units=task.units[0])
+            results, state = run_tile(job, key, mine, jax.tree.map(lambda row: row[0], state))
+            return lax.all_gather(results, _AXIS), _as_row(state)
 
-        inputs = (_WHOLE, _WHOLE, Task(_SPLIT, *[_WHOLE] * 5), _SPLIT)
-        return self._sharded(on_device, inputs, (_WHOLE, _WHOLE, _SPLIT))(study, key, task, state)
+        inputs = (_WHOLE, _WHOLE, _TASK, _SPLIT)
+        return self._sharded(on_device, inputs, (_WHOLE, _SPLIT))(job, key, task, state)
 
     def _sharded(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
         return jax.shard_map(

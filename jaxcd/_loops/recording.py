@@ -56,3 +56,17 @@ def at_steps(steps: int, record_at: Any) -> Recording:
     if ((wanted < 0) | (wanted > steps) | (wanted != np.floor(wanted))).any():
         raise ValueError(f"record_at must hold whole numbers from 0 to steps = {steps}.")
     return Recording(np.union1d(wanted.astype(np.int64), [0, steps]))
+
+
+def cut_legs(legs: np.ndarray, longest: int, period: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Cut legs into pieces that are no longer than `longest` and cross no multiple of `period`.
+
+    Returns the pieces' lengths, and for each stop the piece that ends there.
+    """
+    stops = np.cumsum(legs, dtype=np.int64)
+    ends = np.union1d(stops, np.arange(0, stops[-1], period or stops[-1] + 1))
+    spans = np.diff(ends, prepend=0)
+    pieces = np.maximum(-(-spans // longest), 1)
+    lengths, last = np.full(pieces.sum(), longest), np.cumsum(pieces) - 1
+    lengths[last] = spans - (pieces - 1) * longest
+    return lengths.astype(np.uint32), last[np.searchsorted(ends, stops)]

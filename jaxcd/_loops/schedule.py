@@ -1,16 +1,18 @@
 """Choosing how runs are laid out: in turn, a few at a time, or all side by side."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxcd._arrays import even_share
-from jaxcd._methods.block_method import BlockMethod
+from jaxcd._methods.block_method import follows_its_scheme
 from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.table import FEW_FAMILIES
-from jaxcd._tracing import by_shapes, primitives
+from jaxcd._xla.programs import by_shapes, primitives
 
 SCHEDULES = ("auto", "in_turn", "side_by_side")
 
@@ -30,6 +32,9 @@ class Schedule:
     @property
     def lane_shape(self) -> tuple[int, ...]:
         return () if self.lanes is None else (self.lanes,)
+
+    def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function if self.lanes is None else jax.vmap(function)
 
 
 def is_side_by_side(schedule: str, platform: str) -> bool:
@@ -57,7 +62,7 @@ def vector_lanes(problem: Problem, method: Method) -> int | None:
     The choice must not depend on the number of runs, so that any split of a study gives the
     same bits.
     """
-    paired = isinstance(method, BlockMethod) and method.gradients_per_step(problem) == 2
+    paired = follows_its_scheme(method) and method.gradients_per_step(problem) == 2
     if not paired or problem.total.ndim or problem.num_blocks > _CACHED_BLOCKS:
         return None
     flat = jax.eval_shape(flat_of, problem)
@@ -71,6 +76,6 @@ def vector_lanes(problem: Problem, method: Method) -> int | None:
 def _operations(problem: Problem) -> set[str]:
     def gradient(problem: Problem) -> jax.Array:
         flat = flat_of(problem)
-        return flat.gradient(jnp.zeros(flat.shape, flat.total.dtype))
+        return flat.gradient(jnp.zeros(flat.shape, flat.dtype))
 
     return {equation.primitive.name for equation in primitives(jax.make_jaxpr(gradient)(problem))}

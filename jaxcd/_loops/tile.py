@@ -1,47 +1,68 @@
-"""The compiled unit of work: a tile of runs, advanced and recorded over a range of stops."""
+"""The compiled unit of work: some groups of a job, advanced and recorded over a range of stops."""
 
+import abc
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import PyTree, block_sum, count_up, epsilon, put, select, struct, take
-from jaxcd._loops.steppers import Stepper, over_lanes
-from jaxcd._model.gap import GapMeter
-from jaxcd._tracing import natively
-
-
-class Record(NamedTuple):
-    """What is noted at a stop."""
-
-    value: Any
-    gap: Any
-    repeats: Any
+from jaxcd._arrays import PyTree, count_up, put_tree, select, take, take_tree, zeros_like_rows
+from jaxcd._loops.stepper import Stepper
+from jaxcd._xla.native import natively
 
 
-class Ending(NamedTuple):
-    """What is noted at the end of a run."""
+class Job(abc.ABC):
+    """Work that falls into independent units, such as runs. It is a pytree.
 
-    noise: Any  # a bound on the rounding error in f, where a rise must be judged
-    feasible: Any
-
-
-@struct
-class Study:
-    """Everything that the runs of a study share."""
+    A group is the `lanes` units that advance together. Apart from `launch`, the methods take and
+    return a whole group, with a leading axis of lanes if there are any.
+    """
 
     stepper: Stepper
-    meter: GapMeter | None
-    first: Record
-    first_noise: Array
-    first_volume: Array
+
+    @property
+    @abc.abstractmethod
+    def lanes(self) -> int | None: ...
+
+    @property
+    def lane_shape(self) -> tuple[int, ...]:
+        return () if self.lanes is None else (self.lanes,)
+
+    @property
+    def runs_per_unit(self) -> int:
+        return 1
+
+    @abc.abstractmethod
+    def launch(self, key: Array, unit: Any) -> PyTree:
+        """One unit's keys, from its number. None stands for a lone unit with the key itself."""
+
+    @abc.abstractmethod
+    def origin(self, launch: Any) -> PyTree:
+        """The part of the start that is not a loop, and that the end needs too."""
+
+    @abc.abstractmethod
+    def start(self, origin: Any, launch: Any) -> PyTree: ...
+
+    @abc.abstractmethod
+    def advance(self, state: Any, count: Array) -> PyTree: ...
+
+    @abc.abstractmethod
+    def record(self, state: Any) -> PyTree: ...
+
+    def first_record(self, origin: Any, state: Any) -> PyTree:
+        """The record at step 0, which a job may have at hand for less than it costs to take."""
+        return self.record(state)
+
+    @abc.abstractmethod
+    def end(self, origin: Any, state: Any, records: Any, resumed: Any) -> PyTree:
+        """`records` has a row a stop. If the group was `resumed`, the earlier rows are blank."""
 
 
 class Task(NamedTuple):
     """The numbers that change from one call to the next. None of them causes a compilation."""
 
-    run_ids: Any  # (groups,) or (groups, lanes); None for one run with the key itself
+    units: Any  # (groups,) or (groups, lanes); None for a lone unit
     groups: Any  # how many of them to do
     legs: Any
     first_stop: Any
@@ -49,80 +70,51 @@ class Task(NamedTuple):
     resume: Any  # whether the first group continues from the given state
 
 
-def begin_study(stepper: Stepper, x0: Array, meter: GapMeter | None) -> Study:
-    flat = stepper.flat
-    values = flat.values(x0)
-    first = Record(values.sum(), meter and meter.measure(flat, x0, values), None)
-    return Study(stepper, meter, first, _noise(stepper, x0), flat.volume(x0))
+class Results(NamedTuple):
+    records: PyTree  # of a tile: (groups, stops, *lanes, ...). By unit: (units, stops, ...)
+    endings: PyTree
 
 
-def blank_state(study: Study, key: Array) -> PyTree:
+def blank_state(job: Job, key: Array, task: Task) -> PyTree:
     """A state of the right shapes, for a first call to be given and ignore."""
-    seed, lanes = study.stepper.seed(key), study.stepper.schedule.lane_shape
-    return study.stepper.start(jnp.broadcast_to(seed, (*lanes, *seed.shape)))
+    launch = take_tree(_launches(job, key, task), 0)
+    return job.start(job.origin(launch), launch)
 
 
-def run_tile(study: Study, key: Array, task: Task, state: PyTree) -> tuple[Record, Ending, PyTree]:
-    """Records of shape (groups, stops, *lanes), endings, and the last group's state."""
-    stepper, schedule, flat = study.stepper, study.stepper.schedule, study.stepper.flat
-    lanes = schedule.lane_shape
-    if task.run_ids is None:
-        seeds = stepper.seed(key)[None]
-    else:
-        seed_run = over_lanes(schedule, lambda run: stepper.seed(jax.random.fold_in(key, run)))
-        seeds = jax.vmap(seed_run)(task.run_ids)
+def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
+    """The results, and the last group's state."""
+    launches = _launches(job, key, task)
+    blank_records = zeros_like_rows(len(task.legs), jax.eval_shape(job.record, state))
 
-    def note(x: Array) -> tuple[Array, Array | None]:
-        values = flat.values(x)
-        return values.sum(), None if study.meter is None else study.meter.measure(flat, x, values)
+    def one_leg(stop: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        state = job.advance(carry[0], take(task.legs, stop))
+        return state, put_tree(carry[1], stop, job.record(state))
 
-    def record(state: PyTree) -> Record:
-        repeats = getattr(stepper.counters(state), "repeats", None)
-        value, gap = over_lanes(schedule, note)(stepper.position(state))
-        return Record(value, gap, repeats)
+    def one_group(group: Array, carry: tuple[Results, PyTree]) -> tuple[Results, PyTree]:
+        (results, earlier), launch = carry, take_tree(launches, group)
+        origin = job.origin(launch)
 
-    def end(state: PyTree, records: Record) -> Ending:
-        x = stepper.position(state)
-        noise = jnp.zeros(lanes, x.dtype)
-        if stepper.method.monotone:
-            measure = over_lanes(schedule, lambda x: study.first_noise + _noise(stepper, x))
-            values = records.value.at[0].set(study.first.value)
-            rose = task.resume | (values[1:] > values[:-1]).any()
-            noise = lax.cond(rose, measure, lambda _: noise, x)
-        if stepper.method._proven_feasible:
-            return Ending(noise, jnp.ones(lanes, bool))
-        feasible = over_lanes(schedule, lambda x: flat.is_feasible(x, study.first_volume))
-        return Ending(noise, feasible(x))
+        def all_legs() -> tuple[PyTree, PyTree]:
+            fresh = job.start(origin, launch)
+            records = put_tree(blank_records, 0, job.first_record(origin, fresh))
+            start = select(task.resume, earlier, fresh), records
+            return count_up(jnp.maximum(task.first_stop, 1), task.last_stop, one_leg, start)
 
-    def one_group(group: Array, carry: tuple[Record, Ending, PyTree]) -> tuple[Any, ...]:
-        def one_leg(stop: Array, carry: tuple[PyTree, Record]) -> tuple[PyTree, Record]:
-            state = stepper.advance(carry[0], take(task.legs, stop))
-            return state, jax.tree.map(
-                lambda all, new: put(all, stop, new), carry[1], record(state)
-            )
+        state, records = all_legs() if job.stepper.schedule.side_by_side else natively(all_legs)
+        ending = job.end(origin, state, records, task.resume)
+        return put_tree(results, group, Results(records, ending)), state
 
-        def all_legs() -> tuple[PyTree, Record]:
-            start = select(task.resume, carry[2], stepper.start(take(seeds, group)))
-            return count_up(task.first_stop, task.last_stop, one_leg, (start, blank_records))
+    def ending() -> PyTree:
+        return job.end(job.origin(take_tree(launches, 0)), state, blank_records, task.resume)
 
-        state, records = all_legs() if schedule.side_by_side else natively(all_legs)
-        ending = end(state, records)
-        stored = jax.tree.map(lambda all, new: put(all, group, new), carry[:2], (records, ending))
-        return *stored, state
-
-    def zeros(leading: int, like: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros((leading, *leaf.shape), leaf.dtype), like)
-
-    number = jax.ShapeDtypeStruct(lanes, flat.total.dtype)
-    repeats = getattr(stepper.counters(state), "repeats", None)
-    blank_records = zeros(len(task.legs), Record(number, study.meter and number, repeats))
-    results = zeros(len(seeds), (blank_records, Ending(number, jax.ShapeDtypeStruct(lanes, bool))))
-    return count_up(0, task.groups, one_group, (*results, state))
+    groups = 1 if task.units is None else len(task.units)
+    blank = zeros_like_rows(groups, Results(blank_records, jax.eval_shape(ending)))
+    return count_up(0, task.groups, one_group, (blank, state))
 
 
-def _noise(stepper: Stepper, x: Array) -> Array:
-    flat = stepper.flat
-    size = jnp.abs(flat.values(x))
-    if flat.lipschitz is not None:
-        size += flat.lipschitz * block_sum(x * x)  # terms that may cancel inside a cost
-    return 16 * epsilon(x) * size.sum()
+def _launches(job: Job, key: Array, task: Task) -> PyTree:
+    """Those of all groups at once, which is far cheaper than one at a time."""
+    if task.units is None:
+        return jax.tree.map(lambda leaf: leaf[None], job.launch(key, None))
+    launches = jax.vmap(lambda unit: job.launch(key, unit))(jnp.ravel(task.units))
+    return jax.tree.map(lambda leaf: leaf.reshape(*task.units.shape, *leaf.shape[1:]), launches)

@@ -1,8 +1,4 @@
-"""The pair method with Nesterov's momentum, at O(n) work a step.
-
-The method mixes two points x and z by one scalar map for all blocks. So it stores u and v with
-x = u + s v, where only the scalar s changes for the blocks that a step does not touch.
-"""
+"""The pair method with Nesterov's momentum, at O(n) work a step."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,24 +6,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, select, u32
-from jaxcd._methods.block_method import BlockMethod, Drawn
-from jaxcd._methods.pairwise import trade
+from jaxcd._arrays import PyTree, select, static, struct, u32
+from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
+from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.pairwise import best_trade
+from jaxcd._methods.traits import Momentum, Traits
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._model.problem import Problem
+from jaxcd._sampling.laws import Law, subsets
 
-
-class Momentum(NamedTuple):
-    inverse_s: Array
-    steps: Array  # since the last refresh
-    m: Array  # N - 1
-    kappa: Array | None  # 1 / √μ; infinite or None for the form with μ = 0
-    growth: Array | None  # of 1/s in a step, relative to itself
-    origin: Array  # for μ = 0, 1/θ = origin + steps / 2 + extra, which loses no small increment
-    extra: Array  # for μ > 0, the rounding error of 1/s
-    repeats: Array
+_LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
+# A pass is N - 1 steps. Testing for a restart costs half a pass of gradients, so this many passes
+# lie between tests.
+_PASSES_PER_RESTART_TEST = 4
+# With a known μ no test is due. 1/s grows by at most e² a pass, and so stays within float32.
+_PASSES_PER_RESCALING = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +41,7 @@ class Accelerated(BlockMethod):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        refuse_own_update(self)
         for where, family in families_of(problem.blocks):
             if has_limits(family):
                 raise ValueError(
@@ -57,79 +53,145 @@ class Accelerated(BlockMethod):
                     f"Accelerated needs lipschitz, and {where} has none. Give it, or use Pairwise."
                 )
 
-    def _begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
+    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
+        return subsets(flat, None), _MomentumRule(self.restart)
+
+    def _traits(self, problem: Problem) -> Traits:
+        theorems = Momentum(self.restart) if follows_its_scheme(self) else None
+        return dataclasses.replace(super()._traits(problem), theorems=theorems)
+
+
+class _Rows(NamedTuple):
+    u: Array
+    v: Array
+
+
+class _Scalars(NamedTuple):
+    inverse_s: Array
+    steps: Array  # since the last refresh
+    m: Array  # N - 1
+    kappa: Array | None  # 1 / √μ; infinite or None for the form with μ = 0
+    growth: Array | None  # of 1/s in a step, relative to itself: 2α / (1 - α)
+    first_t: Array  # for μ = 0, t at the last refresh
+    remainder: Array  # what 1/s (μ > 0) or t (μ = 0) would lose to rounding, kept apart
+    repeats: Array
+
+
+class _Coefficients(NamedTuple):
+    """The scalars of one step."""
+
+    inverse_s: Array
+    gain: Array
+    remainder: Array
+
+
+@struct
+class _MomentumRule(BlockRule):
+    """Nesterov's method, stored so that a step touches only its pair.
+
+    The mean of the pair step is a projection divided by m = N - 1 (Fang, Xu and Ying's Lemma 3.2),
+    as in uniform coordinate descent on m coordinates, so that method's acceleration carries over.
+    With D(y) the plain step at y, and z⁰ = x⁰:
+
+                  μ > 0, α = √μ / m                  μ = 0, θ⁰ = 1 / m
+        y         (x + α z) / (1 + α)                (1 - θ) x + θ z
+        x⁺        y + D(y)                           y + D(y)
+        z⁺        (1 - α) z + α y + D(y) / (m α)     z + D(y) / (m θ)
+
+    and θ⁺ solves θ⁺² = (1 - θ⁺) θ². Apart from D, this is the same scalar map for every block.
+    One combination u of x and z is fixed by the map, and the difference x - u shrinks by a
+    scalar factor. So store u and v with x = u + s v, and change only s:
+
+        u         (x + z) / 2                        z
+        factor    (1 - α) / (1 + α)                  1 - θ
+        gain      (1 + 1/√μ) / 2                     1 / (m θ)
+
+    After s has taken its factor, y = u + s v. Then u += gain · D and v += (1 - gain) D / s.
+    """
+
+    restart: bool = static()
+
+    def begin(self, flat: FlatProblem, x: Array) -> tuple[_Rows, _Scalars]:
         one, none = jnp.ones((), x.dtype), jnp.asarray(0, u32)
         m, kappa, growth = (flat.num_blocks - 1) * one, None, None
         if flat.convexity is not None and flat.lipschitz is not None:
-            root_mu = jnp.sqrt((flat.convexity / flat.lipschitz).min())
-            alpha = jnp.minimum(root_mu / m, 1 - 1e-6)  # α = 1 would make s exactly 0
-            kappa, growth = 1 / (m * alpha), 2 * alpha / (1 - alpha)
-        return (x, jnp.zeros_like(x)), Momentum(one, none, m, kappa, growth, m, 0 * one, none)
+            mu = (flat.convexity / flat.lipschitz).min()
+            alpha = jnp.minimum(jnp.sqrt(jnp.where(mu > 0, mu, 1)) / m, _LARGEST_ALPHA)
+            kappa, growth = jnp.where(mu > 0, 1 / (m * alpha), jnp.inf), 2 * alpha / (1 - alpha)
+        return _Rows(x, jnp.zeros_like(x)), _Scalars(one, none, m, kappa, growth, m, 0 * one, none)
 
-    def _read(self, rows: PyTree, shared: Momentum) -> Array:
-        return rows[0] + rows[1] / shared.inverse_s
+    def iterate(self, rows: _Rows, shared: _Scalars) -> Array:
+        return rows.u + rows.v / shared.inverse_s
 
-    def _update(self, blocks: Drawn, rows: tuple[PyTree, ...], shared: Momentum) -> tuple[Any, Any]:
-        if shared.kappa is None:
-            inverse_s, gain, extra = _convex_form(shared)
-        else:
-            inverse_s, gain, extra = lax.cond(
-                shared.kappa < jnp.inf, _strong_form, _convex_form, shared
-            )
-        s = 1 / inverse_s
+    def repeats(self, shared: _Scalars) -> Array:
+        return shared.repeats
+
+    def update(self, blocks: DrawnBlocks, rows: tuple[_Rows, ...], shared: _Scalars) -> Any:
+        inverse_s, gain, remainder = _by_form(shared, _strong_form, _convex_form)
+        (i, j), s = blocks, 1 / inverse_s
         gradient = tuple(b.gradient(u + s * v) for b, (u, v) in zip(blocks, rows, strict=True))
-        t, c_i, c_j = trade(blocks, gradient, tuple(block.lipschitz for block in blocks))
-        lag = (1 - gain) * inverse_s
+        t = best_trade(blocks, gradient, (i.lipschitz, j.lipschitz))
+        step, lag = (-j.coefficient * t, i.coefficient * t), (1 - gain) * inverse_s
         moved = tuple(
-            (u + gain * d, v + lag * d) for (u, v), d in zip(rows, (-c_j * t, c_i * t), strict=True)
+            _Rows(u + gain * d, v + lag * d) for (u, v), d in zip(rows, step, strict=True)
         )
-        return moved, shared._replace(inverse_s=inverse_s, steps=shared.steps + 1, extra=extra)
+        steps = shared.steps + 1
+        return moved, shared._replace(inverse_s=inverse_s, steps=steps, remainder=remainder)
 
-    def _period(self, flat: FlatProblem) -> int:
-        # With a known μ no restart is due, and only the range of s calls for a refresh.
-        passes = 4 if flat.convexity is None or flat.num_blocks == 2 else 16
+    def period(self, flat: FlatProblem) -> int:
+        # At N = 2, α can be near 1, and 1/s then grows by 1e6 a step.
+        often = flat.convexity is None or flat.num_blocks == 2
+        passes = _PASSES_PER_RESTART_TEST if often else _PASSES_PER_RESCALING
         return passes * (flat.num_blocks - 1)
 
-    def _refresh(self, flat: FlatProblem, rows: PyTree, shared: Momentum) -> tuple[PyTree, PyTree]:
+    def refresh(self, flat: FlatProblem, rows: _Rows, shared: _Scalars) -> tuple[PyTree, PyTree]:
         """Fold s into v before it underflows, undo drift in the total, and restart if due."""
-        x = flat.rebalance(self._read(rows, shared))
-        v = flat.tangent(rows[1] / shared.inverse_s)
-        shared = shared._replace(
+        tangent = flat.constraint.tangent
+        x, v = flat.rebalance(self.iterate(rows, shared)), tangent(rows.v / shared.inverse_s)
+        rescaled = shared._replace(
             inverse_s=jnp.ones_like(shared.inverse_s),
             steps=jnp.zeros_like(shared.steps),
-            origin=_inverse_theta(shared),
-            extra=jnp.zeros_like(shared.extra),
+            first_t=_inverse_theta(shared),
+            remainder=jnp.zeros_like(shared.remainder),
         )
-        carried_on = ((x - v, v), shared)
         if not self.restart:
-            return carried_on
+            return _Rows(x - v, v), rescaled
 
-        def test_momentum() -> tuple[PyTree, PyTree]:
-            uphill = jnp.vdot(flat.tangent(flat.gradient(x)), v) < 0  # z - x is -v
+        def test_momentum(shared: _Scalars) -> tuple[PyTree, PyTree]:
+            uphill = (tangent(flat.gradient(x)) * v).sum() < 0  # the momentum z - x is -v
             counted = shared._replace(repeats=shared.repeats + u32((flat.num_blocks + 1) // 2))
-            restarted = ((x, jnp.zeros_like(x)), counted._replace(origin=shared.m))
-            return select(uphill, restarted, (carried_on[0], counted))
+            restarted = (_Rows(x, jnp.zeros_like(x)), counted._replace(first_t=shared.m))
+            return select(uphill, restarted, (_Rows(x - v, v), counted))
 
-        if shared.kappa is None:
-            return test_momentum()
-        return lax.cond(shared.kappa < jnp.inf, lambda: carried_on, test_momentum)
+        return _by_form(rescaled, lambda shared: (_Rows(x - v, v), shared), test_momentum)
 
 
-def _strong_form(state: Any) -> tuple[Array, Array, Array]:
-    """u = (x + z) / 2. Returns the new 1/s, the gain of u for a step of x, and `extra`."""
-    increment = state.growth * state.inverse_s + state.extra
-    inverse_s = state.inverse_s + increment
+def _by_form(shared: _Scalars, strong: Any, convex: Any) -> Any:
+    if shared.kappa is None:
+        return convex(shared)
+    return lax.cond(shared.kappa < jnp.inf, strong, convex, shared)
+
+
+def _strong_form(shared: Any) -> _Coefficients:
+    increment = shared.growth * shared.inverse_s + shared.remainder
+    inverse_s = shared.inverse_s + increment
     # Kahan's summation: in float32 the increments can be far below the last digit.
-    return inverse_s, (1 + state.kappa) / 2, increment - (inverse_s - state.inverse_s)
+    lost = increment - (inverse_s - shared.inverse_s)
+    return _Coefficients(inverse_s, (1 + shared.kappa) / 2, lost)
 
 
-def _convex_form(state: Momentum) -> tuple[Array, Array, Array]:
-    """u = z. The product of the factors 1 - θ since the last refresh telescopes."""
-    t = _inverse_theta(state)
-    # At the very start with N = 2, θ = 1; but v = 0 there, so any positive s will do.
-    inverse_s = t**2 / (state.origin * jnp.maximum(state.origin - 1, 0.25))
-    return inverse_s, t / state.m, state.extra + 0.5 / (jnp.sqrt(1 + 4 * t**2) + 2 * t)
+def _convex_form(shared: _Scalars) -> _Coefficients:
+    """With t = 1/θ the recurrence reads t⁺ (t⁺ - 1) = t².
+
+    So the product of the factors 1 - θ since the last refresh telescopes to t₀ (t₀ - 1) / t²,
+    and t⁺ = t + 1/2 + 1 / (2 (√(1 + 4t²) + 2t)).
+    """
+    t, first = _inverse_theta(shared), shared.first_t
+    # At the very start with N = 2, t₀ = 1; but v = 0 there, so any positive s will do.
+    inverse_s = t**2 / (first * jnp.maximum(first - 1, 0.25))
+    beyond_half = 0.5 / (jnp.sqrt(1 + 4 * t**2) + 2 * t)
+    return _Coefficients(inverse_s, t / shared.m, shared.remainder + beyond_half)
 
 
-def _inverse_theta(state: Momentum) -> Array:
-    return state.origin + state.steps.astype(state.origin.dtype) / 2 + state.extra
+def _inverse_theta(shared: _Scalars) -> Array:
+    return shared.first_t + shared.steps.astype(shared.first_t.dtype) / 2 + shared.remainder

@@ -4,48 +4,35 @@ import abc
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import PyTree, struct, take, u32
-from jaxcd._methods.method import Method, first_iterate
+from jaxcd._arrays import PyTree, Rows, bounded_while, struct, u32
+from jaxcd._methods.block_rule import BlockRule
+from jaxcd._methods.method import Method, first_iterate, overrides
+from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.problem import Problem
 from jaxcd._model.table import Block, BlockTable
-from jaxcd._sampling import splitmix
-from jaxcd._sampling.alias import alias_table
-from jaxcd._sampling.samplers import PairSampler, Sampler
-
-Drawn = tuple[Block, ...]
+from jaxcd._sampling.draws import Draws, Stream
+from jaxcd._sampling.laws import Law
 
 
 class BlockMethod(Method):
-    """A method given as a sampler and an update, from which the drivers build their fast loops.
+    """A method given as a law for drawing blocks and a rule for updating them.
 
-    Its state is `rows`, a pytree of arrays with a row a block, and `shared`, a pytree of scalars.
+    The drivers build their fast loops from those two. `init` and `step` take the same steps, for
+    users' own loops.
     """
 
-    def _sampler(self, flat: FlatProblem) -> Sampler:
-        return PairSampler(lipschitz_table(flat), flat.num_blocks)
-
-    def _begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
-        return x, ()
-
     @abc.abstractmethod
-    def _update(self, blocks: Drawn, rows: tuple[PyTree, ...], shared: PyTree) -> tuple[Any, Any]:
-        """New rows for the drawn blocks, and the new shared part."""
+    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]: ...
 
-    def _read(self, rows: PyTree, shared: PyTree) -> Array:
-        """The iterate x."""
-        return rows
-
-    def _period(self, flat: FlatProblem) -> int | None:
-        """The steps between calls of `_refresh`, enough to hide its O(N) cost. None for never."""
-        return None
-
-    def _refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
-        return rows, shared
+    def _traits(self, problem: Problem) -> Traits:
+        traits = super()._traits(problem)
+        # With linear costs one pair in N² may be the only one left that can trade.
+        patience = max(traits.patience, problem.num_blocks // 2)
+        return replace(traits, draws_blocks=True, patience=patience)
 
     def gradients_per_step(self, problem: Problem) -> int:
         return 2
@@ -60,102 +47,65 @@ class BlockMethod(Method):
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> "BlockState":
         self.check(problem)
         flat, x = first_iterate(problem, x0)
-        sampler, stream = self._sampler(flat), splitmix.seed(key)
-        rows, shared = self._begin(flat, x)
-        drawn = sampler.draw(stream, jnp.asarray(0, u32))
-        phase = jnp.asarray(0, u32)
-        table = BlockTable.of(flat)
-        return BlockState(
-            self, table, sampler, stream, rows, shared, drawn, read(rows, drawn), phase
-        )
+        (law, rule), stream, zero = self._scheme(flat), Stream.of(key), jnp.asarray(0, u32)
+        draws, (rows, shared) = law.draws(problem), rule.begin(flat, x)
+        rows = Rows.of(rows, draws.draw(stream, zero))
+        return BlockState(rule, BlockTable.of(flat), draws, stream, rows, shared, zero)
 
     def step(self, problem: Problem, state: "BlockState") -> "BlockState":
-        rows = state.settled_rows()
-        stream = splitmix.skip(state.stream, state.sampler.words_per_step)
-        drawn = state.sampler.draw(stream, jnp.asarray(0, u32))
+        stream = state.draws.skip(state.stream, u32(1))
+        drawn = state.draws.draw(stream, jnp.asarray(0, u32))
         blocks = tuple(Block(state.table, index, branch=True) for index in drawn)
-        pending, shared = self._update(blocks, read(rows, drawn), state.shared)
-        state = BlockState(
-            self, state.table, state.sampler, stream, rows, shared, drawn, pending, state.phase + 1
+        rows, shared = state.rows.updated(
+            drawn, lambda rows: state.rule.update(blocks, rows, state.shared)
         )
-        period = self._period(state.table.flat)
+        state = replace(state, stream=stream, rows=rows, shared=shared, phase=state.phase + 1)
+        period = state.rule.period(state.table.flat)
         if period is None:
             return state
-        return lax.while_loop(lambda state: state.phase == period, BlockState.refreshed, state)
+        return bounded_while(lambda state: state.phase == period, BlockState.refreshed, state, 1)
 
 
 @struct
 class BlockState:
-    """A step's result waits in `pending`: a loop that reads, then writes, would copy the rows."""
-
-    method: BlockMethod
+    rule: BlockRule
     table: BlockTable
-    sampler: Sampler
-    stream: Array
-    rows: PyTree
+    draws: Draws
+    stream: Stream
+    rows: Rows
     shared: PyTree
-    drawn: tuple[Array, ...]
-    pending: tuple[PyTree, ...]
-    phase: Array
-
-    def settled_rows(self) -> PyTree:
-        rows = self.rows
-        for index, new in zip(self.drawn, self.pending, strict=True):
-            rows = jax.tree.map(lambda all, new, at=index: all.at[at].set(new), rows, new)
-        return rows
+    phase: Array  # steps since the last refresh
 
     def refreshed(self) -> "BlockState":
-        rows, shared = self.method._refresh(self.table.flat, self.settled_rows(), self.shared)
-        pending, phase = read(rows, self.drawn), jnp.zeros_like(self.phase)
-        return replace(self, rows=rows, shared=shared, pending=pending, phase=phase)
+        arrays, shared = self.rule.refresh(self.table.flat, self.rows.arrays, self.shared)
+        rows = Rows.of(arrays, self.rows.places)
+        return replace(self, rows=rows, shared=shared, phase=jnp.zeros_like(self.phase))
 
     @property
     def x(self) -> PyTree:
-        return self.table.flat.layout.split(self.method._read(self.settled_rows(), self.shared))
+        return self.table.flat.layout.split(self.rule.iterate(self.rows.arrays, self.shared))
+
+    @property
+    def repeats(self) -> Array | None:
+        return self.rule.repeats(self.shared)
 
 
-class PairMethod(BlockMethod):
-    """Subclass this, with `update`, for a pair method that runs as fast as `Pairwise`.
-
-    Pairs are drawn as `Pairwise()` draws them.
-
-    >>> import jax, jaxcd
-    >>> class HalfStep(jaxcd.PairMethod):
-    ...     def update(self, blocks, x):
-    ...         (i, j), (x_i, x_j) = blocks, x
-    ...         d = 0.5 * (i.gradient(x_i) - j.gradient(x_j)) / (i.lipschitz + j.lipschitz)
-    ...         return x_i - d, x_j + d
-    >>> trace = jaxcd.run(jaxcd.datasets.ieee300(), jax.random.key(0), 500, method=HalfStep())
-    >>> bool(trace.values[-1] < trace.values[0])
-    True
-    """
-
-    @abc.abstractmethod
-    def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The new values of two blocks, which must keep the total and the limits.
-
-        A block has `value(x)`, `gradient(x)`, `index`, `lipschitz`, `weight`, `lower` and
-        `upper`. The last four are None where the problem does not give them.
-        """
-
-    def _update(self, blocks: Drawn, rows: tuple[PyTree, ...], shared: PyTree) -> tuple[Any, Any]:
-        return tuple(self.update((blocks[0], blocks[1]), (rows[0], rows[1]))), shared
+def scheme_of(method: Any, flat: FlatProblem) -> tuple[Law, BlockRule]:
+    """The law and the rule of a method whose traits say that it draws blocks."""
+    return method._scheme(flat)
 
 
-def read(rows: PyTree, drawn: tuple[Array, ...]) -> tuple[PyTree, ...]:
-    return tuple(jax.tree.map(lambda all, at=index: take(all, at), rows) for index in drawn)
+def follows_its_scheme(method: Method) -> bool:
+    """Whether the law and the rule say all that the method does, so that a fast loop can run it."""
+    return isinstance(method, BlockMethod) and not overrides(
+        method, BlockMethod, "init", "step", "position", "state_status"
+    )
 
 
-def mobility(flat: FlatProblem) -> Array:
-    """w_i = c_i² / L_i up to a factor; equal for all where that is unknown or infinite."""
-    ones = jnp.ones(flat.num_blocks, flat.total.dtype)
-    if flat.lipschitz is None:
-        return ones
-    weights = flat.lipschitz.min() / flat.lipschitz
-    if flat.weight is not None:
-        weights *= (flat.weight / jnp.abs(flat.weight).max()) ** 2
-    return jnp.where(weights.sum() > 0, weights, ones)
-
-
-def lipschitz_table(flat: FlatProblem) -> Array | None:
-    return None if flat.lipschitz is None else alias_table(mobility(flat))
+def refuse_own_update(method: Method) -> None:
+    """For the methods whose step is more than an `update`, so that one is not silently ignored."""
+    if hasattr(method, "update") and follows_its_scheme(method):
+        raise TypeError(
+            f"{type(method).__name__} defines update, which its base class would never call. "
+            "Subclass PairMethod or Pairwise instead."
+        )

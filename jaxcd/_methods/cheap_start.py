@@ -1,15 +1,24 @@
 """Gradient steps that bring blocks in R^n near the optimum for less than Newton steps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import epsilon, u32
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import minimize_model
+from jaxcd._model.knapsack import Model, minimize_model
 
 _STEPS_PER_GOOD = 20  # in all about the work of three Newton steps
+
+
+class _Approach(NamedTuple):
+    x: Array
+    ahead: Array  # where the next gradient is taken
+    age: Array  # steps since the last restart
+    first_length: Array  # squared, in the norm of L
+    going: Any
+    steps: Array
 
 
 def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
@@ -18,32 +27,28 @@ def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
     It applies where there are constants and no limits, and never returns a worse point.
     """
     none = jnp.asarray(0, u32)
-    if flat.lipschitz is None or flat.lower is not None:
+    if flat.lipschitz is None or flat.limits:
         return x0, none
     stiffness = jnp.broadcast_to(flat.lipschitz[:, None], x0.shape)
 
-    # The wider the blocks, the dearer a Newton step, and the further it pays to go.
+    # The wider the blocks, the dearer a Newton step, and the further it pays to go: from a
+    # tenth of the digits at n = 2 to two thirds of them, the default tolerance, at n = 32.
     enough = epsilon(x0) ** (min(x0.shape[1] + 4, 36) / 27)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, ahead, age, first, _, steps = carry
-        new, _ = minimize_model(ahead, flat.gradient(ahead), stiffness, flat.coupling, None)
-        length = (stiffness * (new - ahead) ** 2).sum()
-        age = jnp.where((stiffness * (new - ahead) * (new - x)).sum() < 0, 0, age + 1)
-        first = jnp.where(steps == 0, length, first)
-        return (
-            new,
-            new + age / (age + 3) * (new - x),
-            age,
-            first,
-            length > enough * first,
-            steps + 1,
-        )
+    def step(old: _Approach) -> _Approach:
+        model = Model(old.ahead, flat.gradient(old.ahead), stiffness)
+        x, _ = minimize_model(model, flat.constraint, flat.limits)
+        length = (stiffness * (x - old.ahead) ** 2).sum()
+        uphill = (stiffness * (x - old.ahead) * (x - old.x)).sum() < 0
+        age = jnp.where(uphill, 0, old.age + 1)
+        first = jnp.where(old.steps == 0, length, old.first_length)
+        ahead = x + age / (age + 3) * (x - old.x)
+        return _Approach(x, ahead, age, first, length > enough * first, old.steps + 1)
 
     zero = jnp.zeros((), x0.dtype)
-    x, *_, steps = lax.while_loop(
-        lambda carry: carry[4] & (carry[5] < _STEPS_PER_GOOD * x0.shape[1]),
+    last = lax.while_loop(
+        lambda now: now.going & (now.steps < _STEPS_PER_GOOD * x0.shape[1]),
         step,
-        (x0, x0, zero, zero, True, none),
+        _Approach(x0, x0, zero, zero, True, none),
     )
-    return jnp.where(flat.value(x) <= flat.value(x0), x, x0), steps
+    return jnp.where(flat.value(last.x) <= flat.value(x0), last.x, x0), last.steps

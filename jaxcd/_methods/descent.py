@@ -1,73 +1,115 @@
-"""Block methods that minimize a quadratic model, with curvature that is given or learned."""
+"""Rules that minimize a quadratic model on the drawn blocks, with given or learned curvature."""
 
-import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import PyTree, huge, per_block, ratio, tiny, u32
-from jaxcd._methods.block_method import BlockMethod, Drawn
+from jaxcd._arrays import (
+    PyTree,
+    bounded_while,
+    huge,
+    per_block,
+    quotient,
+    ratio,
+    static,
+    struct,
+    tiny,
+    u32,
+)
+from jaxcd._methods.block_method import follows_its_scheme
+from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.method import Method
+from jaxcd._methods.traits import Descent, Traits
 from jaxcd._model.flat import FlatProblem
 
 Parts = tuple[Array, ...]  # one array for each drawn block, or stack of blocks
+Minimizer = Callable[[DrawnBlocks, Parts, Parts, Parts], Parts]  # of x, gradient and curvature
 
+# In float32 the total is restored after this many updates a block, which hides the O(N) cost.
+_UPDATES_PER_REBALANCE = 32
+_FEWEST_UPDATES, _FEWEST_STEPS = 8192, 32  # in small problems a rebalancing has a fixed cost
 _MARGIN = 1.1  # above the measured curvature, so that steps on a quadratic are never retried
+_FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend
+_IDLE_FALL = 0.9  # a block that did not move measures nothing, and is loosened until it does
+_LONGEST_MOVE = 16  # in units of the drawn blocks' size
+_SHORT_OF_ROOT = 0.95  # a retry aims just short of the line's minimum, so that it is accepted
+_SHRINK_RANGE = (0.1, 0.9)  # of a retry, against a secant that is misled
 _MAX_TRIES = 50
 
 
-class Learned(NamedTuple):
+def descent_rule(flat: FlatProblem, minimize: Minimizer, size: int) -> BlockRule:
+    """The rule for steps on `size` blocks."""
+    return (_LearnedCurvature if flat.lipschitz is None else _GivenCurvature)(minimize, size)
+
+
+def descent_traits(method: Method, traits: Traits) -> Traits:
+    if not follows_its_scheme(method):
+        return traits
+    return dataclasses.replace(traits, keeps_feasible=True, theorems=Descent())
+
+
+@struct
+class _GivenCurvature(BlockRule):
+    minimize: Minimizer = static()
+    size: int = static()
+
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+        gradient = tuple(block.gradient(x) for block, x in zip(blocks, rows, strict=True))
+        return self.minimize(blocks, rows, gradient, tuple(b.lipschitz for b in blocks)), shared
+
+    def period(self, flat: FlatProblem) -> int | None:
+        if flat.dtype != jnp.float32:
+            return None  # in float64 the total drifts too little to matter
+        updates = max(_UPDATES_PER_REBALANCE * flat.num_blocks, _FEWEST_UPDATES)
+        return max(updates // self.size, _FEWEST_STEPS)
+
+    def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
+        return flat.rebalance(rows), shared
+
+
+class _Learned(NamedTuple):
     x: Array
     gradient: Array
     curvature: Array
 
 
-class Work(NamedTuple):
-    repeats: Array
+class _Attempt(NamedTuple):
+    fraction: Array  # of the model's step, to try next
+    point: Parts
+    gradient: Parts
+    accepted: Any
+    tries: Array
 
 
-class ModelDescent(BlockMethod):
-    """Subclasses say how to minimize the model on the drawn blocks."""
+@struct
+class _LearnedCurvature(_GivenCurvature):
+    """Step with each block's last secant curvature, and shorten the step until f slopes down.
 
-    monotone: ClassVar[bool] = True
-    _proven_feasible: ClassVar[bool] = True
+    If f still slopes down at the end of a step, by convexity it has not risen. Slopes stay
+    accurate long after differences of values have drowned in rounding. The shared part counts
+    the retries.
+    """
 
-    @abc.abstractmethod
-    def _minimize(self, blocks: Drawn, x: Parts, gradient: Parts, curvature: Parts) -> Parts: ...
-
-    def _begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
-        if flat.lipschitz is not None:
-            return x, ()
+    def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         gradient, curvature = flat.curvature_guess(x)
-        return Learned(x, _bounded(gradient), _MARGIN * curvature), Work(jnp.asarray(0, u32))
+        return _Learned(x, _bounded(gradient), _MARGIN * curvature), jnp.asarray(0, u32)
 
-    def _read(self, rows: PyTree, shared: PyTree) -> Array:
-        return rows.x if isinstance(rows, Learned) else rows
+    def iterate(self, rows: PyTree, shared: PyTree) -> Array:
+        return rows.x
 
-    def _update(self, blocks: Drawn, rows: tuple[PyTree, ...], shared: PyTree) -> tuple[Any, Any]:
-        if isinstance(shared, Work):
-            rows, retries = self._learning_step(blocks, rows)
-            return rows, Work(shared.repeats + retries)
-        gradient = tuple(block.gradient(x) for block, x in zip(blocks, rows, strict=True))
-        return self._minimize(blocks, rows, gradient, tuple(b.lipschitz for b in blocks)), shared
+    def repeats(self, shared: Any) -> Array:
+        return shared
 
-    def _period(self, flat: FlatProblem) -> int | None:
-        single = flat.total.dtype == jnp.float32  # in float64 the total drifts too little to matter
-        return max(16 * flat.num_blocks, 4096) if single else None
+    def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
+        return rows._replace(x=flat.rebalance(rows.x)), shared
 
-    def _refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
-        x = flat.rebalance(self._read(rows, shared))
-        return (rows._replace(x=x) if isinstance(rows, Learned) else x), shared
-
-    def _learning_step(self, blocks: Drawn, rows: tuple[Learned, ...]) -> tuple[Any, Array]:
-        """Step with each block's last curvature, and shorten the step until f still slopes down.
-
-        By convexity f has then not risen. Slopes stay accurate long after differences of
-        values have drowned in rounding.
-        """
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
         x, gradient, curvature = (tuple(part) for part in zip(*rows, strict=True))
-        target = self._minimize(blocks, x, gradient, _trusted(blocks, x, gradient, curvature))
+        target = self.minimize(blocks, x, gradient, _trusted(blocks, x, gradient, curvature))
         move = jax.tree.map(jnp.subtract, target, x)
 
         def slope(gradient: Parts) -> Array:
@@ -75,57 +117,56 @@ class ModelDescent(BlockMethod):
             spread = _minus_price(blocks, gradient, jax.tree.map(jnp.abs, move))
             return _sum(jax.tree.map(jnp.multiply, spread, move))
 
-        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            fraction, _, _, _, tries = carry
+        def attempt(last: _Attempt) -> _Attempt:
+            fraction = last.fraction
             point = tuple(
-                _within(block, jnp.where(fraction == 1, end, start + fraction * (end - start)))
+                block.limits.clip(jnp.where(fraction == 1, end, start + fraction * (end - start)))
                 for block, start, end in zip(blocks, x, target, strict=True)
             )
             found = tuple(_bounded(b.gradient(y)) for b, y in zip(blocks, point, strict=True))
             now = slope(found)
-            shrink = jnp.clip(jnp.nan_to_num(0.95 * before / (before - now)), 0.1, 0.9)
-            return fraction * shrink, point, found, now <= 0, tries + 1
+            root = jnp.nan_to_num(quotient(_SHORT_OF_ROOT * before, before - now))
+            shorter = fraction * jnp.clip(root, *_SHRINK_RANGE)
+            return _Attempt(shorter, point, found, now <= 0, last.tries + 1)
 
         before = slope(gradient)
-        start = (jnp.ones_like(before), x, gradient, False, jnp.asarray(0, u32))
-        _, point, found, accepted, tries = lax.while_loop(
-            lambda carry: ~carry[3] & (carry[4] < _MAX_TRIES), attempt, start
+        first = _Attempt(jnp.ones_like(before), x, gradient, jnp.asarray(False), jnp.zeros((), u32))
+        last = bounded_while(
+            lambda last: ~last.accepted & (last.tries < _MAX_TRIES), attempt, first, _MAX_TRIES
         )
-        accepted &= _sum(jax.tree.map(jnp.abs, point)) < 4 * huge(before)  # unbounded: stop short
+        # In an unbounded problem, stop short of overflow.
+        moves = last.accepted & (_sum(jax.tree.map(jnp.abs, last.point)) < 4 * huge(before))
         learned = tuple(
-            _learn(row, jnp.where(accepted, y, row.x), jnp.where(accepted, g, row.gradient))
-            for row, y, g in zip(rows, point, found, strict=True)
+            _learn(row, jnp.where(moves, y, row.x), jnp.where(moves, g, row.gradient))
+            for row, y, g in zip(rows, last.point, last.gradient, strict=True)
         )
-        return learned, tries - 1
+        return learned, shared + last.tries - 1
 
 
-def _learn(row: Learned, x: Array, gradient: Array) -> Learned:
+def _learn(row: _Learned, x: Array, gradient: Array) -> _Learned:
     def inner(a: Array, b: Array) -> Array:
         return (a * b).sum(-1) if a.ndim > row.curvature.ndim else a * b
 
     move, change = x - row.x, gradient - row.gradient
-    secant = ratio(inner(change, move), inner(move, move))
+    length = inner(move, move)
+    secant = quotient(inner(change, move), jnp.where(length > 0, length, 1))
     singular = inner(change, change) >= huge(x) ** 2 / 4  # the move left an infinite slope
-    # A block that did not move measures nothing; its estimate decays until it does move.
-    decayed = row.curvature * jnp.where(inner(move, move) > 0, 0.25, 0.9)
+    decayed = row.curvature * jnp.where(length > 0, _FASTEST_FALL, _IDLE_FALL)
     curvature = jnp.maximum(_MARGIN * secant, decayed)
-    return Learned(x, gradient, jnp.where(singular | ~jnp.isfinite(curvature), decayed, curvature))
+    return _Learned(x, gradient, jnp.where(singular | ~jnp.isfinite(curvature), decayed, curvature))
 
 
-def _trusted(blocks: Drawn, x: Parts, gradient: Parts, curvature: Parts) -> Parts:
+def _trusted(blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts) -> Parts:
     """Curvatures raised enough that flat costs take a long step instead of an infinite one."""
     spread = _minus_price(blocks, gradient, jax.tree.map(jnp.ones_like, x))
-    reach = 16 * (_sum(jax.tree.map(jnp.abs, x)) + 1)
+    reach = _LONGEST_MOVE * (_sum(jax.tree.map(jnp.abs, x)) + 1)
     floor = _sum(jax.tree.map(jnp.abs, spread)) / reach + tiny(reach) ** 0.5
     return tuple(jnp.maximum(part, floor) for part in curvature)
 
 
-def _minus_price(blocks: Drawn, gradient: Parts, emphasis: Parts) -> Parts:
+def _minus_price(blocks: DrawnBlocks, gradient: Parts, emphasis: Parts) -> Parts:
     """g_i - c_i λ, for the λ that fits the gradients best."""
-    weights = [
-        1 if block.weight is None else per_block(block.weight, g)
-        for block, g in zip(blocks, gradient, strict=True)
-    ]
+    weights = [per_block(b.coefficient, g) for b, g in zip(blocks, gradient, strict=True)]
 
     def over_blocks(parts: Any) -> Any:
         return sum(p.sum(0) if b.index.ndim else p for b, p in zip(blocks, parts, strict=True))
@@ -143,7 +184,3 @@ def _sum(parts: Parts) -> Any:
 
 def _bounded(gradient: Array) -> Array:
     return jnp.clip(gradient, -huge(gradient), huge(gradient))
-
-
-def _within(block: Any, x: Array) -> Array:
-    return x if block.lower is None else jnp.clip(x, block.lower, block.upper)

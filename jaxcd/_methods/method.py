@@ -3,16 +3,22 @@
 import abc
 from typing import Any, ClassVar
 
-import jax
-import numpy as np
 from jax import Array
 
 from jaxcd._arrays import PyTree
+from jaxcd._attributes import AttributeTree
+from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.problem import Problem, flat_of
+from jaxcd._status import Status
+
+_PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
+_MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:
+_MAX_GRADIENTS = 2 * 10**9  # about a minute on a CPU
+_IDLE_CHECKS = 32
 
 
-class Method(abc.ABC):
+class Method(AttributeTree):
     """Subclass this, with `init` and `step`, for a method that works in every driver.
 
     A subclass becomes a pytree: attributes that hold arrays are traced, and the others must be
@@ -24,11 +30,6 @@ class Method(abc.ABC):
     """
 
     monotone: ClassVar[bool] = False
-    _proven_feasible: ClassVar[bool] = False  # if not, the last iterate of each run is checked
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        jax.tree_util.register_pytree_node(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
 
     @abc.abstractmethod
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
@@ -52,25 +53,31 @@ class Method(abc.ABC):
         """
         return problem.num_blocks
 
+    def state_status(self, state: Any) -> Any:
+        """A `Status` code: `SUCCESS` while all is well, or why the method cannot go on.
 
-def _flatten(method: Method) -> tuple[list[Any], Any]:
-    fields = dict(vars(method))
-    traced = fields.pop("_traced", None)
-    if traced is None:
-        traced = tuple(name for name, value in fields.items() if _holds_arrays(value))
-    return [fields.pop(name) for name in traced], (traced, tuple(fields.items()))
+        `solve` stops at any other code, and reports it unless the point is optimal. A study
+        reports the code of each run's last state, except for `STALLED` and `MAX_STEPS`.
+        """
+        return int(Status.SUCCESS)
 
-
-def _unflatten(cls: type[Method], names: Any, children: Any) -> Method:
-    traced, fixed = names
-    method = object.__new__(cls)
-    # JAX may unflatten with placeholders, so remember which attributes were the traced ones.
-    vars(method).update(fixed, **dict(zip(traced, children, strict=True)), _traced=traced)
-    return method
+    def _traits(self, problem: Problem) -> Traits:
+        per_step = self.gradients_per_step(problem)
+        every = min(max(_PASSES_BETWEEN_CHECKS * problem.num_blocks // per_step, 1), 2**30)
+        return Traits(every, min(_MAX_CHECKS * every, _MAX_GRADIENTS // per_step), _IDLE_CHECKS)
 
 
-def _holds_arrays(value: Any) -> bool:
-    return any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(value))
+def traits_of(method: Method, problem: Problem) -> Traits:
+    return method._traits(problem)
+
+
+def repeats_of(state: Any) -> Array | None:
+    """The count of further work that any method's state may keep; see `gradients_per_step`."""
+    return getattr(state, "repeats", None)
+
+
+def overrides(method: Method, base: type, *names: str) -> bool:
+    return any(getattr(type(method), name) is not getattr(base, name) for name in names)
 
 
 def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:

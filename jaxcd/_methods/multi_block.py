@@ -1,20 +1,24 @@
 """Coordinate descent on τ blocks at once."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from jaxcd._arrays import as_count, per_block
-from jaxcd._methods.block_method import Drawn, lipschitz_table
-from jaxcd._methods.descent import ModelDescent, Parts
+from jaxcd._methods.block_method import BlockMethod, refuse_own_update
+from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.descent import Parts, descent_rule, descent_traits
+from jaxcd._methods.traits import Traits
+from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import minimize_model
+from jaxcd._model.knapsack import Model, minimize_model
 from jaxcd._model.problem import Problem
-from jaxcd._sampling.samplers import Sampler, SubsetSampler
+from jaxcd._sampling.laws import Law, subsets
 
 
 @dataclasses.dataclass(frozen=True)
-class MultiBlock(ModelDescent):
+class MultiBlock(BlockMethod):
     """The method of Necoara, Nesterov and Glineur: trade among τ blocks a step.
 
     One block is drawn with probability ∝ w_i = 1/L_i and τ - 1 more uniformly. On that set,
@@ -25,29 +29,28 @@ class MultiBlock(ModelDescent):
         tau: Blocks a step, from 2 to N. With τ = N the method is deterministic.
     """
 
+    monotone: ClassVar[bool] = True
     tau: int
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", as_count("tau", self.tau, least=2))
 
     def check(self, problem: Problem) -> None:
+        refuse_own_update(self)
         if self.tau > problem.num_blocks:
             raise ValueError(f"tau is {self.tau}, but there are only {problem.num_blocks} blocks.")
 
     def gradients_per_step(self, problem: Problem) -> int:
         return self.tau
 
-    def _sampler(self, flat: FlatProblem) -> Sampler:
-        return SubsetSampler(lipschitz_table(flat), flat.num_blocks, self.tau)
+    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
+        return subsets(flat, self.tau), descent_rule(flat, _minimize_on_subset, self.tau)
 
-    def _period(self, flat: FlatProblem) -> int | None:
-        period = super()._period(flat)
-        return period and max(2 * period // self.tau, 32)
+    def _traits(self, problem: Problem) -> Traits:
+        return descent_traits(self, super()._traits(problem))
 
-    def _minimize(self, blocks: Drawn, x: Parts, gradient: Parts, curvature: Parts) -> Parts:
-        (drawn,), (start,) = blocks, x
-        ones = jnp.ones_like(start)
-        weight = ones if drawn.weight is None else per_block(drawn.weight, start) * ones
-        limits = None if drawn.lower is None else (drawn.lower, drawn.upper)
-        stiffness = per_block(curvature[0], start) * ones
-        return (minimize_model(start, gradient[0], stiffness, weight, limits)[0],)
+
+def _minimize_on_subset(blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts) -> Parts:
+    (drawn,), (start,) = blocks, x
+    model = Model(start, gradient[0], per_block(curvature[0], start) * jnp.ones_like(start))
+    return (minimize_model(model, SumConstraint.through(start, drawn.weight), drawn.limits)[0],)

@@ -3,12 +3,17 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import PyTree
 from jaxcd._methods import bracketed_search, interior_point
 from jaxcd._methods.method import Method, first_iterate
+from jaxcd._methods.traits import Traits
+from jaxcd._model.flat import FlatProblem
 from jaxcd._model.problem import Problem, flat_of, layout_of
+
+_MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +34,27 @@ class PriceSearch(Method):
 
     def position(self, problem: Problem, state: Any) -> PyTree:
         return layout_of(problem).split(state.x)
+
+    def state_status(self, state: Any) -> Any:
+        return state.status
+
+    def _traits(self, problem: Problem) -> Traits:
+        return Traits(
+            steps_between_checks=1,
+            max_steps=_MAX_STEPS,
+            patience=_MAX_STEPS,
+            start=_any_feasible_point,
+            meets_total=not problem.total.ndim,
+            newton_type=True,
+        )
+
+
+def _any_feasible_point(flat: FlatProblem) -> Array:
+    """Any serves Newton's method, and this one takes no search."""
+    if not flat.limits:
+        return flat.start(None)
+    zero = flat.limits.clip(jnp.zeros(flat.shape, flat.dtype))
+    return flat.constraint.fill(zero, *flat.limits.box)
 
 
 def _search_for(problem: Problem) -> Any:

@@ -86,7 +86,7 @@ class Projected(Method):
         flat = flat_of(problem)
         x = flat.layout.join(state.x)
         objective = _on_constraint(flat)
-        if flat.lower is not None:
+        if flat.limits:
             pull = jnp.clip(state.probe * flat.gradient(x), -huge(x), huge(x))
             value, gradient = flat.value(x), (x - flat.project(x - pull)) / state.probe
         elif optax.tree.get(state.optimizer, "grad") is not None:

@@ -5,8 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, block_sum, epsilon, huge, per_block, ratio, usable_scale
+from jaxcd._arrays import epsilon, huge, per_block, ratio
 from jaxcd._model.flat import FlatProblem
+
+# A cost is flat at x if moving by x itself changes its slope by less than this share.
+_FLAT = 1e-3
+_LEAST_PROBE = 4  # in units of ε: a shorter probe could round to no move at all
+# The goods are probed by steps that shrink to this share, lest their effects cancel.
+_UNEVEN = 0.6
+_CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
 
 
 class Certificate(NamedTuple):
@@ -15,51 +22,63 @@ class Certificate(NamedTuple):
     gap: Array  # without the rounding error of f itself
 
 
+class _Slopes(NamedTuple):
+    """Each gradient at x, and one probe below and above it."""
+
+    left: Array
+    here: Array
+    right: Array
+
+
 def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certificate:
     """The best price for x, the violation of optimality at that price, and a bound on f - f*.
 
-    residual ≤ tol means that each block could move by tol of its scale and then have a gradient
-    within tol of c_i λ, or be at a limit. Gradients are monotone, so two probes decide this,
-    at kinks and infinite slopes too.
+    x is optimal if it meets the total and some λ has g_i = c_i λ for every block, except that
+    g_i may be higher at a lower limit and lower at an upper one. No float meets that at a kink or
+    on a steep slope, so x may move a little first: residual ≤ tol means that each block could
+    move by tol of its scale and then be at a limit, or have a gradient within tol of c_i λ.
+
+    1. Gradients are monotone, so the gradients at the two ends of that move, the probes, bound
+       all that a block can reach. Each block thus allows a range of prices, and the price is
+       taken from their intersection, or from the middle of the clash if they do not meet.
+    2. With the probe's length p·s, a block that misses c_i λ by v, and whose gradient changes by
+       r over the probe, needs the tolerance t at which v = t |c_i λ| + (t / p) r. The residual
+       is the largest t, or the relative error in the total.
+    3. For any feasible y, convexity gives
+       f(x) - f(y) ≤ Σ ⟨g_i - c_i λ, x_i - y_i⟩ - σ_i/2 ‖y_i - x_i‖² + |λ · excess|.
+       Each term is largest when the block moves by v / σ_i, or by all the room that it has.
+       Their sum is the gap.
+
+    `first_scale` is the scale at the start, which keeps scales from vanishing where x* = 0.
     """
-    c, (lower, upper) = flat.coupling, flat.box
-    least_scale = tol * first_scale  # without it, no residual is small near x* = 0
+    constraint, (lower, upper) = flat.constraint, flat.limits.box
+    least_scale = tol * first_scale
     gradient, bend = flat.gradient_change(x, x)
     # A block far out on a flat cost must not loosen the tolerance of the others.
-    curved = jnp.abs(bend) > jnp.abs(gradient) / 1000
-    shared = flat.typical(jnp.where(curved, x, jnp.minimum(jnp.abs(x), first_scale)))
+    curved = jnp.abs(bend) > _FLAT * jnp.abs(gradient)
+    shared = constraint.typical(jnp.where(curved, x, jnp.minimum(jnp.abs(x), first_scale)))
     scale = jnp.maximum(jnp.abs(x) + shared, least_scale)
-    probe = jnp.maximum(tol, 4 * epsilon(x))
+    probe = jnp.maximum(tol, _LEAST_PROBE * epsilon(x))
     shift = probe * scale
-    gradient, left, right = _gradients_around(flat, x, gradient, shift)
-    at_lower, at_upper = x - shift <= lower, x + shift >= upper
+    slopes = _slopes_around(flat, x, gradient, shift)
+    price = _fitting_price(flat, slopes, *flat.limits.reached(x, shift))
 
-    def prices_allowed(least: Array, most: Array) -> tuple[Array, Array]:
-        least, most = jnp.where(at_lower, -jnp.inf, least), jnp.where(at_upper, jnp.inf, most)
-        low = jnp.where(c == 0, -jnp.inf, jnp.where(c > 0, least, most) / c)
-        high = jnp.where(c == 0, jnp.inf, jnp.where(c > 0, most, least) / c)
-        return low.max(0), high.min(0)
-
-    low, high = prices_allowed(left, right)
-    central = _middle(*prices_allowed(gradient, gradient))
-    price = jnp.where(low <= high, jnp.clip(central, low, high), _middle(low, high))
-
-    target = c * price
-    wants_more = gradient < target
-    violation = jnp.abs(gradient - target)
-    remaining = jnp.where(wants_more, target - right, left - target)
-    relief = jnp.maximum(jnp.where(wants_more, right - gradient, gradient - left), 0)
+    target = constraint.slopes_at(price)
+    wants_more = slopes.here < target
+    violation = jnp.abs(slopes.here - target)
+    remaining = jnp.where(wants_more, target - slopes.right, slopes.left - target)
+    relief = jnp.where(wants_more, slopes.right - slopes.here, slopes.here - slopes.left)
     room = jnp.where(wants_more, upper - x, x - lower)
-    size = ratio(violation, jnp.abs(target) + relief / probe)
-    # At a steep slope `size` has lost the digits that decide, so `remaining` has the last word.
+    needed = ratio(violation, jnp.abs(target) + jnp.maximum(relief, 0) / probe)
+    # At a steep slope `needed` has lost the digits that decide, so `remaining` has the last word.
     met = (remaining <= probe * jnp.abs(target)) | (violation == 0)
-    size = jnp.where(met, jnp.fmin(size, probe), jnp.maximum(size, 2 * probe))
-    size = jnp.where(room == 0, 0, jnp.minimum(size, room / scale))
-    excess = jnp.abs(flat.excess(x))
-    volume = flat.volume(x) + jnp.abs(c * least_scale).sum(0)
-    residual = jnp.maximum(size.max(), ratio(excess, volume).max())
+    needed = jnp.where(met, jnp.fmin(needed, probe), jnp.maximum(needed, 2 * probe))
+    needed = jnp.where(room == 0, 0, jnp.minimum(needed, room / scale))
+    excess = jnp.abs(constraint.excess(x))
+    volume = constraint.volume(x) + jnp.abs(constraint.coefficients * least_scale).sum(0)
+    residual = jnp.maximum(needed.max(), ratio(excess, volume).max())
 
-    if x.ndim == 1:
+    if x.ndim == 1:  # a block whose probe has passed the price gains nothing beyond the probe
         room = jnp.where(remaining <= 0, jnp.minimum(room, shift), room)
     convexity = 0 if flat.convexity is None else per_block(flat.convexity, x)
     move = jnp.minimum(room, ratio(violation, convexity))
@@ -67,57 +86,41 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
     return Certificate(price, residual, gain.sum() + (jnp.abs(price) * excess).sum())
 
 
-def _gradients_around(
-    flat: FlatProblem, x: Array, gradient: Array, shift: Array
-) -> tuple[Array, Array, Array]:
+def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper: Array) -> Array:
+    """Of the prices that the probes allow, the nearest to the one that the gradients suggest."""
+
+    def allowed(least: Array, most: Array) -> tuple[Array, Array]:
+        least, most = jnp.where(at_lower, -jnp.inf, least), jnp.where(at_upper, jnp.inf, most)
+        return flat.constraint.prices_between(least, most)
+
+    low, high = allowed(slopes.left, slopes.right)
+    central = _middle(*allowed(slopes.here, slopes.here))
+    return jnp.where(low <= high, jnp.clip(central, low, high), _middle(low, high))
+
+
+def _slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> _Slopes:
     def bounded(gradient: Array) -> Array:
         return jnp.clip(gradient, -(huge(x) ** 2), huge(x) ** 2)
 
+    gradient = bounded(gradient)
     if x.ndim == 1:
-        left, right = (flat.gradient(flat.clip(y)) for y in (x - shift, x + shift))
-        return bounded(gradient), bounded(left), bounded(right)
+        left, right = (bounded(flat.gradient(flat.limits.clip(y))) for y in (x - shift, x + shift))
+        return _Slopes(left, gradient, right)
     # Goods interact, so a jump in the gradient proves nothing here: credit only true curvature.
-    shift *= jnp.linspace(1, 0.6, x.shape[1], dtype=x.dtype)  # uneven, lest the changes cancel
-    gradient, most = bounded(gradient), 2 * jnp.abs(flat.gradient_change(x, shift)[1])
-
-    lower, upper = flat.box
-    most = jnp.where((x - shift <= lower) | (x + shift >= upper), jnp.inf, most)  # as in x³ at 0
+    shift *= jnp.linspace(1, _UNEVEN, x.shape[1], dtype=x.dtype)
+    most = _CURVATURE_CREDIT * jnp.abs(flat.gradient_change(x, shift)[1])
+    at_lower, at_upper = flat.limits.reached(x, shift)
+    most = jnp.where(at_lower | at_upper, jnp.inf, most)  # as in x³ at 0
 
     def probed(side: int) -> Array:
-        found = bounded(flat.gradient(flat.clip(x + side * shift)))
+        found = bounded(flat.gradient(flat.limits.clip(x + side * shift)))
         rise = side * (found - gradient)
         credited = gradient + side * jnp.fmin(jnp.abs(rise), most)
         return jnp.where((rise >= 0) & ~(rise > most), found, credited)
 
-    return gradient, probed(-1), probed(1)
+    return _Slopes(probed(-1), gradient, probed(1))
 
 
 def _middle(low: Array, high: Array) -> Array:
     one_sided = jnp.where(jnp.isinf(low), jnp.where(jnp.isinf(high), 0, high), low)
     return jnp.where(jnp.isinf(low) | jnp.isinf(high), one_sided, low / 2 + high / 2)
-
-
-def is_visibly_nonconvex(flat: FlatProblem, x: Array) -> Array:
-    """Look for negative curvature at x, and for a tangent at x that passes above the cost."""
-    scale = usable_scale(flat.scale(x))
-    values, gradient = flat.values(x), flat.gradient(x)
-    size = jnp.abs(values) + block_sum(jnp.abs(gradient) * scale)
-    clearances = []
-    for limit, side in zip(flat.box, (-1, 1), strict=True):
-        far = jnp.where(jnp.isfinite(limit), limit, x + side * scale)
-        there = flat.values(far)
-        clearances.append(there - values - block_sum(gradient * (far - x)))
-        size += jnp.where(jnp.isfinite(there), jnp.abs(there), 0)
-    noise = epsilon(x) ** 0.5 * size
-    hessian = flat.hessian(x)
-    if x.ndim == 1:
-        bends_down = hessian * scale**2 < -noise
-    else:
-        scaled = hessian * scale[:, :, None] * scale[:, None, :]
-        noise += epsilon(x) ** 0.5 * jnp.abs(scaled).max((1, 2))
-        shifted = scaled + jnp.where(noise > 0, noise, 1)[:, None, None] * jnp.eye(
-            x.shape[1], dtype=x.dtype
-        )
-        finite = jnp.isfinite(shifted).all((1, 2))
-        bends_down = finite & jnp.isnan(jnp.linalg.cholesky(shifted)).any((1, 2))
-    return anywhere(bends_down | (jnp.fmin(*clearances) < -noise))

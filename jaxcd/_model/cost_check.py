@@ -6,13 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxcd._captured import NOT_JAX, USE_JAX
 from jaxcd._model.blocks import Blocks
-
-_NOT_JAX = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 def check_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> None:
@@ -21,11 +16,8 @@ def check_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> None:
     _check_signature(blocks, args, where)
     try:
         result = jax.eval_shape(lambda *args: blocks.cost(*args), *args)
-    except _NOT_JAX as error:
-        raise TypeError(
-            f"{where}: JAX cannot trace the cost. Write it with jax.numpy instead of numpy or "
-            "math, and with jnp.where instead of if, min and max."
-        ) from error
+    except NOT_JAX as error:
+        raise TypeError(f"{where}: JAX cannot trace the cost. {USE_JAX}") from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         call = "cost(x)" if row is None else "cost(x, p), in that order, with p a row of params"
         hint = " To index with a parameter, pass it as a JAX integer array."

@@ -10,9 +10,11 @@ from jaxcd._model.numbers import first_where
 def check_reachable(flat: FlatProblem) -> None:
     if flat.is_reachable():
         return
-    least, most, rounding, total = map(np.atleast_1d, (*flat.reach(), flat.total))
+    constraint = flat.constraint
+    least, most, rounding = map(np.atleast_1d, constraint.reach(flat.limits))
+    total = np.atleast_1d(constraint.total)
     good = first_where((total < least - rounding) | (total > most + rounding)) or 0
-    name = f"total[{good}]" if flat.total.ndim else "total"
+    name = f"total[{good}]" if constraint.total.ndim else "total"
     raise ValueError(
         f"The problem is infeasible: {name} is {total[good]:.10g}, but within their limits the "
         f"blocks can only reach [{least[good]:.10g}, {most[good]:.10g}]. "
@@ -25,8 +27,9 @@ def check_start(flat: FlatProblem, x0: Array) -> None:
         return
     if (block := first_where(~np.isfinite(x0))) is not None:
         raise ValueError(f"x0 is not finite at {flat.layout.name_block(block)}.")
-    if (block := first_where(flat.clip(x0) != x0)) is not None:
+    if (block := first_where(flat.limits.clip(x0) != x0)) is not None:
         cause = f"{flat.layout.name_block(block)} is outside its limits"
     else:
-        cause = f"its blocks add up to {flat.excess(x0) + flat.total}, but total is {flat.total}"
+        constraint = flat.constraint
+        cause = f"its blocks add up to {constraint.of(x0)}, but total is {constraint.total}"
     raise ValueError(f"x0 is infeasible: {cause}. Start from problem.project(x0).")

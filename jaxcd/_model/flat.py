@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, epsilon, per_block, ratio, static, struct
+from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
 from jaxcd._model.blocks import Blocks, StaticCost
-from jaxcd._model.knapsack import fill, minimize_model
+from jaxcd._model.constraint import SumConstraint
+from jaxcd._model.knapsack import Model, minimize_model
 from jaxcd._model.layout import Layout, families_of
+from jaxcd._model.limits import Limits
 from jaxcd._status import Status
-from jaxcd._tracing import as_one_kernel
 
-_MANY_FAMILIES = 16
+COST_ROUNDING = 16  # in units of ε times a cost's size: a few operations, and the sum
 
 
 @struct
@@ -42,20 +43,15 @@ class Family:
         return jax.jacfwd(self.gradient)(x, row)
 
 
-def _over(function: Callable[..., Any], families: tuple[Family, ...], *arrays: Array) -> Any:
-    """Apply a method of `Family` to every block."""
+@functools.cache
+def _over_family(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of `Family`, applied to the family's own rows of arrays that hold all blocks."""
 
-    def of(family: Family) -> Any:
+    def apply(family: Family, *arrays: Array) -> Any:
         own = (array[family.start : family.start + family.count] for array in arrays)
         return jax.vmap(functools.partial(function, family))(*own, family.params)
 
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(of, families))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _over_many(function: Callable[..., Any], families: tuple[Family, ...], *arrays: Array) -> Any:
-    """Traced once, and compiled as one kernel instead of one a cost."""
-    return as_one_kernel(_over, function, families, *arrays)
+    return apply
 
 
 @struct
@@ -63,12 +59,10 @@ class FlatProblem:
     """Fields that no block sets are None, so that problems without them pay nothing."""
 
     families: tuple[Family, ...]
-    total: Array
+    constraint: SumConstraint
+    limits: Limits
     lipschitz: Array | None  # (N,), and None unless every block has one
     convexity: Array | None  # (N,)
-    weight: Array | None  # (N,)
-    lower: Array | None  # (N, *shape); set together with upper
-    upper: Array | None
     layout: Layout = static()
 
     @property
@@ -80,25 +74,11 @@ class FlatProblem:
         return (self.num_blocks, *self.layout.shape)
 
     @property
-    def coupling(self) -> Array:
-        """The weights c_i, with the shape of x."""
-        ones = jnp.ones(self.shape, self.total.dtype)
-        return ones if self.weight is None else per_block(self.weight, ones) * ones
-
-    @property
-    def box(self) -> tuple[Array, Array]:
-        """The limits, infinite where there are none."""
-        if self.lower is None or self.upper is None:
-            infinite = jnp.full(self.shape, jnp.inf, self.total.dtype)
-            return -infinite, infinite
-        return self.lower, self.upper
-
-    def clip(self, x: Array) -> Array:
-        return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+    def dtype(self) -> Any:
+        return self.layout.dtype
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        many = len(self.families) > _MANY_FAMILIES
-        return (_over_many if many else _over)(function, self.families, *arrays)
+        return joined(_over_family(function), self.families, *arrays)
 
     def values(self, x: Array) -> Array:
         return self._each(Family.cost, x)
@@ -125,70 +105,55 @@ class FlatProblem:
         curvature = jnp.abs(change).reshape(self.num_blocks, -1).max(1)
         return gradient, jnp.where(jnp.isfinite(curvature), curvature, 0)
 
-    def excess(self, x: Array) -> Array:
-        return (self.coupling * x).sum(0) - self.total
-
-    def volume(self, x: Array) -> Array:
-        """The size against which the excess is small or large."""
-        return jnp.abs(self.coupling * x).sum(0) + jnp.abs(self.total)
-
-    def typical(self, x: Array) -> Array:
-        """The mean size of the blocks, in each block's own units."""
-        size = jnp.abs(self.coupling)
-        shared = jnp.abs(size * x).mean(0) / jnp.where(size > 0, size, 1)
-        return jnp.where(size > 0, shared, jnp.abs(x).mean(0))
+    def rounding_of_value(self, x: Array) -> Array:
+        """A bound on the rounding error of f(x)."""
+        size = jnp.abs(self.values(x))
+        if self.lipschitz is not None:
+            size += self.lipschitz * block_sum(x * x)  # terms that may cancel inside a cost
+        return COST_ROUNDING * epsilon(x) * size.sum()
 
     def scale(self, x: Array) -> Array:
         """The size against which a change in each entry of x is small or large."""
-        return jnp.abs(x) + self.typical(x)
+        return jnp.abs(x) + self.constraint.typical(x)
 
     def project(self, x: Array) -> Array:
-        limits = None if self.lower is None else self.box
-        ones = jnp.ones_like(x)
-        return minimize_model(x, 0 * ones, ones, self.coupling, limits, self.total)[0]
-
-    def tangent(self, v: Array) -> Array:
-        """The part of a direction that keeps the total."""
-        c = self.coupling
-        return v - c * ratio((c * v).sum(0), (c * c).sum(0))
+        return minimize_model(Model.distance_to(x), self.constraint, self.limits)[0]
 
     def start(self, x0: PyTree) -> Array:
         """The user's x0 as an array, or else the feasible point nearest to zero."""
         if x0 is None:
-            return self.project(jnp.zeros(self.shape, self.total.dtype))
+            return self.project(jnp.zeros(self.shape, self.dtype))
         return self.layout.join(x0)
 
     def rebalance(self, x: Array) -> Array:
         """Undo rounding drift in the total, without moving a block off its limit."""
-        lower, upper = self.box
-        room = jnp.minimum(jnp.abs(x), jnp.minimum(x - lower, upper - x))
-        return self.clip(fill(x, self.coupling, x - room, x + room, self.total))
 
-    def reach(self) -> tuple[Array, Array, Array]:
-        """The least and the greatest total that the limits allow, and their rounding error."""
-        ends = [jnp.where(self.coupling == 0, 0, self.coupling * limit) for limit in self.box]
-        least, most = jnp.minimum(*ends), jnp.maximum(*ends)
-        nearer = jnp.where(self.total < least.sum(0), least, most)
-        size = jnp.where(jnp.isfinite(nearer), jnp.abs(nearer), 0).sum(0) + jnp.abs(self.total)
-        return least.sum(0), most.sum(0), 4 * epsilon(size) * size
+        def without_drift(x: Array, constraint: SumConstraint, limits: Limits) -> Array:
+            room = jnp.minimum(jnp.abs(x), limits.room(x))
+            return limits.clip(constraint.fill(x, x - room, x + room))
+
+        # In exact arithmetic this does nothing, so derivatives pass straight through.
+        corrected = jax.custom_jvp(without_drift)
+        corrected.defjvp(lambda primals, tangents: (corrected(*primals), tangents[0]))
+        return corrected(x, self.constraint, self.limits)
 
     def is_reachable(self) -> Array:
-        if self.lower is None and self.weight is None:
-            return jnp.asarray(True)
-        least, most, rounding = self.reach()
-        return jnp.all((self.total >= least - rounding) & (self.total <= most + rounding))
+        return self.constraint.is_reachable(self.limits)
 
     def is_feasible(self, x: Array, earlier_volume: Any = 0) -> Array:
         """Whether x is within the limits and meets the total, with room for a run's drift."""
-        slack = epsilon(x) ** 0.5 * (self.volume(x) + earlier_volume)
+        constraint = self.constraint
+        slack = epsilon(x) ** 0.5 * (constraint.volume(x) + earlier_volume)
         # A run that converged to x = 0 leaves nothing but its drift, and no scale to judge it by.
-        close = jnp.abs(self.excess(x)) <= slack + 100 * epsilon(x) * (self.total == 0)
-        return jnp.all(close) & jnp.all(jnp.isfinite(x) & (self.clip(x) == x))
+        slack += 100 * epsilon(x) * (constraint.total == 0)
+        close = jnp.abs(constraint.excess(x)) <= slack
+        return jnp.all(close) & jnp.all(jnp.isfinite(x) & (self.limits.clip(x) == x))
 
     def status(self) -> Array:
         """What `check_numbers` and `check_reachable` raise for, as a code that can be traced."""
-        lower, upper = self.box
-        flaws = [~(jnp.isfinite(self.total) & jnp.isfinite(self.coupling) & (lower <= upper))]
+        (lower, upper), constraint = self.limits.box, self.constraint
+        finite = jnp.isfinite(constraint.total) & jnp.isfinite(constraint.coefficients)
+        flaws = [~(finite & (lower <= upper))]
         flaws += [jnp.isnan(leaf) for leaf in jax.tree.leaves(self.families)]
         constants = jax.tree.leaves((self.lipschitz, self.convexity))
         flaws += [~(jnp.isfinite(constant) & (constant >= 0)) for constant in constants]
@@ -218,15 +183,18 @@ def flatten(blocks: PyTree, total: Array) -> FlatProblem:
     def has(name: str) -> list[bool]:
         return [getattr(family, name) is not None for family in given]
 
-    limited = any(has("lower") + has("upper"))
+    count = sum(family.count for family in given)
+    limits = Limits.none((count, *total.shape), total.dtype)
+    if any(has("lower") + has("upper")):
+        limits = Limits.between(
+            column("lower", -jnp.inf, total.shape), column("upper", jnp.inf, total.shape)
+        )
     return FlatProblem(
         families=_merge_neighbours(given),
-        total=total,
+        constraint=SumConstraint(total, column("weight", 1) if any(has("weight")) else None, count),
+        limits=limits,
         lipschitz=column("lipschitz", 0) if all(has("lipschitz")) else None,
         convexity=column("convexity", 0) if any(has("convexity")) else None,
-        weight=column("weight", 1) if any(has("weight")) else None,
-        lower=column("lower", -jnp.inf, total.shape) if limited else None,
-        upper=column("upper", jnp.inf, total.shape) if limited else None,
         layout=Layout.of(blocks, total),
     )
 

@@ -18,7 +18,7 @@ class GapMeter:
 
     @classmethod
     def at(cls, flat: FlatProblem, x: Array, price: Array) -> "GapMeter":
-        target = flat.coupling * price
+        target = flat.constraint.slopes_at(price)
         return cls(x, target, flat.values(x), flat.gradient(x) - target)
 
     def measure(self, flat: FlatProblem, x: Array, values: Array) -> Array:

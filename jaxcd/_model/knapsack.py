@@ -1,91 +1,94 @@
 """The continuous quadratic knapsack: the exact minimizer of a separable quadratic model.
 
-Projection, the step on many blocks and the Newton step on the price are all this problem.
+Projection, the step on many blocks and the Newton step on the price are all this problem:
+
+    minimize Σ g_i (y_i - x_i) + h_i/2 (y_i - x_i)²   subject to Σ c_i y_i = total and limits.
+
+At a price λ block i takes y_i(λ) = clip(x_i + (c_i λ - g_i) / h_i). The supply Σ c_i y_i(λ) rises
+with λ and is linear between breakpoints, at which a block leaves or reaches a limit; where h_i = 0
+it jumps. The search follows the current piece to its root. If the root lies off the piece, the
+piece's end narrows a bracket on λ, and the next trial is that root or the bracket's middle.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import epsilon, float_midpoint, huge, ratio, tiny
+from jaxcd._model.constraint import SumConstraint, fill
+from jaxcd._model.limits import Limits
 
-_MAX_TRIALS = 200  # reached only with NaN: every other trial halves the floats in the bracket
-
-
-def minimize_model(
-    x: Array,
-    gradient: Array,
-    curvature: Array,
-    weight: Array,
-    limits: tuple[Array, Array] | None,
-    total: Array | None = None,
-) -> tuple[Array, Array]:
-    """Minimize Σ g_i (y_i - x_i) + h_i/2 (y_i - x_i)² subject to Σ c_i y_i = total and limits.
-
-    All arrays have the shape of x, and each good is solved by itself. `total=None` keeps the
-    total of x. With limits, h_i may be 0. Returns y and the price.
-    """
-    if limits is None:
-        rate = weight / curvature
-        shortfall = 0 if total is None else total - (weight * x).sum(0)
-        price = ratio(shortfall + (rate * gradient).sum(0), (rate * weight).sum(0))
-        return x + (weight * price - gradient) / curvature, price
-    total = (weight * x).sum(0) if total is None else total
-    args = (x, gradient, curvature, weight, *limits, total)
-    if x.ndim == 1:
-        return _minimize_within_limits(*args)
-    return jax.vmap(_minimize_within_limits, in_axes=-1, out_axes=-1)(*args)
+_NEWTON_TRIALS = 8  # usually enough; after them every other trial bisects, which bounds the count
+_MAX_TRIALS = 200  # reached only with NaN: 64 bisections close any bracket of floats
 
 
-def fill(x: Array, weight: Array, lower: Array, upper: Array, total: Array) -> Array:
-    """Meet the total by moving each block the same fraction of the way to its limit."""
-    shortfall = total - (weight * x).sum(0)
-    target = jnp.where(weight * jnp.sign(shortfall) > 0, upper, lower)
-    room = jnp.where(weight == 0, 0, jnp.clip(target - x, -huge(x), huge(x)))
-    available = (weight * room).sum(0)
-    fraction = jnp.where(jnp.abs(shortfall) < jnp.abs(available), ratio(shortfall, available), 1)
-    return jnp.clip(x + jnp.where(shortfall == 0, 0, fraction) * room, lower, upper)
+class Model(NamedTuple):
+    """A separable quadratic around x. All three have the shape of x."""
+
+    x: Array
+    gradient: Array
+    curvature: Array  # may be 0 where there are limits
+
+    @classmethod
+    def distance_to(cls, x: Array) -> "Model":
+        return cls(x, jnp.zeros_like(x), jnp.ones_like(x))
+
+
+def minimize_model(model: Model, constraint: SumConstraint, limits: Limits) -> tuple[Array, Array]:
+    """The minimizer y and its price. Each good is solved by itself."""
+    c, total = constraint.coefficients, constraint.total
+    if not limits:
+        x, gradient, curvature = model
+        rate = c / curvature
+        price = ratio((rate * gradient).sum(0) - constraint.excess(x), (rate * c).sum(0))
+        return x + (c * price - gradient) / curvature, price
+    within = _within_limits if model.x.ndim == 1 else jax.vmap(_within_limits, -1, -1)
+    return within(model, c, limits.box, total)
 
 
 class _Search(NamedTuple):
-    low: Array
+    low: Array  # the price is in [low, high]
     high: Array
     trial: Array
-    price: Array
-    refining: Array
+    price: Array  # the best so far
+    refining: Array  # the trial is itself a root, which is being checked
     done: Array
     trials: Array
 
 
-def _minimize_within_limits(
-    x: Array, g: Array, h: Array, c: Array, lower: Array, upper: Array, total: Array
+@jax.custom_jvp
+def _within_limits(
+    model: Model, c: Array, box: tuple[Array, Array], total: Array
 ) -> tuple[Array, Array]:
-    """Search the supply curve, which is piecewise linear in the price and may jump."""
-    lower, upper = jnp.maximum(lower, -huge(x)), jnp.minimum(upper, huge(x))
+    x, g, h = model
+    lower, upper = jnp.maximum(box[0], -huge(x)), jnp.minimum(box[1], huge(x))
     coupled = c != 0
     alone = jnp.clip(x - ratio(g, h), lower, upper)
     lower, upper = jnp.where(coupled, lower, alone), jnp.where(coupled, upper, alone)
     divisor = jnp.where(coupled, c, 1)
-    # As the price rises, a block leaves `first` at the price `wakes` and gets to `last` at `rests`.
+    # As the price rises, a block leaves `first` at its entry price and gets to `last` at its
+    # saturation price.
     first, last = jnp.where(c > 0, lower, upper), jnp.where(c > 0, upper, lower)
-    wakes, rests = ((g + h * (end - x)) / divisor for end in (first, last))
+    entry, saturation = ((g + h * (end - x)) / divisor for end in (first, last))
     marginal, rate = g / divisor, jnp.where(h > 0, c / h, 0)
 
     def supply(price: Array) -> Array:
         between = jnp.clip(x + (price - marginal) * rate, lower, upper)
-        return jnp.where(price >= rests, last, jnp.where(price <= wakes, first, between))
+        return jnp.where(price >= saturation, last, jnp.where(price <= entry, first, between))
 
     def narrow(search: _Search) -> _Search:
         trial = search.trial
         shortfall = total - (c * supply(trial)).sum()
-        slope = jnp.where((wakes <= trial) & (trial < rests), c * rate, 0).sum()
+        slope = jnp.where((entry <= trial) & (trial < saturation), c * rate, 0).sum()
         root = trial + ratio(shortfall, slope)
-        # The piece ends at the nearest break in the direction of the root.
+        # The piece ends at the nearest breakpoint in the direction of the root.
         rising = shortfall > 0
-        above = jnp.where(wakes > trial, wakes, jnp.where(rests > trial, rests, jnp.inf))
-        below = jnp.where(rests <= trial, rests, jnp.where(wakes <= trial, wakes, -jnp.inf))
+        above = jnp.where(entry > trial, entry, jnp.where(saturation > trial, saturation, jnp.inf))
+        below = jnp.where(
+            saturation <= trial, saturation, jnp.where(entry <= trial, entry, -jnp.inf)
+        )
         edge = jnp.where(rising, -above, below).max() * jnp.where(rising, -1, 1)
         found = jnp.where(rising, root < edge, root >= edge) & jnp.isfinite(root)
         low = jnp.where(rising & ~found, edge, search.low)
@@ -94,7 +97,7 @@ def _minimize_within_limits(
         # A root much smaller than its trial has lost digits, so look once more from there.
         exact = found & (search.refining | (jnp.abs(root - trial) <= jnp.abs(root)))
         newton = jnp.isfinite(root) & (low <= root) & (root < high)
-        newton &= (search.trials < 8) | (search.trials % 2 == 0)
+        newton &= (search.trials < _NEWTON_TRIALS) | (search.trials % 2 == 0)
         return _Search(
             low,
             high,
@@ -112,11 +115,36 @@ def _minimize_within_limits(
     start = _Search(-infinity, infinity, guess, guess, no, no, jnp.int32(0))
     price = lax.while_loop(lambda search: ~search.done, narrow, start).price
 
-    # Blocks that are indifferent at this price, up to rounding, share what is left.
-    blur = 4 * epsilon(x) * jnp.abs(price) + tiny(x)
-    cheap, dear = supply(price - blur), supply(price + blur)
+    # Blocks that are indifferent at this price, up to its rounding, share what is left.
+    rounding = 4 * epsilon(x) * jnp.abs(price) + tiny(x)
+    cheap, dear = supply(price - rounding), supply(price + rounding)
     least, most = jnp.minimum(cheap, dear), jnp.maximum(cheap, dear)
-    tied = rests - wakes <= 2 * blur
-    return fill(
-        jnp.where(tied, jnp.clip(x, least, most), supply(price)), c, least, most, total
-    ), price
+    tied = saturation - entry <= 2 * rounding
+    start_of_fill = jnp.where(tied, jnp.clip(x, least, most), supply(price))
+    return fill(start_of_fill, c, least, most, total), price
+
+
+@_within_limits.defjvp
+def _with_the_active_limits_held(primals: Any, tangents: Any) -> Any:
+    """The derivative is that of the closed form on the face of the box where y lies."""
+    y, price = _within_limits(*primals)
+    at_lower, at_upper = y <= primals[2][0], y >= primals[2][1]
+    free = ~(at_lower | at_upper)
+
+    def on_face(model: Model, c: Array, box: Any, total: Array) -> tuple[Array, Array]:
+        x, g, h = model
+        curved, linear = free & (h > 0), free & (h == 0)
+        held = jnp.where(at_lower, box[0], jnp.where(at_upper, box[1], x))
+        mobility = curved / jnp.where(curved, h, 1)
+
+        def over(top: Array, bottom: Array) -> Array:
+            return top / jnp.where(bottom > 0, bottom, 1)
+
+        # A free block with no curvature sets the price, and takes up what the others leave.
+        absorbing = (linear * c * c).sum()
+        balanced = over(total - (c * (held - mobility * g)).sum(), (mobility * c * c).sum())
+        price = jnp.where(absorbing > 0, over((linear * c * g).sum(), absorbing), balanced)
+        y = held + mobility * (c * price - g)
+        return y + linear * c * over(total - (c * y).sum(), absorbing), price
+
+    return (y, price), jax.jvp(on_face, primals, tangents)[1]

@@ -46,21 +46,37 @@ class Layout:
         """The index of each leaf's first block, and then N."""
         return [0, *itertools.accumulate(count or 1 for count in self.counts)]
 
-    def conform(self, x: PyTree, name: str) -> PyTree:
+    @property
+    def leaf_shapes(self) -> list[tuple[int, ...]]:
+        return [self.shape if count is None else (count, *self.shape) for count in self.counts]
+
+    def abstract(self) -> PyTree:
+        """An x of shapes and dtypes alone."""
+        return self.structure.unflatten(
+            [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.leaf_shapes]
+        )
+
+    def is_stack(self, x: PyTree) -> bool:
+        """Whether a user's x has one axis more than the blocks need."""
+        return self._leaves(x, "x0")[0].ndim == len(self.leaf_shapes[0]) + 1
+
+    def conform(self, x: PyTree, name: str, leading: tuple[int, ...] = ()) -> PyTree:
         """Check a user's x against the blocks, and make its leaves arrays."""
+        arrays = self._leaves(x, name)
+        for position, (array, shape) in enumerate(zip(arrays, self.leaf_shapes, strict=True)):
+            if array.shape != (wanted := leading + shape):
+                where = name + self._paths()[position]
+                raise ValueError(f"{where} has shape {array.shape}, but needs shape {wanted}.")
+        return self.structure.unflatten([array.astype(self.dtype) for array in arrays])
+
+    def _leaves(self, x: PyTree, name: str) -> list[Any]:
         try:
             leaves = self.structure.flatten_up_to(x)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must have the tree structure of the blocks, {self.structure}."
             ) from error
-        arrays = [as_numbers(name, leaf) for leaf in leaves]
-        for position, (array, count) in enumerate(zip(arrays, self.counts, strict=True)):
-            wanted = self.shape if count is None else (count, *self.shape)
-            if array.shape != wanted:
-                where = name + self._paths()[position]
-                raise ValueError(f"{where} has shape {array.shape}, but needs shape {wanted}.")
-        return self.structure.unflatten([array.astype(self.dtype) for array in arrays])
+        return [as_numbers(name, leaf) for leaf in leaves]
 
     def join(self, x: PyTree) -> Array:
         leaves = self.structure.flatten_up_to(x)

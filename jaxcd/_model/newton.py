@@ -6,17 +6,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxcd._model.constraint import SumConstraint
+
+# A flat cost makes the system singular, so callers add ε to this power times a typical curvature.
+# That is well above rounding, so factorizations succeed, and below √ε, so that two steps undo it.
+DAMPING_EXPONENT = 0.6
+
 
 def newton_solver(
-    hessian: Array, damping: Array, free: Array, weight: Array
+    hessian: Array, damping: Array, free: Array, constraint: SumConstraint
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """A function from (r, s) to (dx, dλ) with (H_i + damping) dx_i - c_i dλ = r_i, Σ c_i dx_i = s.
 
     Entries that are not free stay at dx = 0. Results are NaN if a block is not positive definite.
     """
+    c = constraint.coefficients
     if hessian.ndim == 1:
         inverse = jnp.where(free, 1 / jnp.where(free, hessian + damping, 1), 0)
-        response = (weight**2 * inverse).sum()
+        response = (c**2 * inverse).sum()
 
         def divide(r: Array) -> Array:
             return inverse * r
@@ -29,7 +36,7 @@ def newton_solver(
         both_free = free[:, :, None] & free[:, None, :]
         factor = jnp.linalg.cholesky(jnp.where(both_free, hessian + damping[:, None] * eye, eye))
         inverse = both_free * cho_solve((factor, True), jnp.broadcast_to(eye, factor.shape))
-        response = (weight[:, :, None] * inverse * weight[:, None, :]).sum(0)
+        response = (c[:, :, None] * inverse * c[:, None, :]).sum(0)
         traded = jnp.diag(response) > 0
         unit = traded / jnp.sqrt(jnp.where(traded, jnp.diag(response), 1))
         scaled = unit[:, None] * response * unit + ~traded * eye
@@ -43,8 +50,8 @@ def newton_solver(
     def solve(r: Array, s: Array) -> tuple[Array, Array]:
         dx, price = divide(r), jnp.zeros_like(s)
         for _ in range(2):  # nearly flat blocks make the first pass cancel badly
-            change = price_change(s - (weight * dx).sum(0))
-            dx, price = dx + divide(weight * change), price + change
+            change = price_change(s - constraint.of(dx))
+            dx, price = dx + divide(constraint.slopes_at(change)), price + change
         return dx, price
 
     return solve

@@ -59,6 +59,14 @@ def first_where(mask: Any) -> int | None:
     return int(np.unravel_index(rows[0], np.shape(mask) or (1,))[0]) if rows.size else None
 
 
+def check_nonnegative(name: str, values: Any) -> None:
+    """Raise for an entry that is negative, infinite or NaN. Traced values pass."""
+    if not is_traced(values):
+        values = np.asarray(values, float)
+        if (at := first_where(~(values >= 0) | np.isinf(values))) is not None:
+            raise ValueError(f"{name}[{at}] is {values[at]}; it must be finite and ≥ 0.")
+
+
 def working_dtype(arrays: list[Any]) -> np.dtype:
     """The widest float among the arrays, at least float32; JAX's default if there is none."""
     floats = [

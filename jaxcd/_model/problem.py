@@ -14,7 +14,6 @@ from jaxcd._model.feasibility import check_reachable
 from jaxcd._model.flat import FlatProblem, flatten, kind_of
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.numbers import as_numbers, working_dtype
-from jaxcd._model.sensitivity import differentiable_projection
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -111,8 +110,7 @@ def _value(problem: Problem, x: PyTree) -> Array:
 @jax.jit
 def _project(problem: Problem, x: PyTree) -> PyTree:
     flat = flat_of(problem)
-    point = flat.layout.join(x)
-    nearest = flat.project(point) if flat.lower is None else differentiable_projection(flat, point)
+    nearest = flat.project(flat.layout.join(x))
     return flat.layout.split(jnp.where(flat.is_reachable(), nearest, jnp.nan))
 
 

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxcd._arrays import epsilon, ratio, usable_scale
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.newton import diagonal_of, newton_solver
+from jaxcd._model.newton import DAMPING_EXPONENT, diagonal_of, newton_solver
 
 Point = tuple[Array, Array]  # x and the price
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # each gains a factor of about the damping, so three get to rounding
+_KINK = 100  # a slope that jumps this many times more than its curvature explains has a kink
 
 
 def differentiable(flat: FlatProblem, x: Array, price: Array, tol: Any) -> tuple[Array, ...]:
@@ -26,23 +27,25 @@ def differentiable(flat: FlatProblem, x: Array, price: Array, tol: Any) -> tuple
 
     def conditions(point: Point) -> Point:
         x, price = point
-        lower, upper = flat.box
-        stationary = flat.gradient(x) - flat.coupling * price
+        lower, upper = flat.limits.box
+        stationary = flat.gradient(x) - flat.constraint.slopes_at(price)
         if x.ndim == 1:
             # A kink is where the costs of its two sides meet, and it moves with the params.
-            sides = flat.values(flat.clip(x + shift)) - flat.values(flat.clip(x - shift))
-            stationary = jnp.where(kinked, sides, stationary)
+            left, right = (flat.values(flat.limits.clip(x + side * shift)) for side in (-1, 1))
+            stationary = jnp.where(kinked, right - left, stationary)
         held = x - jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
-        return jnp.where(free, stationary, held), flat.excess(x)
+        return jnp.where(free, stationary, held), flat.constraint.excess(x)
 
     def solve_linearized(apply: Callable[[Point], Point], right: Point) -> Point:
         hessian = _block_diagonal(lambda dx: apply((dx, jnp.zeros_like(price)))[0], x)
-        diagonal, c = diagonal_of(hessian), flat.coupling
+        diagonal, slopes = diagonal_of(hessian), flat.constraint.slopes_at(price)
         smooth = free & ~kinked
         # Linear costs make the system singular block by block: damp it, then refine.
-        stiffness = jnp.abs(c * price) / unit + jnp.where(smooth, jnp.abs(diagonal), 0)
-        damping = epsilon(x) ** 0.6 * jnp.where(stiffness > 0, stiffness, stiffness.mean() + 1)
-        solve = newton_solver(hessian, lax.stop_gradient(damping), smooth, c)
+        stiffness = jnp.abs(slopes) / unit + jnp.where(smooth, jnp.abs(diagonal), 0)
+        damping = epsilon(x) ** DAMPING_EXPONENT * jnp.where(
+            stiffness > 0, stiffness, stiffness.mean() + 1
+        )
+        solve = newton_solver(hessian, lax.stop_gradient(damping), smooth, flat.constraint)
         pivot = jnp.where(smooth, 1, diagonal)
         answer = (jnp.where(smooth, 0, right[0] / pivot), jnp.zeros_like(price))
         for _ in range(_REFINEMENTS):
@@ -52,33 +55,22 @@ def differentiable(flat: FlatProblem, x: Array, price: Array, tol: Any) -> tuple
 
     x, price = lax.custom_root(conditions, (x, price), lambda _, found: found, solve_linearized)
     # The Lagrangian's term is zero, but keeps d value / d total = price when no block is free.
-    excess = flat.excess(x)
+    excess = flat.constraint.excess(x)
     return x, price, flat.value(x) - (price * (excess - lax.stop_gradient(excess))).sum()
 
 
-def differentiable_projection(flat: FlatProblem, x: Array) -> Array:
-    """`flat.project(x)`, with the derivatives of the projection onto the face that it lands on."""
-    nearest = lax.stop_gradient(flat).project(lax.stop_gradient(x))
-    lower, upper = flat.box
-    held = jnp.where(nearest <= lower, lower, jnp.where(nearest >= upper, upper, x))
-    normal = flat.coupling * ((lower < nearest) & (nearest < upper))
-    length = (normal**2).sum(0)
-    on_face = held - normal * flat.excess(held) / jnp.where(length > 0, length, 1)
-    return nearest + (on_face - lax.stop_gradient(on_face))
-
-
 def _active_set(flat: FlatProblem, x: Array, price: Array, shift: Array) -> tuple[Array, ...]:
-    lower, upper = flat.box
     gradient, smooth_change = flat.gradient_change(x, shift)
-    pushed_down = gradient >= flat.coupling * price
-    near_lower, near_upper = x - shift <= lower, x + shift >= upper
+    pushed_down = gradient >= flat.constraint.slopes_at(price)
+    near_lower, near_upper = flat.limits.reached(x, shift)
     at_lower = near_lower & (pushed_down | ~near_upper)
     at_upper = near_upper & ~at_lower
     if x.ndim > 1:
         return at_lower, at_upper, jnp.zeros(x.shape, bool)
-    left, right = (flat.gradient(flat.clip(x + side * shift)) for side in (-1, 1))
+    left, right = (flat.gradient(flat.limits.clip(x + side * shift)) for side in (-1, 1))
     size = jnp.abs(left) + jnp.abs(right)
-    jumps = (right - left > 100 * smooth_change) & (ratio(right - left, size) > epsilon(x) ** 0.5)
+    jumps = right - left > _KINK * smooth_change
+    jumps &= ratio(right - left, size) > epsilon(x) ** 0.5
     return at_lower, at_upper, jumps & ~near_lower & ~near_upper
 
 

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxcd._arrays import PyTree, static, struct, take, take_cell, u32
 from jaxcd._model.flat import Family, FlatProblem
+from jaxcd._model.limits import Limits
 
 # Up to this many costs, evaluating all of them in vector registers beats branching.
 FEW_FAMILIES = 4
-_FIELDS = ("lipschitz", "weight", "lower", "upper")
 
 
 @struct
@@ -25,9 +25,8 @@ class BlockTable:
 
     @classmethod
     def of(cls, flat: FlatProblem) -> "BlockTable":
-        dtype = flat.total.dtype
-        named = {name: getattr(flat, name) for name in _FIELDS}
-        named = {name: value for name, value in named.items() if getattr(value, "ndim", 0) == 1}
+        dtype = flat.dtype
+        named = {name: v for name, v in _fields(flat).items() if v is not None and v.ndim == 1}
         if len(flat.families) > 1:
             named["family"] = jnp.concatenate(
                 [jnp.full(f.count, number, dtype) for number, f in enumerate(flat.families)]
@@ -48,12 +47,22 @@ class BlockTable:
         return cls(flat, jnp.stack(columns, axis=1), tuple(named))
 
 
+def _fields(flat: FlatProblem) -> dict[str, Array | None]:
+    lower, upper = flat.limits.ends or (None, None)
+    return {
+        "lipschitz": flat.lipschitz,
+        "weight": flat.constraint.weight,
+        "lower": lower,
+        "upper": upper,
+    }
+
+
 def _packs(leaf: Array) -> bool:
     return leaf.ndim == 1 and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 class Block:
-    """A drawn block, or a stack of them, as `BlockMethod.update` sees it.
+    """A drawn block, or a stack of them, as an update sees it.
 
     Attributes:
         index: The block's index in tree order.
@@ -71,12 +80,23 @@ class Block:
 
     def __init__(self, table: BlockTable, index: Array, branch: bool) -> None:
         self._table, self.index, self._branch = table, index, branch
-        for name in _FIELDS:
-            whole = getattr(table.flat, name)
+        for name, whole in _fields(table.flat).items():
             if name in table.columns:
                 setattr(self, name, take_cell(table.packed, index, table.columns.index(name)))
             else:
                 setattr(self, name, None if whole is None else take(whole, index))
+
+    @property
+    def limits(self) -> Limits:
+        if self.lower is None:
+            flat = self._table.flat
+            return Limits.none((*self.index.shape, *flat.layout.shape), flat.dtype)
+        return Limits.between(self.lower, self.upper)
+
+    @property
+    def coefficient(self) -> Any:
+        """c_i, or the plain number 1 in a problem with no weights."""
+        return 1 if self.weight is None else self.weight
 
     def value(self, x: Array) -> Array:
         """The block's cost at x."""
@@ -116,8 +136,8 @@ def _evaluate(
             _row(table, family, index),
             family.params,
         )
-        inside = jnp.clip(x, *(limit[family.start] for limit in flat.box))
-        return function(family, x if flat.lower is None else jnp.where(mine, x, inside), row)
+        inside = jnp.clip(x, *(limit[family.start] for limit in flat.limits.box))
+        return function(family, jnp.where(mine, x, inside) if flat.limits else x, row)
 
     return lax.select_n(number, *(masked(*pair) for pair in enumerate(families)))
 

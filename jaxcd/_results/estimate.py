@@ -1,73 +1,92 @@
 """The result of many runs."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import epsilon, static, struct
+from jaxcd._arrays import PyTree, epsilon, is_traced, static, struct
+from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
+from jaxcd._results.batch import as_array, describe_statuses, tabulate
 from jaxcd._results.gaps import Gaps
-from jaxcd._results.recorded import Recorded, describe_statuses, has_numbers
+from jaxcd._results.metric import Metric
+from jaxcd._results.recorded import Recorded
 from jaxcd._results.statistics import RunStatistics
+from jaxcd._results.timed import Timed
 
-_PER_RUN = ("values", "status", "_gaps", "_repeats")
+_PROBE_TOLERANCE = 1e-4  # sums in float32 differ by less from one machine to another
 
 
 @struct
-class Estimate(Recorded, RunStatistics):
+class Estimate(Recorded, RunStatistics, Timed):
     """The result of `estimate`.
 
     Attributes:
-        values: f(x^k), of shape `(runs, records)`.
         status: A `Status` code for each run.
         run_ids: The number r that each run folded into the key.
+        x: With `keep_x`, each run's last x, with a leading axis of runs. Otherwise None.
         method: The method's name.
     """
 
-    values: Array
     status: Array
     run_ids: np.ndarray
-    _gaps: Array | None
+    x: PyTree
+    _records: Record
     _gap_floor: Array | None
-    _repeats: Array | None
-    _fingerprint: tuple[Array, Array]  # a hash of the inputs' numbers, and f(x0) for the costs
+    _identity: dict[str, Array]
     _recording: Recording = static()
     _gradients_per_step: int = static()
     method: str = static()
 
     @property
-    def seconds(self) -> float | None:
-        """Wall time without compilation; None for a result that went through `jit` or `vmap`."""
-        return vars(self).get("_seconds")
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape[:-1]
 
-    def _timed(self, seconds: float | None) -> "Estimate":
-        vars(self)["_seconds"] = seconds
-        return self
+    def metric(self, name: str) -> Metric:
+        """The means, intervals and quantiles of one of the `metrics`."""
+        if name not in self.metrics:
+            raise KeyError(f"This study has no metric {name!r}; it has {list(self.metrics)}.")
+        return Metric(self.metrics[name], self.status, self._recording, name)
 
     def gap(self, optimum: Any = None) -> Gaps:
         """Statistics of f(x^k) - f*.
 
         If `estimate` was given `optimum`, these are the accurate gaps that it recorded. If not,
         pass f*, a `Solution` or an `Analysis` here; the floor is then the rounding error of f.
+        A batch takes one f* for all its elements, or one for each.
         """
-        if self._gaps is not None and self._gap_floor is not None:
-            return Gaps(self.steps, self._gaps, float(self._gap_floor))
+        gaps, floor = self._records.gap, self._gap_floor
+        if gaps is None:
+            gaps, floor = self._subtract(optimum)
+        plain = not (self.batch_shape or is_traced(floor))
+        return Gaps(self.steps, gaps, float(floor) if plain else floor)  # type: ignore[arg-type]
+
+    def _subtract(self, optimum: Any) -> tuple[Array, Any]:
         if optimum is None:
             raise ValueError(
                 "The optimum is not known. Pass optimum=solve(problem) to estimate, or f* to gap."
             )
-        best = float(getattr(optimum, "optimum", getattr(optimum, "value", optimum)))
-        gaps = np.asarray(self.values, np.float64) - best
+        best = getattr(optimum, "optimum", getattr(optimum, "value", optimum))
+        xp, dtype = (jnp, self.values.dtype) if is_traced(self.values, best) else (np, np.float64)
+        best = xp.asarray(best, dtype)
+        if best.shape not in ((), self.batch_shape):
+            raise ValueError(
+                f"optimum has shape {best.shape}, but the study has the batch shape "
+                f"{self.batch_shape}."
+            )
+        gaps = xp.asarray(self.values, dtype) - best[..., None, None]
         # Gaps that come out negative show noise that |f*| does not, from cancelling costs.
-        floor = max(4 * epsilon(self.values) * abs(best), -2 * np.nanmin(gaps), 0)
-        return Gaps(self.steps, jax.device_put(gaps.astype(self.values.dtype)), float(floor))
+        lowest = xp.where(gaps < 0, gaps, 0).min((-2, -1))
+        floor = xp.maximum(4 * epsilon(self.values) * abs(best), -2 * lowest)
+        return as_array(gaps.astype(self.values.dtype)), floor
 
     def merge(self, other: "Estimate") -> "Estimate":
         """Join with other runs of the same study, as if one call had made them all."""
-        check_same_study(self, other)
+        design_of(self, "The study").check_same(design_of(other, "other"))
         ids = np.concatenate([self.run_ids, other.run_ids])
         distinct, order = np.unique(ids, return_index=True)
         if len(distinct) < len(ids):
@@ -75,62 +94,113 @@ class Estimate(Recorded, RunStatistics):
             raise ValueError(
                 f"Both studies hold run {shared}. Give them disjoint first_run ranges."
             )
-        fields = {
-            name: jax.tree.map(
-                lambda a, b: jax.device_put(np.concatenate([a, b])[order]),
-                getattr(self, name),
-                getattr(other, name),
-            )
-            for name in _PER_RUN
-        }
-        merged = dataclasses.replace(self, run_ids=distinct, **fields)
+        # By leaves, because a loaded study has plain containers in place of the user's classes.
+        mine, structure = jax.tree.flatten((self._records, self.status, self.x))
+        theirs = jax.tree.leaves((other._records, other.status, other.x))
+        records, status, x = structure.unflatten(
+            [as_array(np.concatenate(pair)[order]) for pair in zip(mine, theirs, strict=True)]
+        )
+        merged = dataclasses.replace(self, run_ids=distinct, _records=records, status=status, x=x)
         if self.seconds is None or other.seconds is None:
             return merged
         return merged._timed(self.seconds + other.seconds)
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """Plain NumPy arrays, ready for `numpy.savez`."""
-        names = ("steps", "values", "status", "run_ids", "evaluations", "mean", "stderr")
-        arrays = {name: np.array(getattr(self, name)) for name in names}
-        return arrays if self._gaps is None else arrays | {"gaps": np.array(self._gaps)}
+        """Plain NumPy arrays. To keep the study itself, use `save`."""
+        more = {"run_ids": self.run_ids, "mean": self.mean, "stderr": self.stderr}
+        more |= {} if self._records.gap is None else {"gaps": self._records.gap}
+        return self._arrays() | {name: np.array(array) for name, array in more.items()}
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each run and recorded step."""
-        import pandas
+        return tabulate(self, Estimate._columns)
 
-        arrays = self.to_dict()
+    def _columns(self) -> dict[str, Any]:
         columns = {
-            "run": arrays["run_ids"][:, None],
-            "step": arrays["steps"],
-            "value": arrays["values"],
-            "gap": arrays.get("gaps"),
-            "evaluations": arrays["evaluations"],
-            "status": arrays["status"][:, None],
+            "run": np.asarray(self.run_ids)[:, None],
+            "step": self.steps,
+            "value": self.values,
+            "gap": self._records.gap,
+            "evaluations": self.evaluations,
+            "status": np.asarray(self.status)[:, None],
         }
-        shape = self.values.shape
-        return pandas.DataFrame(
-            {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items() if v is not None}
-        )
+        return self._with_metrics({name: v for name, v in columns.items() if v is not None})
 
-    def __repr__(self) -> str:
-        if not has_numbers(self.values, 2):
-            return f"Estimate({self.method}, {self.steps[-1]} steps, batched or traced)"
+    def _describe(self) -> str:
+        mean, stderr = np.asarray(self.mean)[-1], np.asarray(self.stderr)[-1]
         return (
             f"Estimate({self.method}, {self.runs} runs of {self.steps[-1]} steps, last mean "
-            f"{self.mean[-1]:.8g} ± {self.stderr[-1]:.2g}, {describe_statuses(self.status)})"
+            f"{mean:.8g} ± {stderr:.2g}, {describe_statuses(self.status)})"
         )
 
+    def _to_fields(self) -> dict[str, Any]:
+        return super()._to_fields() | {
+            "run_ids": self.run_ids,
+            "gap_floor": self._gap_floor,
+            "identity": self._identity,
+            "method": self.method,
+            "seconds": self.seconds,
+        }
 
-def check_same_study(first: Estimate, second: Estimate) -> None:
-    if first._recording != second._recording:
-        raise ValueError("The studies differ in steps or in what they record, so they cannot join.")
-    if first.method != second.method:
-        raise ValueError(f"The studies differ in method: {first.method} and {second.method}.")
-    if (first._gaps is None) != (second._gaps is None):
-        raise ValueError("Only one of the studies was given optimum, so they cannot join.")
-    numbers, starts = zip(first._fingerprint, second._fingerprint, strict=True)
-    if not np.array_equal(*numbers) or not np.allclose(*starts, rtol=1e-4, equal_nan=True):
-        raise ValueError("The studies differ in problem, key or x0, so they cannot join.")
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> "Estimate":
+        return cls(
+            **cls._shared_fields(fields),
+            run_ids=np.asarray(fields["run_ids"]),
+            method=fields["method"],
+            _gap_floor=fields["gap_floor"],
+            _identity=fields["identity"],
+        )._timed(fields["seconds"])
+
+
+class Design(NamedTuple):
+    """All that two sets of runs must share to be one study."""
+
+    recording: Recording
+    method: str
+    identity: dict[str, Any]
+    metrics: dict[str, PyTree]  # the shapes of one record
+    has_gaps: bool
+    has_x: bool
+    dtype: Any
+
+    def check_same(self, other: "Design") -> None:
+        if (difference := self._difference(other)) is not None:
+            raise ValueError(f"The studies differ in {difference}, so they cannot join.")
+
+    def _difference(self, other: "Design") -> str | None:
+        def shapes(design: Design) -> dict[str, list[Any]]:
+            return {k: [a.shape for a in jax.tree.leaves(v)] for k, v in design.metrics.items()}
+
+        for mine, theirs, what in (
+            (self.recording, other.recording, "steps or in what they record"),
+            (self.method, other.method, f"method: {self.method} and {other.method}"),
+            (self.dtype, other.dtype, f"precision: {self.dtype} and {other.dtype}"),
+            (self.has_gaps, other.has_gaps, "that only one was given optimum"),
+            (self.has_x, other.has_x, "keep_x"),
+            (shapes(self), shapes(other), f"metrics: {shapes(self)} and {shapes(other)}"),
+        ):
+            if mine != theirs:
+                return what
+        for name in sorted(self.identity.keys() & other.identity.keys()):
+            mine, theirs = np.asarray(self.identity[name]), np.asarray(other.identity[name])
+            rtol = _PROBE_TOLERANCE if mine.dtype.kind == "f" else 0
+            if not np.allclose(mine, theirs, rtol=rtol, atol=0):
+                inputs = name in ("problem", "costs", "key", "x0")
+                return f"problem, key or x0 (here: {name})" if inputs else name
+        return None
+
+
+def design_of(study: Any, name: str) -> Design:
+    if not isinstance(study, Estimate):
+        raise TypeError(f"{name} must be a result of estimate, got {type(study).__name__}.")
+    if study.batch_shape:
+        raise ValueError(f"{name} is a batch. Pick one of its elements, as in study[0].")
+    metrics = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[2:], a.dtype), study.metrics)
+    kept = study._records.gap is not None, study.x is not None
+    return Design(
+        study._recording, study.method, study._identity, metrics, *kept, study.values.dtype
+    )
 
 
 class Interrupted(KeyboardInterrupt):

@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxcd._loops.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability
 
 
@@ -15,6 +17,7 @@ class Probability(NamedTuple):
     high: np.ndarray
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Gaps(RunStatistics):
     """The gaps of a study, from `Estimate.gap`.
@@ -22,25 +25,29 @@ class Gaps(RunStatistics):
     Attributes:
         steps: The recorded k.
         values: f(x^k) - f*, of shape `(runs, records)`.
-        floor: Gaps below this are rounding noise.
+        floor: Gaps below this are rounding noise. In a batch it has the batch's shape.
     """
 
     steps: np.ndarray
     values: Array
-    floor: float
+    floor: Any
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-2]
 
     @property
     def resolved(self) -> Array:
         """Where the mean gap is above the floor."""
-        return self.mean > self.floor
+        return self.mean > (self.floor[..., None] if np.ndim(self.floor) else self.floor)
 
     def success_probability(self, eps: float, level: float = 0.95) -> Probability:
         """P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, with the Clopper-Pearson interval."""
         from scipy.special import betaincinv
 
-        if not eps > self.floor:
+        if not eps > (floor := np.max(self.floor)):
             raise ValueError(
-                f"eps is {eps:.3g}, but gaps below {self.floor:.3g} are rounding noise. Raise eps, "
+                f"eps is {eps:.3g}, but gaps below {floor:.3g} are rounding noise. Raise eps, "
                 "pass optimum=solve(problem) to estimate, or use float64."
             )
         tail = (1 - as_probability("level", level)) / 2
@@ -50,13 +57,28 @@ class Gaps(RunStatistics):
         high = np.where(misses == 0, 1, betaincinv(hits + 1, misses, 1 - tail))
         return Probability(hits / self.runs, low, high)
 
-    def iterations(self, eps: float, rho: float) -> int | None:
-        """The first recorded k with P[f(x^k) - f* ≤ eps] ≥ 1 - rho, or None if there is none."""
+    def iterations(self, eps: float, rho: float) -> Any:
+        """The first recorded k with P[f(x^k) - f* ≤ eps] ≥ 1 - rho, or None if there is none.
+
+        A batch gives a list of those.
+        """
+        if self.batch_shape:
+            return [element.iterations(eps, rho) for element in self]
         failures = 1 - self.success_probability(eps).estimate
         reached = failures <= as_probability("rho", rho) * (1 + 1e-12)
         return int(self.steps[reached.argmax()]) if reached.any() else None
 
-    def __repr__(self) -> str:
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Recording]:
+        floor = self.floor
+        if isinstance(floor, int | float):
+            floor = np.full(self.batch_shape, floor, float)
+        return (self.values, floor), Recording(self.steps)
+
+    @classmethod
+    def tree_unflatten(cls, recording: Recording, children: Any) -> "Gaps":
+        return cls(recording.steps, *children)
+
+    def _describe(self) -> str:
         return f"Gaps({self.runs} runs, {describe_gap(self, -1)} at k={self.steps[-1]})"
 
 

@@ -2,21 +2,27 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced
+from jaxcd._arrays import PyTree, is_traced
+from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
-from jaxcd._status import Status
+from jaxcd._results.archive import Saved
+from jaxcd._results.batch import Batched
+
+# The names under which files hold the fields of a record. They are part of the format.
+_STORED = Record(value="values", gap="gaps", repeats="repeats", metrics="metrics")  # type: ignore[arg-type]
 
 
-class Recorded:
-    values: Any
+class Recorded(Batched, Saved):
+    x: PyTree
     status: Any
+    _records: Record
     _recording: Recording
     _gradients_per_step: int
-    _repeats: Array | None
 
     @property
     def steps(self) -> np.ndarray:
@@ -24,24 +30,65 @@ class Recorded:
         return self._recording.steps
 
     @property
+    def values(self) -> Array:
+        """f(x^k), with a last axis of records. `estimate` puts an axis of runs before it."""
+        return self._records.value
+
+    @property
+    def metrics(self) -> dict[str, PyTree]:
+        """Each metric by name, with the axes of `values` and then its own."""
+        return self._records.metrics
+
+    @property
     def evaluations(self) -> Any:
         """Block gradients evaluated up to each record, with the shape of `values`."""
-        xp = jnp if is_traced(self.values) else np
-        steps = xp.broadcast_to(self.steps.astype(float), self.values.shape)
-        if self._repeats is not None:
-            # The counter wraps at 2**32, but its differences do not.
-            added = xp.diff(xp.asarray(self._repeats), axis=-1, prepend=np.uint32(0))
-            steps = steps + xp.cumsum(added.astype(float), axis=-1)
-        return self._gradients_per_step * steps
+        return count_evaluations(self._recording, self._gradients_per_step, self._records)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        names = ("steps", "values", "evaluations", "status")
+        arrays = {name: getattr(self, name) for name in names} | self._metric_leaves("metrics.")
+        return {name: np.array(array) for name, array in arrays.items()}
+
+    def _metric_leaves(self, prefix: str = "") -> dict[str, Any]:
+        return {
+            f"{prefix}{name}{jax.tree_util.keystr(path)}": leaf
+            for name, tree in self.metrics.items()
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        }
+
+    def _with_metrics(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """The columns of a table, and one more for each entry of each metric."""
+        added = {}
+        for name, leaf in self._metric_leaves().items():
+            name, leaf = f"metrics.{name}" if name in columns else name, np.asarray(leaf)
+            for at in np.ndindex(leaf.shape[self.values.ndim :]):
+                added[f"{name}{list(at) or ''}"] = leaf[..., *at]
+        return columns | added
+
+    def _to_fields(self) -> dict[str, Any]:
+        return dict(zip(_STORED, self._records, strict=True)) | {
+            "x": self.x,
+            "status": self.status,
+            "steps": self.steps,
+            "gradients_per_step": self._gradients_per_step,
+        }
+
+    @staticmethod
+    def _shared_fields(fields: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "x": fields["x"],
+            "status": fields["status"],
+            "_records": Record(*(fields[name] for name in _STORED)),
+            "_recording": Recording(fields["steps"]),
+            "_gradients_per_step": fields["gradients_per_step"],
+        }
 
 
-def has_numbers(array: Any, ndim: int) -> bool:
-    """Whether a result is plain enough to summarize: neither traced nor batched."""
-    return getattr(array, "ndim", None) == ndim and hasattr(array, "item") and not is_traced(array)
-
-
-def describe_statuses(status: Any) -> str:
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
-    if len(codes) == 1:
-        return Status(codes[0]).name
-    return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+def count_evaluations(recording: Recording, gradients_per_step: int, records: Record) -> Any:
+    xp = jnp if is_traced(records) else np
+    steps = xp.broadcast_to(recording.steps.astype(float), records.value.shape)
+    if records.repeats is not None:
+        # The counter wraps at 2**32, but its differences do not.
+        added = xp.diff(xp.asarray(records.repeats), axis=-1, prepend=np.uint32(0))
+        steps = steps + xp.cumsum(added.astype(float), axis=-1)
+    return gradients_per_step * steps

@@ -4,12 +4,12 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import PyTree, static, struct
-from jaxcd._results.recorded import describe_statuses, has_numbers
+from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._status import Status
 
 
 @struct
-class Solution:
+class Solution(Batched):
     """The result of `solve`. Check `converged` before you use the rest.
 
     Attributes:
@@ -44,9 +44,11 @@ class Solution:
         """What the status means, and what to do. For a batch, a line for each status in it."""
         return "\n".join(Status(code).message for code in np.unique(np.asarray(self.status)))
 
-    def __repr__(self) -> str:
-        if not has_numbers(self.value, 0):
-            return f"Solution({self.method}, batched or traced)"
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _describe(self) -> str:
         price = np.array2string(np.asarray(self.price), precision=7, threshold=6)
         return (
             f"Solution({describe_statuses(self.status)}, value {self.value:.10g}, price {price}, "

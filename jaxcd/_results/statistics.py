@@ -1,5 +1,6 @@
-"""Statistics over runs, shared by values and gaps."""
+"""Statistics over runs, shared by values, gaps and metrics."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced, ratio
+from jaxcd._arrays import is_traced
+from jaxcd._results.batch import Batched, as_array
 
 _RUNS_PER_SQUARED_SKEW = 25  # Cochran's rule; docs/studies.md has the measured coverage
 _FEWEST_RUNS = 30
@@ -18,50 +20,80 @@ class Interval(NamedTuple):
     high: Any
 
 
-class RunStatistics:
-    """Statistics of `values`, which has a row a run. A run that is NaN makes them NaN."""
+class Moments(NamedTuple):
+    mean: Any
+    stderr: Any
+    skew: Any
 
-    values: Any
-    steps: Any
+
+class RunStatistics(Batched):
+    """Statistics of `values`, which has a row a run. A run that is NaN makes them NaN."""
 
     @property
     def runs(self) -> int:
         """The number of runs."""
-        return self.values.shape[-2]
+        return jax.tree.leaves(self.values)[0].shape[len(self.batch_shape)]  # type: ignore[attr-defined]
 
     @property
     def mean(self) -> Array:
         """The mean over runs, at each recorded step."""
-        return _moments(self.values)[0]
+        return self._each(lambda xp, values, axis: centred(xp, values, axis)[0])
 
     @property
     def stderr(self) -> Array:
         """The standard error of the mean; NaN for a single run."""
-        return _moments(self.values)[1]
+        return self._each(lambda xp, values, axis: moments(xp, values, axis).stderr)
 
     @property
     def reliable(self) -> Array:
-        """False where a few slow runs carry the mean, so that `stderr` and `interval` mislead."""
-        skew = _moments(self.values)[2]
-        passes = (_RUNS_PER_SQUARED_SKEW * skew**2 <= self.runs) & (self.runs >= _FEWEST_RUNS)
-        # A sample that holds no slow run looks tame, so a failure since step k/2 counts too.
-        failures = jnp.cumsum(~passes, axis=-1)
-        before_half = np.maximum(np.searchsorted(self.steps, self.steps // 2, side="right") - 1, 0)
-        return passes & (failures == (failures - ~passes)[..., before_half])
+        """False where a few slow runs carry the mean, so that `stderr` and `interval` mislead.
+
+        For the mean gap, `expected_gap` is the cure.
+        """
+        steps, runs = self.steps, self.runs  # type: ignore[attr-defined]
+        halfway = np.maximum(np.searchsorted(steps, steps // 2, side="right") - 1, 0)
+
+        def judge(xp: Any, values: Any, axis: int) -> Any:
+            skew = moments(xp, values, axis).skew
+            fails = ~((_RUNS_PER_SQUARED_SKEW * skew**2 <= runs) & (runs >= _FEWEST_RUNS))
+            # A sample that holds no slow run looks tame, so a failure since step k/2 counts too.
+            so_far = xp.cumsum(fails, axis=axis)
+            return ~fails & (so_far == xp.take(so_far - fails.astype(so_far.dtype), halfway, axis))
+
+        return self._each(judge)
 
     def quantile(self, q: Any) -> Array:
         """Quantiles over runs, at each recorded step. Several q give a row each."""
         if not is_traced(q) and not all(0 <= p <= 1 for p in np.ravel(q)):
             raise ValueError(f"q must be between 0 and 1, got {q}.")
-        return jnp.quantile(self.values, jnp.asarray(q, self.values.dtype), axis=-2)
+        return self._each(lambda xp, a, axis: xp.quantile(a, xp.asarray(q, a.dtype), axis=axis), q)
 
     def interval(self, level: float = 0.95) -> Interval:
         """Student's confidence interval `(low, high)` for the mean. See `reliable`."""
-        from scipy.special import stdtrit
+        factor = student_factor(self.runs, level)
 
-        mean, stderr, _ = _moments(self.values)
-        reach = float(stdtrit(self.runs - 1, (1 + as_probability("level", level)) / 2)) * stderr
-        return Interval(mean - reach, mean + reach)
+        def end(side: int) -> Any:
+            def reach(xp: Any, values: Any, axis: int) -> Any:
+                mean, stderr, _ = moments(xp, values, axis)
+                return mean + side * factor * stderr
+
+            return self._each(reach)
+
+        return Interval(end(-1), end(1))
+
+    def _each(self, statistic: Callable[[Any, Any, int], Any], *also: Any) -> Any:
+        """Apply a statistic to each array: in NumPy where possible, to compile nothing."""
+
+        def apply(values: Any) -> Any:
+            dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else None
+            dtype = dtype or jnp.result_type(float)
+            if is_traced(values, also):
+                return statistic(jnp, jnp.asarray(values, dtype), len(self.batch_shape))
+            with np.errstate(all="ignore"):
+                result = statistic(np, np.asarray(values, np.float64), len(self.batch_shape))
+            return as_array(result if result.dtype == bool else result.astype(dtype))
+
+        return jax.tree.map(apply, self.values)  # type: ignore[attr-defined]
 
 
 def as_probability(name: str, value: float) -> float:
@@ -70,14 +102,26 @@ def as_probability(name: str, value: float) -> float:
     return float(value)
 
 
-@jax.jit
-def _moments(values: Array) -> tuple[Array, Array, Array]:
-    """The mean, its standard error and the skewness, centred and scaled to keep their digits."""
-    runs, first = values.shape[-2], values[..., :1, :]
-    shift = (values - first).mean(-2, keepdims=True)
-    deviations = values - first - shift
-    size = jnp.abs(deviations).max(-2)
-    scaled = ratio(deviations, size[..., None, :])
-    variance = (scaled**2).mean(-2)
-    skew = ratio((scaled**3).mean(-2), variance**1.5)
-    return (first + shift)[..., 0, :], size * jnp.sqrt(variance / (runs - 1)), skew
+def student_factor(count: int, level: float) -> float:
+    """The half-width of a confidence interval from `count` samples, in standard errors."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, (1 + as_probability("level", level)) / 2))
+
+
+def centred(xp: Any, values: Any, axis: int) -> tuple[Any, Any]:
+    """The mean and the deviations from it. Summing differences keeps their digits."""
+    first = xp.take(values, np.array([0]), axis)
+    shift = (values - first).mean(axis, keepdims=True)
+    return (first + shift).squeeze(axis), values - first - shift
+
+
+def moments(xp: Any, values: Any, axis: int) -> Moments:
+    """The deviations are scaled, so that their powers neither overflow nor underflow."""
+    mean, deviations = centred(xp, values, axis)
+    size = xp.abs(deviations).max(axis, keepdims=True)
+    scaled = deviations / xp.where(size == 0, 1, size)
+    squares = scaled * scaled
+    variance = xp.where(size.squeeze(axis) == 0, 1, squares.mean(axis))
+    stderr = size.squeeze(axis) * xp.sqrt(variance / (values.shape[axis] - 1))
+    return Moments(mean, stderr, (squares * scaled).mean(axis) / variance**1.5)

@@ -6,8 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import PyTree, static, struct
+from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
-from jaxcd._results.recorded import Recorded, describe_statuses, has_numbers
+from jaxcd._results.batch import describe_statuses, tabulate
+from jaxcd._results.recorded import Recorded
 
 
 @struct
@@ -16,32 +18,36 @@ class Trace(Recorded):
 
     Attributes:
         x: The last iterate.
-        values: f(x^k) at each of `steps`.
         status: A `Status` code.
     """
 
     x: PyTree
-    values: Array
     status: Array
-    _repeats: Array | None
+    _records: Record
     _recording: Recording = static()
     _gradients_per_step: int = static()
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
     def to_dict(self) -> dict[str, np.ndarray]:
         """The records as plain NumPy arrays."""
-        names = ("steps", "values", "evaluations", "status")
-        return {name: np.array(getattr(self, name)) for name in names}
+        return self._arrays()
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each recorded step."""
-        import pandas
+        return tabulate(self, Trace._columns)
 
-        columns = {"step": self.steps, "value": np.asarray(self.values)}
-        return pandas.DataFrame(columns | {"evaluations": self.evaluations})
+    def _columns(self) -> dict[str, Any]:
+        columns = {"step": self.steps, "value": self.values, "evaluations": self.evaluations}
+        return self._with_metrics(columns)
 
-    def __repr__(self) -> str:
-        if not has_numbers(self.values, 1):
-            return f"Trace({self.steps[-1]} steps, batched or traced)"
+    def _describe(self) -> str:
         first, last = np.asarray(self.values)[[0, -1]]
         status = describe_statuses(self.status)
         return f"Trace({self.steps[-1]} steps, f from {first:.8g} to {last:.8g}, {status})"
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> "Trace":
+        return cls(**cls._shared_fields(fields))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import count_up, put, take, take_cell, u32
-from jaxcd._tracing import in_turn, natively
+from jaxcd._xla.native import in_turn, natively
 
 _ALWAYS = u32(0xFFFFFFFF)
 
@@ -19,7 +19,9 @@ _ALWAYS = u32(0xFFFFFFFF)
 def alias_table(weights: Array) -> Array:
     """The (N, 2) table for probabilities proportional to weights."""
     return lax.platform_dependent(
-        *masses(weights), cpu=lambda *mass: in_turn(sweep, *mass), default=match_prefixes
+        *masses(lax.stop_gradient(weights)),
+        cpu=lambda *mass: in_turn(sweep, *mass),
+        default=match_prefixes,
     )
 
 

@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxcd._arrays import is_traced, take, u32
 from jaxcd._model.layout import Layout
-from jaxcd._model.numbers import as_numbers, first_where
+from jaxcd._model.numbers import as_numbers, check_nonnegative, first_where
 
 
 @jax.tree_util.register_pytree_node_class
 class Graph:
-    """The edges along which `Pairwise(sampling=graph)` trades. It must be connected.
+    """The edges along which a pair method with `sampling=graph` trades. It must be connected.
 
     Edges have no direction. The probabilities of a repeated edge add up. A self-loop gets
     probability 0, so no step is spent on it.
@@ -129,11 +129,8 @@ def _as_probabilities(probabilities: Any, num_edges: int) -> Any:
     given = as_numbers("probabilities", probabilities)
     if given.shape != (num_edges,):
         raise ValueError(f"probabilities has shape {given.shape}, but there are {num_edges} edges.")
-    if not is_traced(given):
-        given = np.asarray(given, float)
-        if (edge := first_where(~(given >= 0) | np.isinf(given))) is not None:
-            raise ValueError(f"probabilities[{edge}] is {given[edge]}; it must be finite and ≥ 0.")
-    return given
+    check_nonnegative("probabilities", given)
+    return given if is_traced(given) else np.asarray(given, float)
 
 
 def _check_connected(edges: np.ndarray, probabilities: np.ndarray | None) -> int:

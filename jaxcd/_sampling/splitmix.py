@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcd._arrays import u32
-from jaxcd._tracing import OLD_XLA
+from jaxcd._xla.fusion import product_high
 
 Word = Any
 u64 = np.uint64
@@ -53,27 +53,23 @@ def below(word: Word, limit: Any) -> tuple[Array, Word]:
         upper = (word >> u64(32)) * wide + (((word & u64(_LOW)) * wide) >> u64(32))
         return (upper >> u64(32)).astype(u32), word * wide
     high, low = word
-    middle = high * limit + _product_high(low, limit)
-    return _product_high(high, limit) + (middle < high * limit), (middle, low * limit)
+    middle = high * limit + product_high(low, limit)
+    return product_high(high, limit) + (middle < high * limit), (middle, low * limit)
 
 
 def top_bits(word: Word) -> Array:
     return word[0] if isinstance(word, tuple) else (word >> u64(32)).astype(u32)
 
 
-def _product_high(a: Any, b: Any) -> Array:
-    if not OLD_XLA:  # before that it is missing, or cannot be sharded
-        return lax.mulhi(*jnp.broadcast_arrays(a, b))
-    half, mask = u32(16), u32(0xFFFF)
-    a_high, a_low, b_high, b_low = a >> half, a & mask, b >> half, b & mask
-    cross = a_high * b_low + ((a_low * b_low) >> half)
-    return a_high * b_high + (cross >> half) + ((a_low * b_high + (cross & mask)) >> half)
+def halves(word: Word) -> Array:
+    """The word as uint32 (high, low), on a last axis."""
+    return jnp.stack(word if isinstance(word, tuple) else (top_bits(word), word.astype(u32)), -1)
 
 
 def _times(word: Word, factor: int) -> Word:
     high, low = word[0], jnp.asarray(word[1], u32)
     factor_high, factor_low = u32(factor >> 32), u32(factor & _LOW)
-    return _product_high(low, factor_low) + low * factor_high + high * factor_low, low * factor_low
+    return product_high(low, factor_low) + low * factor_high + high * factor_low, low * factor_low
 
 
 def _add(a: Word, b: Word) -> Word:

@@ -11,9 +11,9 @@ from jax import Array
 from jaxcd._arrays import PyTree, block_sum, epsilon, is_traced
 from jaxcd._drivers.inputs import check_call, name_method
 from jaxcd._drivers.solve import solve
-from jaxcd._methods.accelerated import Accelerated
-from jaxcd._methods.method import Method
+from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
+from jaxcd._methods.traits import Momentum
 from jaxcd._model.feasibility import check_start
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
@@ -71,17 +71,18 @@ def analyze(
             raise ValueError(f"optimum is {optimum}, which is above f(x0).")
     found |= given
 
-    guarantees = guarantees_for(flat, method)
+    guarantees = guarantees_for(problem, flat, method)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
     if not has_positive_lipschitz(flat):
         found = unknown | found
     else:
-        spectra = [Spectrum(_hessian(flat, x), flat.lipschitz, flat.weight) for x in (best, start)]
+        weight = flat.constraint.weight
+        spectra = [Spectrum(_hessian(flat, x), flat.lipschitz, weight) for x in (best, start)]
         if contradiction := _contradiction(flat, spectra):
             found, guarantees = unknown | found, none_because(contradiction)
         else:
             found = _geometry(flat, start, meter, spectra[0], found)
-    if type(method) is Accelerated and _declared_mu(flat) > 0:
+    if isinstance(traits_of(method, problem).theorems, Momentum) and _declared_mu(flat) > 0:
         if mu is not None:
             raise ValueError("Accelerated is tuned to the blocks' convexity: change that, not mu.")
         found["mu"] = (
@@ -146,13 +147,13 @@ def _declared_mu(flat: FlatProblem) -> float:
 
 def _contradiction(flat: FlatProblem, spectra: list[Spectrum]) -> str | None:
     """Whether the curvature at x* or x⁰ disproves a block's constants."""
-    slack = epsilon(flat.total) ** 0.5
+    slack = epsilon(flat) ** 0.5
     least = 0 if flat.convexity is None else np.asarray(flat.convexity) / np.asarray(flat.lipschitz)
     for spectrum in spectra:
         for wrong, cause in (
             (spectrum.values.max(1) > 1 + slack, "lipschitz is below"),
             (
-                spectrum.values.min(1) < least * (1 - slack) - epsilon(flat.total),
+                spectrum.values.min(1) < least * (1 - slack) - epsilon(flat),
                 "convexity is above",
             ),
         ):

@@ -1,19 +1,19 @@
 """E f(x^k) for quadratic costs, with no sampling."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcd._arrays import PyTree, as_count
 from jaxcd._drivers.inputs import check_call
-from jaxcd._methods.method import Method
+from jaxcd._methods.block_method import scheme_of
+from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
+from jaxcd._methods.traits import Descent
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem
-from jaxcd._sampling.graph import Graph
+from jaxcd._model.problem import Problem, flat_of
+from jaxcd._sampling.laws import ByBlocks, ByEdges, BySampler
 from jaxcd.theory._analyze import solved
 from jaxcd.theory._guarantees import has_finite_limits
-from jaxcd.theory._network import edge_probabilities, scaled_lipschitz
+from jaxcd.theory._network import follows_mobility, pair_chances, scaled_lipschitz
 from jaxcd.theory._quadratic import is_quadratic
 
 MAX_UNKNOWNS = 2000
@@ -31,8 +31,9 @@ def exact_expectation(
 ) -> np.ndarray:
     """E f(x^k) for k = 0, ..., steps, from the recurrence for the error's second moment.
 
-    It takes `Pairwise` with any sampling, on quadratic costs with `lipschitz` and no limits.
-    Memory is O((N n)²), so it refuses N n > 2,000, and ((N n)² + 1,000) · steps > 1e10.
+    It takes `Pairwise` with any sampling but a user's own, on quadratic costs with `lipschitz`
+    and no limits. Memory is O((N n)²), so it refuses N n > 2,000, and
+    ((N n)² + 1,000) · steps > 1e10.
 
     Args:
         gap: Return E f(x^k) - f* instead, which keeps its digits as it falls.
@@ -43,8 +44,7 @@ def exact_expectation(
     [2.0, 1.0, 0.5, 0.25]
     """
     check_call(problem, method, None)
-    if type(method) is not Pairwise:
-        raise ValueError(f"The exact expectation is for Pairwise, not {type(method).__name__}.")
+    law = _law_of_pairs(problem, method)
     steps, blocks, goods = as_count("steps", steps, least=0), problem.num_blocks, problem.total.size
     if blocks * goods > MAX_UNKNOWNS or ((blocks * goods) ** 2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
@@ -52,38 +52,55 @@ def exact_expectation(
             f"expectation: N n ≤ {MAX_UNKNOWNS:,} and (N n)² steps ≤ {MAX_WORK:.0e}. Use estimate."
         )
     flat, start, solution = solved(problem, method, x0)
-    best = flat.layout.join(solution.x)
+    best, c = flat.layout.join(solution.x), flat.constraint.coefficients
     if (block := first_where(~is_quadratic(flat, best))) is not None:
         raise ValueError(
             f"The cost of {flat.layout.name_block(block)} is not quadratic. Use estimate."
         )
-    if flat.lipschitz is None or has_finite_limits(flat) or not flat.coupling.all():
+    if flat.lipschitz is None or has_finite_limits(flat) or not c.all():
         raise ValueError("The exact expectation needs lipschitz, no limits and no zero weights.")
 
-    weight = np.asarray(flat.coupling, float).reshape(blocks, goods)[:, :1]
+    weight = np.asarray(c, float).reshape(blocks, goods)[:, :1]
     hessian = (
         np.asarray(flat.hessian(best), float).reshape(blocks, goods, goods) / weight[:, None] ** 2
     )
     error = weight * (np.asarray(start, float) - np.asarray(best, float)).reshape(blocks, goods)
-    gaps = _expected_gaps(hessian, scaled_lipschitz(flat), method.sampling, error, steps)
+    gaps = _expected_gaps(hessian, scaled_lipschitz(flat), law, error, steps)
     return gaps if gap else gaps + float(solution.value)
 
 
+def _law_of_pairs(problem: Problem, method: Method) -> ByBlocks | ByEdges:
+    descends = isinstance(traits_of(method, problem).theorems, Descent)
+    if not descends or method.gradients_per_step(problem) != 2:
+        raise ValueError(f"The exact expectation is for Pairwise, not {type(method).__name__}.")
+    law, _ = scheme_of(method, flat_of(problem))
+    if isinstance(law, BySampler):
+        raise ValueError(
+            f"The exact expectation needs the p_ij, which {type(law.sampler).__name__} lacks."
+        )
+    return law
+
+
 def _expected_gaps(
-    hessian: np.ndarray, lipschitz: np.ndarray, sampling: Any, error: np.ndarray, steps: int
+    hessian: np.ndarray,
+    lipschitz: np.ndarray,
+    law: ByBlocks | ByEdges,
+    error: np.ndarray,
+    steps: int,
 ) -> np.ndarray:
     """moment[i, j] is the n × n matrix E[e_i e_jᵀ]."""
     blocks, sums, mobility = len(lipschitz), np.add.outer(lipschitz, lipschitz), 1 / lipschitz
     chances, shares, own = (
-        _pair_chances(sampling, lipschitz),
+        pair_chances(law, blocks),
         mobility / mobility.sum(),
         np.arange(blocks),
     )
     rates, noise_rates = chances / sums, (chances / sums**2)[:, :, None, None]
     laplacian = np.diag(rates.sum(1)) - rates
+    rank_one = isinstance(law, ByBlocks) and follows_mobility(law, lipschitz)
 
     def expected_move(gradients: np.ndarray) -> np.ndarray:
-        if sampling != "lipschitz":
+        if not rank_one:
             return np.tensordot(laplacian, gradients, 1)
         # The rates are then of rank one, which makes a step O(N²).
         return (mobility / (blocks - 1))[:, None, None, None] * (
@@ -109,15 +126,3 @@ def _expected_gaps(
         moment = (moment + transposed(moment)) / 2 - drift - transposed(drift) - noise
         moment[own, own] += noise.sum(1)
     return gaps
-
-
-def _pair_chances(sampling: Any, lipschitz: np.ndarray) -> np.ndarray:
-    blocks = len(lipschitz)
-    if isinstance(sampling, Graph):
-        chances = np.zeros((blocks, blocks))
-        np.add.at(
-            chances, tuple(np.asarray(sampling.edges).T), edge_probabilities(sampling, lipschitz)
-        )
-        return chances + chances.T
-    mobility = 1 / lipschitz if sampling == "lipschitz" else np.ones(blocks)
-    return np.add.outer(mobility, mobility) / ((blocks - 1) * mobility.sum()) * (1 - np.eye(blocks))

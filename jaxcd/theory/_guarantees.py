@@ -1,18 +1,18 @@
-"""Which theorems belong to which method."""
+"""Which theorems follow from what a method says of its steps."""
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxcd._methods.accelerated import Accelerated
-from jaxcd._methods.multi_block import MultiBlock
-from jaxcd._methods.pairwise import Pairwise
+from jaxcd._methods.block_method import scheme_of
+from jaxcd._methods.method import Method, traits_of
+from jaxcd._methods.traits import Momentum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._sampling.graph import Graph
+from jaxcd._model.problem import Problem
+from jaxcd._sampling.laws import ByBlocks, BySampler
 from jaxcd.theory import _bounds as bounds
-from jaxcd.theory._network import scaled_lipschitz, spectral_gap, uniform_gap
+from jaxcd.theory._network import follows_mobility, gamma_of, scaled_lipschitz
 
 Entry = bounds.Theorem | str  # a theorem, or why there is none
 
@@ -28,7 +28,7 @@ class Guarantees:
 
 
 def has_finite_limits(flat: FlatProblem) -> bool:
-    return flat.lower is not None and bool(np.isfinite(flat.box).any())
+    return bool(flat.limits) and bool(np.isfinite(flat.limits.box).any())
 
 
 def has_positive_lipschitz(flat: FlatProblem) -> bool:
@@ -39,38 +39,33 @@ def none_because(obstacle: str) -> Guarantees:
     return Guarantees({}, accuracy="unknown", obstacle=obstacle)
 
 
-def guarantees_for(flat: FlatProblem, method: Any) -> Guarantees:
-    kind, pairs = type(method), flat.num_blocks - 1
-    if kind not in (Pairwise, MultiBlock, Accelerated):
-        return none_because(f"no bound is proven for {kind.__name__}")
+def guarantees_for(problem: Problem, flat: FlatProblem, method: Method) -> Guarantees:
+    theorems, pairs = traits_of(method, problem).theorems, flat.num_blocks - 1
+    if theorems is None:
+        return none_because(f"no bound is proven for {type(method).__name__}")
     if has_finite_limits(flat):
         return none_because("the theorems assume no limits, and this problem has them")
     if not has_positive_lipschitz(flat):
         return none_because("the theorems need a positive lipschitz for every block")
-    if flat.weight is not None and (flat.weight == 0).any():
+    if not flat.constraint.coefficients.all():
         return none_because("the theorems need every weight to be nonzero")
-    if kind is Accelerated:
-        return Guarantees({"nesterov": _momentum(flat, method)}, 1 / pairs)
+    if isinstance(theorems, Momentum):
+        return Guarantees({"nesterov": _momentum(flat, theorems)}, 1 / pairs)
 
+    (law, _), lipschitz = scheme_of(method, flat), scaled_lipschitz(flat)
+    if isinstance(law, BySampler):
+        return none_because(f"no bound is proven for pairs from {type(law.sampler).__name__}")
     nng = (bounds.NNG_CONVEX, bounds.NNG_STRONG)
-    both: dict[str, tuple[Entry, Entry]] = {
-        "fxy": (bounds.FXY_CONVEX, bounds.FXY_STRONG),
-        "nng": nng,
-    }
-    if kind is MultiBlock:
-        return Guarantees(both, (method.tau - 1) / pairs)
-    lipschitz = scaled_lipschitz(flat)
-    if isinstance(method.sampling, Graph):
-        return Guarantees({"nng": nng}, spectral_gap(method.sampling, lipschitz))
-    if method.sampling == "lipschitz" or pairs == 1 or np.ptp(lipschitz) == 0:
-        return Guarantees(both, 1 / pairs)
-    return Guarantees({"nng": nng}, *uniform_gap(lipschitz))
+    if isinstance(law, ByBlocks) and (pairs == 1 or follows_mobility(law, lipschitz)):
+        fxy = (bounds.FXY_CONVEX, bounds.FXY_STRONG)
+        return Guarantees({"fxy": fxy, "nng": nng}, ((law.size or 2) - 1) / pairs)
+    return Guarantees({"nng": nng}, *gamma_of(law, lipschitz))
 
 
-def _momentum(flat: FlatProblem, method: Accelerated) -> tuple[Entry, Entry]:
+def _momentum(flat: FlatProblem, momentum: Momentum) -> tuple[Entry, Entry]:
     if flat.convexity is not None and (flat.convexity > 0).all():
         return "Accelerated uses its form for μ > 0 here; see linear_bound", bounds.NESTEROV_STRONG
     no_mu = "Accelerated has a linear bound only when every block has a positive convexity"
-    if method.restart:
+    if momentum.restarts:
         return "restarts have no proven bound; use Accelerated(restart=False)", no_mu
     return bounds.NESTEROV_CONVEX, no_mu

@@ -2,26 +2,70 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcd._model.flat import FlatProblem
-from jaxcd._sampling.graph import Graph, edge_weights
+from jaxcd._sampling.laws import ByBlocks, ByEdges
 
 _DENSE_NODES = 300
-_DENSE_UNIFORM_NODES = 2000
+_DENSE_PAIR_NODES = 2000
 _LANCZOS_RESTARTS = 100
+_SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same law
 
 
 def scaled_lipschitz(flat: FlatProblem) -> np.ndarray:
     """L_i / c_i²: the constants in the variables c_i x_i, which simply add up."""
-    lipschitz = np.asarray(flat.lipschitz, float)
-    return lipschitz if flat.weight is None else lipschitz / np.asarray(flat.weight, float) ** 2
+    lipschitz, weight = np.asarray(flat.lipschitz, float), flat.constraint.weight
+    return lipschitz if weight is None else lipschitz / np.asarray(weight, float) ** 2
 
 
-def edge_probabilities(graph: Graph, lipschitz: np.ndarray) -> np.ndarray:
-    weights = np.asarray(edge_weights(graph, jnp.asarray(lipschitz.min() / lipschitz)), float)
+def shares_of(law: ByBlocks | ByEdges, blocks: int) -> np.ndarray:
+    """The law's weights, of its blocks or of its edges, scaled to add up to 1."""
+    weights = np.ones(blocks) if law.weights is None else np.asarray(law.weights, float)
     return weights / weights.sum()
+
+
+def follows_mobility(law: ByBlocks, lipschitz: np.ndarray) -> bool:
+    """Whether the weights are ∝ 1 / L_i, as Fang, Xu and Ying's theorems assume."""
+    products = shares_of(law, len(lipschitz)) * lipschitz
+    eps = np.finfo(float if law.weights is None else law.weights.dtype).eps
+    return bool(np.ptp(products) <= _SAME_WEIGHTS * eps * products.max())
+
+
+def pair_chances(law: ByBlocks | ByEdges, blocks: int) -> np.ndarray:
+    """The symmetric matrix of the p_ij."""
+    shares = shares_of(law, blocks)
+    if isinstance(law, ByBlocks):
+        return np.add.outer(shares, shares) / (blocks - 1) * (1 - np.eye(blocks))
+    chances = np.zeros((blocks, blocks))
+    np.add.at(chances, tuple(np.asarray(law.edges).T), shares)
+    return chances + chances.T
+
+
+def gamma_of(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> tuple[float, str]:
+    """γ for pairs from a law, and whether it is exact."""
+    blocks, shares = len(lipschitz), shares_of(law, len(lipschitz))
+    if isinstance(law, ByEdges):
+        values, _ = slow_modes(incidence(law.edges, lipschitz), shares, lipschitz, 1)
+        return float(values[0]), "exact"
+    if blocks > _DENSE_PAIR_NODES:
+        ideal = 1 / lipschitz / (1 / lipschitz).sum()
+        return _least_ratio(shares, ideal) / (blocks - 1), "lower bound"
+    rates = pair_chances(law, blocks) / np.add.outer(lipschitz, lipschitz)
+    matrix = (np.diag(rates.sum(1)) - rates) * np.sqrt(np.outer(lipschitz, lipschitz))
+    return float(np.linalg.eigvalsh(matrix)[1]), "exact"
+
+
+def _least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
+    """The least (s_i + s_j) / (w_i + w_j) over pairs, by Dinkelbach's iteration.
+
+    Each pair is drawn at least this fraction as often as under the law whose γ is 1 / (N - 1).
+    """
+    best, ratio = np.inf, 1.0
+    while ratio < best:
+        best, pair = ratio, np.argpartition(shares - ratio * ideal, 1)[:2]
+        ratio = shares[pair].sum() / ideal[pair].sum()
+    return float(best)
 
 
 def incidence(edges: Any, lipschitz: np.ndarray) -> Any:
@@ -32,11 +76,6 @@ def incidence(edges: Any, lipschitz: np.ndarray) -> Any:
     entries = np.sqrt(lipschitz[edges] / lipschitz[edges].sum(1, keepdims=True)) * [1, -1]
     places = (np.repeat(np.arange(len(edges)), 2), edges.ravel())
     return sparse.csr_array((entries.ravel(), places), shape=(len(edges), len(lipschitz)))
-
-
-def spectral_gap(graph: Graph, lipschitz: np.ndarray) -> float:
-    steps = incidence(graph.edges, lipschitz)
-    return float(slow_modes(steps, edge_probabilities(graph, lipschitz), lipschitz, 1)[0][0])
 
 
 def slow_modes(
@@ -74,15 +113,3 @@ def _sparse_modes(matrix: Any, null: np.ndarray, count: int) -> np.ndarray:
     except linalg.ArpackNoConvergence:
         grounded = linalg.splu(matrix.tocsc()[1:, 1:], permc_spec="MMD_AT_PLUS_A")
         return largest(lambda v: np.append(0, grounded.solve(v[1:])))
-
-
-def uniform_gap(lipschitz: np.ndarray) -> tuple[float, str]:
-    """γ for uniform pairs, and whether it is exact."""
-    size, mobility = len(lipschitz), 1 / lipschitz
-    chance = 2 / (size * (size - 1))
-    if size > _DENSE_UNIFORM_NODES:
-        # Each pair is drawn at least this fraction as often as with γ = 1 / (N - 1).
-        return chance * mobility.sum() / np.partition(mobility, -2)[-2:].sum(), "lower bound"
-    rates = chance / np.add.outer(lipschitz, lipschitz)
-    matrix = (np.diag(rates.sum(1)) - rates) * np.sqrt(np.outer(lipschitz, lipschitz))
-    return float(np.linalg.eigvalsh(matrix)[1]), "exact"

@@ -19,7 +19,7 @@ def is_quadratic(flat: FlatProblem, x: Array) -> Array:
 
     def agrees(k: Array, so_far: Array) -> Array:
         direction = jax.random.uniform(jax.random.key(k // 2), x.shape, x.dtype, -1, 1)
-        there = flat.clip(
+        there = flat.limits.clip(
             x + (-1) ** (k % 2) * 4.0 ** (k // 2 - 5).astype(x.dtype) * scale * direction
         )
         gradient, predicted = flat.gradient_change(x, there - x)

@@ -8,8 +8,9 @@ from jaxcd._arrays import as_count
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._sampling.graph import Graph
+from jaxcd._sampling.laws import ByEdges
 from jaxcd.theory._guarantees import has_positive_lipschitz
-from jaxcd.theory._network import edge_probabilities, incidence, scaled_lipschitz, slow_modes
+from jaxcd.theory._network import incidence, scaled_lipschitz, shares_of, slow_modes
 
 _MODES = 24
 
@@ -33,14 +34,14 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
         raise TypeError(f"graph must be a Graph, got {type(graph).__name__}.")
     Pairwise(graph).check(problem)
     steps, flat = as_count("steps", steps, least=1), flat_of(problem)
-    if not (has_positive_lipschitz(flat) and flat.coupling.all()):
+    if not (has_positive_lipschitz(flat) and flat.constraint.coefficients.all()):
         raise ValueError(
             "γ is defined only if every block has a positive lipschitz and a weight ≠ 0."
         )
     lipschitz, edges = scaled_lipschitz(flat), np.asarray(graph.edges)
     moves, usable = incidence(edges, lipschitz), edges[:, 0] != edges[:, 1]
 
-    best = edge_probabilities(graph, lipschitz)
+    best = shares_of(ByEdges.of(graph, flat), flat.num_blocks)
     best_gap = slow_modes(moves, best, lipschitz, 1)[0][0]
     optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps, alpha=0.02), b1=0.7, b2=0.95)
     update = jax.jit(optimizer.update)

@@ -1,0 +1,61 @@
+"""The numbers that tell one study from another, so that only runs of the same one are joined.
+
+Saved studies hold them, so the meaning of an existing name must never change. A release may add
+names: two studies are compared on those that both have.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import PyTree, is_key, u32
+from jaxcd._captured import Captured
+from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
+from jaxcd._methods.method import Method
+from jaxcd._model.blocks import FIELDS
+from jaxcd._model.layout import families_of
+from jaxcd._model.problem import Problem, flat_of
+
+
+def identify(
+    problem: Problem, method: Method, key: Array, start: PyTree, metrics: dict[str, Captured]
+) -> dict[str, Array]:
+    """Integers are checksums. Floats are values at one point, which stand for functions."""
+    flat = flat_of(problem)
+    numbers = [[getattr(f, name) for name in FIELDS] for _, f in families_of(problem.blocks)]
+    if isinstance(start, OwnStarts):
+        probe = flat.layout.join(start.point(key, jnp.asarray(0, u32)))
+    else:
+        probe = jnp.zeros(flat.shape, flat.dtype) if start is None else flat.layout.join(start)
+    # An uneven point, at which different functions are unlikely to agree.
+    probe = flat.limits.clip(probe + 1 / jnp.arange(2, probe.size + 2).reshape(probe.shape))
+    listed = start.points if isinstance(start, ListedStarts) else start
+    identity = {
+        "key": _checksum(key),
+        "problem": _checksum((numbers, problem.total)),
+        "method": _checksum(method),
+        "x0": _size(probe) if isinstance(start, DrawnStarts) else _checksum(listed),
+        "costs": _size(flat.values(probe.astype(flat.dtype))),
+    }
+    x = flat.layout.split(probe.astype(flat.dtype))
+    identity |= {f"metrics[{name!r}]": _size(f(x)) for name, f in metrics.items()}
+    return lax.stop_gradient(identity)
+
+
+def _size(tree: PyTree) -> Array:
+    """The sum of the sizes of the finite entries."""
+    arrays = (jnp.abs(leaf.astype(jnp.float32)) for leaf in jax.tree.leaves(tree))
+    return sum((jnp.where(jnp.isfinite(a), a, 0).sum() for a in arrays), jnp.float32(0))
+
+
+def _checksum(tree: PyTree) -> Array:
+    """A 32-bit hash. Floats count in single precision, so last digits may differ by machine."""
+    total = jnp.asarray(0, u32)
+    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+        leaf = jnp.ravel(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), u32)
+        words = leaf.astype(u32)
+        mixed = (words ^ (words >> 15)) * (2 * jnp.arange(len(leaf), dtype=u32) + u32(0x9E3779B1))
+        total = total * u32(0x85EBCA6B) + mixed.sum(dtype=u32)
+    return total

@@ -1,0 +1,62 @@
+"""From what was seen to a status. `solve` and the studies both judge here."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._arrays import is_traced
+from jaxcd._model.flat import COST_ROUNDING
+from jaxcd._status import Status, StatusWarning
+
+
+class Evidence(NamedTuple):
+    """Each field broadcasts to the runs. What a driver does not look for is left out."""
+
+    given: Any  # the status of the input
+    reported: Any = int(Status.SUCCESS)  # by the method or its loop, where that matters
+    not_convex: Any = False
+    rose: Any = False
+    non_finite: Any = False
+    infeasible: Any = False
+
+
+def judge(evidence: Evidence) -> Any:
+    """A cause comes before its effects: an f that rises often goes on to overflow, and so on."""
+    given, reported = evidence.given, evidence.reported
+    return first_of(
+        (given != int(Status.SUCCESS), given),
+        (reported == int(Status.INVALID_INPUT), reported),
+        (evidence.not_convex, Status.NOT_CONVEX),
+        (evidence.rose, Status.OBJECTIVE_ROSE),
+        (reported == int(Status.UNBOUNDED), reported),
+        (evidence.non_finite, Status.NON_FINITE),
+        (evidence.infeasible, Status.LOST_FEASIBILITY),
+        (True, reported),
+    )
+
+
+def first_of(*cases: tuple[Any, Any]) -> Any:
+    """The code of the first case that holds, or SUCCESS."""
+    xp: Any = jnp if is_traced(cases) else np
+    status = xp.asarray(int(Status.SUCCESS), np.int32)
+    for condition, code in reversed(cases):
+        status = xp.where(condition, xp.asarray(code, np.int32), status)
+    return status
+
+
+def has_risen(before: Array, after: Array, noise: Any) -> Any:
+    """Whether f rose by more than its rounding error, of which `noise` is one part."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return after - before > noise + COST_ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
+
+
+def warn_about(status: Any, detail: str = "", units: str = "runs") -> None:
+    """Warn the driver's caller, once for each kind of trouble."""
+    status = np.asarray(status)
+    for code in np.unique(status[status != Status.SUCCESS]):
+        share = f" in {(status == code).sum()} of {status.size} {units}" if status.ndim else ""
+        text = f"{Status(code).name}{share}: {Status(code).message}{detail}"
+        warnings.warn(text, StatusWarning, stacklevel=3)

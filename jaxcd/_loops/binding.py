@@ -1,0 +1,26 @@
+"""Binding a method to a problem: the one place that picks a method's loop."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcd._loops.block_stepper import BlockStepper
+from jaxcd._loops.plain_stepper import PlainStepper
+from jaxcd._loops.schedule import Schedule
+from jaxcd._loops.stepper import Stepper
+from jaxcd._methods.block_method import follows_its_scheme, scheme_of
+from jaxcd._methods.method import Method
+from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.table import BlockTable
+
+
+def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Any]:
+    """The stepper, and whether the numbers, which may be traced, are valid for the method."""
+    if not follows_its_scheme(method):
+        return PlainStepper(method, problem, schedule), jnp.asarray(True)
+    flat = flat_of(problem)
+    law, rule = scheme_of(method, flat)
+    valid = jnp.asarray(law.is_valid())
+    if flat.lipschitz is not None and not flat.limits:
+        valid &= (flat.lipschitz > 0).all()
+    return BlockStepper(rule, BlockTable.of(flat), law.draws(problem), schedule), valid

@@ -1,0 +1,165 @@
+"""The loop for block methods: draws are made a chunk ahead, and rows are updated in place."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import PyTree, select, static, struct, take_tree, u32
+from jaxcd._loops.schedule import Schedule
+from jaxcd._loops.stepper import Stepper
+from jaxcd._methods.block_rule import BlockRule
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block, BlockTable
+from jaxcd._sampling.draws import Drawn, Draws, Stream
+from jaxcd._status import Status
+from jaxcd._xla import rows as row_access
+from jaxcd._xla.native import natively
+
+
+class Runs(NamedTuple):
+    rows: PyTree  # the lanes' rows, end to end
+    shared: PyTree
+    stream: Stream
+    misdrawn: Array | None  # whether a user's sampler has given something that is not a pair
+    phase: Array  # steps since the last refresh, which are the same for all lanes
+
+
+class _Leg(NamedTuple):
+    runs: Runs
+    left: Array
+
+
+@struct
+class BlockStepper(Stepper):
+    rule: BlockRule
+    table: BlockTable
+    draws: Draws
+    schedule: Schedule = static()
+
+    @property
+    def flat(self) -> FlatProblem:
+        return self.table.flat
+
+    @property
+    def period(self) -> int | None:
+        return self.rule.period(self.flat)
+
+    def seed(self, key: Any) -> Stream:
+        return Stream.of(key)
+
+    def prepare(self, x0: Array) -> tuple[PyTree, PyTree]:
+        return self.rule.begin(self.flat, x0)
+
+    def start(self, prepared: tuple[PyTree, PyTree], seeds: Stream) -> Runs:
+        misdrawn = jnp.zeros(self.schedule.lane_shape, bool) if self.draws.may_fail else None
+        rows, shared = prepared
+        return Runs(self._end_to_end(rows), shared, seeds, misdrawn, jnp.asarray(0, u32))
+
+    def position(self, state: Runs) -> Array:
+        return self.schedule.over_lanes(self.rule.iterate)(self._by_lane(state.rows), state.shared)
+
+    def repeats(self, state: Runs) -> Array | None:
+        return self.rule.repeats(state.shared)
+
+    def status(self, state: Runs) -> Array:
+        fine = jnp.full(self.schedule.lane_shape, Status.SUCCESS, jnp.int32)
+        if state.misdrawn is None:
+            return fine
+        return jnp.where(state.misdrawn, jnp.int32(Status.INVALID_INPUT), fine)
+
+    def advance(self, state: Runs, count: Array) -> Runs:
+        period = self.period
+        if period is None:
+            return self._in_chunks(state, count)
+
+        def until_refresh(leg: _Leg) -> _Leg:
+            now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
+            runs = self._in_chunks(leg.runs, now)
+            # A `while` of at most one trip, because a `cond` would copy the rows.
+            runs = lax.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
+            return _Leg(runs, leg.left - now)
+
+        return lax.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
+
+    def advance_reversibly(self, state: Runs, count: Array, length: int) -> Runs:
+        ahead = jnp.arange(1, length + 1, dtype=u32)
+        drawn = self.draws.draw(state.stream, ahead)
+
+        def trip(carry: tuple[PyTree, PyTree], step: tuple[Drawn, Array]) -> Any:
+            (rows, shared), (indices, wanted) = carry, step
+            old = row_access.read(rows, indices)
+            new, shared = select(wanted, self._update(indices, old, shared, False), (old, shared))
+            return (row_access.write(row_access.scatter, rows, indices, new), shared), None
+
+        (rows, shared), _ = lax.scan(trip, (state.rows, state.shared), (drawn, ahead <= count))
+        state = self._after(state._replace(rows=rows, shared=shared), drawn, ahead, count)
+        if self.period is None:
+            return state
+        return lax.cond(state.phase == self.period, self._refreshed, lambda state: state, state)
+
+    def _in_chunks(self, state: Runs, count: Array) -> Runs:
+        schedule = self.schedule
+        ahead = jnp.arange(schedule.chunk + 1, dtype=u32)
+        ahead = ahead if schedule.lanes is None else ahead[:, None]
+        scalar = schedule.lanes is None and not schedule.side_by_side
+
+        def chunk(leg: _Leg) -> _Leg:
+            runs, now = leg.runs, jnp.minimum(leg.left, u32(schedule.chunk))
+            drawn = self.draws.draw(runs.stream, ahead)
+            if schedule.prefetch:
+                now += row_access.prefetch((self.table.packed, runs.rows), drawn)
+
+            def update(step: Array, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+                one_run = schedule.over_lanes(lambda *args: self._update(*args, scalar))
+                return one_run(take_tree(drawn, step), rows, shared)
+
+            rows, shared = row_access.update_in_place(
+                update,
+                lambda step: self._places(take_tree(drawn, step)),
+                (runs.rows, runs.shared),
+                count=now,
+                most=schedule.chunk,
+                writer=row_access.scatter if schedule.side_by_side else row_access.one_by_one,
+                scalar=scalar,
+            )
+            runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
+            return _Leg(runs, leg.left - now)
+
+        def loop() -> Runs:
+            return lax.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
+
+        return loop() if schedule.side_by_side else natively(loop)
+
+    def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
+        return self.rule.update(tuple(Block(self.table, i, branch) for i in drawn), rows, shared)
+
+    def _after(self, runs: Runs, drawn: Drawn, ahead: Array, count: Array) -> Runs:
+        """Move the counters past `count` of the drawn steps."""
+        if runs.misdrawn is not None:
+            failed = (drawn[0] == drawn[1]) & (ahead > 0) & (ahead <= count)
+            runs = runs._replace(misdrawn=runs.misdrawn | failed.any(0))
+        return runs._replace(stream=self.draws.skip(runs.stream, count), phase=runs.phase + count)
+
+    def _refreshed(self, runs: Runs) -> Runs:
+        refresh = self.schedule.over_lanes(lambda *parts: self.rule.refresh(self.flat, *parts))
+        rows, shared = refresh(self._by_lane(runs.rows), runs.shared)
+        phase = jnp.zeros_like(runs.phase)
+        return runs._replace(rows=self._end_to_end(rows), shared=shared, phase=phase)
+
+    def _places(self, drawn: Drawn) -> Drawn:
+        if self.schedule.lanes is None:
+            return drawn
+        first = jnp.arange(self.schedule.lanes, dtype=u32) * u32(self.flat.num_blocks)
+        return tuple(index + first.reshape(-1, *[1] * (index.ndim - 1)) for index in drawn)
+
+    def _by_lane(self, rows: PyTree) -> PyTree:
+        if self.schedule.lanes is None:
+            return rows
+        return jax.tree.map(lambda a: a.reshape(self.schedule.lanes, -1, *a.shape[1:]), rows)
+
+    def _end_to_end(self, rows: PyTree) -> PyTree:
+        if self.schedule.lanes is None:
+            return rows
+        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), rows)

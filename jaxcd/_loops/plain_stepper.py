@@ -1,0 +1,63 @@
+"""The loop for any method, through its public `init` and `step`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import count_up, static, struct, u32
+from jaxcd._loops.schedule import Schedule
+from jaxcd._loops.stepper import Stepper
+from jaxcd._methods.method import Method, repeats_of
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.problem import Problem, flat_of
+
+
+@struct
+class PlainStepper(Stepper):
+    method: Method
+    problem: Problem
+    schedule: Schedule = static()
+
+    @property
+    def flat(self) -> FlatProblem:
+        return flat_of(self.problem)
+
+    def seed(self, key: Any) -> Array:
+        return key
+
+    def prepare(self, x0: Array) -> Array:
+        return x0
+
+    def start(self, prepared: Array, seeds: Array) -> Any:
+        def one(x0: Array, key: Array) -> Any:
+            return self.method.init(self.problem, key, self.flat.layout.split(x0))
+
+        return self.schedule.over_lanes(one)(prepared, seeds)
+
+    def advance(self, state: Any, count: Array) -> Any:
+        return count_up(0, count, lambda _, state: self._step(state), state)
+
+    def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
+        def trip(state: Any, done: Array) -> tuple[Any, None]:
+            return lax.cond(done < count, self._step, lambda state: state, state), None
+
+        return lax.scan(trip, state, jnp.arange(length, dtype=u32))[0]
+
+    def position(self, state: Any) -> Array:
+        def one(state: Any) -> Array:
+            return self.flat.layout.join(self.method.position(self.problem, state))
+
+        return self.schedule.over_lanes(one)(state)
+
+    def repeats(self, state: Any) -> Array | None:
+        return repeats_of(state)
+
+    def status(self, state: Any) -> Array:
+        def one(state: Any) -> Array:
+            return jnp.asarray(self.method.state_status(state), jnp.int32)
+
+        return self.schedule.over_lanes(one)(state)
+
+    def _step(self, state: Any) -> Any:
+        return self.schedule.over_lanes(lambda one: self.method.step(self.problem, one))(state)

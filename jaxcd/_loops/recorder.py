@@ -1,0 +1,32 @@
+"""What is noted of a run at each stop."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcd._arrays import PyTree, struct
+from jaxcd._captured import Captured
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.gap import GapMeter
+
+
+class Record(NamedTuple):
+    """Everything downstream treats it as a pytree."""
+
+    value: Any
+    gap: Any
+    repeats: Any
+    metrics: dict[str, PyTree]
+
+
+@struct
+class Recorder:
+    meter: GapMeter | None
+    metrics: dict[str, Captured]
+
+    def at(self, flat: FlatProblem, x: Array) -> Record:
+        """The fields that depend on x alone."""
+        values = flat.values(x)
+        gap = None if self.meter is None else self.meter.measure(flat, x, values)
+        metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
+        return Record(values.sum(), gap, None, metrics)

@@ -1,0 +1,70 @@
+"""Where runs start: all at one point, or each at its own."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import PyTree, struct, take_tree
+from jaxcd._captured import Captured
+from jaxcd._loops.recorder import Record, Recorder
+from jaxcd._loops.stepper import Stepper
+
+# Folded into a run's key to make that of its start, so that the two share no random bits.
+_START_TAG = 0x57A27
+
+
+class Origin(NamedTuple):
+    """A start, with its record and the sizes that the end of its run is judged by."""
+
+    prepared: PyTree
+    record: Record
+    noise: Array  # a bound on the rounding error of f there
+    volume: Array
+
+    @classmethod
+    def at(cls, stepper: Stepper, recorder: Recorder, x: Array) -> "Origin":
+        flat = stepper.flat
+        sizes = flat.rounding_of_value(x), flat.constraint.volume(x)
+        return cls(stepper.prepare(x), recorder.at(flat, x), *sizes)
+
+
+@struct
+class SharedStart:
+    shared: Origin
+
+    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
+        return self.shared
+
+
+class OwnStarts:
+    """A point for each run, which is projected."""
+
+    def point(self, key: Array, run: Any) -> PyTree:
+        raise NotImplementedError
+
+    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
+        flat = stepper.flat
+        return Origin.at(stepper, recorder, flat.project(flat.layout.join(self.point(key, run))))
+
+
+@struct
+class DrawnStarts(OwnStarts):
+    function: Captured
+
+    def point(self, key: Array, run: Any) -> PyTree:
+        return self.function(jax.random.fold_in(key, _START_TAG))
+
+
+@struct
+class ListedStarts(OwnStarts):
+    points: PyTree  # with a leading axis of runs
+    first_run: Array
+
+    def point(self, key: Array, run: Any) -> PyTree:
+        last = len(jax.tree.leaves(self.points)[0]) - 1  # padding runs have any number
+        return take_tree(self.points, jnp.minimum(run - self.first_run, last))
+
+
+Starts = SharedStart | OwnStarts

@@ -1,0 +1,64 @@
+"""What the drivers need of a loop that advances one run, or one set of lanes."""
+
+import abc
+from typing import Any
+
+from jax import Array
+
+from jaxcd._arrays import PyTree
+from jaxcd._loops.schedule import Schedule
+from jaxcd._model.flat import FlatProblem
+
+
+class Stepper(abc.ABC):
+    """A method bound to a problem and a schedule. It is a pytree.
+
+    With lanes, seeds and results have a leading axis with a row a lane, and a state holds all
+    lanes in whatever layout is fastest.
+    """
+
+    schedule: Schedule
+
+    @property
+    @abc.abstractmethod
+    def flat(self) -> FlatProblem: ...
+
+    @property
+    def period(self) -> int | None:
+        """The steps between the method's O(N) upkeep, if it has any."""
+        return None
+
+    @abc.abstractmethod
+    def seed(self, key: Any) -> PyTree:
+        """The part of one run's start that depends on its key."""
+
+    @abc.abstractmethod
+    def prepare(self, x0: Array) -> PyTree:
+        """The part of one run's start that depends on x0, which runs can share."""
+
+    @abc.abstractmethod
+    def start(self, prepared: PyTree, seeds: PyTree) -> Any:
+        """The state at step 0."""
+
+    @abc.abstractmethod
+    def advance(self, state: Any, count: Array) -> Any:
+        """The state any number of steps later, by the fastest loop."""
+
+    @abc.abstractmethod
+    def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
+        """The same for one run, by a `scan` of `length` ≥ count trips that reverse mode can pass.
+
+        The steps must not go beyond a multiple of the period.
+        """
+
+    @abc.abstractmethod
+    def position(self, state: Any) -> Array:
+        """x, as an array with a row a block."""
+
+    @abc.abstractmethod
+    def repeats(self, state: Any) -> Array | None:
+        """Work beyond one evaluation a step; None if the method never has any."""
+
+    @abc.abstractmethod
+    def status(self, state: Any) -> Array:
+        """The `Status` code that the method itself reports."""

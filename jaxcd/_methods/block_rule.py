@@ -1,0 +1,46 @@
+"""The protocol through which the fast loops drive a method that touches a few blocks a step."""
+
+import abc
+from typing import Any
+
+from jax import Array
+
+from jaxcd._arrays import PyTree
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block
+
+DrawnBlocks = tuple[Block, ...]  # the two blocks of a pair, or one stack of blocks
+
+
+class BlockRule(abc.ABC):
+    """What a step does to the blocks that it has drawn. A rule is a pytree.
+
+    A run's state is `rows`, a pytree of arrays with a row a block, and `shared`, a pytree of
+    scalars. The loops own the arrays: they read the drawn rows, call `update` and write back.
+    """
+
+    def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
+        """The rows and the shared part at a feasible x."""
+        return x, ()
+
+    @abc.abstractmethod
+    def update(
+        self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree
+    ) -> tuple[tuple[PyTree, ...], PyTree]:
+        """New rows for the drawn blocks, and the new shared part."""
+
+    def iterate(self, rows: PyTree, shared: PyTree) -> Array:
+        """x."""
+        return rows
+
+    def repeats(self, shared: Any) -> Array | None:
+        """Work beyond one evaluation a step, in steps' worth; None if there never is any."""
+        return None
+
+    def period(self, flat: FlatProblem) -> int | None:
+        """The steps between calls of `refresh`, enough to hide its O(N) cost. None for never."""
+        return None
+
+    def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
+        """Upkeep that touches every block."""
+        return rows, shared

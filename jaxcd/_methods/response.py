@@ -1,0 +1,126 @@
+"""Each scalar block's response to a price: the x at which its gradient is c_i λ.
+
+A gradient rises with x, so the sign of its error tells on which side the root lies, and every
+evaluation narrows a bracket. The next point is Newton's if that falls inside the bracket and the
+moves are shrinking. Otherwise it is the middle of the bracket, or the block's limit while one
+side is still open. A bracket that closes with no root inside has found a kink.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import epsilon, float_midpoint, tiny, u32, usable_scale
+from jaxcd._model.flat import FlatProblem
+
+OPEN_ENDED_TRIES = 8  # Newton steps that need not shrink, while nothing bounds the far side
+TRUST = 1000  # how far a model is believed, in units of a typical x
+_PLAIN_HALVINGS = 16  # after these, halve the number of floats in a bracket, not its length
+_PLAIN_WIDTH = 1024  # a bracket wider than this many times its scale spans too many decades
+_NEWTON_TRIES = 40  # moves that halve each time are down to 1e-12 by then
+_MAX_TRIES = _NEWTON_TRIES + 72  # 64 bisections close any bracket; the rest open it
+# A Newton move below ε to this power, relative to x, is the last: taking it gets to rounding.
+# It is above ε because the gradient's own noise may keep the moves from getting any smaller.
+_ACCURACY_EXPONENT = 0.8
+_GRADIENT_ROUNDING = 16  # in units of ε: gradients that differ by less are equal
+_CLEAR_OF_LIMIT = 1000  # a move is negligible only if a limit is this many moves away
+
+
+class Region(NamedTuple):
+    """Where the optimal x is known to lie, and what is typical of it."""
+
+    least: Array
+    most: Array
+    anchor: Array  # the start, where blocks that are indifferent stay if they can
+    typical_gradient: Array
+
+    @property
+    def typical_x(self) -> Array:
+        return usable_scale(jnp.abs(self.anchor).mean())
+
+
+class Response(NamedTuple):
+    x: Array
+    gradient: Array
+    curvature: Array
+    kinked: Array
+    tries: Array
+
+
+class _RootSearch(NamedTuple):
+    x: Array
+    previous: Array
+    below: Array  # the root is in [below, above]
+    above: Array
+    gradient: Array  # at `previous`, which is x once the search has ended
+    curvature: Array
+    tries: Array
+
+
+class _Reading(NamedTuple):
+    error: Array  # of the gradient
+    move: Array  # Newton's
+    converged: Array  # the move is negligible
+    stationary: Array  # x is optimal as it stands: at the end of its region, or at the price
+
+
+def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Array) -> Response:
+    """Solve g_i(x_i) = c_i λ for all blocks at once, from x. With `stay`, only evaluate there."""
+    target, (least, most, anchor, _) = flat.constraint.slopes_at(price), region
+    size, eps = region.typical_x, epsilon(target)
+    far, accuracy = TRUST * len(target) * size, eps**_ACCURACY_EXPONENT
+    start = jnp.clip(x, least, most)
+    typical = jnp.abs(start).mean()
+
+    def read(x: Array, gradient: Array, curvature: Array) -> _Reading:
+        at_price = jnp.abs(gradient - target) <= _GRADIENT_ROUNDING * eps * jnp.abs(target)
+        # Head back towards the start from outside the cost's domain, and from far out on a plateau.
+        on_plateau = at_price & (curvature == 0) & (jnp.abs(x - anchor) > far)
+        homeward = (x - anchor) * jnp.inf
+        error = jnp.where(jnp.isnan(gradient) | on_plateau, homeward, gradient - target)
+        move = jnp.where((curvature > 0) & (curvature < jnp.inf), -error / curvature, jnp.inf)
+        # Near zero, noise in the gradient sets the accuracy; but not near a limit's steep slope.
+        in_noise = jnp.abs(error) <= accuracy * region.typical_gradient
+        noise = jnp.minimum(accuracy * typical, flat.limits.room(x) / _CLEAR_OF_LIMIT)
+        converged = jnp.abs(move) <= accuracy * jnp.abs(x) + jnp.where(in_noise, noise, 0)
+        blocked = jnp.where(error < 0, x >= most, x <= least)
+        stationary = stay | blocked | (at_price & ~on_plateau) | jnp.isnan(error)
+        return _Reading(error, move, converged & ~stay, stationary)
+
+    def improve(search: _RootSearch) -> _RootSearch:
+        x, tries = search.x, search.tries
+        gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))
+        error, move, converged, stationary = read(x, gradient, curvature)
+        too_low = error < 0
+        below, above = jnp.where(too_low, x, search.below), jnp.where(error > 0, x, search.above)
+        closed = above - below <= 2 * eps * jnp.abs(x) + 4 * tiny(x)  # to adjacent floats
+
+        newton = jnp.clip(x + move, least, most)
+        open_ended = jnp.isinf(jnp.where(too_low, above, below))
+        shrinking = jnp.abs(move) <= jnp.abs(x - search.previous) / 2
+        trusted = jnp.isfinite(move) & (below < newton) & (newton < above) & (tries < _NEWTON_TRIES)
+        trusted &= shrinking | (open_ended & (tries < OPEN_ENDED_TRIES))
+        middle = bisect(below, above, size, tries)
+        fallback = jnp.where(open_ended, jnp.where(too_low, most, least), middle)
+        moved = jnp.where(converged | stationary | closed, x, jnp.where(trusted, newton, fallback))
+        return _RootSearch(moved, x, below, above, gradient, curvature, tries + 1)
+
+    def moving(search: _RootSearch) -> Array:
+        return (jnp.abs(search.x - search.previous).sum() > 0) & (search.tries < _MAX_TRIES)
+
+    infinite = jnp.full_like(start, jnp.inf)
+    first = _RootSearch(start, infinite, -infinite, infinite, start, start, jnp.asarray(0, u32))
+    last = lax.while_loop(moving, improve, first)
+    _, move, converged, stationary = read(last.x, last.gradient, last.curvature)
+    x = jnp.where(converged, jnp.clip(last.x + move, least, most), last.x)
+    gradient = last.gradient + jnp.where(converged, last.curvature * (x - last.x), 0)
+    return Response(x, gradient, last.curvature, ~(converged | stationary), last.tries)
+
+
+def bisect(low: Array, high: Array, typical: Array, tries: Array) -> Array:
+    """The middle of a bracket: by length while it is narrow, and else by the floats in it."""
+    scale = jnp.minimum(jnp.abs(low), jnp.abs(high)) + typical
+    plain = (high - low <= _PLAIN_WIDTH * scale) & (tries < _PLAIN_HALVINGS)
+    by_count = jnp.where((low < 0) & (high > 0), 0, float_midpoint(low, high))
+    return jnp.where(plain, low / 2 + high / 2, by_count)

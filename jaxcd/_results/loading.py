@@ -1,0 +1,25 @@
+"""Opening saved results."""
+
+import os
+from typing import Any
+
+from jaxcd._results import archive
+from jaxcd._results.estimate import Estimate
+from jaxcd._results.trace import Trace
+
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Estimate, Trace)}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The result that `save` wrote to a file. An `Estimate` can then be passed as `resume`.
+
+    It runs no code from the file. One that is truncated, foreign or from a newer jaxcd raises
+    a `ValueError` that says so.
+    """
+    kind, fields = archive.read(path)
+    if kind not in _KINDS:
+        raise ValueError(f"{path} holds a {kind}, which only a newer jaxcd reads: upgrade jaxcd.")
+    try:
+        return _KINDS[kind]._from_fields(fields)
+    except (KeyError, TypeError) as error:
+        raise archive.damaged(path, error) from error

@@ -1,0 +1,14 @@
+"""The wall time of a result. It is no leaf, so that equal results compare as equal."""
+
+from typing import Self
+
+
+class Timed:
+    @property
+    def seconds(self) -> float | None:
+        """Wall time without compilation; None for a result that went through `jit` or `vmap`."""
+        return vars(self).get("_seconds")
+
+    def _timed(self, seconds: float | None) -> Self:
+        vars(self)["_seconds"] = seconds
+        return self

@@ -1,0 +1,198 @@
+"""Turning random words into block indices, in O(1) a step.
+
+Step k of a run reads its own `words_per_step` words, so any step can be drawn by itself.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import count_up, static, struct, take_cell, u32
+from jaxcd._sampling import splitmix
+from jaxcd._sampling.alias import pick
+from jaxcd._sampling.splitmix import below, top_bits, words
+from jaxcd._xla.fusion import kept_apart
+
+Drawn = tuple[Array, ...]  # an index array for each block of a pair, or one for a whole subset
+
+# Up to here one word leaves 24 bits for the coin after choosing both the slot and the partner.
+_ONE_WORD_BLOCKS = 2**20
+# Up to here comparing all pairs of draws is cheaper than sorting them.
+_FEW_DRAWS = 256
+
+
+class Stream(NamedTuple):
+    """Where a run is in its sequence of draws."""
+
+    state: Array  # of the generator
+    taken: Array  # steps, modulo 2**32
+
+    @classmethod
+    def of(cls, key: Array) -> "Stream":
+        return cls(splitmix.seed(key), jnp.asarray(0, u32))
+
+
+class Draws(abc.ABC):
+    may_fail: ClassVar[bool] = False  # if so, a failed draw is a pair of equal blocks
+
+    @property
+    def words_per_step(self) -> int:
+        return 1
+
+    @abc.abstractmethod
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        """The blocks of the steps that lie `ahead` of the stream; 1 is the next. Both broadcast."""
+
+    def as_given(self, stream: Stream, ahead: Array) -> Drawn:
+        """The same, with failed draws left as they came."""
+        return self.draw(stream, ahead)
+
+    def skip(self, stream: Stream, steps: Any) -> Stream:
+        state = splitmix.skip(stream.state, steps * u32(self.words_per_step))
+        return Stream(state, stream.taken + steps)
+
+
+@struct
+class PairDraws(Draws):
+    """i from the alias table, or uniformly if there is none, and j uniformly among the rest."""
+
+    table: Array | None
+    num_blocks: int = static()
+
+    @property
+    def words_per_step(self) -> int:
+        return 1 if self.num_blocks <= _ONE_WORD_BLOCKS else 2
+
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        offsets = ahead * u32(self.words_per_step)
+        slot, coin = below(kept_apart(words(stream.state, offsets)), self.num_blocks)
+        if self.words_per_step == 1:
+            partner, coin = below(coin, self.num_blocks - 1)
+        else:
+            partner, _ = below(words(stream.state, offsets + u32(1)), self.num_blocks - 1)
+        first = slot if self.table is None else pick(self.table, slot, top_bits(coin))
+        return first, partner + (partner >= first).astype(u32)
+
+
+@struct
+class EdgeDraws(Draws):
+    """The two ends of an edge drawn from the alias table."""
+
+    table: Array
+    edges: Array
+
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        slot, coin = below(kept_apart(words(stream.state, ahead)), len(self.edges))
+        edge = pick(self.table, slot, top_bits(coin))
+        return take_cell(self.edges, edge, 0), take_cell(self.edges, edge, 1)
+
+
+@struct
+class OwnDraws(Draws):
+    """Pairs from a user's `Sampler`, which gets each step's word as a JAX key."""
+
+    may_fail: ClassVar[bool] = True
+    sampler: Any
+    problem: Any
+
+    def as_given(self, stream: Stream, ahead: Array) -> Drawn:
+        bits = splitmix.halves(words(stream.state, ahead))
+        steps = jnp.broadcast_to(stream.taken + ahead - u32(1), bits.shape[:-1])
+
+        def one(bits: Array, step: Array) -> Array:
+            key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+            pair = jnp.asarray(self.sampler.draw(self.problem, key, step))
+            if pair.shape != (2,) or not jnp.issubdtype(pair.dtype, jnp.integer):
+                raise TypeError(
+                    f"{type(self.sampler).__name__}.draw must return two integer block indices, "
+                    f"got {pair.dtype} of shape {pair.shape}."
+                )
+            return pair
+
+        pairs = jax.vmap(one)(bits.reshape(-1, 2), steps.reshape(-1))
+        return pairs[:, 0].reshape(steps.shape), pairs[:, 1].reshape(steps.shape)
+
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        i, j = pair = self.as_given(stream, ahead)
+        bad = is_not_a_pair(i, j, self.problem.num_blocks)
+        return tuple(jnp.where(bad, 0, index).astype(u32) for index in pair)
+
+
+@struct
+class ListedDraws(Draws):
+    """The given pairs, in order. Row 0 is a spare, so that row k is step k."""
+
+    pairs: Array
+
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        row = jnp.minimum(stream.taken + ahead, u32(len(self.pairs) - 1))
+        return take_cell(self.pairs, row, 0), take_cell(self.pairs, row, 1)
+
+
+def is_not_a_pair(i: Any, j: Any, num_blocks: int) -> Any:
+    return (i == j) | (i < 0) | (j < 0) | (i >= num_blocks) | (j >= num_blocks)
+
+
+@struct
+class SubsetDraws(Draws):
+    """One block as in `PairDraws`, and size - 1 others uniformly without replacement."""
+
+    table: Array | None
+    num_blocks: int = static()
+    size: int = static()
+
+    @property
+    def words_per_step(self) -> int:
+        return self.size
+
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        state = stream.state
+        offsets, places = ahead * u32(self.size), jnp.arange(self.size, dtype=u32)
+        slot, coin = below(words(state, offsets), self.num_blocks)
+        if self.size == self.num_blocks:
+            return (jnp.broadcast_to(places, (*slot.shape, self.size)),)
+        first = slot if self.table is None else pick(self.table, slot, top_bits(coin))
+        base = u32(self.num_blocks - self.size)
+        draws, _ = below(
+            words(state[..., None, :], offsets[..., None] + places[1:]), base + places[1:]
+        )
+        others = floyd(draws, base)
+        first = first[..., None]
+        return (jnp.concatenate([first, others + (others >= first).astype(u32)], axis=-1),)
+
+
+def floyd(draws: Array, base: u32) -> Array:
+    """Floyd's sampling without replacement, with all places of the last axis settled at once.
+
+    Draw k is uniform on 0..base + k, and gives way to base + k if it is already taken: by an
+    equal earlier draw, or by an earlier place that gave way.
+    """
+    places = jnp.arange(draws.shape[-1], dtype=u32)
+    repeated = _repeats_earlier(draws, places)
+    owner = draws - base  # wraps to a huge number below base
+    may_collide = owner < places
+    owner = jnp.where(may_collide, owner, u32(0))
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        inherited = jnp.take_along_axis(carry[0], owner, axis=-1, mode="promise_in_bounds")
+        taken = repeated | (may_collide & inherited)
+        return taken, (taken != carry[0]).any()
+
+    taken, _ = lax.while_loop(lambda carry: carry[1], spread, (repeated, may_collide.any()))
+    return jnp.where(taken, base + places, draws)
+
+
+def _repeats_earlier(draws: Array, places: Array) -> Array:
+    if len(places) <= _FEW_DRAWS:
+
+        def mark_twins(place: Array, repeated: Array) -> Array:
+            twins = draws == lax.dynamic_index_in_dim(draws, place, axis=-1)
+            return repeated | (twins & (places > place))
+
+        return count_up(0, u32(len(places)), mark_twins, jnp.zeros(draws.shape, bool))
+    ordered, origin = lax.sort_key_val(draws, jnp.broadcast_to(places, draws.shape))
+    follows_twin = (ordered == jnp.roll(ordered, 1, axis=-1)) & (places > 0)
+    return jnp.put_along_axis(jnp.zeros(draws.shape, bool), origin, follows_twin, -1, inplace=False)

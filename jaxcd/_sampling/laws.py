@@ -1,0 +1,141 @@
+"""What a `sampling` argument means. The loops and the theory both ask here."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._arrays import is_traced, u32
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.numbers import first_where
+from jaxcd._model.problem import Problem, layout_of
+from jaxcd._sampling.alias import alias_table
+from jaxcd._sampling.draws import (
+    Draws,
+    EdgeDraws,
+    OwnDraws,
+    PairDraws,
+    Stream,
+    SubsetDraws,
+    is_not_a_pair,
+)
+from jaxcd._sampling.graph import Graph, check_covers, edge_weights
+from jaxcd._sampling.sampler import Sampler, Weighted
+
+Sampling = str | Graph | Sampler
+_NAMES = ("lipschitz", "uniform")
+_TRIAL_DRAWS = 256  # of a user's sampler, so that most mistakes raise before any run starts
+
+
+class ByBlocks(NamedTuple):
+    """One block with probability ∝ its weight, and size - 1 others uniformly."""
+
+    weights: Any  # None if all are equal
+    size: int | None = None  # None for a pair that is drawn as two indices
+
+    def draws(self, problem: Problem) -> Draws:
+        table = None if self.weights is None else alias_table(self.weights)
+        if self.size is None:
+            return PairDraws(table, problem.num_blocks)
+        return SubsetDraws(table, problem.num_blocks, self.size)
+
+    def is_valid(self) -> Any:
+        return True if self.weights is None else _are_chances(self.weights)
+
+
+class ByEdges(NamedTuple):
+    """An edge with probability ∝ its weight."""
+
+    edges: Any
+    weights: Any
+
+    @classmethod
+    def of(cls, graph: Graph, flat: FlatProblem) -> "ByEdges":
+        return cls(graph.edges, edge_weights(graph, mobility(flat)))
+
+    def draws(self, problem: Problem) -> Draws:
+        return EdgeDraws(alias_table(self.weights), self.edges)
+
+    def is_valid(self) -> Any:
+        return _are_chances(self.weights)
+
+
+class BySampler(NamedTuple):
+    """A user's own rule, of which nothing is known."""
+
+    sampler: Sampler
+
+    def draws(self, problem: Problem) -> Draws:
+        return OwnDraws(self.sampler, problem)
+
+    def is_valid(self) -> Any:
+        return True
+
+
+Law = ByBlocks | ByEdges | BySampler
+
+
+def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
+    if isinstance(sampling, Graph):
+        return ByEdges.of(sampling, flat)
+    if isinstance(sampling, Weighted) and type(sampling).draw is Weighted.draw:
+        return ByBlocks(sampling.weights)
+    if isinstance(sampling, Sampler):
+        return BySampler(sampling)
+    return ByBlocks(None) if sampling == "uniform" else subsets(flat, None)
+
+
+def subsets(flat: FlatProblem, size: int | None) -> ByBlocks:
+    """The law of the theorems: a set's probability is proportional to its sum of 1 / L_i."""
+    return ByBlocks(None if flat.lipschitz is None else mobility(flat), size)
+
+
+def mobility(flat: FlatProblem) -> Array:
+    """w_i = c_i² / L_i up to a factor; equal for all where that is unknown or infinite."""
+    ones, c = jnp.ones(flat.num_blocks, flat.dtype), flat.constraint.weight
+    if flat.lipschitz is None:
+        return ones
+    weights = flat.lipschitz.min() / flat.lipschitz
+    if c is not None:
+        weights *= (c / jnp.abs(c).max()) ** 2
+    return jnp.where(weights.sum() > 0, weights, ones)
+
+
+def check_kind(sampling: Any) -> None:
+    if not (sampling in _NAMES if isinstance(sampling, str) else isinstance(sampling, Sampling)):
+        raise ValueError(
+            f"sampling must be 'lipschitz', 'uniform', a Graph or a Sampler, got {sampling!r:.80}."
+        )
+
+
+def check_fit(sampling: Any, problem: Problem) -> None:
+    check_kind(sampling)
+    if isinstance(sampling, Graph):
+        check_covers(sampling, layout_of(problem))
+    if isinstance(sampling, Sampler):
+        sampling.check(problem)
+        if type(sampling).draw is not Weighted.draw:
+            _try_out(OwnDraws(sampling, problem))
+
+
+def _try_out(draws: OwnDraws) -> None:
+    pair = _first_pairs(draws)
+    if is_traced(pair):
+        return
+    (i, j), count = map(np.asarray, pair), draws.problem.num_blocks
+    if (step := first_where(is_not_a_pair(i, j, count))) is not None:
+        raise ValueError(
+            f"{type(draws.sampler).__name__}.draw gave ({i[step]}, {j[step]}) at step {step} of a "
+            f"trial, but a pair must be two different blocks in the range 0 to {count - 1}."
+        )
+
+
+@jax.jit
+def _first_pairs(draws: OwnDraws) -> tuple[Array, ...]:
+    return draws.as_given(Stream.of(jax.random.key(0)), jnp.arange(1, _TRIAL_DRAWS + 1, dtype=u32))
+
+
+def _are_chances(weights: Array) -> Array:
+    return (weights.min() >= 0) & (weights.max() > 0) & jnp.isfinite(weights.max())

@@ -1,0 +1,85 @@
+"""The samplers that users see."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._arrays import is_traced
+from jaxcd._attributes import AttributeTree
+from jaxcd._model.numbers import as_numbers, check_nonnegative
+from jaxcd._model.problem import Problem
+
+
+class Sampler(AttributeTree):
+    """Subclass this, with `draw`, to choose pairs in a way of your own.
+
+    Like a `Method`, a subclass becomes a pytree: attributes that hold arrays are traced, and the
+    others must be hashable.
+
+    >>> import jax, jaxcd
+    >>> class AroundTheRing(jaxcd.samplers.Sampler):
+    ...     def draw(self, problem, key, step):
+    ...         return step % problem.num_blocks, (step + 1) % problem.num_blocks
+    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3]), total=1)
+    >>> method = jaxcd.Pairwise(AroundTheRing())
+    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 4, method=method).tolist()
+    [[0, 1], [1, 2], [2, 0], [0, 1]]
+    """
+
+    @abc.abstractmethod
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+        """The indices of two different blocks.
+
+        `key` is a JAX key of this step's own. `step` is the number of steps already taken, as a
+        uint32. Many steps are drawn at once under `vmap`, so the pair cannot depend on x.
+        """
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if the sampler does not fit the problem, whose numbers may be traced."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Weighted(Sampler):
+    """Pairs with p_ij ∝ w_i + w_j. Fang, Xu and Ying's choice is w_i = 1 / L_i.
+
+    Args:
+        weights: A number w_i ≥ 0 for each block, in tree order. They may be traced, so `vmap`
+            can sweep over them.
+
+    >>> import jax, jaxcd
+    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3]), total=1)
+    >>> star = jaxcd.Pairwise(jaxcd.samplers.Weighted([0, 0, 1]))
+    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 4, method=star)[:, 0].tolist()
+    [2, 2, 2, 2]
+    """
+
+    weights: Array
+
+    def __init__(self, weights: Any) -> None:
+        weights = as_numbers("weights", weights)
+        if weights.ndim != 1:
+            raise ValueError(f"weights must have a number a block, got shape {weights.shape}.")
+        check_nonnegative("weights", weights)
+        if not is_traced(weights) and not np.any(weights):
+            raise ValueError("weights are all 0, so no pair can be drawn.")
+        self.weights = jnp.asarray(weights, float)
+
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+        """One pair, in O(N). The drivers draw from the same law with a table, in O(1)."""
+        first_key, second_key = jax.random.split(key)
+        i = jax.random.choice(first_key, len(self.weights), p=self.weights / self.weights.sum())
+        j = jax.random.randint(second_key, (), 0, len(self.weights) - 1, i.dtype)
+        return i, jnp.where(j >= i, j + 1, j)
+
+    def check(self, problem: Problem) -> None:
+        if self.weights.shape != (problem.num_blocks,):
+            raise ValueError(
+                f"weights has shape {self.weights.shape}, but there are {problem.num_blocks} "
+                "blocks: give one weight a block."
+            )

@@ -1,0 +1,49 @@
+"""Ordinary operations, written in the forms that XLA compiles best."""
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._xla.releases import OLD_XLA
+
+T = TypeVar("T")
+u32 = np.uint32
+
+
+def kept_apart(values: T) -> T:
+    """Compute values once, in a vectorized loop of their own, instead of inside each user."""
+    return values if OLD_XLA else lax.optimization_barrier(values)
+
+
+def zero_after(probe: Any) -> Array:
+    """A uint32 zero that XLA can only get by computing `probe`: n² + n is always even."""
+    probe = probe.astype(u32)
+    return (probe * probe + probe) & u32(1)
+
+
+def anywhere(mask: Array) -> Array:
+    """`mask.any()` as a sum, which on a CPU compiles to one kernel instead of four."""
+    return mask.astype(jnp.float32).sum() > 0
+
+
+def clip(x: Array, least: Array, most: Array) -> Array:
+    """One instruction a side, where `jnp.clip` spends three. A NaN in x still gets through."""
+    x = jnp.where(least > x, least, x)
+    return jnp.where(most < x, most, x)
+
+
+def divide(top: Array, bottom: Array) -> Array:
+    """top / bottom. A row over a scalar takes one division, and then products."""
+    return top * (1 / bottom) if jnp.ndim(top) > jnp.ndim(bottom) else top / bottom
+
+
+def product_high(a: Any, b: Any) -> Array:
+    """The upper 32 bits of the product of two uint32 arrays."""
+    if not OLD_XLA:  # before that the instruction is missing, or cannot be sharded
+        return lax.mulhi(*jnp.broadcast_arrays(a, b))
+    half, mask = u32(16), u32(0xFFFF)
+    a_high, a_low, b_high, b_low = a >> half, a & mask, b >> half, b & mask
+    cross = a_high * b_low + ((a_low * b_low) >> half)
+    return a_high * b_high + (cross >> half) + ((a_low * b_high + (cross & mask)) >> half)

@@ -1,0 +1,98 @@
+"""Getting XLA's CPU backend to compile a loop as one native function."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxcd._xla.fusion import zero_after
+from jaxcd._xla.loops import count_up, with_derivatives_of
+from jaxcd._xla.programs import primitives, traced
+from jaxcd._xla.releases import OLD_XLA, TAKES_SMALL_CALLS
+
+T = TypeVar("T")
+
+# What the old releases can emit inside one function. Anything else is left to XLA's own choice.
+_PLAIN = frozenset(
+    """abs add add_any and atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call
+    concatenate cond convert_element_type copy cos custom_jvp_call custom_vjp_call div
+    dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul mulhi ne neg not or pad pow rem reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice
+    split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
+    custom_vmap_call xla_metadata_value xor""".split()  # noqa: SIM905
+)
+# These are emitted too while they are small; large ones go to libraries that cannot be inlined.
+_SMALL_ONLY = {"dot_general": 256} | {
+    f"reduce_{kind}": 2048 for kind in ("and", "max", "min", "or", "sum")
+}
+# XLA compiles a kernel for each part, which beyond this many takes longer than one large kernel.
+_MANY_PARTS = 16
+
+
+def in_turn(function: Callable[..., T], *args: Any) -> T:
+    """Call a function so that `vmap` runs it once an element instead of in lanes.
+
+    A batched loop copies its whole state on each trip and evaluates every branch.
+    """
+    program, closure = traced(lambda: function(*args))
+    return sequential_vmap(program.__call__)(closure)
+
+
+def natively(function: Callable[..., T], *args: Any) -> T:
+    """Call a function that holds a loop, compiled as one native function where XLA can."""
+    return _as_one_kernel(function, *args) if OLD_XLA else function(*args)
+
+
+def joined(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) -> Any:
+    """The results of `function(part, *arrays)` for each part, end to end."""
+    return (_join_many if len(parts) > _MANY_PARTS else _join)(function, parts, *arrays)
+
+
+def _join(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) -> Any:
+    results = (function(part, *arrays) for part in parts)
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *results)
+
+
+_join_many = jax.jit(lambda *args: _as_one_kernel(_join, *args), static_argnums=0)
+
+
+def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
+    if not TAKES_SMALL_CALLS or jax.default_backend() != "cpu":
+        return function(*args)
+    program, closure = traced(lambda: function(*args))
+    if not all([*map(_is_plain_array, closure), *map(_can_inline, primitives(program.jaxpr))]):
+        return program(closure)
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def marked(closure: list[Array]) -> T:
+        call = jax.jit(lambda inputs: _touching(inputs, jax.tree.leaves(program(inputs))))
+        first, *rest = call(closure)
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(program.outputs, [first, *rest])
+
+    # Only this very program was checked: derivatives go unmarked, and batches go in turn.
+    return with_derivatives_of(program, sequential_vmap(marked))(closure)
+
+
+def _is_plain_array(value: Any) -> bool:
+    dtype = jax.typeof(value).dtype
+    return jnp.size(value) > 0 and dtype.name.startswith(("bool", "int", "uint", "float"))
+
+
+def _can_inline(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in _SMALL_ONLY:
+        return all(math.prod(v.aval.shape) <= _SMALL_ONLY[name] for v in equation.invars)
+    return name in _PLAIN
+
+
+def _touching(inputs: list[Array], outputs: list[Array]) -> list[Array]:
+    """Make the first output depend on every input: XLA aborts on an unused argument here."""
+    never = zero_after(sum((jnp.ravel(value)[0] != 0).astype(np.uint32) for value in inputs))
+    return [count_up(0, never, lambda _, value: value + value, outputs[0]), *outputs[1:]]

@@ -1,0 +1,161 @@
+"""Reading and writing a few rows of a large array in O(1), as each backend wants it.
+
+XLA copies a whole array if it fuses a read of it into a write to it. A barrier keeps the two
+apart. Where barriers do not hold, each trip of a loop first writes the previous trip's result,
+and then reads.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._xla.fusion import kept_apart, zero_after
+from jaxcd._xla.loops import count_up
+from jaxcd._xla.releases import OLD_XLA
+
+u32 = np.uint32
+Places = tuple[Array, ...]  # the indices of the rows that a step touches
+Writer = Callable[[Array, Places, tuple[Array, ...]], Array]
+_WIDE_ROW = 32  # entries; shorter rows are copied as fast by scalar moves
+
+
+def take(array: Array, index: Any) -> Array:
+    """array[index] for indices known to be in range."""
+    if jnp.ndim(index) == 0:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False)
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_cell(table: Array, row: Any, column: int) -> Array:
+    """table[row, column], without fetching the rest of the row."""
+    if jnp.ndim(row) == 0:
+        return lax.dynamic_slice(table, (row, u32(column)), (1, 1))[0, 0]
+    return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    """array with one row replaced."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0)
+
+
+def read(rows: Any, places: Places) -> tuple[Any, ...]:
+    """For each place, that row of every array in a pytree."""
+    return tuple(jax.tree.map(lambda array, at=place: take(array, at), rows) for place in places)
+
+
+def write(writer: Writer, rows: Any, places: Places, new: tuple[Any, ...]) -> Any:
+    """The inverse of `read`."""
+    return jax.tree.map(lambda array, *values: writer(array, places, values), rows, *new)
+
+
+def scatter(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
+    """All writes of a step as one operation, which on an accelerator is one kernel."""
+    return array.at[jnp.stack(places)].set(
+        jnp.stack(values),
+        unique_indices=True,
+        mode="promise_in_bounds",
+        wrap_negative_indices=False,
+    )
+
+
+def one_by_one(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
+    """A scatter cannot be part of a native loop on the CPU, but a loop of single writes can."""
+    if places[0].ndim == 0:
+        for place, value in zip(places, values, strict=True):
+            array = put(array, place, _vectorizable(value, place))
+        return array
+
+    def write_one(k: Array, array: Array) -> Array:
+        return one_by_one(array, *(tuple(take(part, k) for part in parts) for parts in listed))
+
+    listed = [p.reshape(-1) for p in places], [v.reshape(-1, *array.shape[1:]) for v in values]
+    return count_up(0, u32(places[0].size), write_one, array)
+
+
+def _vectorizable(row: Array, place: Array) -> Array:
+    """LLVM unrolls a plain copy into scalar moves. Some idle arithmetic gets it vectorized."""
+    if row.size < _WIDE_ROW:
+        return row
+    zero = zero_after(place >> 1).astype(row.dtype)
+    return (row * (zero + 1) + zero) * (zero + 1)
+
+
+def prefetch(arrays: Any, places: Places) -> Array:
+    """Read the drawn rows in a tight loop, where cache misses overlap. Returns a zero to use."""
+    total = sum(
+        take(array, index)
+        if array.ndim == 1
+        else take_cell(array, index, 0) + take_cell(array, index, array.shape[1] - 1)
+        for array in jax.tree.leaves(arrays)
+        for index in places
+    )
+    return zero_after(jnp.sum(total) > 0)
+
+
+def update_in_place(
+    update: Callable[[Array, tuple[Any, ...], Any], tuple[tuple[Any, ...], Any]],
+    places_at: Callable[[Any], Places],
+    state: tuple[Any, Any],
+    *,
+    count: Any,
+    most: int,
+    writer: Writer,
+    scalar: bool,
+) -> tuple[Any, Any]:
+    """For k = 1, ..., count, replace the rows at `places_at(k)` by `update(k, those, shared)`.
+
+    The state is the rows and the shared part. `places_at(0)` may be any rows, and is written
+    back unchanged. Barriers hold only in a `scalar` loop, which steps one run on a CPU.
+    """
+
+    def step_after(done: Array, rows: Any, shared: Any) -> Any:
+        return update(done + u32(1), read(rows, places_at(done + u32(1))), shared)
+
+    def direct(done: Array, carry: Any) -> Any:
+        new, shared = step_after(done, *carry)
+        return write(writer, carry[0], places_at(done + u32(1)), kept_apart(new)), shared
+
+    def deferred(done: Array, carry: Any) -> Any:
+        rows, pending, shared = carry
+        rows = write(writer, rows, places_at(done), pending)
+        return rows, *step_after(done, rows, shared)
+
+    if scalar and not OLD_XLA:
+        return count_up(0, count, direct, state, most)
+    start = (state[0], read(state[0], places_at(u32(0))), state[1])
+    rows, pending, shared = count_up(0, count, deferred, start, most)
+    return write(writer, rows, places_at(count), pending), shared
+
+
+class Rows(NamedTuple):
+    """Arrays whose rows a user's own loop can read and replace in O(1). The last write waits."""
+
+    older: Any
+    places: Places
+    pending: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, arrays: Any, places: Places) -> "Rows":
+        """`places` may be any rows, with the shapes of those that steps will touch."""
+        return cls(arrays, places, read(arrays, places))
+
+    @property
+    def arrays(self) -> Any:
+        def assign(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
+            for place, value in zip(places, values, strict=True):
+                array = array.at[place].set(value)
+            return array
+
+        return write(assign, *self)
+
+    def updated(
+        self, places: Places, update: Callable[[tuple[Any, ...]], tuple[tuple[Any, ...], Any]]
+    ) -> tuple["Rows", Any]:
+        """Replace some rows by the first result of `update(rows)`, and pass on its second."""
+        arrays = self.arrays
+        new, other = update(read(arrays, places))
+        return Rows(arrays, places, new), other
