@@ -3,6 +3,7 @@
 python -m benchmarks.scaling [--write] [sizes] [cores] [memory] [steps]
 """
 
+import functools
 import sys
 
 import jax
@@ -142,12 +143,42 @@ def steps():
     return harness.table(["method", "ns a step, N = 1e3", "ns a step, N = 1e5"], rows)
 
 
+def resampling():
+    """A step of `expected_gap` beside one of `estimate`, with 1,000 runs and default records."""
+    harness.use_cores(1)
+    key, rows = jax.random.key(0), []
+    for name, problem, passes in (
+        ("300-bus dispatch, N = 69", jaxcd.datasets.ieee300(), 32),
+        ("quadratic, N = 1,000", jaxcd.datasets.random_quadratic(1000, seed=0), 32),
+        ("logistic, N = 1,000", jaxcd.datasets.random_logistic(1000, seed=0), 32),
+        ("quadratic, N = 100,000", jaxcd.datasets.random_quadratic(10**5, seed=0), 8),
+    ):
+        study, best = (problem, key, passes * problem.num_blocks, 1000), jaxcd.solve(problem)
+        calls = {
+            "plain": functools.partial(jaxcd.estimate, *study),
+            "gaps": functools.partial(jaxcd.estimate, *study, optimum=best),
+            "resampled": functools.partial(jaxcd.expected_gap, *study, optimum=best),
+        }
+        plain, gaps, ours = (t / study[2] * 1e6 for t in harness.race(calls, 20).values())
+        rows.append(
+            [name, f"{study[2]:,}", f"{ours:.1f}", f"{ours / plain:.2f}", f"{ours / gaps:.2f}"]
+        )
+    header = [
+        "problem",
+        "steps",
+        "ns a step",
+        "time / `estimate`",
+        "time / `estimate` with `optimum`",
+    ]
+    return harness.table(header, rows)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:2] == ["fresh"]:
         harness.use_cores(int(sys.argv[2]))
         return fresh(sys.argv[4], int(sys.argv[3]))
-    harness.report_sections("performance.md", "scaling", (sizes, cores, memory, steps))
+    harness.report_sections("performance.md", "scaling", (sizes, cores, memory, steps, resampling))
 
 
 if __name__ == "__main__":

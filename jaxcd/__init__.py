@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from jaxcd import costs, datasets, samplers, theory
 from jaxcd._drivers.estimate import estimate
+from jaxcd._drivers.expected_gap import expected_gap
 from jaxcd._drivers.replay import replay, sample_pairs
 from jaxcd._drivers.run import run
 from jaxcd._drivers.solve import solve
@@ -19,6 +20,7 @@ from jaxcd._methods.projected import Projected
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.problem import Problem
 from jaxcd._results.estimate import Estimate, Interrupted
+from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps
 from jaxcd._results.loading import load
 from jaxcd._results.metric import Metric
@@ -35,6 +37,7 @@ __all__ = [
     "Accelerated",
     "Blocks",
     "Estimate",
+    "ExpectedGap",
     "Gaps",
     "Graph",
     "Interrupted",
@@ -53,6 +56,7 @@ __all__ = [
     "costs",
     "datasets",
     "estimate",
+    "expected_gap",
     "load",
     "plot",
     "replay",

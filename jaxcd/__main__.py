@@ -10,8 +10,8 @@ import jaxcd
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxcd", description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000, help="independent runs (1000)")
-    parser.add_argument("--steps", type=int, default=1200, help="steps in each run (1200)")
+    parser.add_argument("--runs", type=int, default=10_000, help="runs (10000)")
+    parser.add_argument("--steps", type=int, default=2400, help="steps in each run (2400)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the random key (0)")
     parser.add_argument("--figure", default="jaxcd-study.png", help="figure to write (%(default)s)")
     parser.add_argument("--float32", action="store_true", help="use single precision")
@@ -30,7 +30,9 @@ def main(arguments: list[str] | None = None) -> None:
     analysis, seconds = result.analysis, result.estimate.seconds or float("nan")
     print(f"IEEE 300-bus dispatch: {problem.num_blocks} generators meet {problem.total:,.2f} MW")
     print(f"Optimum {analysis.optimum:,.2f} $/h at {analysis.solution.price:.5f} $/MWh\n")
-    print(result)
+    # Every L_i is the true curvature here, so the exact mean gap has a closed form.
+    exact = analysis.initial_gap * (1 - analysis.gamma) ** result.estimate.steps
+    print(result._table({"exact": exact}))
     print(
         f"\n{options.runs:,} runs of {options.steps:,} steps in {seconds:.3f} s after compiling: "
         f"{options.runs * options.steps / seconds / 1e6:,.1f} million steps a second on "

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxcd._xla.fusion import anywhere as anywhere
 from jaxcd._xla.fusion import clip as clip
 from jaxcd._xla.fusion import divide
+from jaxcd._xla.fusion import long_sum as long_sum
 from jaxcd._xla.loops import bounded_while as bounded_while
 from jaxcd._xla.loops import count_up as count_up
 from jaxcd._xla.native import joined as joined
@@ -138,6 +139,13 @@ def take_tree(tree: T, index: Any) -> T:
 
 def put_tree(tree: T, index: Any, row: PyTree) -> T:
     return jax.tree.map(lambda array, value: put(array, index, value), tree, row)
+
+
+def take_span(tree: T, first: Any, count: int | None) -> T:
+    """`count` rows of each array from `first` on; or with None that one row, without its axis."""
+    if count is None:
+        return take_tree(tree, first)
+    return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, count), tree)
 
 
 def zeros_like_rows(count: int, row: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 import ast
 import enum
 import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxcd
 from docs import make_reference
 from jaxcd.__main__ import main
 from tests.test_docs import ROOT, examples
@@ -46,27 +48,62 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
 
 
+def test_every_released_call_still_works():
+    """A signature may only gain keyword arguments at its end."""
+    now = {line.split("(")[0]: line for line in public_api()}
+    for line in (Path(__file__).parent / "data" / "released_api.txt").read_text().splitlines():
+        assert re.fullmatch(
+            re.escape(line.removesuffix(")")) + r"((, \*)?(, \w+=.*)?\))?", now[line.split("(")[0]]
+        )
+
+
 @pytest.mark.parametrize("module", make_reference.MODULES, ids=lambda module: module.__name__)
 def test_nothing_is_exported_by_accident(module):
-    assert [name for name in dir(module) if not name.startswith("_")] == sorted(module.__all__)
+    """Whatever a public module defines, or a package takes from its own parts, is in __all__."""
+    is_package = hasattr(module, "__path__") or module is jaxcd.samplers
+    home = "jaxcd" if is_package else module.__name__
+    exported = {
+        name
+        for name, value in vars(module).items()
+        if not name.startswith("_")
+        and (getattr(value, "__module__", None) or getattr(value, "__name__", "")).startswith(home)
+    }
+    assert exported | ({"plot"} if module is jaxcd else set()) == set(module.__all__)
+
+
+def imports():
+    """The layer of each source file, its path, and each jaxcd module that it imports."""
+    for path in (ROOT / "jaxcd").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxcd").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcd."):
+                yield own, path, node
 
 
 def test_imports_point_one_way():
     rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "jaxcd").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxcd").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.module.startswith("jaxcd.")
-                and "__" not in own
-            ):
-                assert rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
+    for own, path, node in imports():
+        assert "__" in own or rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
+
+
+def test_the_mathematics_imports_no_compiler_tricks():
+    for own, path, node in imports():
+        assert own not in ("_model", "_methods") or "_xla" not in node.module, path
+
+
+def test_drivers_loops_and_theory_never_ask_which_method_they_have():
+    methods = "Accelerated|BlockMethod|MultiBlock|PairMethod|Pairwise|PriceSearch|Projected"
+    asking = re.compile(rf"(isinstance\(.*|\bis (not )?)({methods})\b|\bmethod\._[a-z]")
+    for layer in ("_drivers", "_loops", "theory"):
+        for path in (ROOT / "jaxcd" / layer).glob("*.py"):
+            code = ast.unparse(ast.parse(path.read_text(encoding="utf-8")))
+            assert not asking.search(re.sub(r"'.*'", "", code)), path
 
 
 IMPORT = """
 import sys, jax
 before = dict(jax.config.values)
+import jaxcd
 assert dict(jax.config.values) == before
 assert not {"matplotlib", "optax", "pandas"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 5)  # refused once a backend has started
@@ -83,6 +120,8 @@ def test_command_line(tmp_path, capsys):
     output = capsys.readouterr().out
     for text in ("706,240.27 $/h at 40.02545", "FXY linear", "50 runs of 700 steps", "a second"):
         assert text in output
+    last = next(line.split() for line in output.splitlines() if line.startswith("700"))
+    assert 0.3 < float(last[2]) / float(last[5]) < 3  # the mean gap, beside the exact one
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(SystemExit):
         main(["--runs", "0"])

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcd._arrays import PyTree, is_traced, u32
 from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.placement import Placement
-from jaxcd._loops.tile import Job, Results, Task
+from jaxcd._loops.tile import Job, Results, Task, state_shapes
 from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem, layout_of
 from jaxcd._xla.native import in_turn
@@ -47,7 +47,19 @@ def run_in_one_piece(job: Job, key: Array, units: Any, workload: Workload) -> Re
 def _whole(placement: Placement, job: Job, key: Array, task: Task) -> Results:
     # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
     task = lax.optimization_barrier(task)
-    return placement.run_tile(job, key, task, placement.blank_state(job, key, task))[0]
+    blank = placement.blank_state(state_shapes(job, key, task), jnp)
+    return placement.run_tile(job, key, task, blank)[0]
+
+
+def refusing_derivatives(results: Results, reason: str) -> Results:
+    """The same results, with a clear error in place of a meaningless derivative."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(reason)
+
+    identity = jax.custom_jvp(lambda results: results)
+    identity.defjvp(refuse)
+    return identity(results)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The arguments of a study that users give as functions: metrics, and a start for each run."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ def as_metrics(metrics: Any, problem: Problem) -> dict[str, Captured]:
         )
     x = layout_of(problem).abstract()
     return {
-        name: _captured(f"metrics[{name!r}]", lambda x, f=function: _as_real(f(x)), x, "x")
+        name: _captured(f"metrics[{name!r}]", functools.partial(_as_real, function), x, "x")
         for name, function in metrics.items()
     }
 
@@ -43,7 +44,7 @@ def as_start(x0: Any, problem: Problem, key: Array, run_ids: Any) -> PyTree | Ow
         abstract = jax.ShapeDtypeStruct((), key.dtype)
         function = _captured("x0", lambda key: layout.conform(x0(key), "x0(key)"), abstract, "key")
         return DrawnStarts(function)
-    if run_ids is None or not layout.is_stack(x0):
+    if run_ids is None or not layout.stacked_rows(x0):
         return layout.conform(x0, "x0")
     points = layout.conform(x0, "x0", leading=(len(run_ids),))
     for leaf in [] if is_traced(points) else jax.tree.leaves(points):
@@ -62,8 +63,8 @@ def _captured(name: str, function: Callable[[Any], Any], shapes: PyTree, argumen
         raise
 
 
-def _as_real(result: PyTree) -> PyTree:
-    arrays = jax.tree.map(jnp.asarray, result)
+def _as_real(metric: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    arrays = jax.tree.map(jnp.asarray, result := metric(x))
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     leaves = jax.tree.leaves(arrays)
     if not leaves or not all(any(jnp.issubdtype(a.dtype, k) for k in kinds) for a in leaves):

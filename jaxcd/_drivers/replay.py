@@ -66,7 +66,9 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
         raise TypeError(f"pairs must be integer block indices, got {pairs.dtype}.")
     if not is_traced(pairs):
         listed = np.asarray(pairs)
-        if (step := first_where(is_not_a_pair(*listed.T, problem.num_blocks))) is not None:
+        if (
+            step := first_where(is_not_a_pair(listed[:, 0], listed[:, 1], problem.num_blocks))
+        ) is not None:
             raise ValueError(
                 f"pairs[{step}] is {listed[step].tolist()}, but a pair must be two different "
                 f"blocks in the range 0 to {problem.num_blocks - 1}."
@@ -88,7 +90,7 @@ def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     stepper = dataclasses.replace(setup.study.stepper, draws=draws)
     study = dataclasses.replace(setup.study, stepper=stepper, monotone=False)
     results = trace_study(study, key, None, plan.workload, traits_of(method, problem))
-    bad = is_not_a_pair(*pairs.T, problem.num_blocks).any()
+    bad = is_not_a_pair(pairs[:, 0], pairs[:, 1], problem.num_blocks).any()
     given = first_of((bad, Status.INVALID_INPUT), (True, setup.status))
     x = jax.tree.map(lambda a: jnp.where(given == Status.SUCCESS, a[0], jnp.nan), results.endings.x)
     finite = jnp.isfinite(study.stepper.flat.layout.join(x)).all()

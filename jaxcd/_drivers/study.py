@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxcd._arrays import PyTree, is_traced
 from jaxcd._captured import Captured
-from jaxcd._drivers.execution import run_in_one_piece
+from jaxcd._drivers.execution import refusing_derivatives, run_in_one_piece
 from jaxcd._drivers.identity import identify
 from jaxcd._drivers.inputs import input_status, raise_for_input
 from jaxcd._drivers.plan import Plan
-from jaxcd._drivers.verdict import Evidence, has_risen, judge
+from jaxcd._drivers.verdict import Evidence, first_of, has_risen, judge
 from jaxcd._loops.binding import bind
 from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.recorder import Record, Recorder
@@ -30,6 +30,11 @@ from jaxcd._model.problem import Problem, flat_of, layout_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 from jaxcd._xla.loops import differentiated_as
+
+_NO_DERIVATIVE = (
+    "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
+    "whose derivatives come from the optimality conditions."
+)
 
 
 class Optimum(NamedTuple):
@@ -113,36 +118,27 @@ def trace_study(
         return run_reversibly(study, key, run_ids, workload.legs, traits.draws_blocks)
 
     if traits.newton_type:
-        return jax.tree.map(_refusing_derivatives, fast(study, key))
+        return refusing_derivatives(fast(study, key), _NO_DERIVATIVE)
     return differentiated_as(reversible, fast, study, key)
 
 
-@jax.custom_jvp
-def _refusing_derivatives(value: Array) -> Array:
-    return value
-
-
-@_refusing_derivatives.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
-        "whose derivatives come from the optimality conditions."
-    )
+def trouble_among(reported: Any) -> Any:
+    """A study runs for as long as it was asked to, so to stop moving is no trouble."""
+    harmless = (reported == int(Status.STALLED)) | (reported == int(Status.MAX_STEPS))
+    return first_of((~harmless, reported))
 
 
 def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
     """Give each run a status, and keep the records that were asked for."""
     xp: Any = jnp if is_traced(setup, results) else np
     records, endings = results
-    values, reported = records.value, endings.status
+    values = records.value
     finite, rose = xp.isfinite(values).all(1), False
     if setup.study.monotone:
         rose = finite & has_risen(values[:, :-1], values[:, 1:], endings.noise[:, None]).any(1)
-    # A study runs for as long as it was asked to, so to stop moving is no trouble.
-    harmless = (reported == int(Status.STALLED)) | (reported == int(Status.MAX_STEPS))
     evidence = Evidence(
         given=xp.asarray(setup.status),
-        reported=xp.where(harmless, np.int32(Status.SUCCESS), reported),
+        reported=trouble_among(endings.status),
         rose=rose,
         non_finite=~finite,
         infeasible=~endings.feasible,

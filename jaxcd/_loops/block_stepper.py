@@ -1,12 +1,23 @@
 """The loop for block methods: draws are made a chunk ahead, and rows are updated in place."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, select, static, struct, take_tree, u32
+from jaxcd._arrays import (
+    PyTree,
+    count_up,
+    put_tree,
+    select,
+    static,
+    struct,
+    take_span,
+    take_tree,
+    u32,
+)
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.block_rule import BlockRule
@@ -69,14 +80,30 @@ class BlockStepper(Stepper):
             return fine
         return jnp.where(state.misdrawn, jnp.int32(Status.INVALID_INPUT), fine)
 
+    def by_run(self, state: Runs) -> Runs:
+        phase = jnp.broadcast_to(state.phase, self.schedule.lane_shape)
+        return state._replace(rows=self._by_lane(state.rows), phase=phase)
+
+    def from_runs(self, runs: Runs) -> Runs:
+        return runs._replace(rows=self._end_to_end(runs.rows), phase=runs.phase.ravel()[0])
+
+    def inherit(self, own: Runs, parent: Runs) -> Runs:
+        return parent._replace(stream=own.stream)
+
+    def can_fork(self, state: Runs) -> bool:
+        return True
+
+    def stored_energy(self, state: Runs, optimum: Array) -> Array:
+        return self.rule.stored_energy(self.flat, state.rows, state.shared, optimum)
+
     def advance(self, state: Runs, count: Array) -> Runs:
         period = self.period
         if period is None:
-            return self._in_chunks(state, count)
+            return self._steps(state, count)
 
         def until_refresh(leg: _Leg) -> _Leg:
             now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
-            runs = self._in_chunks(leg.runs, now)
+            runs = self._steps(leg.runs, now)
             # A `while` of at most one trip, because a `cond` would copy the rows.
             runs = lax.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
             return _Leg(runs, leg.left - now)
@@ -99,7 +126,28 @@ class BlockStepper(Stepper):
             return state
         return lax.cond(state.phase == self.period, self._refreshed, lambda state: state, state)
 
-    def _in_chunks(self, state: Runs, count: Array) -> Runs:
+    def _steps(self, state: Runs, count: Array) -> Runs:
+        if self.schedule.side_by_side:
+            return self._in_turns(state, count)
+        return natively(self._in_turns, state, count)
+
+    def _in_turns(self, state: Runs, count: Array) -> Runs:
+        if self.schedule.turns == 1:
+            return self._in_chunks(state, count, None)
+        group, blocks = self.on(self.schedule.one_turn), u32(self.flat.num_blocks)
+        lanes = group.schedule.lanes
+
+        def one_turn(turn: Array, runs: Runs) -> Runs:
+            # The rows stay where they are: to copy them would cost as much as a short leg.
+            first, small = turn * u32(lanes or 1), (runs.shared, runs.stream, runs.misdrawn)
+            own = Runs(runs.rows, *take_span(small, first, lanes), runs.phase)
+            rows, *own_small, _ = group._in_chunks(own, count, first * blocks)
+            return Runs(rows, *put_tree(small, first, tuple(own_small)), runs.phase)
+
+        runs = count_up(0, u32(self.schedule.turns), one_turn, state)
+        return runs._replace(phase=runs.phase + count)
+
+    def _in_chunks(self, state: Runs, count: Array, first_row: Array | None) -> Runs:
         schedule = self.schedule
         ahead = jnp.arange(schedule.chunk + 1, dtype=u32)
         ahead = ahead if schedule.lanes is None else ahead[:, None]
@@ -109,15 +157,16 @@ class BlockStepper(Stepper):
             runs, now = leg.runs, jnp.minimum(leg.left, u32(schedule.chunk))
             drawn = self.draws.draw(runs.stream, ahead)
             if schedule.prefetch:
-                now += row_access.prefetch((self.table.packed, runs.rows), drawn)
+                now += row_access.prefetch(self.table.packed, drawn)
+                now += row_access.prefetch(runs.rows, self._places(drawn, first_row))
 
             def update(step: Array, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
-                one_run = schedule.over_lanes(lambda *args: self._update(*args, scalar))
+                one_run = schedule.over_lanes(functools.partial(self._update, branch=scalar))
                 return one_run(take_tree(drawn, step), rows, shared)
 
             rows, shared = row_access.update_in_place(
                 update,
-                lambda step: self._places(take_tree(drawn, step)),
+                lambda step: self._places(take_tree(drawn, step), first_row),
                 (runs.rows, runs.shared),
                 count=now,
                 most=schedule.chunk,
@@ -127,10 +176,7 @@ class BlockStepper(Stepper):
             runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
             return _Leg(runs, leg.left - now)
 
-        def loop() -> Runs:
-            return lax.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
-
-        return loop() if schedule.side_by_side else natively(loop)
+        return lax.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
 
     def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
         return self.rule.update(tuple(Block(self.table, i, branch) for i in drawn), rows, shared)
@@ -148,7 +194,8 @@ class BlockStepper(Stepper):
         phase = jnp.zeros_like(runs.phase)
         return runs._replace(rows=self._end_to_end(rows), shared=shared, phase=phase)
 
-    def _places(self, drawn: Drawn) -> Drawn:
+    def _places(self, drawn: Drawn, first_row: Array | None) -> Drawn:
+        drawn = drawn if first_row is None else tuple(index + first_row for index in drawn)
         if self.schedule.lanes is None:
             return drawn
         first = jnp.arange(self.schedule.lanes, dtype=u32) * u32(self.flat.num_blocks)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcd._arrays import PyTree, u32
 from jaxcd._loops.placement import Placement
-from jaxcd._loops.tile import Job, Results, Task
+from jaxcd._loops.tile import Job, Results, Task, state_shapes
 from jaxcd._xla.programs import by_shapes
 
 _CALL_SECONDS = 0.2
@@ -39,7 +39,7 @@ class Workload(NamedTuple):
 
 @dataclasses.dataclass
 class _Program:
-    blank_state: Callable[..., PyTree]
+    state_shapes: PyTree
     run_tile: Callable[..., tuple[Results, PyTree]]
     budget: float = 0.0  # the steps that one group can take in a call, once that is measured
 
@@ -56,9 +56,13 @@ class _Slice(NamedTuple):
 @by_shapes
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
     """Compile ahead: timings then leave compilation out, and threads need no JAX settings."""
-    blank = jax.jit(placement.blank_state).lower(job, key, task).compile()
-    tile = jax.jit(placement.run_tile).lower(job, key, task, blank(job, key, task))
-    return _Program(blank, tile.compile())
+    shapes = state_shapes(job, key, task)
+    lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
+    return _Program(shapes, lowered.compile())
+
+
+def _blank(placement: Placement, shapes: PyTree) -> PyTree:
+    return placement.send(placement.blank_state(shapes, np), split=True)
 
 
 class Dispatcher:
@@ -98,7 +102,7 @@ class Dispatcher:
     def run(self) -> None:
         idle = self._task(0, 0, _Slice(self._legs, 0, 0, 0), False)
         program = _compile(self._placement, self._job, self._key, idle)
-        blank = program.blank_state(self._job, self._key, idle)
+        blank = _blank(self._placement, program.state_shapes)
         threads = self._threads
         started = time.perf_counter()
         try:

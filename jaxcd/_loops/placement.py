@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcd._arrays import PyTree, is_key, is_traced, static, struct, u32
-from jaxcd._loops.tile import Job, Results, Task, blank_state, run_tile
+from jaxcd._loops.tile import Job, Results, Task, run_tile
 
 _AXIS = "runs"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -103,14 +103,17 @@ class Placement:
             jax.tree.map(lambda array: rows(array, False), results.endings),
         )
 
-    def blank_state(self, job: Job, key: jax.Array, task: Task) -> PyTree:
-        if self.mesh is None:
-            return blank_state(job, key, task)
+    def blank_state(self, shapes: PyTree, xp: Any) -> PyTree:
+        """Zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
+        rows = () if self.mesh is None else (self.size,)
 
-        def on_device(job: Job, key: jax.Array, task: Task) -> PyTree:
-            return _as_row(blank_state(job, key, task._replace(units=task.units[0])))
+        def zeros(leaf: Any) -> Any:
+            if not is_key(leaf):
+                return xp.zeros(rows + leaf.shape, leaf.dtype)
+            data = zeros(jax.eval_shape(jax.random.key_data, leaf))
+            return jax.random.wrap_key_data(data, impl=_key_impl_of(leaf))
 
-        return self._sharded(on_device, (_WHOLE, _WHOLE, _TASK), _SPLIT)(job, key, task)
+        return jax.tree.map(zeros, shapes)
 
     def run_tile(
         self, job: Job, key: jax.Array, task: Task, state: PyTree
@@ -130,6 +133,13 @@ class Placement:
         return jax.shard_map(
             function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
+
+
+def _key_impl_of(shape: Any) -> Any:
+    """The generator of keys of which only the type is known."""
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), shape)
+    return found[0]
 
 
 def _as_row(tree: PyTree) -> PyTree:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import count_up, static, struct, u32
+from jaxcd._loops.forking import is_source_of_draws, renews_its_keys
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.method import Method, repeats_of
@@ -58,6 +60,17 @@ class PlainStepper(Stepper):
             return jnp.asarray(self.method.state_status(state), jnp.int32)
 
         return self.schedule.over_lanes(one)(state)
+
+    def inherit(self, own: Any, parent: Any) -> Any:
+        return jax.tree.map(
+            lambda mine, theirs: mine if is_source_of_draws(mine) else theirs,
+            own,
+            parent,
+            is_leaf=is_source_of_draws,
+        )
+
+    def can_fork(self, state: Any) -> Array:
+        return renews_its_keys(self._step, state)
 
     def _step(self, state: Any) -> Any:
         return self.schedule.over_lanes(lambda one: self.method.step(self.problem, one))(state)

@@ -40,8 +40,7 @@ def run_reversibly(
     width = math.isqrt(len(pieces) - 1) + 1
     pieces = np.pad(pieces, (0, -len(pieces) % width))
     recorded = np.isin(np.arange(len(pieces)), arrivals)
-    stepper: Any = study.stepper
-    stepper = dataclasses.replace(stepper, schedule=Schedule(side_by_side, None, length))
+    stepper = study.stepper.on(Schedule(side_by_side, None, length))
     study = dataclasses.replace(study, stepper=stepper)
 
     def one_piece(state: PyTree, piece: tuple[Array, Array]) -> tuple[PyTree, PyTree]:

@@ -25,13 +25,24 @@ _SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     side_by_side: bool  # one gather and one scatter a step, as accelerators want
-    lanes: int | None  # runs that advance together; None for one, with no axis for it
+    lanes: int | None  # runs in one state; None for one, with no axis for it
     chunk: int  # steps drawn ahead
     prefetch: bool = False  # whether to pull a chunk's rows into the cache before its steps
+    turns: int = 1  # the lanes of a block method may take their steps in this many equal groups
 
     @property
     def lane_shape(self) -> tuple[int, ...]:
         return () if self.lanes is None else (self.lanes,)
+
+    def holding(self, runs: int) -> "Schedule":
+        """For a state of at least this many runs, of which as many step together as do here."""
+        turns = -(-runs // (self.lanes or 1))
+        return dataclasses.replace(self, lanes=turns * (self.lanes or 1), turns=turns)
+
+    @property
+    def one_turn(self) -> "Schedule":
+        lanes = None if self.lanes in (None, self.turns) else self.lanes // self.turns  # type: ignore[operator]
+        return dataclasses.replace(self, lanes=lanes, turns=1)
 
     def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function if self.lanes is None else jax.vmap(function)

@@ -60,7 +60,7 @@ class DrawnStarts(OwnStarts):
 @struct
 class ListedStarts(OwnStarts):
     points: PyTree  # with a leading axis of runs
-    first_run: Array
+    first_run: Any
 
     def point(self, key: Array, run: Any) -> PyTree:
         last = len(jax.tree.leaves(self.points)[0]) - 1  # padding runs have any number

@@ -1,8 +1,10 @@
 """What the drivers need of a loop that advances one run, or one set of lanes."""
 
 import abc
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import PyTree
@@ -27,6 +29,13 @@ class Stepper(abc.ABC):
     def period(self) -> int | None:
         """The steps between the method's O(N) upkeep, if it has any."""
         return None
+
+    def alone(self) -> Self:
+        """The same for one run, with no lanes."""
+        return self.on(dataclasses.replace(self.schedule, lanes=None, turns=1))
+
+    def on(self, schedule: Schedule) -> Self:
+        return dataclasses.replace(self, schedule=schedule)  # type: ignore[type-var]
 
     @abc.abstractmethod
     def seed(self, key: Any) -> PyTree:
@@ -62,3 +71,23 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def status(self, state: Any) -> Array:
         """The `Status` code that the method itself reports."""
+
+    def by_run(self, state: Any) -> PyTree:
+        """The state with a row a lane in every leaf, as a `Population` holds it."""
+        return state
+
+    def from_runs(self, runs: PyTree) -> Any:
+        """The inverse of `by_run`."""
+        return runs
+
+    @abc.abstractmethod
+    def inherit(self, own: PyTree, parent: PyTree) -> PyTree:
+        """The parent's run, but with the source of future draws that `own` has."""
+
+    @abc.abstractmethod
+    def can_fork(self, state: Any) -> Any:
+        """Whether `inherit` gives a run new draws, and leaves the law of its future as it was."""
+
+    def stored_energy(self, state: Any, optimum: Array) -> Array:
+        """The gap that one run's state holds apart from x, as momentum does."""
+        return jnp.zeros((), optimum.dtype)

@@ -45,11 +45,11 @@ class Study(Job):
         key = key if unit is None else jax.random.fold_in(key, unit)
         return Launch(key, unit, self.stepper.seed(key))
 
-    def origin(self, launch: Launch) -> Origin:
-        def one(launch: Launch) -> Origin:
-            return self.starts.origin(self.stepper, self.recorder, launch.key, launch.run)
+    def origin_of_run(self, launch: Launch) -> Origin:
+        return self.starts.origin(self.stepper, self.recorder, launch.key, launch.run)
 
-        return self.stepper.schedule.over_lanes(one)(launch)
+    def origin(self, launch: Launch) -> Origin:
+        return self.stepper.schedule.over_lanes(self.origin_of_run)(launch)
 
     def start(self, origin: Origin, launch: Launch) -> PyTree:
         return self.stepper.start(origin.prepared, launch.seed)

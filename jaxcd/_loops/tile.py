@@ -75,15 +75,20 @@ class Results(NamedTuple):
     endings: PyTree
 
 
-def blank_state(job: Job, key: Array, task: Task) -> PyTree:
-    """A state of the right shapes, for a first call to be given and ignore."""
-    launch = take_tree(_launches(job, key, task), 0)
-    return job.start(job.origin(launch), launch)
+def state_shapes(job: Job, key: Array, task: Task) -> PyTree:
+    """Those of one group's state. A first call is given zeros of these shapes, and ignores them."""
+
+    def start(job: Job, key: Array) -> PyTree:
+        units = None if task.units is None else jnp.zeros((1, *job.lane_shape), task.units.dtype)
+        launch = take_tree(_launches(job, key, units), 0)
+        return job.start(job.origin(launch), launch)
+
+    return jax.eval_shape(start, job, key)
 
 
 def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
     """The results, and the last group's state."""
-    launches = _launches(job, key, task)
+    launches = _launches(job, key, task.units)
     blank_records = zeros_like_rows(len(task.legs), jax.eval_shape(job.record, state))
 
     def one_leg(stop: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
@@ -112,9 +117,9 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
     return count_up(0, task.groups, one_group, (blank, state))
 
 
-def _launches(job: Job, key: Array, task: Task) -> PyTree:
+def _launches(job: Job, key: Array, units: Any) -> PyTree:
     """Those of all groups at once, which is far cheaper than one at a time."""
-    if task.units is None:
+    if units is None:
         return jax.tree.map(lambda leaf: leaf[None], job.launch(key, None))
-    launches = jax.vmap(lambda unit: job.launch(key, unit))(jnp.ravel(task.units))
-    return jax.tree.map(lambda leaf: leaf.reshape(*task.units.shape, *leaf.shape[1:]), launches)
+    launches = jax.vmap(lambda unit: job.launch(key, unit))(jnp.ravel(units))
+    return jax.tree.map(lambda leaf: leaf.reshape(*units.shape, *leaf.shape[1:]), launches)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, select, static, struct, u32
+from jaxcd._arrays import PyTree, block_sum, select, static, struct, u32
 from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.pairwise import best_trade
@@ -137,6 +137,19 @@ class _MomentumRule(BlockRule):
         )
         steps = shared.steps + 1
         return moved, shared._replace(inverse_s=inverse_s, steps=steps, remainder=remainder)
+
+    def stored_energy(
+        self, flat: FlatProblem, rows: _Rows, shared: _Scalars, optimum: Array
+    ) -> Array:
+        """μ/2 ‖z - x*‖² in the norm of L, or for μ = 0 the same with (m θ)² in place of μ."""
+        lag, mu = _by_form(
+            shared,
+            lambda shared: (1 / shared.inverse_s, 1 / shared.kappa**2),
+            lambda shared: (0 * shared.m, (shared.m / _inverse_theta(shared)) ** 2),
+        )
+        error = rows.u - lag * rows.v - optimum
+        assert flat.lipschitz is not None
+        return mu / 2 * (block_sum(error * error) * flat.lipschitz).sum()
 
     def period(self, flat: FlatProblem) -> int:
         # At N = 2, α can be near 1, and 1/s then grows by 1e6 a step.

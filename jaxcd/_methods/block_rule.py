@@ -37,6 +37,10 @@ class BlockRule(abc.ABC):
         """Work beyond one evaluation a step, in steps' worth; None if there never is any."""
         return None
 
+    def stored_energy(self, flat: FlatProblem, rows: PyTree, shared: Any, optimum: Array) -> Any:
+        """What the method's Lyapunov function adds to f(x) - f*, if f itself may rise."""
+        return 0
+
     def period(self, flat: FlatProblem) -> int | None:
         """The steps between calls of `refresh`, enough to hide its O(N) cost. None for never."""
         return None

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import block_sum, epsilon, per_block, struct
+from jaxcd._arrays import block_sum, epsilon, long_sum, per_block, struct
 from jaxcd._model.flat import FlatProblem
 
 
@@ -23,6 +23,14 @@ class GapMeter:
 
     def measure(self, flat: FlatProblem, x: Array, values: Array) -> Array:
         return self.terms(flat, x, values).sum()
+
+    def roughly(self, flat: FlatProblem, x: Array) -> Array:
+        """The trapezoid rule alone, for one gradient. It is exact for quadratics.
+
+        By convexity it is at least half the gap. It is infinite where a slope is.
+        """
+        slopes = self.slope + (flat.gradient(x) - self.target)
+        return jnp.abs(long_sum(slopes * (x - self.x))) / 2
 
     def terms(self, flat: FlatProblem, x: Array, values: Array) -> Array:
         """Near the optimum a term is the integral of the slope, which has far less noise."""

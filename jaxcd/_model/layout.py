@@ -56,9 +56,10 @@ class Layout:
             [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.leaf_shapes]
         )
 
-    def is_stack(self, x: PyTree) -> bool:
-        """Whether a user's x has one axis more than the blocks need."""
-        return self._leaves(x, "x0")[0].ndim == len(self.leaf_shapes[0]) + 1
+    def stacked_rows(self, x: PyTree) -> int:
+        """The length of a leading axis that a user's x has beyond the blocks' own, or 0."""
+        first = self._leaves(x, "x0")[0]
+        return len(first) if first.ndim == len(self.leaf_shapes[0]) + 1 else 0
 
     def conform(self, x: PyTree, name: str, leading: tuple[int, ...] = ()) -> PyTree:
         """Check a user's x against the blocks, and make its leaves arrays."""

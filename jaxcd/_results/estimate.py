@@ -1,7 +1,7 @@
 """The result of many runs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,12 @@ from jaxcd._arrays import PyTree, epsilon, is_traced, static, struct
 from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
 from jaxcd._results.batch import as_array, describe_statuses, tabulate
+from jaxcd._results.design import Design, check_resumable
 from jaxcd._results.gaps import Gaps
 from jaxcd._results.metric import Metric
 from jaxcd._results.recorded import Recorded
 from jaxcd._results.statistics import RunStatistics
 from jaxcd._results.timed import Timed
-
-_PROBE_TOLERANCE = 1e-4  # sums in float32 differ by less from one machine to another
 
 
 @struct
@@ -97,13 +96,12 @@ class Estimate(Recorded, RunStatistics, Timed):
         # By leaves, because a loaded study has plain containers in place of the user's classes.
         mine, structure = jax.tree.flatten((self._records, self.status, self.x))
         theirs = jax.tree.leaves((other._records, other.status, other.x))
-        records, status, x = structure.unflatten(
-            [as_array(np.concatenate(pair)[order]) for pair in zip(mine, theirs, strict=True)]
+        records, status, x = jax.tree.unflatten(
+            structure,
+            [as_array(np.concatenate(pair)[order]) for pair in zip(mine, theirs, strict=True)],
         )
         merged = dataclasses.replace(self, run_ids=distinct, _records=records, status=status, x=x)
-        if self.seconds is None or other.seconds is None:
-            return merged
-        return merged._timed(self.seconds + other.seconds)
+        return merged._timed_as_both(self, other)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Plain NumPy arrays. To keep the study itself, use `save`."""
@@ -128,9 +126,10 @@ class Estimate(Recorded, RunStatistics, Timed):
 
     def _describe(self) -> str:
         mean, stderr = np.asarray(self.mean)[-1], np.asarray(self.stderr)[-1]
+        doubt = "" if np.asarray(self.reliable)[-1] else " (not reliable: see expected_gap)"
         return (
             f"Estimate({self.method}, {self.runs} runs of {self.steps[-1]} steps, last mean "
-            f"{mean:.8g} ± {stderr:.2g}, {describe_statuses(self.status)})"
+            f"{mean:.8g} ± {stderr:.2g}{doubt}, {describe_statuses(self.status)})"
         )
 
     def _to_fields(self) -> dict[str, Any]:
@@ -153,49 +152,8 @@ class Estimate(Recorded, RunStatistics, Timed):
         )._timed(fields["seconds"])
 
 
-class Design(NamedTuple):
-    """All that two sets of runs must share to be one study."""
-
-    recording: Recording
-    method: str
-    identity: dict[str, Any]
-    metrics: dict[str, PyTree]  # the shapes of one record
-    has_gaps: bool
-    has_x: bool
-    dtype: Any
-
-    def check_same(self, other: "Design") -> None:
-        if (difference := self._difference(other)) is not None:
-            raise ValueError(f"The studies differ in {difference}, so they cannot join.")
-
-    def _difference(self, other: "Design") -> str | None:
-        def shapes(design: Design) -> dict[str, list[Any]]:
-            return {k: [a.shape for a in jax.tree.leaves(v)] for k, v in design.metrics.items()}
-
-        for mine, theirs, what in (
-            (self.recording, other.recording, "steps or in what they record"),
-            (self.method, other.method, f"method: {self.method} and {other.method}"),
-            (self.dtype, other.dtype, f"precision: {self.dtype} and {other.dtype}"),
-            (self.has_gaps, other.has_gaps, "that only one was given optimum"),
-            (self.has_x, other.has_x, "keep_x"),
-            (shapes(self), shapes(other), f"metrics: {shapes(self)} and {shapes(other)}"),
-        ):
-            if mine != theirs:
-                return what
-        for name in sorted(self.identity.keys() & other.identity.keys()):
-            mine, theirs = np.asarray(self.identity[name]), np.asarray(other.identity[name])
-            rtol = _PROBE_TOLERANCE if mine.dtype.kind == "f" else 0
-            if not np.allclose(mine, theirs, rtol=rtol, atol=0):
-                inputs = name in ("problem", "costs", "key", "x0")
-                return f"problem, key or x0 (here: {name})" if inputs else name
-        return None
-
-
 def design_of(study: Any, name: str) -> Design:
-    if not isinstance(study, Estimate):
-        raise TypeError(f"{name} must be a result of estimate, got {type(study).__name__}.")
-    if study.batch_shape:
-        raise ValueError(f"{name} is a batch. Pick one of its elements, as in study[0].")
+    check_resumable(study, Estimate, "estimate", name)
     metrics = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[2:], a.dtype), study.metrics)
     kept = study._records.gap is not None, study.x is not None
     return Design(
@@ -204,13 +162,13 @@ def design_of(study: Any, name: str) -> Design:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped `estimate`. To go on, repeat the call with `resume=error.partial`.
+    """Ctrl-C stopped a study. To go on, repeat the call with `resume=error.partial`.
 
     Attributes:
-        partial: An `Estimate` of the runs that had finished, or None if none had.
+        partial: The result of the runs that had finished, or None if none had.
     """
 
-    def __init__(self, partial: Estimate | None) -> None:
+    def __init__(self, partial: Any) -> None:
         super().__init__(
             f"{partial.runs if partial else 0} runs had finished. They are in this error's "
             "`partial`; at a prompt or in a notebook, sys.last_value.partial."

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcd._arrays import is_traced
 from jaxcd._loops.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability
 
 
 class Probability(NamedTuple):
-    estimate: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    estimate: Any
+    low: Any
+    high: Any
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,11 +46,7 @@ class Gaps(RunStatistics):
         """P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, with the Clopper-Pearson interval."""
         from scipy.special import betaincinv
 
-        if not eps > (floor := np.max(self.floor)):
-            raise ValueError(
-                f"eps is {eps:.3g}, but gaps below {floor:.3g} are rounding noise. Raise eps, "
-                "pass optimum=solve(problem) to estimate, or use float64."
-            )
+        check_above_floor(eps, self.floor)
         tail = (1 - as_probability("level", level)) / 2
         hits = (np.asarray(self.values) <= eps).sum(-2)
         misses = self.runs - hits
@@ -79,12 +76,24 @@ class Gaps(RunStatistics):
         return cls(recording.steps, *children)
 
     def _describe(self) -> str:
-        return f"Gaps({self.runs} runs, {describe_gap(self, -1)} at k={self.steps[-1]})"
+        last = describe_gap(self, -1)
+        cure = "; for a reliable mean use expected_gap" if last.endswith("?") else ""
+        return f"Gaps({self.runs} runs, {last} at k={self.steps[-1]}{cure})"
 
 
-def describe_gap(gaps: Gaps, record: Any) -> str:
-    if gaps.mean[record] <= gaps.floor:
-        return f"< {gaps.floor:.1e} (floor)"
-    return f"{gaps.mean[record]:.3e} ± {gaps.stderr[record]:.1e}" + "?" * (
-        not gaps.reliable[record]
+def check_above_floor(eps: Any, floor: Any) -> None:
+    if not is_traced(eps, floor) and not eps > (highest := np.max(floor)):
+        raise ValueError(
+            f"eps is {eps:.3g}, but gaps below {highest:.3g} are rounding noise. Raise eps, "
+            "use float64, or with estimate pass optimum=solve(problem)."
+        )
+
+
+def describe_gap(gaps: Any, record: Any) -> str:
+    """A mean gap with its standard error, and a `?` if that is not reliable."""
+    mean, stderr, reliable = (
+        np.asarray(a)[record] for a in (gaps.mean, gaps.stderr, gaps.reliable)
     )
+    if mean <= gaps.floor:
+        return f"< {gaps.floor:.1e} (floor)"
+    return f"{mean:.3e} ± {stderr:.1e}{'' if reliable else '?'}"

@@ -5,9 +5,10 @@ from typing import Any
 
 from jaxcd._results import archive
 from jaxcd._results.estimate import Estimate
+from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.trace import Trace
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Estimate, Trace)}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Estimate, ExpectedGap, Trace)}
 
 
 def load(path: str | os.PathLike[str]) -> Any:

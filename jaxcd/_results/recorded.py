@@ -14,7 +14,7 @@ from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched
 
 # The names under which files hold the fields of a record. They are part of the format.
-_STORED = Record(value="values", gap="gaps", repeats="repeats", metrics="metrics")  # type: ignore[arg-type]
+_STORED = ("values", "gaps", "repeats", "metrics")
 
 
 class Recorded(Batched, Saved):

@@ -12,3 +12,8 @@ class Timed:
     def _timed(self, seconds: float | None) -> Self:
         vars(self)["_seconds"] = seconds
         return self
+
+    def _timed_as_both(self, first: "Timed", second: "Timed") -> Self:
+        if first.seconds is None or second.seconds is None:
+            return self
+        return self._timed(first.seconds + second.seconds)

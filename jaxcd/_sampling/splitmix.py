@@ -61,6 +61,11 @@ def top_bits(word: Word) -> Array:
     return word[0] if isinstance(word, tuple) else (word >> u64(32)).astype(u32)
 
 
+def uniform(state: Array, dtype: Any) -> Array:
+    """The state's current word as a number in [0, 1). It has 24 bits, which any float holds."""
+    return (top_bits(words(state, jnp.asarray(0, u32))) >> u32(8)).astype(dtype) / 2**24
+
+
 def halves(word: Word) -> Array:
     """The word as uint32 (high, low), on a last axis."""
     return jnp.stack(word if isinstance(word, tuple) else (top_bits(word), word.astype(u32)), -1)

@@ -10,6 +10,8 @@ from jaxcd._xla.releases import OLD_XLA
 
 T = TypeVar("T")
 u32 = np.uint32
+_SLICES = 8
+_LONG_SUM = 4096  # below this the old releases are faster with a product than with slices
 
 
 def kept_apart(values: T) -> T:
@@ -26,6 +28,22 @@ def zero_after(probe: Any) -> Array:
 def anywhere(mask: Array) -> Array:
     """`mask.any()` as a sum, which on a CPU compiles to one kernel instead of four."""
     return mask.astype(jnp.float32).sum() > 0
+
+
+def long_sum(terms: Array) -> Array:
+    """The sum of many terms that each take some arithmetic.
+
+    On a CPU, a plain sum pulls that arithmetic into a reduction library, which runs it three
+    times slower than a fused loop. So the terms are first added in a few long slices.
+    """
+
+    def by_slices(terms: Array) -> Array:
+        if OLD_XLA and terms.size < _LONG_SUM:
+            return terms @ jnp.ones_like(terms)
+        slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
+        return sum(slices[1:], slices[0]).sum()
+
+    return lax.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.sum)
 
 
 def clip(x: Array, least: Array, most: Array) -> Array:

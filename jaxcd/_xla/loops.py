@@ -65,7 +65,9 @@ def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> C
 
         def of_varied(*values: Array) -> T:
             given = dict(zip(varied, values, strict=True))
-            return twin(*structure.unflatten(given.get(k, leaf) for k, leaf in enumerate(leaves)))
+            return twin(
+                *jax.tree.unflatten(structure, [given.get(*each) for each in enumerate(leaves)])
+            )
 
         return jax.jvp(of_varied, [leaves[k] for k in varied], [changes[k] for k in varied])
 

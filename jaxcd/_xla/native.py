@@ -77,7 +77,7 @@ def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
         return jax.tree.unflatten(program.outputs, [first, *rest])
 
     # Only this very program was checked: derivatives go unmarked, and batches go in turn.
-    return with_derivatives_of(program, sequential_vmap(marked))(closure)
+    return with_derivatives_of(program.__call__, sequential_vmap(marked))(closure)
 
 
 def _is_plain_array(value: Any) -> bool:

@@ -38,7 +38,7 @@ def take_cell(table: Array, row: Any, column: int) -> Array:
 
 
 def put(array: Array, index: Any, value: Any) -> Array:
-    """array with one row replaced."""
+    """array with one row replaced, or several in a span."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0)
 
 

@@ -35,7 +35,7 @@ class Analysis:
         distance_sq: R̃², the squared distance from x⁰ to the optimal set.
         radius_sq: R², the largest such distance among points that are no worse than x⁰.
         mu: μ = min σ_i / L_i.
-        gamma: γ, the least eigenvalue of the expected step: 1 / (N - 1) for `Pairwise()`.
+        gamma: γ, the least nonzero eigenvalue of the expected step: 1 / (N - 1) for `Pairwise()`.
         accuracy: For each of these names: `"exact"`, `"upper bound"`, `"lower bound"`,
             `"supplied"` or `"unknown"`.
         solution: The `Solution` at the optimum, with x* and the price.
@@ -63,6 +63,12 @@ class Analysis:
         """The sources whose theorems cover this method."""
         return tuple(self._guarantees.sources)
 
+    @property
+    def rates(self) -> dict[str, float]:
+        """For each source with a linear bound, the r with which it falls as (1 - r)^k."""
+        theorems = {s: self._theorem(s, True) for s, _, strong in self._available() if strong}
+        return {s: theorem.rate(self._constants) for s, theorem in theorems.items()}
+
     def sublinear_bound(self, k: Any, source: str | None = None) -> Any:
         """The bound on E f(x^k) - f* for convex costs, for one k or an array of them."""
         return self._theorem(source, False).bound(self._constants, _as_steps(k))[()]
@@ -89,6 +95,12 @@ class Analysis:
         if eps >= self.initial_gap and ("nesterov" not in self.sources or not self.initial_gap):
             return 0
         return max(0, math.ceil(theorem.iterations(self._constants, float(eps), rho)))
+
+    def _step_counts(self, eps: float, rho: float) -> dict[tuple[str, str], int]:
+        return {
+            (source, kind): self.iterations(eps, rho, strongly_convex=strong, source=source)
+            for source, kind, strong in self._available()
+        }
 
     @property
     def _constants(self) -> Constants:

@@ -19,6 +19,7 @@ class Theorem(NamedTuple):
     bound: Callable[[Constants, np.ndarray], np.ndarray]  # on E f(x^k) - f*
     iterations: Callable[[Constants, float, float], float]  # for P[f - f* ≤ ε] ≥ 1 - ρ
     needs_radius: bool = False
+    rate: Callable[[Constants], float] = lambda _: 0.0  # a linear bound falls as (1 - rate)^k
 
 
 def _power(rate: float, k: np.ndarray) -> np.ndarray:
@@ -42,6 +43,10 @@ def _fxy_rate(c: Constants) -> float:
     return 2 * c.mu / (c.m * (1 + c.mu))
 
 
+def _momentum_rate(c: Constants) -> float:
+    return min(math.sqrt(c.mu) / c.m, 1 - 1e-6)
+
+
 def _momentum_start(c: Constants, mu: float) -> float:
     return c.initial_gap + mu * c.distance_sq / 2
 
@@ -50,6 +55,7 @@ FXY_CONVEX = Theorem(lambda c, k: c.m * c.distance_sq / (c.m + k), _fxy_steps)
 FXY_STRONG = Theorem(
     lambda c, k: _power(_fxy_rate(c), k) * c.distance_sq,
     lambda c, eps, rho: _log_ratio(c.distance_sq, eps, rho) / _fxy_rate(c),
+    rate=_fxy_rate,
 )
 NNG_CONVEX = Theorem(
     lambda c, k: np.where(k > 0, 2 * c.m * c.radius_sq / np.where(k > 0, k, 1), np.inf),
@@ -59,6 +65,7 @@ NNG_CONVEX = Theorem(
 NNG_STRONG = Theorem(
     lambda c, k: _power(c.mu / c.m, k) * c.initial_gap,
     lambda c, eps, rho: c.m / c.mu * _log_ratio(c.initial_gap, eps, rho),
+    rate=lambda c: c.mu / c.m,
 )
 # Their step counts are Markov's inequality on the bound.
 NESTEROV_CONVEX = Theorem(
@@ -66,6 +73,7 @@ NESTEROV_CONVEX = Theorem(
     lambda c, eps, rho: 2 * c.m * (math.sqrt(_momentum_start(c, 1) / (rho * eps)) - 1),
 )
 NESTEROV_STRONG = Theorem(
-    lambda c, k: _power(min(math.sqrt(c.mu) / c.m, 1 - 1e-6), k) * _momentum_start(c, c.mu),
+    lambda c, k: _power(_momentum_rate(c), k) * _momentum_start(c, c.mu),
     lambda c, eps, rho: c.m / math.sqrt(c.mu) * _log_ratio(_momentum_start(c, c.mu), eps, rho),
+    rate=_momentum_rate,
 )

@@ -8,15 +8,18 @@ from jax import Array
 
 from jaxcd._arrays import PyTree
 from jaxcd._drivers.estimate import estimate
+from jaxcd._drivers.expected_gap import expected_gap
 from jaxcd._methods.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem
 from jaxcd._results.estimate import Estimate
-from jaxcd._results.gaps import describe_gap
+from jaxcd._results.expected_gap import ExpectedGap
+from jaxcd._results.gaps import Gaps, describe_gap
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._analyze import analyze
 
 _ROWS = 7
+_SHARED_OPTIONS = ("record_every", "record_at", "devices", "schedule", "progress")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,32 +27,47 @@ class Comparison:
     """The result of `compare`. It prints as a table, and the plots take it.
 
     Attributes:
-        estimate: The runs, with accurate gaps.
+        estimate: Independent runs with accurate gaps, for quantiles and metrics.
         analysis: The constants and the bounds.
+        expected_gap: The mean gap from resampled runs, which the table and the plots show.
     """
 
     estimate: Estimate
     analysis: Analysis
+    expected_gap: ExpectedGap | None = None
+
+    @property
+    def _mean(self) -> ExpectedGap | Gaps:
+        return self.expected_gap or self.estimate.gap(self.analysis)
 
     def __repr__(self) -> str:
-        study, gaps = self.estimate, self.estimate.gap()
+        return self._table({})
+
+    def _table(self, extra: dict[str, np.ndarray]) -> str:
+        """`extra` has more columns, with a number for each record."""
+        study, best = self._mean, self.analysis.optimum
         shown = np.unique(np.linspace(0, len(study.steps) - 1, _ROWS).round().astype(int))
-        mean, stderr = np.asarray(study.mean), np.asarray(study.stderr)
-        digits = max(0, 8 - int(np.log10(np.nan_to_num(abs(mean[0])) or 1)))
+        mean = best + np.asarray(study.mean, float)
+        digits = max(0, 8 - int(np.log10(np.nan_to_num(abs(mean[0]), posinf=0) or 1)))
         columns = {
             "k": [f"{k:,}" for k in study.steps[shown]],
-            "mean f ± stderr": [f"{mean[r]:.{digits}f} ± {stderr[r]:.{digits}f}" for r in shown],
-            "mean gap ± stderr": [describe_gap(gaps, record) for record in shown],
-        }
+            "mean f": [f"{value:.{digits}f}" for value in mean[shown]],
+            "mean gap ± stderr": [describe_gap(study, record) for record in shown],
+        } | {name: [f"{v:.3e}" for v in values[shown]] for name, values in extra.items()}
         for (source, kind), bound in self.analysis.bounds(study.steps[shown]).items():
             columns[f"{name_source(source)} {kind}"] = [f"{value:.2e}" for value in bound]
         cells = [[name, *column] for name, column in columns.items()]
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
         lines = ["  ".join(row) for row in zip(*padded, strict=True)]
         if any("?" in cell for cell in columns["mean gap ± stderr"]):
-            lines.append(
-                "? A few slow runs carry this mean, so its standard error is not reliable."
-            )
+            lines.append("? This standard error is not reliable. More runs would make it so.")
+        rate, low, high = map(
+            float, study.rate() if isinstance(study, ExpectedGap) else [np.nan] * 3
+        )
+        if np.isfinite(rate):
+            promised = [f"{name_source(s)} {r:.3g}" for s, r in self.analysis.rates.items()]
+            lines.append(f"Linear rate a step: {rate:.3g} (95%: {low:.3g} to {high:.3g})")
+            lines[-1] += f"; promised: {', '.join(promised)}" if promised else ""
         return "\n".join(lines)
 
 
@@ -63,15 +81,18 @@ def compare(
     x0: PyTree = None,
     **options: Any,
 ) -> Comparison:
-    """`analyze` and `estimate` in one call. `options` go to `estimate`.
+    """`analyze`, `estimate` and `expected_gap` in one call.
+
+    `options` go to `estimate`. Those for recording, devices, schedule and progress go to both.
 
     >>> import jax, jaxcd
     >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
-    >>> bool(result.estimate.gap().mean[-1] < result.analysis.linear_bound(300))
+    >>> bool(result.expected_gap.mean[-1] < result.analysis.linear_bound(300))
     True
     """
     analysis = analyze(problem, x0, method=method)
-    study = estimate(
-        problem, key, steps, runs, method=method, x0=x0, optimum=analysis.solution, **options
-    )
-    return Comparison(study, analysis)
+    common: dict[str, Any] = {"method": method, "x0": x0, "optimum": analysis.solution}
+    study = estimate(problem, key, steps, runs, **common, **options)
+    shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}
+    mean = expected_gap(problem, key, steps, max(study.runs, 2), **common, **shared)
+    return Comparison(study, analysis, mean)

@@ -1,5 +1,4 @@
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
@@ -91,20 +90,3 @@ def test_results_print_briefly(grid, key):
         assert len(repr(result)) < 250
     assert "(floor)" in repr(grid)
     assert "NNG linear" in repr(grid)
-
-
-def test_plots_draw_the_numbers(grid):
-    gaps, axes = grid.estimate.gap(), plt.subplots(1, 3)[1]
-    assert jaxcd.plot.convergence(grid, ax=axes[0]) is axes[0]
-    lines = {line.get_label(): line.get_ydata() for line in axes[0].lines}
-    np.testing.assert_allclose(lines["FXY linear"], grid.analysis.linear_bound(gaps.steps))
-    assert lines["mean, 95% interval"][1] == gaps.mean[1]
-    assert np.nanmin(axes[0].lines[0].get_ydata()) == gaps.floor
-
-    jaxcd.plot.success(grid.estimate, grid.analysis, eps=1.0, ax=axes[1])
-    assert "FXY linear: 1,119" in axes[1].get_legend_handles_labels()[1]
-    for by, end in (("steps", 6000), ("evaluations", 12000), ("time", grid.estimate.seconds / 300)):
-        jaxcd.plot.methods({"a": grid, "b": grid.estimate}, by=by, ax=axes[2])
-        curves = {line.get_label(): line.get_xdata() for line in axes[2].lines}
-        assert curves["b"][-1] == pytest.approx(end)
-    plt.close("all")

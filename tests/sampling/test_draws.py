@@ -3,14 +3,12 @@ from collections import Counter
 
 import jax
 import jax.numpy as jnp
-import networkx
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxcd
 from jaxcd import Graph, MultiBlock, Pairwise
-from jaxcd._sampling import alias, splitmix
 from jaxcd._sampling.draws import floyd
 from tests.oracles import pair_probabilities, quadratic
 
@@ -24,50 +22,6 @@ def assert_frequencies(draws, outcomes, probabilities):
     assert counts.sum() == len(draws)
     tails = stats.binom(len(draws), probabilities)
     assert np.minimum(tails.cdf(counts), tails.sf(counts - 1)).min() > 1e-3 / len(counts)
-
-
-def python_splitmix(state):
-    z = state % 2**64
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-    return z ^ z >> 31
-
-
-@pytest.mark.parametrize("x64", [True, False])
-def test_generator_matches_big_integers(x64, request):
-    if not x64:
-        request.getfixturevalue("x64_off")
-    assert python_splitmix(0x9E3779B97F4A7C15) == 0xE220A8397B1DCDAF  # the published first output
-    offsets, limit, seed = [0, 1, 77, 2**31, 2**32 - 1], 9_999_991, 0xFEDCBA98_F6543210
-    state = jnp.array([seed >> 32, seed % 2**32], "uint32")
-    for _ in range(3):  # past 2**32 steps
-        state = splitmix.skip(state, np.uint32(2**32 - 1))
-    index, rest = splitmix.below(splitmix.words(state, jnp.array(offsets, "uint32")), limit)
-    words = [python_splitmix(seed + (3 * (2**32 - 1) + k) * 0x9E3779B97F4A7C15) for k in offsets]
-    assert index.tolist() == [word * limit >> 64 for word in words]
-    assert splitmix.top_bits(rest).tolist() == [word * limit % 2**64 >> 32 for word in words]
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_alias_table_holds_the_distribution(dtype):
-    rng, size = np.random.default_rng(0), 50_000
-    sweep, prefixes = jax.jit(alias.sweep), jax.jit(alias.match_prefixes)
-    for weights in (
-        10 ** rng.uniform(-6, 0, size),
-        np.ones(size),
-        rng.integers(0, 3, size),
-        np.append(np.ones(size - 1), 1e6),
-        1 + 1e-7 * rng.normal(size=size),
-    ):
-        masses = alias.masses(jnp.asarray(weights, dtype))
-        table = np.asarray(sweep(*masses))
-        np.testing.assert_array_equal(prefixes(*masses), table)
-        kept = table[:, 0] / 2**32
-        implied = (kept + np.bincount(table[:, 1], 1 - kept, size)) / size
-        assert np.abs(implied - weights / weights.sum()).sum() < (
-            1e-6 if dtype == "float32" else 1e-9
-        )
-        assert not implied[weights == 0].any()
 
 
 @pytest.mark.parametrize("sampling", ["lipschitz", "uniform"])
@@ -128,35 +82,3 @@ def test_edge_frequencies_add_repeats_and_skip_loops(probabilities, expected, ke
         quadratic([1, 2, 4, 8], np.zeros(4)), key, 50_000, method=Pairwise(graph)
     )
     assert_frequencies(draws, [(0, 1), (1, 2), (2, 3)], np.divide(expected, sum(expected)))
-
-
-def test_graph_from_networkx():
-    named = networkx.Graph([("b", "a", {"rate": 3}), ("a", "c", {"rate": 1})])
-    graph = Graph.from_networkx(named, "rate", nodes=["a", "b", "c"])
-    assert graph.edges.tolist() == [[1, 0], [0, 2]]
-    assert graph.probabilities.tolist() == [3, 1]
-    assert Graph.from_networkx(networkx.Graph([(2, 0), (0, 1)])).edges.tolist() == [[2, 0], [0, 1]]
-    named.add_node("d")
-    with pytest.raises(ValueError, match="node 'd'.* is cut off"):
-        Graph.from_networkx(named)
-
-
-@pytest.mark.parametrize(
-    ("edges", "probabilities", "message"),
-    [
-        ([(0, 1), (2, 3)], None, "block 2 is cut off"),
-        ([(0, 1), (1, 2)], None, "block 3 is cut off"),
-        ([(0, 1), (1, 2), (2, 3)], [0, 1, 1], "block 0 is cut off"),
-        ([(0, 1), (1, 10**9)], None, "block 2 is cut off"),
-        ([(0, 1), (1, 2), (2, 3), (3, 4)], None, "refer to block 4"),
-        ([(0, -1)], None, "start at 0"),
-        ([(0, 1)], [-1], "finite and ≥ 0"),
-        ([(0, 1)], [1, 1], "1 edges"),
-        ([0, 1], None, r"shape \(E, 2\)"),
-    ],
-)
-def test_bad_graph(edges, probabilities, message, key):
-    with pytest.raises(ValueError, match=message):
-        jaxcd.run(
-            quadratic(np.ones(4), np.ones(4)), key, 1, method=Pairwise(Graph(edges, probabilities))
-        )

@@ -13,7 +13,8 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxcd
-from jaxcd._loops import dispatch, memory, placement
+from jaxcd._loops import dispatch, memory, placement, schedule
+from jaxcd._xla import rows
 from tests.oracles import mixed_case
 from tests.test_docs import ROOT, examples
 
@@ -70,7 +71,12 @@ def test_tiles_shrink_to_the_devices_memory(key, monkeypatch):
     problem = jaxcd.datasets.random_quadratic(1000, seed=0)
     whole = jaxcd.estimate(problem, key, 50, 7)
     monkeypatch.setattr("jaxcd._drivers.plan._HOST_TILE_BYTES", 150_000)
+    widths, run = [], dispatch.Dispatcher.run
+    monkeypatch.setattr(
+        dispatch.Dispatcher, "run", lambda self: (widths.append(self._width), run(self))
+    )
     tiled = jaxcd.estimate(problem, key, 50, 7, schedule="side_by_side")
+    assert widths == [3]  # a run takes six copies of its 8,000 bytes
     np.testing.assert_allclose(tiled.values, whole.values, rtol=1e-12)
     monkeypatch.setattr(memory, "device_bytes", lambda _: 1000)
     with pytest.raises(ValueError, match="One run would need"):
@@ -148,3 +154,12 @@ def test_two_hosts_on_loopback():
     finally:
         for host in hosts:
             host.kill()
+
+
+def test_prefetching_changes_no_step(key, monkeypatch):
+    problem, fetches, prefetch = jaxcd.datasets.random_logistic(53, seed=0), [], rows.prefetch
+    expected = jaxcd.replay(problem, jaxcd.sample_pairs(problem, key, 700))
+    monkeypatch.setattr(schedule, "_UNCACHED_BLOCKS", 50)
+    monkeypatch.setattr(rows, "prefetch", lambda *args: fetches.append(1) or prefetch(*args))
+    np.testing.assert_allclose(jaxcd.run(problem, key, 700).x, expected, atol=1e-12)
+    assert fetches

@@ -9,8 +9,8 @@ from jax import export
 
 import jaxcd
 from jaxcd._xla.programs import primitives
+from tests.methods.test_every_method import METHODS
 from tests.oracles import mixed_case
-from tests.test_methods import METHODS
 
 
 def lowered_for_cuda(function, *args):

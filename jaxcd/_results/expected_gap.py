@@ -1,0 +1,270 @@
+"""The mean gap from resampled runs."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._arrays import is_traced, static, struct
+from jaxcd._loops.islands import Census
+from jaxcd._loops.recording import Recording
+from jaxcd._results.archive import Saved
+from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
+from jaxcd._results.design import Design
+from jaxcd._results.gaps import Probability, check_above_floor, describe_gap
+from jaxcd._results.statistics import Interval, as_probability, moments, student_factor
+from jaxcd._results.timed import Timed
+from jaxcd._status import Status
+
+# The thresholds of `reliable`; docs/expected-gap.md has the coverage that they give.
+_FEWEST_ISLANDS = 4
+_FEWEST_EFFECTIVE_RUNS = 8  # in a typical island, at the record
+_MOST_VARIANCE = 0.6  # of an island's estimate, relative to its square: beyond, it is too skewed
+_MOST_SPREAD = 1.0  # the same, as the islands' own scatter shows it
+# Children of one parent move alike for a while, so this many runs count as one in a rare event.
+_RUNS_PER_TRIAL = 4
+_CLEAR_OF_FLOOR = 100  # a rate is measured where the mean is this many floors or more
+
+
+class Rate(NamedTuple):
+    estimate: Any
+    low: Any
+    high: Any
+
+
+@struct
+class ExpectedGap(Batched, Saved, Timed):
+    """The result of `expected_gap`: E f(x^k) - f* at each recorded step, with no bias.
+
+    Attributes:
+        optimum: f*.
+        floor: Gaps below this are rounding noise. Runs stop once the mean is well below it, and
+            it is then given as 0.
+        status: A `Status` code for each island.
+        resampled: False if the method's state holds no key that its copies could be given, so
+            that the runs stayed independent. The estimates are unbiased either way.
+        method: The method's name.
+    """
+
+    optimum: Array
+    floor: Array
+    status: Array
+    resampled: Array
+    _islands: Array  # their numbers
+    _census: Census  # (islands, records, ...)
+    _identity: dict[str, Array]
+    _recording: Recording = static()
+    _gradients_per_step: int = static()
+    method: str = static()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape[:-1]
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The recorded k: 0, ..., and always the last."""
+        return self._recording.steps
+
+    @property
+    def islands(self) -> int:
+        """The number of independent populations, whose scatter gives the standard error."""
+        return self.status.shape[-1]
+
+    @property
+    def runs(self) -> int:
+        """The number of runs: those asked for, rounded up to fill the islands evenly."""
+        return self.islands * self._census.gaps.shape[-1]
+
+    @property
+    def mean(self) -> Array:
+        """The estimate of E f(x^k) - f*, at each recorded step."""
+        return self._out(self._by_island().mean(-2))
+
+    @property
+    def stderr(self) -> Array:
+        """Its standard error."""
+        with np.errstate(all="ignore"):
+            return self._out(moments(self._xp, self._by_island(), len(self.batch_shape)).stderr)
+
+    @property
+    def resolved(self) -> Array:
+        """Where the mean is above the floor."""
+        return self._out(self._by_island().mean(-2) > self._in(self.floor)[..., None])
+
+    @property
+    def effective_runs(self) -> Array:
+        """How many equal runs would carry the mean as evenly as these do, at each record."""
+        shares = abs(self._shares())
+        with np.errstate(all="ignore"):
+            shares = shares / shares.sum(-1, keepdims=True)
+            return self._out(self._xp.nan_to_num(1 / (shares * shares).sum(-1)).sum(-2))
+
+    @property
+    def reliable(self) -> Array:
+        """Where `interval` can be trusted. If it is false above the floor, raise `runs`.
+
+        It is false where few runs carry an island's estimate, where the resampling so far has
+        made that estimate too skewed, where the islands scatter widely, and below the floor.
+        """
+        xp, estimates = self._xp, self._by_island()
+        with np.errstate(all="ignore"):
+            relative = estimates / estimates.mean(-2, keepdims=True)
+        effective = self._in(self.effective_runs) / self.islands
+        sound = effective >= _FEWEST_EFFECTIVE_RUNS
+        sound &= self._in(self._census.variance).mean(-2) <= _MOST_VARIANCE
+        # Independent runs look tame once the slow ones are all gone, so a failure is for good.
+        lasting = xp.cumsum(~sound, axis=-1) == 0
+        sound = xp.where(xp.asarray(self.resampled)[..., None], sound, lasting)
+        sound &= relative.var(-2) <= _MOST_SPREAD
+        fine = (xp.asarray(self.status) == int(Status.SUCCESS)).all(-1)[..., None]
+        return self._out(
+            sound & fine & xp.asarray(self.resolved) & (self.islands >= _FEWEST_ISLANDS)
+        )
+
+    @property
+    def evaluations(self) -> Any:
+        """Block gradients that a run has evaluated up to each record, on average."""
+        repeats = self._in(self._census.repeats).mean(-2)
+        return self._gradients_per_step * (self.steps.astype(float) + repeats)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """A confidence interval `(low, high)` for the mean. Below the floor it is `(0, floor)`.
+
+        It is Student's interval over the islands on a log scale, since their errors multiply.
+        """
+        _, low, high = self._with_interval(self._by_island(), level)
+        xp, resolved, floor = self._xp, self.resolved, self._in(self.floor)[..., None]
+        below = ~xp.asarray(resolved) & ~xp.isnan(self._in(self.mean))
+        return Interval(self._out(xp.where(below, 0, low)), self._out(xp.where(below, floor, high)))
+
+    def failure_probability(self, eps: float, level: float = 0.95) -> Probability:
+        """P[f(x^k) - f* > eps] at each record, as `(chance, low, high)`.
+
+        It is sharpest where eps is near the gaps of the runs that carry the mean, however rare
+        they are. The interval widens to allow for runs that the population does not follow. The
+        chance is unbiased, except that it is cut off at 1.
+        """
+        check_above_floor(eps, self.floor)
+        xp, census = self._xp, self._census
+        failed = xp.where(xp.isnan(self._in(census.gaps)), xp.nan, self._in(census.gaps) > eps)
+        chance, low, high = self._with_interval((self._in(census.masses) * failed).sum(-1), level)
+        # A failing run carries at least eps of gap, so Markov's inequality bounds the mass of those
+        # that could have been missed; and an event that n trials missed has a chance below this/n.
+        markov = self._in(self.interval(level).high) / eps
+        unseen = -math.log((1 - level) / 2) * _RUNS_PER_TRIAL / self.runs
+        high = xp.minimum(xp.maximum(high, chance + unseen * markov), xp.maximum(markov, chance))
+        low = xp.minimum(low, xp.maximum(1 - unseen, 0))
+        return Probability(*(self._out(xp.minimum(part, 1)) for part in (chance, low, high)))
+
+    def rate(self, level: float = 0.95) -> Rate:
+        """The linear rate r, for a mean that falls as (1 - r)^k, as `(estimate, low, high)`.
+
+        It is measured over the second half of the steps at which the mean is reliable and well
+        above the floor, and is NaN if there are none. `Analysis.rates` gives the promised ones.
+        """
+        xp, steps = self._xp, self.steps.astype(float)
+        clear = self._in(self.mean) > _CLEAR_OF_FLOOR * self._in(self.floor)[..., None]
+        last = xp.where(xp.asarray(self.reliable) & clear, np.arange(len(steps)), 0).max(-1)
+        halfway = np.maximum(np.searchsorted(steps, steps / 2, side="right") - 1, 0)
+        ends = xp.stack([xp.asarray(halfway)[last], last], -1)
+        estimates = xp.take_along_axis(self._by_island(), ends[..., None, :], -1)
+        mean, span = estimates.mean(-2), xp.diff(xp.asarray(steps)[ends])[..., 0]
+        with np.errstate(all="ignore"):
+            # The delta method: each island's share of the error in the log of the ratio.
+            errors = xp.diff(estimates / mean[..., None, :])[..., 0]
+            reach = student_factor(self.islands, level) * errors.std(-1, ddof=1) / self.islands**0.5
+            change = xp.log(mean[..., 1] / mean[..., 0])
+            rates = (-xp.expm1((change + side * reach) / span) for side in (0, 1, -1))
+            return Rate(*map(self._out, rates))
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Plain NumPy arrays, with the 95% interval. To keep the result itself, use `save`."""
+        names = ("steps", "mean", "stderr", "reliable", "evaluations")
+        arrays = {name: getattr(self, name) for name in names} | self.interval()._asdict()
+        return {name: np.array(array) for name, array in arrays.items()}
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each recorded step."""
+        return tabulate(self, ExpectedGap.to_dict).rename(columns={"steps": "step"})
+
+    @property
+    def _xp(self) -> Any:
+        return jnp if is_traced(self) else np
+
+    def _in(self, array: Any) -> Any:
+        return array if is_traced(self) else np.asarray(array, np.float64)
+
+    def _out(self, array: Any) -> Array:
+        return as_array(array if array.dtype == bool else array.astype(self.floor.dtype))
+
+    def _shares(self) -> Any:
+        return self._in(self._census.masses) * self._in(self._census.gaps)
+
+    def _by_island(self) -> Any:
+        return self._shares().sum(-1)
+
+    def _with_interval(self, estimates: Any, level: float) -> tuple[Any, Any, Any]:
+        xp, factor = self._xp, student_factor(self.islands, as_probability("level", level))
+        with np.errstate(all="ignore"):
+            mean, stderr, _ = moments(xp, estimates, len(self.batch_shape))
+            reach = xp.exp(factor * stderr / xp.where(mean == 0, 1, abs(mean)))
+        return mean, mean / reach, mean * reach
+
+    def _describe(self) -> str:
+        resolved, at = np.asarray(self.resolved), len(self.steps) - 1
+        floor = ""
+        if resolved.any() and not resolved[at] and np.isfinite(self.mean[at]):
+            at = int(np.flatnonzero(resolved)[-1])
+            floor = f", then below the rounding floor {float(self.floor):.1e}"
+        return (
+            f"ExpectedGap({self.method}, {self.runs} runs in {self.islands} islands, "
+            f"{describe_gap(self, at)} at k={self.steps[at]}{floor}, "
+            f"{describe_statuses(self.status)})"
+        )
+
+    def _design(self) -> Design:
+        return Design(
+            self._recording, self.method, self._identity, {}, True, False, self.floor.dtype
+        )
+
+    def _joined(self, other: "ExpectedGap") -> "ExpectedGap":
+        """With the other islands of the same study."""
+        order = np.argsort(np.concatenate([self._islands, other._islands]))
+        status, islands, census = jax.tree.map(
+            lambda *parts: as_array(np.concatenate(parts)[order]),
+            *((part.status, part._islands, part._census) for part in (self, other)),
+        )
+        joined = dataclasses.replace(self, status=status, _islands=islands, _census=census)
+        return joined._timed_as_both(self, other)
+
+    def _to_fields(self) -> dict[str, Any]:
+        return self._census._asdict() | {
+            "optimum": self.optimum,
+            "floor": self.floor,
+            "status": self.status,
+            "resampled": self.resampled,
+            "islands": self._islands,
+            "identity": self._identity,
+            "steps": self.steps,
+            "gradients_per_step": self._gradients_per_step,
+            "method": self.method,
+            "seconds": self.seconds,
+        }
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> "ExpectedGap":
+        return cls(
+            **{
+                name: fields[name] for name in ("optimum", "floor", "status", "resampled", "method")
+            },
+            _islands=fields["islands"],
+            _census=Census(*(fields[name] for name in ("gaps", "masses", "variance", "repeats"))),
+            _identity=fields["identity"],
+            _recording=Recording(fields["steps"]),
+            _gradients_per_step=fields["gradients_per_step"],
+        )._timed(fields["seconds"])

@@ -1,0 +1,154 @@
+"""Means against steps, work or time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxcd._results.batch import elements
+from jaxcd._results.estimate import Estimate
+from jaxcd.plot._studies import Curve, Study, suffix_of, unpack
+from jaxcd.plot._style import AXES, color, finish, prepare, theorem_style
+from jaxcd.theory._analysis import Analysis, name_source
+from jaxcd.theory._comparison import Comparison
+
+_LEGEND_ENTRIES = 12
+
+
+def convergence(
+    study: Study,
+    analysis: Analysis | None = None,
+    *,
+    ax: Axes | None = None,
+    quantiles: tuple[float, float] | None = (0.05, 0.95),
+    level: float = 0.95,
+) -> Axes:
+    """The mean gap with its confidence band and the runs' quantiles, under every bound.
+
+    The mean is dotted where its band is not reliable, and ends at the rounding floor. An
+    `ExpectedGap` has no independent runs, and so no quantiles.
+    """
+    (curves, analysis), ax = unpack(study, analysis), prepare(ax)
+    steps = curves[0].mean.steps
+    for number, curve in enumerate(curves):
+        if quantiles is not None and curve.runs is not None:
+            band = np.maximum(np.asarray(curve.runs.quantile(quantiles)), curve.runs.floor)
+            _draw_quantiles(ax, steps, band, color(number), None if number else quantiles)
+        label = f"mean{curve.suffix}, {level:.0%} interval"
+        _draw_gap(ax, steps, curve.mean, color(number), label, level)
+    highest = [_highest(curves)]
+    for (source, kind), bound in (analysis.bounds(steps) if analysis else {}).items():
+        ax.plot(steps, bound, label=f"{name_source(source)} {kind}", **theorem_style(source, kind))
+        highest.append(bound[len(bound) // 10] if np.isinf(bound[0]) else bound[0])
+    _frame_gaps(ax, curves, max(filter(np.isfinite, highest), default=1))
+    return finish(ax, steps, AXES["steps"])
+
+
+def methods(
+    studies: Mapping[str, Study] | Sequence[Study] | Study,
+    analysis: Analysis | None = None,
+    *,
+    by: str = "steps",
+    ax: Axes | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """Several studies' mean gaps against `"steps"`, `"evaluations"` or `"time"`.
+
+    A mapping's keys label the curves. Time is a study's `seconds`, shared out by evaluations.
+    """
+    if by not in AXES:
+        raise ValueError(f"by must be one of {tuple(AXES)}, got {by!r}.")
+    studies = [studies] if isinstance(studies, Study) else studies
+    listed = studies.items() if isinstance(studies, Mapping) else [(None, s) for s in studies]
+    if not listed:
+        raise ValueError("studies is empty.")
+    ax, drawn = prepare(ax), list[Curve]()
+    for label, study in listed:
+        for curve in unpack(study, analysis)[0]:
+            name = f"{label or curve.timed.method}{curve.suffix}"
+            _draw_gap(ax, curve.work(by), curve.mean, color(len(drawn)), name, level)
+            drawn.append(curve)
+    _frame_gaps(ax, drawn, _highest(drawn))
+    return finish(ax, drawn[0].mean.steps, AXES[by])
+
+
+def metric(
+    study: Comparison | Estimate,
+    name: str,
+    *,
+    ax: Axes | None = None,
+    quantiles: tuple[float, float] | None = (0.05, 0.95),
+    level: float = 0.95,
+) -> Axes:
+    """A metric's mean with its confidence band, with a curve for each of its entries.
+
+    A lone curve also gets the runs' quantiles. The scale is logarithmic if the means are positive
+    and span more than two decades.
+    """
+    study = study.estimate if isinstance(study, Comparison) else study
+    if not isinstance(study, Estimate):
+        raise TypeError(f"Only an Estimate has metrics to plot, got {type(study).__name__}.")
+    lines = []
+    for at, one in elements(study.metric(name)):
+        parts = (one.mean, *one.interval(level), one.reliable, one.quantile(quantiles or (0, 1)))
+        for path, *arrays, band in zip(_paths(one.mean), *map(jax.tree.leaves, parts), strict=True):
+            arrays, band = [np.asarray(array) for array in arrays], np.asarray(band)
+            for entry in np.ndindex(band.shape[2:]):
+                label = f"{name}{path}{list(entry) or ''}{suffix_of(at)}"
+                lines.append((label, [array[:, *entry] for array in arrays], band[:, :, *entry]))
+    ax, steps = prepare(ax), study.steps
+    for number, (label, (mean, low, high, reliable), band) in enumerate(lines):
+        if quantiles is not None and len(lines) == 1:
+            _draw_quantiles(ax, steps, band, color(0), quantiles)
+        shown = label if number < _LEGEND_ENTRIES else None
+        _draw_mean(ax, steps, mean, (low, high), reliable, color(number), shown)
+    means = np.array([arrays[0] for _, arrays, _ in lines])
+    ax.set(ylabel=name, yscale="log" if 0 < 100 * means.min() < means.max() else "linear")
+    return finish(ax, steps, AXES["steps"])
+
+
+def _paths(tree: Any) -> list[str]:
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _draw_quantiles(ax: Axes, steps: np.ndarray, band: Any, color: str, levels: Any) -> None:
+    label = None if levels is None else f"{levels[0]:.0%} to {levels[1]:.0%} of runs"
+    ax.fill_between(steps, *band, color=color, alpha=0.12, linewidth=0, label=label)
+
+
+def _draw_mean(
+    ax: Axes, x: Any, mean: Any, interval: Any, reliable: Any, color: str, label: str | None
+) -> None:
+    ax.fill_between(
+        x, interval[0], interval[1], where=reliable, color=color, alpha=0.35, linewidth=0
+    )
+    ax.plot(x, mean, ":", color=color, linewidth=1.5)
+    ax.plot(x, np.where(reliable, mean, np.nan), color=color, linewidth=1.7, label=label)
+
+
+def _draw_gap(ax: Axes, x: np.ndarray, gaps: Any, color: str, label: str, level: float) -> None:
+    resolved, floor = np.asarray(gaps.resolved), float(gaps.floor)
+    # The first point below the floor is drawn on it, so that the curve is seen to get there.
+    shown = resolved | np.append(False, resolved[:-1])
+    mean = np.where(shown, np.maximum(np.asarray(gaps.mean), floor), np.nan)
+    interval = np.maximum(np.asarray(gaps.interval(level)), floor)
+    _draw_mean(ax, x, mean, interval, shown & np.asarray(gaps.reliable), color, label)
+
+
+def _highest(curves: list[Curve]) -> float:
+    return max(float(np.nanmax(curve.mean.mean)) for curve in curves)
+
+
+def _frame_gaps(ax: Axes, curves: list[Curve], highest: float) -> None:
+    means = [curve.mean for curve in curves]
+    if any((np.asarray(gaps.resolved) & ~np.asarray(gaps.reliable)).any() for gaps in means):
+        ax.plot([], [], ":", color="0.3", label="mean, from too few runs")
+    floor = max(float(gaps.floor) for gaps in means)
+    lowest = max(min(float(np.nanmin(gaps.mean)) for gaps in means), floor) / 30
+    ax.set(yscale="log", ylabel="$f(x^k) - f^*$")
+    if 0 < lowest < highest:
+        ax.set_ylim(lowest, 4 * highest)
+    if floor > lowest:
+        ax.axhspan(lowest, floor, color="0.88", linewidth=0, zorder=0, label="rounding floor")

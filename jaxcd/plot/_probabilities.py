@@ -1,0 +1,86 @@
+"""The chance of having reached an accuracy, beside the steps that the theorems ask for."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxcd._results.expected_gap import ExpectedGap
+from jaxcd.plot._studies import Curve, Study, unpack
+from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend
+from jaxcd.theory._analysis import Analysis, name_source
+
+
+def success(
+    study: Study,
+    analysis: Analysis | None = None,
+    *,
+    eps: float,
+    rho: float = 0.05,
+    ax: Axes | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """P[f(x^k) - f* ≤ eps] against k, with the steps that each theorem asks for 1 - rho."""
+    (curves, analysis), ax = unpack(study, analysis), prepare(ax)
+    steps, firsts = curves[0].mean.steps, []
+    for number, curve in enumerate(curves):
+        chance, low, high = _failures(curve.runs or curve.mean, eps, level)
+        label = _label(curve, steps, chance, rho)
+        ax.fill_between(steps, 1 - high, 1 - low, color=color(number), alpha=0.25, linewidth=0)
+        ax.plot(steps, 1 - chance, color=color(number), label=label)
+        firsts.append(int(steps[(chance < 1).argmax()]))
+    ax.axhline(1 - rho, color="0.5", linewidth=0.7)
+    last = max([int(steps[-1]), 1, *_mark_counts(ax, analysis, eps, rho, np.inf)])
+    ax.set(xscale="log", xlim=(max(min(firsts), 3) / 3, 2.0 * last), ylim=(-0.02, 1.02))
+    ax.set(xlabel=AXES["steps"], ylabel=rf"$P\,[f(x^k) - f^* \leq {eps:.3g}]$")
+    return with_legend(ax)
+
+
+def failure(
+    study: Study,
+    analysis: Analysis | None = None,
+    *,
+    eps: float,
+    rho: float = 1e-6,
+    ax: Axes | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """P[f(x^k) - f* > eps] on a log scale, with those step counts for rho that are in view.
+
+    From `expected_gap` or `compare` it reaches far below 1 / runs.
+    """
+    (curves, analysis), ax = unpack(study, analysis), prepare(ax)
+    steps = curves[0].mean.steps
+    for number, curve in enumerate(curves):
+        chance, low, high = _failures(curve.mean, eps, level)
+        ax.fill_between(steps, low, high, color=color(number), alpha=0.25, linewidth=0)
+        shown = np.where(chance > 0, chance, np.nan)
+        ax.plot(steps, shown, color=color(number), label=_label(curve, steps, chance, rho))
+    ax.axhline(rho, color="0.5", linewidth=0.7)
+    _mark_counts(ax, analysis, eps, rho, 2 * steps[-1])
+    ax.set(yscale="log", ylim=(rho / 100, 2))
+    ax.set(xlabel=AXES["steps"], ylabel=rf"$P\,[f(x^k) - f^* > {eps:.3g}]$")
+    return with_legend(ax)
+
+
+def _failures(gaps: Any, eps: float, level: float) -> np.ndarray:
+    if isinstance(gaps, ExpectedGap):
+        return np.asarray(gaps.failure_probability(eps, level))
+    share, low, high = gaps.success_probability(eps, level)
+    return 1 - np.array([share, high, low])
+
+
+def _label(curve: Curve, steps: np.ndarray, chance: np.ndarray, rho: float) -> str:
+    reached = steps[chance <= rho * (1 + 1e-12)]
+    return f"measured{curve.suffix}" + (f": {reached[0]:,}" if len(reached) else "")
+
+
+def _mark_counts(
+    ax: Axes, analysis: Analysis | None, eps: float, rho: float, most: float
+) -> list[int]:
+    counts = analysis._step_counts(eps, rho) if analysis else {}
+    for (source, kind), count in counts.items():
+        if count <= most:
+            label = f"{name_source(source)} {kind}: {count:{',' if count < 1e6 else '.1e'}}"
+            ax.axvline(float(count), label=label, **theorem_style(source, kind))
+    return list(counts.values())

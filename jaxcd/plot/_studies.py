@@ -1,0 +1,53 @@
+"""Reading the kinds of study that the plots take."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcd._results.batch import elements
+from jaxcd._results.estimate import Estimate
+from jaxcd._results.expected_gap import ExpectedGap
+from jaxcd._results.gaps import Gaps
+from jaxcd.theory._analysis import Analysis
+from jaxcd.theory._comparison import Comparison
+
+Study = Comparison | ExpectedGap | Estimate
+
+
+class Curve(NamedTuple):
+    """One study, or one element of a batch."""
+
+    suffix: str  # its place in the batch, for labels
+    mean: ExpectedGap | Gaps  # the best mean that it has
+    runs: Gaps | None  # independent runs, if it has them
+    timed: ExpectedGap | Estimate
+
+    def work(self, by: str) -> np.ndarray:
+        if by == "steps":
+            return self.mean.steps
+        evaluations = np.atleast_2d(self.timed.evaluations).mean(0)
+        if by == "evaluations":
+            return evaluations
+        if self.timed.seconds is None:
+            raise ValueError("This study has no time, because it was made under jit or vmap.")
+        return evaluations / max(evaluations[-1], 1) * self.timed.seconds / self.timed.runs
+
+
+def unpack(study: Any, analysis: Analysis | None) -> tuple[list[Curve], Analysis | None]:
+    if isinstance(study, Comparison):
+        curve = Curve("", study._mean, study.estimate.gap(study.analysis), study.estimate)
+        return [curve], analysis or study.analysis
+    if not isinstance(study, Estimate | ExpectedGap):
+        raise TypeError(
+            "A study must be an Estimate, an ExpectedGap or a Comparison, got "
+            f"{type(study).__name__}."
+        )
+    curves = []
+    for at, one in elements(study):
+        runs = one.gap(analysis) if isinstance(one, Estimate) else None
+        curves.append(Curve(suffix_of(at), runs or one, runs, one))
+    return curves, analysis
+
+
+def suffix_of(at: tuple[int, ...]) -> str:
+    return f" {list(at)}" if at else ""

@@ -1,0 +1,31 @@
+import numpy as np
+import optax
+import pytest
+
+import jaxcd
+from jaxcd import Projected, StatusWarning
+from tests.oracles import flat, mixed_case
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limits", [False, True])
+def test_adam_finds_the_true_optimum_and_stays_feasible(limits, key):
+    case = mixed_case(limits=limits, weights=True)
+    method = Projected(optax.adam(optax.exponential_decay(0.1, 1000, 0.01)))
+    x = flat(jaxcd.run(case.problem, key, 1500, method=method).x)
+    np.testing.assert_allclose(x, flat(jaxcd.solve(case.problem).x), atol=1e-6)
+    assert ((case.lower <= x) & (x <= case.upper)).all()
+
+
+@pytest.mark.slow
+def test_diverging_optimizer_is_not_converged():
+    with pytest.warns(StatusWarning):
+        assert not jaxcd.solve(mixed_case().problem, method=Projected(optax.sgd(5.0))).converged
+
+
+def test_sgd_is_projected_gradient_descent(key):
+    case, x = mixed_case(), mixed_case().start
+    for _ in range(5):
+        x = x - 0.1 * (case.gradient(x) - case.gradient(x).mean())
+    trace = jaxcd.run(case.problem, key, 5, method=Projected(optax.sgd(0.1)))
+    np.testing.assert_allclose(flat(trace.x), x, atol=1e-13)
