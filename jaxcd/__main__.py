@@ -14,11 +14,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=2400, help="steps in each run (2400)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the random key (0)")
     parser.add_argument("--figure", default="jaxcd-study.png", help="figure to write (%(default)s)")
-    parser.add_argument("--float32", action="store_true", help="use single precision")
+    parser.add_argument(
+        "--float32", action="store_true", help="use single precision, as a TPU always does"
+    )
     options = parser.parse_args(arguments)
     if options.runs < 2 or options.steps < 1:
         parser.error("--runs must be at least 2, and --steps at least 1")
-    jax.config.update("jax_enable_x64", not options.float32)
+    jax.config.update("jax_enable_x64", not options.float32 and jax.default_backend() != "tpu")
 
     problem, key = jaxcd.datasets.ieee300(), jax.random.key(options.seed)
     try:

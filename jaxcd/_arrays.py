@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcd._xla import control as control
 from jaxcd._xla.fusion import anywhere as anywhere
 from jaxcd._xla.fusion import clip as clip
 from jaxcd._xla.fusion import divide
@@ -17,6 +18,7 @@ from jaxcd._xla.fusion import long_sum as long_sum
 from jaxcd._xla.loops import bounded_while as bounded_while
 from jaxcd._xla.loops import count_up as count_up
 from jaxcd._xla.native import joined as joined
+from jaxcd._xla.precision import precisely as precisely
 from jaxcd._xla.rows import Rows as Rows
 from jaxcd._xla.rows import put as put
 from jaxcd._xla.rows import take as take

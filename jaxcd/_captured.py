@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxcd._arrays import PyTree, is_key, static, struct
+from jaxcd._arrays import PyTree, is_key, precisely, static, struct
 from jaxcd._xla.programs import Program, inner_programs, opened, traced
 
 # What JAX raises for code that is written with NumPy, `math` or Python's `if`.
@@ -61,7 +61,7 @@ class Captured:
 
 
 def capture(function: Callable[..., Any], *shapes: PyTree) -> Captured:
-    program, closure = traced(function, *shapes)
+    program, closure = traced(precisely(function), *shapes)
     # NumPy arrays are copied, because the user may change them in place later.
     arrays = [a if isinstance(a, jax.Array) else jax.device_put(np.array(a)) for a in closure]
     return Captured(arrays, _Code(program))

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -30,10 +29,12 @@ from jaxcd._model.problem import Problem
 from jaxcd._results.estimate import Design, Estimate, Interrupted, design_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
+from jaxcd._xla.batches import device_by_device
 
 _FIRST_BATCH = 128
 
 
+@device_by_device
 def estimate(
     problem: Problem,
     key: Array,
@@ -92,7 +93,7 @@ def estimate(
     setup = set_up(inputs, plan.schedule, keep_x, identified=True)
 
     def result(results: Results, ids: np.ndarray, seconds: float | None) -> Estimate:
-        records, status, x = jax.device_put(outcome_of(setup, plan, results))
+        records, status, x = plan.workload.placement.deliver(outcome_of(setup, plan, results))
         return Estimate(
             status=status,
             run_ids=ids,
@@ -109,7 +110,7 @@ def estimate(
         if target_stderr is not None or resume is not None:
             raise ValueError("target_stderr and resume work only outside jit and vmap.")
         traits = traits_of(method, problem)
-        return result(trace_study(setup.study, key, run_ids, plan.workload, traits), run_ids, None)
+        return result(trace_study(setup.study, key, run_ids, plan, traits), run_ids, None)
 
     raise_for_setup(setup, inputs)
     if target_stderr is not None and not target_stderr > 0:
@@ -136,7 +137,7 @@ def estimate(
             f"After {study.runs} runs the standard error is {_last_stderr(study):.3g}, above "
             f"target_stderr = {target_stderr:.3g}. Raise runs, and pass this result as resume.",
             StatusWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return study
 

@@ -1,8 +1,9 @@
 """Running a job: in one piece inside the caller's program, or in short calls from the host."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays import PyTree, is_traced, u32
-from jaxcd._loops.dispatch import Workload
+from jaxcd._drivers.plan import Plan
 from jaxcd._loops.placement import Placement
+from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.tile import Job, Results, Task, state_shapes
 from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem, layout_of
-from jaxcd._xla.native import in_turn
+from jaxcd._xla import control
+from jaxcd._xla.batches import in_turn
 from jaxcd._xla.programs import traced, under_transformation
+
+T = TypeVar("T")
 
 
 def must_trace(inputs: PyTree, problem: Problem, method: Method) -> bool:
@@ -31,35 +36,54 @@ def must_trace(inputs: PyTree, problem: Problem, method: Method) -> bool:
     return is_traced(traced(one_step)[1])
 
 
-def run_in_one_piece(job: Job, key: Array, units: Any, workload: Workload) -> Results:
+def run_in_one_piece(job: Job, key: Array, units: Any, plan: Plan) -> Results:
     """The results with a row a unit, as part of the caller's program."""
-    placement, legs, count = workload.placement, workload.legs, 1 if units is None else len(units)
-    groups = -(-count // (placement.size * (job.lanes or 1)))
-    arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)
-    task = Task(arranged, u32(groups), legs, u32(0), u32(len(legs)), np.False_)
-    args = (placement, job, key, task)
-    results = _whole(*args) if job.stepper.schedule.side_by_side else in_turn(_whole, *args)
-    results = placement.by_unit(results, groups, job.lane_shape)
-    return jax.tree.map(lambda rows: rows[:count], results)
+    return _whole(job, key, units, plan.workload.legs, plan.workload.placement, plan.schedules())
 
 
-@jax.jit
-def _whole(placement: Placement, job: Job, key: Array, task: Task) -> Results:
-    # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
-    task = lax.optimization_barrier(task)
-    blank = placement.blank_state(state_shapes(job, key, task), jnp)
-    return placement.run_tile(job, key, task, blank)[0]
+@functools.partial(jax.jit, static_argnames="schedules")
+def _whole(
+    job: Job, key: Array, units: Any, legs: Array, placement: Placement, schedules: Any
+) -> Results:
+    count = 1 if units is None else len(units)
+
+    def on(schedule: Schedule, job: Job, key: Array, units: Any, legs: Array) -> Results:
+        job = job.on(schedule)
+        groups = -(-count // (placement.size * (job.lanes or 1)))
+        arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)
+        task = Task(arranged, u32(groups), legs, u32(0), u32(len(legs)), np.False_)
+        # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
+        task = lax.optimization_barrier(task)
+        blank = placement.blank_state(state_shapes(job, key, task), jnp)
+        results, _ = placement.run_tile(job, key, task, blank)
+        results = placement.by_unit(results, groups, job.lane_shape)
+        return jax.tree.map(lambda rows: rows[:count], results)
+
+    return by_platform(on, schedules, job, key, units, legs)
 
 
-def refusing_derivatives(results: Results, reason: str) -> Results:
-    """The same results, with a clear error in place of a meaningless derivative."""
+def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule], *args: Any) -> T:
+    """`function(schedule, *args)`, with the schedule of the platform that it is compiled for."""
+
+    def on(schedule: Schedule) -> T:
+        call = functools.partial(function, schedule)
+        return call(*args) if schedule.side_by_side else in_turn(call, *args)
+
+    on_cpu, elsewhere = schedules
+    if on_cpu == elsewhere:
+        return on(on_cpu)
+    return control.platform_dependent(cpu=lambda: on(on_cpu), default=lambda: on(elsewhere))
+
+
+def refusing_derivatives(inputs: T, reason: str) -> T:
+    """The same inputs, with a clear error in place of a meaningless derivative."""
 
     def refuse(primals: Any, tangents: Any) -> Any:
         raise TypeError(reason)
 
-    identity = jax.custom_jvp(lambda results: results)
+    identity = jax.custom_jvp(lambda inputs: inputs)
     identity.defjvp(refuse)
-    return identity(results)
+    return identity(inputs)
 
 
 @contextlib.contextmanager

@@ -17,8 +17,8 @@ from jaxcd._drivers.execution import (
 )
 from jaxcd._drivers.functions import as_start
 from jaxcd._drivers.inputs import as_key, check_call, name_method
-from jaxcd._drivers.island_plan import plan_islands
-from jaxcd._drivers.plan import Request
+from jaxcd._drivers.island_plan import size_islands
+from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.solve import solve
 from jaxcd._drivers.study import Inputs, as_optimum, raise_for_setup, set_up, trouble_among
 from jaxcd._drivers.verdict import Evidence, first_of, judge, warn_about
@@ -33,12 +33,14 @@ from jaxcd._results.estimate import Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
+from jaxcd._xla.batches import device_by_device
 
 _NO_DERIVATIVE = (
     "expected_gap has no derivative, because resampling makes it jump. Differentiate estimate."
 )
 
 
+@device_by_device
 def expected_gap(
     problem: Problem,
     key: Array,
@@ -79,13 +81,14 @@ def expected_gap(
     check_call(problem, method, None)
     key, runs = as_key(key), as_count("runs", runs, least=2)
     request = Request(steps, record_every, record_at, schedule, devices, runs)
-    plan, shape = plan_islands(problem, method, request)
+    shape = size_islands(problem, method, runs)
+    plan = make_plan(problem, method, request, shape)
     start = as_start(_as_one_or_random(x0, problem), problem, key, None)
     solution = _solved(problem) if optimum is None else optimum
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, identified=True)
     settles = method.monotone or traits_of(method, problem).theorems is not None
-    job = Islands(setup.study, setup.gap_floor, shape.size, shape.stage, shape.at_once, settles)
+    job = Islands(setup.study, setup.gap_floor, shape.size, shape.stage, settles)
     islands = np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
@@ -97,14 +100,15 @@ def expected_gap(
             given, trouble_among(ending.status), False, rose & finite, ~finite, ~ending.feasible
         )
         census = jax.tree.map(lambda all: all[:, plan.recorded_stops], census)
-        status, census = jax.device_put((judge(evidence), census))
+        found = (judge(evidence), census, resampled.all(), numbers)
+        status, census, resampled, numbers = plan.workload.placement.deliver(found)
         return ExpectedGap(
             optimum=solution.value,
             floor=job.floor,
             status=status,
-            resampled=jax.device_put(resampled.all()),
+            resampled=resampled,
             method=name_method(method),
-            _islands=jax.device_put(numbers),
+            _islands=numbers,
             _census=census,
             _identity=setup.identity,
             _recording=plan.recording,
@@ -114,8 +118,8 @@ def expected_gap(
     if must_trace((inputs, setup), problem, method):
         if resume is not None:
             raise ValueError("resume works only outside jit and vmap.")
-        results = run_in_one_piece(job, key, islands, plan.workload)
-        return result(refusing_derivatives(results, _NO_DERIVATIVE), islands, None)
+        results = run_in_one_piece(refusing_derivatives(job, _NO_DERIVATIVE), key, islands, plan)
+        return result(results, islands, None)
 
     raise_for_setup(setup, inputs)
     if resume is not None:
@@ -174,5 +178,5 @@ def _warn_if_plain(mean: ExpectedGap) -> None:
             "reliable. Keep a jax.random.key in its state, and split it, or fold a new number into "
             "it, at every step.",
             StatusWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

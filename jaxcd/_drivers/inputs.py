@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import PyTree
+from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method
 from jaxcd._model.blocks import check_numbers
 from jaxcd._model.feasibility import check_reachable, check_start
@@ -28,6 +29,11 @@ def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
         raise ValueError("problem is a stack of problems. Map the call over it with jax.vmap.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as Pairwise(), got {method!r:.80}.")
+    if problem.total.dtype == np.float64 and Placement.beside(problem).device.platform == "tpu":
+        raise ValueError(
+            "A TPU has no float64, and what it emulates lacks the range and the digits that the "
+            "tolerances assume. Turn jax_enable_x64 off, or give the problem float32 params."
+        )
     method.check(problem)
     return None if x0 is None else layout_of(problem).conform(x0, "x0")
 

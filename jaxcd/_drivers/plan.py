@@ -1,15 +1,17 @@
 """Sizing a study: what to record, and how many runs advance together."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcd._arrays import as_count, even_share
-from jaxcd._loops import memory, recording
+from jaxcd._drivers.island_plan import Island
+from jaxcd._loops import memory, recording, scheduling
 from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.placement import Placement
-from jaxcd._loops.schedule import Schedule, is_side_by_side, make_schedule, vector_lanes
+from jaxcd._loops.schedule import Schedule, is_side_by_side
 from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem
 
@@ -17,7 +19,7 @@ _MOST_LANES = 2**16
 _HOST_TILE_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
 _RESULT_COPIES = 2  # as it is gathered, and in the result
 _TILE_COPIES = 4  # of the records of the runs in flight
-_SHORTEST_CHUNK = 128  # unless every leg is shorter: each chunk of draws has a fixed cost
+_UNSEEN_DEVICE_BYTES = 2**32  # for a program that may be exported to a card that is not here
 
 
 class Request(NamedTuple):
@@ -28,7 +30,7 @@ class Request(NamedTuple):
     record_at: Any
     schedule: str
     devices: Any = None
-    runs: int | None = None  # None for the single run of `run`, which has no lanes
+    runs: int | None = None  # None for the single run of `run`
     metric_bytes: int = 0  # at each record of each run
     keep_x: bool = False
 
@@ -37,32 +39,58 @@ class Request(NamedTuple):
 class Plan:
     recording: recording.Recording
     recorded_stops: np.ndarray
-    schedule: Schedule
     workload: Workload
+    schedule: Schedule  # for the device at hand
+    # For a program that is yet to be compiled: the schedule on a CPU, and that on anything else.
+    schedules: Callable[[], tuple[Schedule, Schedule]]
+    unit_bytes: int  # on the device, for each run or island in flight
 
 
-def make_plan(problem: Problem, method: Method, request: Request) -> Plan:
-    runs, per_step = request.runs, method.gradients_per_step(problem)
+def make_plan(
+    problem: Problem, method: Method, request: Request, island: Island | None = None
+) -> Plan:
+    """The units of work are single runs, or else islands of them."""
+    runs, per_step = request.runs or 1, method.gradients_per_step(problem)
     recorded, result_bytes = plan_records(problem, per_step, request)
     legs, recorded_stops = recorded.legs()
-
-    placement = Placement(None) if runs is None else Placement.on(request.devices)
-    side_by_side = is_side_by_side(request.schedule, placement.device.platform)
-    available = memory.device_bytes(placement.device)
-    one_run = memory.run_bytes(problem, method) + _TILE_COPIES * result_bytes
+    alone = request.runs is None
+    placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
+    device, size = placement.device, island.size if island else 1
+    available = memory.device_bytes(device)
+    unit_bytes = size * (memory.run_bytes(problem, method) + _TILE_COPIES * result_bytes)
     cure = "Use fewer blocks, goods or records, float32, or a method with a smaller state."
-    memory.refuse_if_larger(one_run, available, "One run", cure)
-    if runs is None:
-        lanes = None
-    elif side_by_side:
-        lanes = even_share(-(-runs // placement.size), most_lanes(problem, placement, one_run))
-    else:
-        lanes = vector_lanes(problem, method)
-        lanes = lanes if 2 * one_run * (lanes or 1) <= available else None
-    threads = max(1, min(placement.threads, available // (2 * one_run * (lanes or 1))))
-    schedule = make_schedule(problem, method, side_by_side, lanes, typical_leg(legs))
-    workload = Workload(placement, threads, legs, per_step, result_bytes)
-    return Plan(recorded, recorded_stops, schedule, workload)
+    memory.refuse_if_larger(
+        unit_bytes, available, f"One island of {size:,} runs" if island else "One run", cure
+    )
+    stretches = np.full(2, island.stage, np.uint32) if island else legs
+
+    def schedule_for(platform: str) -> Schedule:
+        if not is_side_by_side(request.schedule, platform):
+            lanes = None if alone else scheduling.vector_lanes(problem, method)
+            fits = 2 * unit_bytes * (lanes or 1) <= available
+            return scheduling.in_turn(problem, method, lanes if fits else None, stretches)
+        room = _HOST_TILE_BYTES if platform == "cpu" else _UNSEEN_DEVICE_BYTES
+        room = available // 2 if platform == device.platform != "cpu" else room
+        # All lanes' rows share one 32-bit index.
+        most = min(room // unit_bytes, min(_MOST_LANES, 2**31 // problem.num_blocks) // size)
+        units = even_share(-(-runs // (size * placement.size)), max(1, most))
+        cut = (
+            recording.cut_legs(np.minimum(legs, 8 * stretches[0]), stretches[0], None)[0]
+            if island
+            else legs
+        )
+        return scheduling.side_by_side(problem, method, units * size, cut, request.schedule)
+
+    def schedules() -> tuple[Schedule, Schedule]:
+        if request.schedule != "auto" or placement.mesh is not None:
+            return schedule, schedule
+        return schedule_for("cpu"), schedule_for("gpu") if device.platform == "cpu" else schedule
+
+    schedule = schedule_for(device.platform)
+    in_flight = 2 * unit_bytes * max((schedule.lanes or 1) // size, 1)
+    threads = max(1, min(placement.threads, available // in_flight))
+    workload = Workload(placement, threads, legs, per_step, size * result_bytes)
+    return Plan(recorded, recorded_stops, workload, schedule, schedules, unit_bytes)
 
 
 def plan_records(
@@ -88,15 +116,3 @@ def plan_records(
         f"Lower runs, or raise record_every{''.join(f', or use {extra}' for extra in extras)}.",
     )
     return listed or recording.evenly(steps, every), result_bytes
-
-
-def most_lanes(problem: Problem, placement: Placement, run_bytes: int) -> int:
-    """How many runs a device can take side by side. All their rows share one 32-bit index."""
-    device = placement.device
-    room = _HOST_TILE_BYTES if device.platform == "cpu" else memory.device_bytes(device) // 2
-    return max(1, min(room // run_bytes, _MOST_LANES, 2**31 // problem.num_blocks))
-
-
-def typical_leg(legs: np.ndarray) -> int:
-    median = int(np.sort(legs)[len(legs) // 2])
-    return max(median, min(int(legs.max()), _SHORTEST_CHUNK))

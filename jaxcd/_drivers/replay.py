@@ -21,6 +21,7 @@ from jaxcd._model.numbers import as_numbers, first_where
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._sampling.draws import ListedDraws, Stream, is_not_a_pair
 from jaxcd._status import Status
+from jaxcd._xla.batches import device_by_device
 
 
 def sample_pairs(problem: Problem, key: Array, steps: int, *, method: Method = Pairwise()) -> Array:
@@ -46,6 +47,7 @@ def _draws(problem: Problem, method: Method, key: Array, steps: int) -> Array:
     return jnp.column_stack(drawn).astype(jnp.int32)
 
 
+@device_by_device
 def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
     """The x after exactly these steps of `Pairwise`. Under a trace, bad input makes it NaN.
 
@@ -89,7 +91,7 @@ def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     draws = ListedDraws(jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)]))
     stepper = dataclasses.replace(setup.study.stepper, draws=draws)
     study = dataclasses.replace(setup.study, stepper=stepper, monotone=False)
-    results = trace_study(study, key, None, plan.workload, traits_of(method, problem))
+    results = trace_study(study, key, None, plan, traits_of(method, problem))
     bad = is_not_a_pair(pairs[:, 0], pairs[:, 1], problem.num_blocks).any()
     given = first_of((bad, Status.INVALID_INPUT), (True, setup.status))
     x = jax.tree.map(lambda a: jnp.where(given == Status.SUCCESS, a[0], jnp.nan), results.endings.x)

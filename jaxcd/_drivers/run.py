@@ -17,8 +17,10 @@ from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem
 from jaxcd._results.trace import Trace
+from jaxcd._xla.batches import device_by_device
 
 
+@device_by_device
 def run(
     problem: Problem,
     key: Array,
@@ -46,7 +48,8 @@ def run(
         record_every: Steps between records. By default there are about 100 records, or as few
             as 10 where recording would outweigh the steps.
         record_at: Instead of `record_every`: a list of steps, or `"log"` for log-spaced ones.
-        schedule: `"in_turn"` suits CPUs and `"side_by_side"` accelerators; `"auto"` chooses.
+        schedule: `"in_turn"` suits CPUs. On accelerators `"side_by_side"` suits many runs, and
+            `"waves"`, which takes many steps of a run at once, few large ones. `"auto"` chooses.
         progress: Show a progress bar. Ignored under `jit` and `vmap`.
         metrics: Functions of x, by name, to record beside f. Each returns an array or a pytree.
 
@@ -63,7 +66,7 @@ def run(
     plan = make_plan(problem, method, request)
     setup = set_up(inputs, plan.schedule, keep_x=True)
     if must_trace((inputs, setup), problem, method):
-        results = trace_study(setup.study, key, None, plan.workload, traits_of(method, problem))
+        results = trace_study(setup.study, key, None, plan, traits_of(method, problem))
         outcome = outcome_of(setup, plan, results)
     else:
         raise_for_setup(setup, inputs)
@@ -72,5 +75,7 @@ def run(
             dispatcher.run()
         outcome = outcome_of(setup, plan, dispatcher.results)
         warn_about(outcome.status[0])
-    records, status, x = jax.device_put(jax.tree.map(lambda rows: rows[0], outcome))
+    records, status, x = plan.workload.placement.deliver(
+        jax.tree.map(lambda rows: rows[0], outcome)
+    )
     return Trace(x, status, records, plan.recording, plan.workload.gradients_per_step)

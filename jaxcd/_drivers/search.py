@@ -1,17 +1,22 @@
 """Running a method until its point is certified."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, epsilon, huge, u32
+from jaxcd._arrays import PyTree, anywhere, epsilon, huge, select, take_tree, u32
 from jaxcd._drivers.inputs import input_status, name_method
 from jaxcd._drivers.verdict import Evidence, first_of, has_risen, judge
+from jaxcd._loops import scheduling
 from jaxcd._loops.binding import bind
-from jaxcd._loops.schedule import make_schedule
+from jaxcd._loops.bursts import SET_UP_TRIPS, Pace, in_batches
+from jaxcd._loops.schedule import Schedule
+from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._model.certificate import Certificate, certify
 from jaxcd._model.convexity import is_visibly_nonconvex
@@ -19,7 +24,11 @@ from jaxcd._model.flat import COST_ROUNDING
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
+from jaxcd._xla import control
+from jaxcd._xla.resumable import with_few_waits
 
+# At most, on an accelerator. A Newton search needs from one to thirty, and wastes the spare ones.
+_CHECKS_PER_WAIT = 3
 _FAR_OUT = 1 / 64  # of the stand-in for infinity, which methods approach but do not reach
 
 
@@ -30,7 +39,6 @@ class Settings(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    state: PyTree
     x: Array
     certificate: Certificate
     steps: Array
@@ -39,30 +47,48 @@ class _Progress(NamedTuple):
     running: Array
 
 
-@functools.partial(jax.jit, static_argnames="side_by_side")
+def schedule_for_search(problem: Problem, method: Method, on_cpu: bool) -> Schedule:
+    traits = traits_of(method, problem)
+    legs = np.full(_CHECKS_PER_WAIT, traits.steps_between_checks, np.uint32)
+    if on_cpu:
+        return scheduling.in_turn(problem, method, None, legs)
+    return scheduling.side_by_side(problem, method, 1, legs, "auto")
+
+
+@functools.partial(jax.jit, static_argnames="schedule")
 def search(
+    schedule: Schedule,
     problem: Problem,
     method: Method,
     key: Array | None,
     x0: PyTree,
     settings: Settings,
-    side_by_side: bool,
 ) -> Solution:
     flat, traits, tol = flat_of(problem), traits_of(method, problem), settings.tol
-    start = traits.start(flat) if x0 is None else flat.project(flat.layout.join(x0))
-    every = traits.steps_between_checks
-    stepper, valid = bind(
-        problem, method, make_schedule(problem, method, side_by_side, None, every)
-    )
+    stepper, valid = bind(problem, method, schedule)
+
+    def first_point() -> Array:
+        return traits.start(flat) if x0 is None else flat.project(flat.layout.join(x0))
+
+    start = with_few_waits(first_point, SET_UP_TRIPS) if schedule.bursts else first_point()
     given, first_scale = input_status(flat, valid), flat.scale(start)
 
-    def check_again(old: _Progress) -> _Progress:
-        count = jnp.minimum(every, settings.max_steps - old.steps)
-        state, steps = stepper.advance(old.state, count.astype(u32)), old.steps + count
-        raw = stepper.position(state)
+    def only(rows: PyTree) -> PyTree:
+        return rows if schedule.lanes is None else take_tree(rows, 0)
+
+    def next_leg(progress: _Progress) -> Array:
+        left = settings.max_steps - progress.steps
+        return jnp.minimum(traits.steps_between_checks, left).astype(u32)
+
+    def checked(old: _Progress, state: PyTree) -> _Progress:
+        """The progress at the end of the next leg."""
+        steps, raw = (
+            old.steps + next_leg(old).astype(old.steps.dtype),
+            only(stepper.position(state)),
+        )
         x = raw if traits.meets_total else flat.rebalance(raw)
         certificate = certify(flat, x, tol, first_scale)
-        reported, idle, trouble = stepper.status(state), old.idle_checks, []
+        reported, idle, trouble = only(stepper.status(state)), old.idle_checks, []
         if not traits.newton_type:
             idle = jnp.where(anywhere(x != old.x), 0, idle + 1)
             trouble = [
@@ -78,11 +104,10 @@ def search(
         twice_within = (certificate.residual <= tol) & (old.certificate.residual <= tol)
         good = ((certificate.residual <= settings.aim) | twice_within) & ~_is_far_out(x)
         running = ~good & (status == Status.SUCCESS) & (given == Status.SUCCESS)
-        return _Progress(state, x, certificate, steps, idle, status, running)
+        return _Progress(x, certificate, steps, idle, status, running)
 
     unknown = jnp.asarray(jnp.inf, start.dtype)
     first = _Progress(
-        state=stepper.start(stepper.prepare(start), stepper.seed(key)),
         x=start,
         certificate=Certificate(jnp.zeros_like(problem.total), unknown, unknown),
         steps=jnp.zeros_like(settings.max_steps),
@@ -90,7 +115,9 @@ def search(
         status=given,
         running=jnp.asarray(True),
     )
-    last = lax.while_loop(lambda progress: progress.running, check_again, first)
+    begun = stepper.prepare(start), stepper.seed(key)
+    state = stepper.start(*jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), begun))
+    last, state = _until_done(stepper, checked, next_leg, first, state)
 
     x, (price, residual, gap) = last.x, last.certificate
     values, optimal = flat.values(x), (residual <= tol) & ~_is_far_out(x)
@@ -102,7 +129,7 @@ def search(
         rose = has_risen(before.sum(), value, noise) & ~(residual <= tol)
     if not (traits.keeps_feasible or traits.newton_type):
         # Rebalancing has hidden any such fault in x, so look at the method's own iterate.
-        own = stepper.position(last.state)
+        own = only(stepper.position(state))
         infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
     evidence = Evidence(
         given=given,
@@ -114,7 +141,7 @@ def search(
     )
     status = judge(evidence)
     proven = (status == Status.SUCCESS) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
-    repeats = stepper.repeats(last.state)
+    repeats = only(stepper.repeats(state))
     work = last.steps.astype(x.dtype) + (0 if repeats is None else repeats.astype(x.dtype))
     return Solution(
         x=flat.layout.split(x),
@@ -127,6 +154,33 @@ def search(
         status=status,
         method=name_method(method),
     )
+
+
+def _until_done(
+    stepper: Stepper,
+    checked: Callable[[_Progress, PyTree], _Progress],
+    next_leg: Callable[[_Progress], Array],
+    first: _Progress,
+    state: PyTree,
+) -> tuple[_Progress, PyTree]:
+    def going(carry: Any) -> Array:
+        return carry[0].running
+
+    def one_leg(carry: tuple[_Progress, PyTree]) -> tuple[_Progress, PyTree]:
+        state = stepper.advance(carry[1], next_leg(carry[0]))
+        return checked(carry[0], state), state
+
+    def one_burst(carry: tuple[_Progress, PyTree, Pace]) -> tuple[_Progress, PyTree, Pace]:
+        old, state, pace = carry
+        state, pace = stepper.burst(state, pace)
+        due = pace.arrived & old.running
+        new = select(due, checked(old, state), old)
+        return new, state, pace.toward(next_leg(new), due & new.running)
+
+    if (bursts := stepper.schedule.bursts) is None:
+        return control.while_loop(going, one_leg, (first, state))
+    start = first, state, stepper.idle(state).toward(next_leg(first))
+    return in_batches(going, one_burst, start, bursts.per_batch)[:2]
 
 
 def _is_far_out(x: Array) -> Array:

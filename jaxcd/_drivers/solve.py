@@ -1,7 +1,6 @@
 """The optimum and its price, with their derivatives."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays import PyTree, as_count, epsilon, is_traced
+from jaxcd._drivers.execution import by_platform
 from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
-from jaxcd._drivers.search import Settings, search
+from jaxcd._drivers.search import Settings, schedule_for_search, search
 from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.placement import Placement
-from jaxcd._loops.schedule import is_side_by_side
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._model.numbers import first_where
@@ -22,13 +21,15 @@ from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.sensitivity import differentiable
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
-from jaxcd._xla.native import in_turn
+from jaxcd._xla.batches import device_by_device
+from jaxcd._xla.programs import under_transformation
 
 _DEFAULT_METHOD = PriceSearch()
 _TOLERANCE_EXPONENT = 2 / 3  # of ε: it leaves a third of the digits for rounding in the costs
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
 
 
+@device_by_device
 def solve(
     problem: Problem,
     *,
@@ -64,14 +65,12 @@ def solve(
         raise ValueError(f"{type(method).__name__} is random: pass key=jax.random.key(0).")
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
-    side_by_side = is_side_by_side("auto", Placement(None).device.platform)
     inputs = (problem, method, key, x0, settings)
-    find = functools.partial(search, side_by_side=side_by_side)
-    if is_traced(inputs):
-        fixed = lax.stop_gradient(inputs)
-        solution = find(*fixed) if side_by_side else in_turn(find, *fixed)
+    if under_transformation():
+        solution = _search_anywhere(*lax.stop_gradient(inputs))
     else:
-        solution = find(*inputs)
+        on_cpu = Placement.beside(problem).device.platform == "cpu"
+        solution = search(schedule_for_search(problem, method, on_cpu), *inputs)
     if is_traced(inputs, solution):
         return _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
     status = int(solution.status)
@@ -81,6 +80,12 @@ def solve(
         raise_for_input(status, problem, None)
         warn_about(status, _culprit(problem, solution) if status == Status.NON_FINITE else "")
     return solution
+
+
+@jax.jit
+def _search_anywhere(problem: Problem, method: Method, *others: Any) -> Solution:
+    on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
+    return by_platform(search, (on_cpu, elsewhere), problem, method, *others)
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:

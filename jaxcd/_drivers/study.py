@@ -16,7 +16,6 @@ from jaxcd._drivers.inputs import input_status, raise_for_input
 from jaxcd._drivers.plan import Plan
 from jaxcd._drivers.verdict import Evidence, first_of, has_risen, judge
 from jaxcd._loops.binding import bind
-from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.reversible import run_reversibly
 from jaxcd._loops.schedule import Schedule
@@ -106,19 +105,17 @@ def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
     raise_for_input(setup.status, inputs.problem, x0)
 
 
-def trace_study(
-    study: Study, key: Array, run_ids: Any, workload: Workload, traits: Traits
-) -> Results:
+def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, traits: Traits) -> Results:
     """The runs as part of the caller's program. Under `grad` and `jvp` a slower loop makes them."""
 
     def fast(study: Study, key: Array) -> Results:
-        return run_in_one_piece(study, key, run_ids, workload)
+        return run_in_one_piece(study, key, run_ids, plan)
 
     def reversible(study: Study, key: Array) -> Results:
-        return run_reversibly(study, key, run_ids, workload.legs, traits.draws_blocks)
+        return run_reversibly(study, key, run_ids, plan.workload.legs, traits.draws_blocks)
 
     if traits.newton_type:
-        return refusing_derivatives(fast(study, key), _NO_DERIVATIVE)
+        return fast(refusing_derivatives(study, _NO_DERIVATIVE), key)
     return differentiated_as(reversible, fast, study, key)
 
 

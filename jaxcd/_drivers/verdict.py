@@ -59,4 +59,4 @@ def warn_about(status: Any, detail: str = "", units: str = "runs") -> None:
     for code in np.unique(status[status != Status.SUCCESS]):
         share = f" in {(status == code).sum()} of {status.size} {units}" if status.ndim else ""
         text = f"{Status(code).name}{share}: {Status(code).message}{detail}"
-        warnings.warn(text, StatusWarning, stacklevel=3)
+        warnings.warn(text, StatusWarning, stacklevel=4)

@@ -1,11 +1,12 @@
 """The loop for block methods: draws are made a chunk ahead, and rows are updated in place."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcd._arrays import (
     PyTree,
@@ -17,16 +18,24 @@ from jaxcd._arrays import (
     take_span,
     take_tree,
     u32,
+    zeros_like_rows,
 )
+from jaxcd._loops.bursts import Pace
+from jaxcd._loops.lockstep import take_steps
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
+from jaxcd._loops.waves import Front, Waves, Window
 from jaxcd._methods.block_rule import BlockRule
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._status import Status
+from jaxcd._xla import control
 from jaxcd._xla import rows as row_access
 from jaxcd._xla.native import natively
+from jaxcd._xla.resumable import Resumable
+
+_SUBSET_TRIPS = 4  # in an attempt at a step on a subset, whose knapsack takes two or three
 
 
 class Runs(NamedTuple):
@@ -99,16 +108,43 @@ class BlockStepper(Stepper):
     def advance(self, state: Runs, count: Array) -> Runs:
         period = self.period
         if period is None:
-            return self._steps(state, count)
+            return natively(self._in_turns, state, count)
 
         def until_refresh(leg: _Leg) -> _Leg:
             now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
-            runs = self._steps(leg.runs, now)
+            runs = natively(self._in_turns, leg.runs, now)
             # A `while` of at most one trip, because a `cond` would copy the rows.
-            runs = lax.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
+            runs = control.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
             return _Leg(runs, leg.left - now)
 
-        return lax.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
+        return control.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
+
+    def idle(self, state: Runs) -> Pace:
+        assert self.schedule.bursts is not None
+        lanes, width = self.schedule.lane_shape, self.schedule.bursts.window
+        places = zeros_like_rows(width, (jnp.asarray(False), self._resumable(state).fresh()))
+        return Pace.idle(Window(jnp.zeros(lanes, u32), *zeros_like_rows(lanes[0], places)))
+
+    def burst(self, state: Runs, pace: Pace) -> tuple[Runs, Pace]:
+        assert self.schedule.bursts is not None
+        period, (slots, _, width) = self.period, dataclasses.astuple(self.schedule.bursts)
+        stretch = pace.next_stretch(u32(2**32 - 1) if period is None else u32(period) - state.phase)
+        step, window = self._resumable(state), pace.inner
+        if width == 1 and not window.paused:
+            stretch = jnp.minimum(stretch, u32(slots))
+            state, busy = self._in_lockstep(state, stretch, step), pace.busy
+        else:
+            front = Front(*state[:-1], window._replace(waiting=window.waiting + stretch))
+            *runs, window = Waves(self.draws, step.attempt, self.flat.num_blocks).rounds(
+                front, slots
+            )
+            state, busy = Runs._make([*runs, state.phase + stretch]), window.waiting.max() > 0
+        if period is not None:
+            refresh = Resumable.of(self._refreshed, state, trips=1)
+            state = select(
+                ~busy & (state.phase == period), refresh.attempt([], state).result, state
+            )
+        return state, Pace(pace.unassigned - stretch, busy, window)
 
     def advance_reversibly(self, state: Runs, count: Array, length: int) -> Runs:
         ahead = jnp.arange(1, length + 1, dtype=u32)
@@ -120,16 +156,40 @@ class BlockStepper(Stepper):
             new, shared = select(wanted, self._update(indices, old, shared, False), (old, shared))
             return (row_access.write(row_access.scatter, rows, indices, new), shared), None
 
-        (rows, shared), _ = lax.scan(trip, (state.rows, state.shared), (drawn, ahead <= count))
+        (rows, shared), _ = control.scan(trip, (state.rows, state.shared), (drawn, ahead <= count))
         state = self._after(state._replace(rows=rows, shared=shared), drawn, ahead, count)
         if self.period is None:
             return state
-        return lax.cond(state.phase == self.period, self._refreshed, lambda state: state, state)
+        return control.cond(state.phase == self.period, self._refreshed, lambda state: state, state)
 
-    def _steps(self, state: Runs, count: Array) -> Runs:
-        if self.schedule.side_by_side:
-            return self._in_turns(state, count)
-        return natively(self._in_turns, state, count)
+    def _resumable(self, state: Runs) -> Resumable:
+        """One step of one run."""
+
+        def arguments(state: Runs) -> Any:
+            one = take_tree(self.by_run(state), 0)
+            drawn = self.draws.draw(one.stream, jnp.asarray(0, u32))
+            return drawn, row_access.read(one.rows, drawn), one.shared
+
+        shapes = jax.tree.map(jnp.zeros_like, jax.eval_shape(arguments, state))
+        trips = _SUBSET_TRIPS if shapes[0][0].ndim else 1
+        return Resumable.of(functools.partial(self._update, branch=False), *shapes, trips=trips)
+
+    def _in_lockstep(self, state: Runs, count: Array, step: Resumable) -> Runs:
+        assert self.schedule.bursts is not None
+        length = self.schedule.chunk
+        ahead = jnp.arange(1, length + 1, dtype=u32)[:, None]
+        update = jax.vmap(lambda *args: step.attempt([], *args).result)
+
+        def chunk(leg: _Leg, _: None) -> tuple[_Leg, None]:
+            runs, now = leg.runs, jnp.minimum(leg.left, u32(length))
+            drawn = self.draws.draw(runs.stream, ahead)
+            places = jax.vmap(lambda drawn: self._places(drawn, None))(drawn)
+            rows, shared = take_steps(update, (runs.rows, runs.shared), drawn, places, now)
+            runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
+            return _Leg(runs, leg.left - now), None
+
+        chunks = self.schedule.bursts.slots // length
+        return control.scan(chunk, _Leg(state, count), length=chunks)[0].runs
 
     def _in_turns(self, state: Runs, count: Array) -> Runs:
         if self.schedule.turns == 1:
@@ -151,7 +211,7 @@ class BlockStepper(Stepper):
         schedule = self.schedule
         ahead = jnp.arange(schedule.chunk + 1, dtype=u32)
         ahead = ahead if schedule.lanes is None else ahead[:, None]
-        scalar = schedule.lanes is None and not schedule.side_by_side
+        scalar = schedule.lanes is None
 
         def chunk(leg: _Leg) -> _Leg:
             runs, now = leg.runs, jnp.minimum(leg.left, u32(schedule.chunk))
@@ -170,13 +230,12 @@ class BlockStepper(Stepper):
                 (runs.rows, runs.shared),
                 count=now,
                 most=schedule.chunk,
-                writer=row_access.scatter if schedule.side_by_side else row_access.one_by_one,
                 scalar=scalar,
             )
             runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
             return _Leg(runs, leg.left - now)
 
-        return lax.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
+        return control.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
 
     def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
         return self.rule.update(tuple(Block(self.table, i, branch) for i in drawn), rows, shared)

@@ -57,8 +57,9 @@ class _Slice(NamedTuple):
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
     """Compile ahead: timings then leave compilation out, and threads need no JAX settings."""
     shapes = state_shapes(job, key, task)
-    lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
-    return _Program(shapes, lowered.compile())
+    with jax.default_device(placement.device):
+        lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
+        return _Program(shapes, lowered.compile())
 
 
 def _blank(placement: Placement, shapes: PyTree) -> PyTree:
@@ -77,11 +78,12 @@ class Dispatcher:
         report: Callable[[float], Any],  # is told the units' worth of work in each call
     ) -> None:
         self._placement, self._legs, self.units = workload.placement, workload.legs, units
-        self._job, self._key = self._placement.send((job, key))
+        self._job, self._key = self._placement.gather((job, key))
         self._lanes = job.lane_shape
         self._width = self._placement.size * (job.lanes or 1)  # units a group, over all devices
         fit = _TILE_BYTES // (workload.result_bytes * (job.lanes or 1))
-        self._capacity = 1 if units is None else max(1, min(_TILE_GROUPS, fit))
+        self._bursts = job.stepper.schedule.bursts
+        self._capacity = 1 if units is None or self._bursts else max(1, min(_TILE_GROUPS, fit))
         count = 1 if units is None else len(units)
         self._groups = -(-count // self._width)
         self._threads, self._report = min(workload.threads, self._groups), report
@@ -147,6 +149,8 @@ class Dispatcher:
 
     def _budget(self, program: _Program) -> float:
         least = 4 * self._record_work  # each call also copies the state
+        if self._bursts:  # and fills its last batch with masked slots
+            least += 4 * self._bursts.slots * self._bursts.per_batch * self._bursts.window
         if self._placement.spans_hosts:
             return max(_SHARED_CALL_WORK / self._step_work, least)
         return max(program.budget or _FIRST_CALL_WORK / self._step_work, least)

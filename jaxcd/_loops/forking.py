@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcd._arrays import PyTree, is_key
 from jaxcd._sampling.draws import Stream
+from jaxcd._xla import control
 from jaxcd._xla.programs import traced
 
 _TRIAL_STEPS = 4  # a key that is kept for two steps or more shows within these
@@ -43,5 +44,5 @@ def renews_its_keys(step: Callable[[PyTree], PyTree], state: PyTree) -> Array:
         keys = jax.core.eval_jaxpr(keys_of_step, closure, *jax.tree.leaves(state))
         return step(state), [jax.random.key_data(key) for key in keys]
 
-    _, keys = lax.scan(trial, state, length=_TRIAL_STEPS)
+    _, keys = control.scan(trial, state, length=_TRIAL_STEPS)
     return jnp.array([(bits[1:] != bits[:-1]).any(-1).all() for bits in keys], bool).all()

@@ -1,19 +1,23 @@
 """Islands: populations of runs, each resampled by itself, whose estimates are independent."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import PyTree, static, struct, take, tiny, u32
+from jaxcd._arrays import PyTree, select, static, struct, take, tiny, u32
+from jaxcd._loops.bursts import Pace
 from jaxcd._loops.population import Population
 from jaxcd._loops.resampling import resample, unevenness
+from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._loops.study import Ending, Launch, Study
 from jaxcd._loops.tile import Job
 from jaxcd._model.gap import GapMeter
 from jaxcd._sampling import splitmix
+from jaxcd._xla import control
 
 _COMB_TAG = 0xC03B  # folded into the key of an island's first run, for its resampling
 # Resampling adds noise of its own, so it waits until the effective sample size has fallen by 13%.
@@ -67,7 +71,6 @@ class Islands(Job):
     floor: Array
     size: int = static()  # runs in an island
     stage: int = static()  # the fewest steps between looks at the runs' gaps
-    at_once: int = static()
     settles: bool = static()  # whether a run at the optimum is known to stay there
 
     @property
@@ -76,7 +79,8 @@ class Islands(Job):
 
     @property
     def lanes(self) -> int:
-        return self.at_once
+        schedule = self.stepper.schedule
+        return (schedule.lanes or 1) // self.size if schedule.side_by_side else 1
 
     @property
     def runs_per_unit(self) -> int:
@@ -87,6 +91,9 @@ class Islands(Job):
         assert self.study.recorder.meter is not None
         return self.study.recorder.meter
 
+    def on(self, schedule: Schedule) -> "Islands":
+        return dataclasses.replace(self, study=self.study.on(schedule))
+
     def launch(self, key: Array, unit: Any) -> Launch:
         runs = unit * u32(self.size) + jnp.arange(self.size, dtype=u32)
         return jax.vmap(lambda run: self.study.launch(key, run))(runs)
@@ -96,8 +103,8 @@ class Islands(Job):
         runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
         origins = jax.vmap(study.origin_of_run)(runs)
         population = Population.start(stepper, origins.prepared, runs.seed)
-        gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.at_once, self.floor.dtype)
-        no, stage = jnp.zeros(self.at_once, bool), jnp.full(self.at_once, self.stage, u32)
+        gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.lanes, self.floor.dtype)
+        no, stage = jnp.zeros(self.lanes, bool), jnp.full(self.lanes, self.stage, u32)
         state = _State(
             population,
             Census(gaps, jnp.full_like(gaps, 1 / self.size), zeros, zeros),
@@ -121,7 +128,9 @@ class Islands(Job):
         def one_stage(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             state, left = carry
             # A stage is closed only when the next begins, so that records come before resampling.
-            state = lax.while_loop(lambda state: state.left.min() == 0, self._close_stage, state)
+            state = control.while_loop(
+                lambda state: state.left.min() == 0, self._close_stage, state
+            )
             now = jnp.minimum(left, state.left.min())
             population = state.population.advance(self.stepper, now)
             return state._replace(population=population, left=state.left - now), left - now
@@ -129,7 +138,25 @@ class Islands(Job):
         def unfinished(carry: tuple[_State, Array]) -> Array:
             return (carry[1] > 0) & ~carry[0].at_floor.all()
 
-        return self._counted(lax.while_loop(unfinished, one_stage, (state, count))[0])
+        return self._counted(control.while_loop(unfinished, one_stage, (state, count))[0])
+
+    def idle(self, state: _State) -> Pace:
+        return Pace.idle(state.population.idle(self.stepper))
+
+    def burst(self, state: _State, pace: Pace) -> tuple[_State, Pace]:
+        pace = pace.toward(jnp.asarray(0, u32), state.at_floor.all())
+        state = self._close_stage(state, ~pace.busy & (pace.unassigned > 0))
+        stretch = pace.next_stretch(state.left.min())
+        population, inner = state.population.burst(
+            self.stepper, pace.inner.toward(stretch, ~pace.busy)
+        )
+        state = state._replace(population=population, left=state.left - stretch)
+        pace = Pace(pace.unassigned - stretch, ~inner.arrived, inner)
+        counted = self._counted(state)
+        census, rose = select(
+            pace.arrived, (counted.census, counted.rose), (state.census, state.rose)
+        )
+        return state._replace(census=census, rose=rose), pace
 
     def record(self, state: _State) -> Census:
         return state.census
@@ -145,7 +172,7 @@ class Islands(Job):
         status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
         return IslandEnding(Ending(None, feasible.all(1), status, None), state.rose, state.can_fork)
 
-    def _close_stage(self, state: _State) -> _State:
+    def _close_stage(self, state: _State, wanted: Any = True) -> _State:
         census, size = state.census, self.size
 
         def potential(stepper: Stepper, run: Any) -> Array:
@@ -155,7 +182,7 @@ class Islands(Job):
         sizes = self._by_island(state.population.read(self.stepper, potential))
         shares = census.masses * jnp.where(jnp.isfinite(sizes), sizes, census.gaps)
         estimate = shares.sum(1, keepdims=True)
-        chances, closing = shares / estimate, state.left == 0
+        chances, closing = shares / estimate, (state.left == 0) & wanted
         uneven, settled = unevenness(chances), estimate[:, 0] < _BELOW_FLOOR * self.floor
         at_floor = state.at_floor | (closing & settled & self.settles)
         due = closing & (uneven > _MOST_UNEVENNESS) & state.can_fork & ~at_floor  # false for NaN
@@ -177,7 +204,7 @@ class Islands(Job):
             uniform = splitmix.uniform(comb, chances.dtype)
             parents, masses = jax.vmap(resample)(census.masses, chances, uniform)
             parents = jnp.where(due[:, None], parents, jnp.arange(size, dtype=u32))
-            parents = (parents + u32(size) * jnp.arange(self.at_once, dtype=u32)[:, None]).ravel()
+            parents = (parents + u32(size) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
             after = census._replace(
                 gaps=self._by_island(take(census.gaps.ravel(), parents)),
                 masses=jnp.where(due[:, None], masses, census.masses),
@@ -186,7 +213,9 @@ class Islands(Job):
             population = state.population.descended_from(self.stepper, parents)
             return state._replace(population=population, census=after), jnp.asarray(False)
 
-        return lax.while_loop(lambda carry: carry[1], resampled, (state, due.any()))[0]
+        if self.stepper.schedule.side_by_side:
+            return resampled((state, due))[0]
+        return control.while_loop(lambda carry: carry[1], resampled, (state, due.any()))[0]
 
     def _counted(self, state: _State) -> _State:
         """The state with its census brought up to date. At the floor the gaps are 0."""
@@ -205,4 +234,4 @@ class Islands(Job):
         return state._replace(census=census, rose=state.rose | rose)
 
     def _by_island(self, rows: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.at_once, self.size), rows)
+        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.size), rows)

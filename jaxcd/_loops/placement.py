@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -23,13 +24,27 @@ class Placement:
     """With a mesh, unit numbers, states and results have a leading axis with a row a device."""
 
     mesh: Mesh | None = static()
+    device: Any = static()  # a local device that stands for all of them
 
     @classmethod
-    def on(cls, devices: Any) -> "Placement":
+    def beside(cls, inputs: PyTree) -> "Placement":
+        """The one device where JAX itself would compute with these arrays."""
+        for leaf in jax.tree.leaves(inputs):
+            if _is_committed(leaf):
+                return cls(None, min(leaf.sharding.addressable_devices, key=lambda d: d.id))
+        default = jax.config.jax_default_device
+        chosen = isinstance(default, jax.Device)
+        return cls(None, default if chosen else jax.local_devices(backend=default)[0])
+
+    @classmethod
+    def on(cls, devices: Any, inputs: PyTree) -> "Placement":
         if devices is None:
-            local = jax.local_devices()
-            if len(local) == 1 or local[0].platform == "cpu":
-                return cls(None)
+            single, local = cls.beside(inputs), jax.local_devices()
+            pinned = jax.config.jax_default_device is not None or any(
+                map(_is_committed, jax.tree.leaves(inputs))
+            )
+            if pinned or len(local) == 1 or local[0].platform == "cpu":
+                return single
             devices = local
         listed = list(np.ravel(devices.devices if isinstance(devices, Mesh) else devices))
         if not listed or not all(isinstance(device, jax.Device) for device in listed):
@@ -38,15 +53,8 @@ class Placement:
             )
         if len(set(listed)) < len(listed):
             raise ValueError("devices lists a device twice.")
-        return cls(Mesh(np.array(listed), (_AXIS,)))
-
-    @property
-    def device(self) -> Any:
-        """A local device that stands for all of them."""
-        if self.mesh is not None:
-            return self.mesh.local_devices[0]
-        default = jax.config.jax_default_device
-        return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+        mesh = Mesh(np.array(listed), (_AXIS,))
+        return cls(mesh, mesh.local_devices[0])
 
     @property
     def size(self) -> int:
@@ -67,6 +75,22 @@ class Placement:
             else os.cpu_count() or 1
         )
 
+    def gather(self, tree: PyTree) -> PyTree:
+        """The arrays where the tiles need them."""
+        if self.mesh is not None:
+            return self.send(tree)
+        spread = any(
+            _is_committed(a) and a.devices() != {self.device} for a in jax.tree.leaves(tree)
+        )
+        return jax.device_put(tree, self.device) if spread else tree
+
+    def deliver(self, results: PyTree) -> PyTree:
+        """Results from the host as JAX arrays, beside the inputs that they came from."""
+        if is_traced(results):
+            return jax.tree.map(jnp.asarray, results)
+        as_usual = self.mesh is not None or self.device == self.beside(None).device
+        return jax.device_put(results, None if as_usual else self.device)
+
     def send(self, tree: PyTree, split: bool = False) -> PyTree:
         """Give each device a copy of the arrays, or with `split` its row of them."""
         if self.mesh is None or is_traced(tree):
@@ -82,10 +106,11 @@ class Placement:
 
         return jax.tree.map(one, tree)
 
-    def arrange(self, units: np.ndarray, groups: int, lanes: tuple[int, ...]) -> np.ndarray:
+    def arrange(self, units: Any, groups: int, lanes: tuple[int, ...]) -> Any:
         """Pad unit numbers to the shape of a task: ([devices,] groups, *lanes)."""
-        padded = np.zeros((groups, self.size, *lanes), u32)
-        padded.flat[: len(units)] = units
+        shape, xp = (groups, self.size, *lanes), jnp if is_traced(units) else np
+        spare = xp.zeros(math.prod(shape) - len(units), u32)
+        padded = xp.concatenate([units, spare]).reshape(shape)
         return padded[:, 0] if self.mesh is None else padded.swapaxes(0, 1)
 
     def by_unit(self, results: Results, groups: int, lanes: tuple[int, ...]) -> Results:
@@ -140,6 +165,10 @@ def _key_impl_of(shape: Any) -> Any:
     found = []
     jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), shape)
     return found[0]
+
+
+def _is_committed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
 
 
 def _as_row(tree: PyTree) -> PyTree:

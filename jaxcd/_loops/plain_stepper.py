@@ -4,15 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import count_up, static, struct, u32
+from jaxcd._arrays import count_up, select, static, struct, u32
+from jaxcd._loops.bursts import SET_UP_TRIPS, Pace
 from jaxcd._loops.forking import is_source_of_draws, renews_its_keys
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.method import Method, repeats_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.problem import Problem, flat_of
+from jaxcd._xla import control
+from jaxcd._xla.resumable import Resumable, with_few_waits
+
+_TRIPS = 8  # of each loop in an attempt at a step: enough for most Newton and line searches
 
 
 @struct
@@ -35,16 +40,37 @@ class PlainStepper(Stepper):
         def one(x0: Array, key: Array) -> Any:
             return self.method.init(self.problem, key, self.flat.layout.split(x0))
 
-        return self.schedule.over_lanes(one)(prepared, seeds)
+        def start() -> Any:
+            return self.schedule.over_lanes(one)(prepared, seeds)
+
+        return with_few_waits(start, SET_UP_TRIPS) if self.schedule.side_by_side else start()
 
     def advance(self, state: Any, count: Array) -> Any:
         return count_up(0, count, lambda _, state: self._step(state), state)
 
+    def idle(self, state: Any) -> Pace:
+        return Pace.idle(self._resumable(state).fresh())
+
+    def burst(self, state: Any, pace: Pace) -> tuple[Any, Pace]:
+        assert self.schedule.bursts is not None
+        step = self._resumable(state)
+
+        def slot(carry: tuple[Any, Pace], _: None) -> Any:
+            state, pace = carry
+            new, done, paused = step.attempt(pace.inner, state)
+            wanted = pace.unassigned > 0
+            left = pace.unassigned - (wanted & done).astype(u32)
+            # An attempt that was not wanted must leave no paused loop behind.
+            paused = select(wanted, paused, pace.inner)
+            return (select(wanted & done, new, state), Pace(left, pace.busy, paused)), None
+
+        return control.scan(slot, (state, pace), length=self.schedule.bursts.slots)[0]
+
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
         def trip(state: Any, done: Array) -> tuple[Any, None]:
-            return lax.cond(done < count, self._step, lambda state: state, state), None
+            return control.cond(done < count, self._step, lambda state: state, state), None
 
-        return lax.scan(trip, state, jnp.arange(length, dtype=u32))[0]
+        return control.scan(trip, state, jnp.arange(length, dtype=u32))[0]
 
     def position(self, state: Any) -> Array:
         def one(state: Any) -> Array:
@@ -71,6 +97,9 @@ class PlainStepper(Stepper):
 
     def can_fork(self, state: Any) -> Array:
         return renews_its_keys(self._step, state)
+
+    def _resumable(self, state: Any) -> Resumable:
+        return Resumable.of(self._step, state, trips=_TRIPS)
 
     def _step(self, state: Any) -> Any:
         return self.schedule.over_lanes(lambda one: self.method.step(self.problem, one))(state)

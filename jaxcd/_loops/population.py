@@ -19,6 +19,7 @@ from jaxcd._arrays import (
     u32,
     zeros_like_rows,
 )
+from jaxcd._loops.bursts import Pace
 from jaxcd._loops.stepper import Stepper
 from jaxcd._xla.fusion import kept_apart
 
@@ -44,6 +45,13 @@ class Population:
 
     def advance(self, stepper: Stepper, count: Array) -> "Population":
         return Population(_holding(stepper, self.size).advance(self.state, count), self.size)
+
+    def idle(self, stepper: Stepper) -> Pace:
+        return _holding(stepper, self.size).idle(self.state)
+
+    def burst(self, stepper: Stepper, pace: Pace) -> tuple["Population", Pace]:
+        state, pace = _holding(stepper, self.size).burst(self.state, pace)
+        return Population(state, self.size), pace
 
     def read(self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> PyTree:
         """`function(stepper, state)` for each run, as if it were alone."""

@@ -5,7 +5,6 @@ A run is cut into B pieces of at most c steps. Reverse mode keeps the state at t
 piece remembers of its steps: O(n) a step for a block method, and O(N n) for any other.
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -19,18 +18,19 @@ from jaxcd._loops.recording import cut_legs
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.study import Study
 from jaxcd._loops.tile import Results
+from jaxcd._xla import control
 
 # A piece of a block method copies its O(N) state, so it is about N steps long, within this range.
 _BLOCK_PIECE = (256, 4096)
 _LANE_BYTES = 2**28  # for the runs that advance together, which spreads the cost of each operation
-_MOST_LANES = {False: 64, True: 4096}  # in turn, and side by side
+_MOST_LANES = 1024
 
 
 def run_reversibly(
     study: Study, key: Array, run_ids: Any, legs: np.ndarray, draws_blocks: bool
 ) -> Results:
     """The results of the fast loops, with a row a run."""
-    flat, side_by_side = study.stepper.flat, study.stepper.schedule.side_by_side
+    flat = study.stepper.flat
     if draws_blocks:
         most = int(np.clip(flat.num_blocks, *_BLOCK_PIECE))
     else:
@@ -40,23 +40,22 @@ def run_reversibly(
     width = math.isqrt(len(pieces) - 1) + 1
     pieces = np.pad(pieces, (0, -len(pieces) % width))
     recorded = np.isin(np.arange(len(pieces)), arrivals)
-    stepper = study.stepper.on(Schedule(side_by_side, None, length))
-    study = dataclasses.replace(study, stepper=stepper)
+    study = study.on(Schedule())
 
     def one_piece(state: PyTree, piece: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         count, is_stop = piece
-        state = stepper.advance_reversibly(state, count, length)
+        state = study.stepper.advance_reversibly(state, count, length)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(study.record, state))
-        return state, lax.cond(is_stop, study.record, lambda _: blank, state)
+        return state, control.cond(is_stop, study.record, lambda _: blank, state)
 
     def some_pieces(state: PyTree, pieces: Any) -> tuple[PyTree, PyTree]:
-        return lax.scan(jax.checkpoint(one_piece), state, pieces)
+        return control.scan(jax.checkpoint(one_piece), state, pieces)
 
     def one_run(run: Any) -> Results:
         launch = study.launch(key, run)
         origin = study.origin(launch)
         start = study.start(origin, launch)
-        state, records = lax.scan(
+        state, records = control.scan(
             jax.checkpoint(some_pieces),
             start,
             (pieces.reshape(-1, width), recorded.reshape(-1, width)),
@@ -69,7 +68,7 @@ def run_reversibly(
         return jax.vmap(lambda _: one_run(None))(np.zeros(1))
     kept_states = 2 * width + (1 if draws_blocks else length)
     fit = _LANE_BYTES // (kept_states * math.prod(flat.shape) * flat.dtype.itemsize)
-    lanes = even_share(len(run_ids), int(np.clip(fit, 1, _MOST_LANES[side_by_side])))
+    lanes = even_share(len(run_ids), int(np.clip(fit, 1, _MOST_LANES)))
     groups = np.pad(run_ids, (0, -len(run_ids) % lanes), mode="edge").reshape(-1, lanes)
     results = lax.map(jax.checkpoint(jax.vmap(one_run)), groups)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(run_ids)], results)

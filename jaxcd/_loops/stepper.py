@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import PyTree
+from jaxcd._loops.bursts import Pace
 from jaxcd._loops.schedule import Schedule
 from jaxcd._model.flat import FlatProblem
 
@@ -51,7 +52,15 @@ class Stepper(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, state: Any, count: Array) -> Any:
-        """The state any number of steps later, by the fastest loop."""
+        """The state any number of steps later, by the native loops of a CPU."""
+
+    @abc.abstractmethod
+    def idle(self, state: Any) -> Pace:
+        """The pace of runs that have no steps to take."""
+
+    @abc.abstractmethod
+    def burst(self, state: Any, pace: Pace) -> tuple[Any, Pace]:
+        """Get on with the pace's steps, for as many slots as the schedule's bursts have."""
 
     @abc.abstractmethod
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:

@@ -1,5 +1,6 @@
 """Independent runs: what they share, and how each starts, is recorded and ends."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import PyTree, static, struct
+from jaxcd._loops.bursts import Pace
 from jaxcd._loops.recorder import Record, Recorder
+from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.starts import Origin, Starts
 from jaxcd._loops.stepper import Stepper
 from jaxcd._loops.tile import Job
+from jaxcd._xla import control
 
 
 class Ending(NamedTuple):
@@ -41,6 +45,9 @@ class Study(Job):
     def lanes(self) -> int | None:
         return self.stepper.schedule.lanes
 
+    def on(self, schedule: Schedule) -> "Study":
+        return dataclasses.replace(self, stepper=self.stepper.on(schedule))
+
     def launch(self, key: Array, unit: Any) -> Launch:
         key = key if unit is None else jax.random.fold_in(key, unit)
         return Launch(key, unit, self.stepper.seed(key))
@@ -56,6 +63,12 @@ class Study(Job):
 
     def advance(self, state: PyTree, count: Array) -> PyTree:
         return self.stepper.advance(state, count)
+
+    def idle(self, state: PyTree) -> Pace:
+        return self.stepper.idle(state)
+
+    def burst(self, state: PyTree, pace: Pace) -> tuple[PyTree, Pace]:
+        return self.stepper.burst(state, pace)
 
     def record(self, state: PyTree) -> Record:
         note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
@@ -73,7 +86,10 @@ class Study(Job):
         if self.monotone:
             rose = resumed | (records.value[1:] > records.value[:-1]).any()
             last = over_lanes(lambda x: lax.stop_gradient(flat.rounding_of_value(x)))
-            noise += lax.cond(rose, last, lambda _: jnp.zeros_like(noise), x)
+            if self.stepper.schedule.side_by_side:  # a branch would wait for the host
+                noise += last(x)
+            else:
+                noise += control.cond(rose, last, lambda _: jnp.zeros_like(noise), x)
         feasible = jnp.ones(noise.shape, bool)
         if not self.keeps_feasible:
             feasible = over_lanes(flat.is_feasible)(x, volume)

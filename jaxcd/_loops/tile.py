@@ -8,8 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import PyTree, count_up, put_tree, select, take, take_tree, zeros_like_rows
+from jaxcd._loops.bursts import SET_UP_TRIPS, Pace, in_batches
+from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
+from jaxcd._xla import control
 from jaxcd._xla.native import natively
+from jaxcd._xla.resumable import with_few_waits
 
 
 class Job(abc.ABC):
@@ -34,6 +38,10 @@ class Job(abc.ABC):
         return 1
 
     @abc.abstractmethod
+    def on(self, schedule: Schedule) -> "Job":
+        """The same work on another schedule."""
+
+    @abc.abstractmethod
     def launch(self, key: Array, unit: Any) -> PyTree:
         """One unit's keys, from its number. None stands for a lone unit with the key itself."""
 
@@ -46,6 +54,13 @@ class Job(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, state: Any, count: Array) -> PyTree: ...
+
+    @abc.abstractmethod
+    def idle(self, state: Any) -> Pace: ...
+
+    @abc.abstractmethod
+    def burst(self, state: Any, pace: Pace) -> tuple[PyTree, Pace]:
+        """Side by side, this takes the place of `advance`."""
 
     @abc.abstractmethod
     def record(self, state: Any) -> PyTree: ...
@@ -91,21 +106,29 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
     launches = _launches(job, key, task.units)
     blank_records = zeros_like_rows(len(task.legs), jax.eval_shape(job.record, state))
 
-    def one_leg(stop: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        state = job.advance(carry[0], take(task.legs, stop))
-        return state, put_tree(carry[1], stop, job.record(state))
+    bursts = job.stepper.schedule.bursts
 
     def one_group(group: Array, carry: tuple[Results, PyTree]) -> tuple[Results, PyTree]:
         (results, earlier), launch = carry, take_tree(launches, group)
-        origin = job.origin(launch)
+        origin = (
+            with_few_waits(lambda: job.origin(launch), SET_UP_TRIPS)
+            if bursts
+            else job.origin(launch)
+        )
 
-        def all_legs() -> tuple[PyTree, PyTree]:
+        def all_legs() -> _March:
             fresh = job.start(origin, launch)
             records = put_tree(blank_records, 0, job.first_record(origin, fresh))
-            start = select(task.resume, earlier, fresh), records
-            return count_up(jnp.maximum(task.first_stop, 1), task.last_stop, one_leg, start)
+            first = _March(
+                select(task.resume, earlier, fresh), records, jnp.maximum(task.first_stop, 1)
+            )
+            return (
+                _in_bursts(job, task, first, bursts.per_batch)
+                if bursts
+                else _leg_by_leg(job, task, first)
+            )
 
-        state, records = all_legs() if job.stepper.schedule.side_by_side else natively(all_legs)
+        state, records, _ = all_legs() if bursts else natively(all_legs)
         ending = job.end(origin, state, records, task.resume)
         return put_tree(results, group, Results(records, ending)), state
 
@@ -113,13 +136,49 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
         return job.end(job.origin(take_tree(launches, 0)), state, blank_records, task.resume)
 
     groups = 1 if task.units is None else len(task.units)
-    blank = zeros_like_rows(groups, Results(blank_records, jax.eval_shape(ending)))
-    return count_up(0, task.groups, one_group, (blank, state))
+    first = zeros_like_rows(groups, Results(blank_records, jax.eval_shape(ending))), state
+    if not bursts:
+        return count_up(0, task.groups, one_group, first)
+    # Every group is done, so that this loop too has a length that is known.
+    numbers = jnp.arange(groups, dtype=task.legs.dtype)
+    return control.scan(lambda carry, group: (one_group(group, carry), None), first, numbers)[0]
+
+
+class _March(NamedTuple):
+    state: PyTree
+    records: PyTree
+    stop: Array  # the next
+
+
+def _leg_by_leg(job: Job, task: Task, first: _March) -> _March:
+    def one_leg(march: _March) -> _March:
+        state = job.advance(march.state, take(task.legs, march.stop))
+        return _March(state, put_tree(march.records, march.stop, job.record(state)), march.stop + 1)
+
+    return control.while_loop(lambda march: march.stop < task.last_stop, one_leg, first)
+
+
+def _in_bursts(job: Job, task: Task, first: _March, per_batch: int) -> _March:
+    def one_burst(carry: tuple[_March, Pace]) -> tuple[_March, Pace]:
+        march, pace = carry
+        state, pace = job.burst(march.state, pace)
+        # The next stop's row is overwritten until it is reached; the last, with the same numbers.
+        records = put_tree(
+            march.records, jnp.minimum(march.stop, task.last_stop - 1), job.record(state)
+        )
+        stop = jnp.minimum(march.stop + pace.arrived.astype(march.stop.dtype), task.last_stop)
+        pace = pace.toward(take(task.legs, stop), pace.arrived & (stop < task.last_stop))
+        return _March(state, records, stop), pace
+
+    start = first, job.idle(first.state).toward(take(task.legs, first.stop))
+    return in_batches(lambda carry: carry[0].stop < task.last_stop, one_burst, start, per_batch)[0]
 
 
 def _launches(job: Job, key: Array, units: Any) -> PyTree:
     """Those of all groups at once, which is far cheaper than one at a time."""
     if units is None:
-        return jax.tree.map(lambda leaf: leaf[None], job.launch(key, None))
+        return jax.tree.map(
+            lambda a: a.reshape(1, *job.lane_shape, *a.shape), job.launch(key, None)
+        )
     launches = jax.vmap(lambda unit: job.launch(key, unit))(jnp.ravel(units))
     return jax.tree.map(lambda leaf: leaf.reshape(*units.shape, *leaf.shape[1:]), launches)

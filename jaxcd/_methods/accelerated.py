@@ -1,12 +1,12 @@
 """The pair method with Nesterov's momentum, at O(n) work a step."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import PyTree, block_sum, select, static, struct, u32
+from jaxcd._arrays import PyTree, block_sum, control, select, static, struct, u32
 from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.pairwise import best_trade
@@ -109,6 +109,7 @@ class _MomentumRule(BlockRule):
     After s has taken its factor, y = u + s v. Then u += gain · D and v += (1 - gain) D / s.
     """
 
+    commutes: ClassVar[bool] = False
     restart: bool = static()
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[_Rows, _Scalars]:
@@ -182,7 +183,7 @@ class _MomentumRule(BlockRule):
 def _by_form(shared: _Scalars, strong: Any, convex: Any) -> Any:
     if shared.kappa is None:
         return convex(shared)
-    return lax.cond(shared.kappa < jnp.inf, strong, convex, shared)
+    return control.cond(shared.kappa < jnp.inf, strong, convex, shared)
 
 
 def _strong_form(shared: Any) -> _Coefficients:

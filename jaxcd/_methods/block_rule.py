@@ -1,7 +1,7 @@
 """The protocol through which the fast loops drive a method that touches a few blocks a step."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -18,6 +18,14 @@ class BlockRule(abc.ABC):
     A run's state is `rows`, a pytree of arrays with a row a block, and `shared`, a pytree of
     scalars. The loops own the arrays: they read the drawn rows, call `update` and write back.
     """
+
+    # Whether steps on different blocks may be taken in any order: the shared part is at most a
+    # count, which `update` only adds to.
+    commutes: ClassVar[bool] = True
+
+    def searches(self, flat: FlatProblem) -> bool:
+        """Whether `update` holds a loop. It only helps accelerators to plan their bursts."""
+        return False
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         """The rows and the shared part at a feasible x."""

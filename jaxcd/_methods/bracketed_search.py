@@ -19,9 +19,9 @@ cannot: blocks with linear costs that are tied at the optimal price share what i
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import anywhere, epsilon, huge, u32
+from jaxcd._arrays import anywhere, control, epsilon, huge, u32
 from jaxcd._methods.response import OPEN_ENDED_TRIES, TRUST, Region, Response, bisect, respond
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.knapsack import Model, minimize_model
@@ -123,4 +123,4 @@ def _model_step(
     y, price = minimize_model(Model(base, gradient, curvature), constraint, limits)
     # The blocks that may move can be too few to meet the total. Then all of them share the rest.
     short = jnp.abs(constraint.excess(y)) > _TOTAL_ROUNDING * epsilon(y) * constraint.volume(y)
-    return lax.cond(short, lambda: constraint.fill(y, least, most), lambda: y), price
+    return control.cond(short, lambda: constraint.fill(y, least, most), lambda: y), price

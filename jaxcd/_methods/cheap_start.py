@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import epsilon, u32
+from jaxcd._arrays import control, epsilon, u32
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.knapsack import Model, minimize_model
 
@@ -46,7 +46,7 @@ def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
         return _Approach(x, ahead, age, first, length > enough * first, old.steps + 1)
 
     zero = jnp.zeros((), x0.dtype)
-    last = lax.while_loop(
+    last = control.while_loop(
         lambda now: now.going & (now.steps < _STEPS_PER_GOOD * x0.shape[1]),
         step,
         _Approach(x0, x0, zero, zero, True, none),

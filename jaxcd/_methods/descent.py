@@ -61,6 +61,9 @@ class _GivenCurvature(BlockRule):
         gradient = tuple(block.gradient(x) for block, x in zip(blocks, rows, strict=True))
         return self.minimize(blocks, rows, gradient, tuple(b.lipschitz for b in blocks)), shared
 
+    def searches(self, flat: FlatProblem) -> bool:
+        return self.size > 2 and bool(flat.limits)
+
     def period(self, flat: FlatProblem) -> int | None:
         if flat.dtype != jnp.float32:
             return None  # in float64 the total drifts too little to matter
@@ -93,6 +96,9 @@ class _LearnedCurvature(_GivenCurvature):
     accurate long after differences of values have drowned in rounding. The shared part counts
     the retries.
     """
+
+    def searches(self, flat: FlatProblem) -> bool:
+        return True
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         gradient, curvature = flat.curvature_guess(x)

@@ -20,9 +20,9 @@ Arrays of slacks and multipliers have a leading axis of 2, for the lower and the
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import block_sum, epsilon, huge, ratio, select, tiny, u32, usable_scale
+from jaxcd._arrays import block_sum, control, epsilon, huge, ratio, select, tiny, u32, usable_scale
 from jaxcd._methods.cheap_start import approach
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.knapsack import Model, minimize_model
@@ -131,7 +131,7 @@ def advance(flat: FlatProblem, state: Interior) -> Interior:
         change = change.sum() - barrier * jnp.log1p(length * slack_move / slack).sum()
         return ~(change <= noise - _ARMIJO * length * decrement) & (search.halvings < _MAX_HALVINGS)
 
-    length, halvings = lax.while_loop(
+    length, halvings = control.while_loop(
         too_long,
         lambda search: _LineSearch(search.length / 2, search.halvings + 1),
         _LineSearch(_longest_step(slack, slack_move), jnp.asarray(0, u32)),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, huge, is_traced, ratio, struct, u32
+from jaxcd._arrays import PyTree, huge, is_traced, precisely, ratio, struct, u32
 from jaxcd._methods.method import Method, first_iterate
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
@@ -80,6 +80,7 @@ class Projected(Method):
         optimizer = _strongly_typed(self.optimizer.init(x))
         return ProjectedState(flat.layout.split(x), optimizer, probe, jnp.asarray(0, u32))
 
+    @precisely
     def step(self, problem: Problem, state: ProjectedState) -> ProjectedState:
         import optax
 

@@ -9,9 +9,9 @@ side is still open. A bracket that closes with no root inside has found a kink.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import epsilon, float_midpoint, tiny, u32, usable_scale
+from jaxcd._arrays import control, epsilon, float_midpoint, tiny, u32, usable_scale
 from jaxcd._model.flat import FlatProblem
 
 OPEN_ENDED_TRIES = 8  # Newton steps that need not shrink, while nothing bounds the far side
@@ -111,7 +111,7 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
 
     infinite = jnp.full_like(start, jnp.inf)
     first = _RootSearch(start, infinite, -infinite, infinite, start, start, jnp.asarray(0, u32))
-    last = lax.while_loop(moving, improve, first)
+    last = control.while_loop(moving, improve, first)
     _, move, converged, stationary = read(last.x, last.gradient, last.curvature)
     x = jnp.where(converged, jnp.clip(last.x + move, least, most), last.x)
     gradient = last.gradient + jnp.where(converged, last.curvature * (x - last.x), 0)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
+from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, precisely, static, struct
 from jaxcd._model.blocks import Blocks, StaticCost
 from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.knapsack import Model, minimize_model
@@ -29,16 +29,20 @@ class Family:
     start: int = static()
     count: int = static()
 
+    @precisely
     def cost(self, x: Array, row: PyTree) -> Array:
         args = () if self.params is None else (row,)
         return jnp.asarray(self.function.function(x, *args), x.dtype)
 
+    @precisely
     def gradient(self, x: Array, row: PyTree) -> Array:
         return jax.grad(self.cost)(x, row)
 
+    @precisely
     def gradient_change(self, x: Array, direction: Array, row: PyTree) -> tuple[Array, Array]:
         return jax.jvp(lambda x: self.gradient(x, row), (x,), (direction,))
 
+    @precisely
     def hessian(self, x: Array, row: PyTree) -> Array:
         return jax.jacfwd(self.gradient)(x, row)
 

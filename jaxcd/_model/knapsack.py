@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcd._arrays import epsilon, float_midpoint, huge, ratio, tiny
+from jaxcd._arrays import control, epsilon, float_midpoint, huge, ratio, tiny
 from jaxcd._model.constraint import SumConstraint, fill
 from jaxcd._model.limits import Limits
 
@@ -113,7 +113,7 @@ def _within_limits(
     guess = jnp.where(jnp.isfinite(guess), guess, marginal.mean())
     infinity, no = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(False)
     start = _Search(-infinity, infinity, guess, guess, no, no, jnp.int32(0))
-    price = lax.while_loop(lambda search: ~search.done, narrow, start).price
+    price = control.while_loop(lambda search: ~search.done, narrow, start).price
 
     # Blocks that are indifferent at this price, up to its rounding, share what is left.
     rounding = 4 * epsilon(x) * jnp.abs(price) + tiny(x)
@@ -147,4 +147,4 @@ def _with_the_active_limits_held(primals: Any, tangents: Any) -> Any:
         y = held + mobility * (c * price - g)
         return y + linear * c * over(total - (c * y).sum(), absorbing), price
 
-    return (y, price), jax.jvp(on_face, primals, tangents)[1]
+    return (y, price), control.varying(jax.jvp(on_face, primals, tangents)[1])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxcd._arrays import precisely
 from jaxcd._model.constraint import SumConstraint
 
 # A flat cost makes the system singular, so callers add ε to this power times a typical curvature.
@@ -13,6 +14,7 @@ from jaxcd._model.constraint import SumConstraint
 DAMPING_EXPONENT = 0.6
 
 
+@precisely
 def newton_solver(
     hessian: Array, damping: Array, free: Array, constraint: SumConstraint
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -47,6 +49,7 @@ def newton_solver(
         def price_change(shortfall: Array) -> Array:
             return unit * jnp.linalg.solve(scaled, unit * shortfall)
 
+    @precisely
     def solve(r: Array, s: Array) -> tuple[Array, Array]:
         dx, price = divide(r), jnp.zeros_like(s)
         for _ in range(2):  # nearly flat blocks make the first pass cancel badly

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, static, struct, take, take_cell, u32
+from jaxcd._arrays import PyTree, control, static, struct, take, take_cell, u32
 from jaxcd._model.flat import Family, FlatProblem
 from jaxcd._model.limits import Limits
 
@@ -126,7 +126,7 @@ def _evaluate(
     number = take_cell(table.packed, index, table.columns.index("family")).astype(jnp.int32)
     if branch:
         cases = [lambda f=f: function(f, x, _row(table, f, index)) for f in families]
-        return lax.switch(number, cases)
+        return control.switch(number, cases)
 
     def masked(position: int, family: Family) -> Array:
         # The other families' costs see a block of their own, within its limits.

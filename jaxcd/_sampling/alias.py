@@ -11,14 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import count_up, put, take, take_cell, u32
-from jaxcd._xla.native import in_turn, natively
+from jaxcd._xla import control
+from jaxcd._xla.batches import in_turn
+from jaxcd._xla.native import natively
 
 _ALWAYS = u32(0xFFFFFFFF)
 
 
 def alias_table(weights: Array) -> Array:
     """The (N, 2) table for probabilities proportional to weights."""
-    return lax.platform_dependent(
+    return control.platform_dependent(
         *masses(lax.stop_gradient(weights)),
         cpu=lambda *mass: in_turn(sweep, *mass),
         default=match_prefixes,
@@ -31,8 +33,11 @@ def pick(table: Array, slot: Array, coin: Array) -> Array:
 
 def masses(weights: Array) -> tuple[Array, Array]:
     """Whole parts and fractions of the weights, scaled to a mean of 1."""
-    mass = weights / weights.max()
-    mass = jnp.where(mass == 1, jnp.maximum(1 / mass.mean(), 1), mass / mass.mean())
+    largest = weights.max()
+    mass = weights / largest
+    mass /= mass.mean()
+    # Some slot must be heavy, and a GPU does not promise even that w / w is 1.
+    mass = jnp.where(weights == largest, jnp.maximum(mass, 1), mass)
     whole = jnp.floor(mass)
     return whole.astype(jnp.int32), ((mass - whole) * 2.0**32).astype(u32)
 
@@ -40,7 +45,7 @@ def masses(weights: Array) -> tuple[Array, Array]:
 def _unmatched(whole: Array, fraction: Array) -> tuple[Array, Array, Array]:
     """Rows for slots that rounding leaves over at the end, and the first heavy slot."""
     slots, heavy = jnp.arange(len(whole), dtype=u32), whole > 0
-    first = jnp.where(heavy, slots, _ALWAYS).min()
+    first = jnp.where(heavy, slots, u32(len(whole) - 1)).min()
     return jnp.where(heavy, _ALWAYS, fraction), jnp.where(heavy, slots, first), first
 
 
@@ -70,7 +75,7 @@ def sweep(whole: Array, fraction: Array) -> Array:
 
     padded = jnp.concatenate([keep, spare]), jnp.concatenate([alias, spare])
     start = (*padded, u32(0), first + u32(1), first, take(whole, first) - 1, take(fraction, first))
-    keep, alias = natively(lambda: lax.while_loop(unfinished, trip, start)[:2])
+    keep, alias = natively(lambda: control.while_loop(unfinished, trip, start)[:2])
     return jnp.stack([keep[:-1], alias[:-1]], axis=1)
 
 

@@ -14,6 +14,7 @@ from jaxcd._arrays import count_up, static, struct, take_cell, u32
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import pick
 from jaxcd._sampling.splitmix import below, top_bits, words
+from jaxcd._xla import control
 from jaxcd._xla.fusion import kept_apart
 
 Drawn = tuple[Array, ...]  # an index array for each block of a pair, or one for a whole subset
@@ -176,12 +177,24 @@ def floyd(draws: Array, base: u32) -> Array:
     may_collide = owner < places
     owner = jnp.where(may_collide, owner, u32(0))
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        inherited = jnp.take_along_axis(carry[0], owner, axis=-1, mode="promise_in_bounds")
-        taken = repeated | (may_collide & inherited)
-        return taken, (taken != carry[0]).any()
+    def of_owner(values: Array, owner: Array) -> Array:
+        return jnp.take_along_axis(values, owner, axis=-1, mode="promise_in_bounds")
 
-    taken, _ = lax.while_loop(lambda carry: carry[1], spread, (repeated, may_collide.any()))
+    def until_settled() -> Array:
+        def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            taken = repeated | (may_collide & of_owner(carry[0], owner))
+            return taken, (taken != carry[0]).any()
+
+        return control.while_loop(lambda carry: carry[1], spread, (repeated, may_collide.any()))[0]
+
+    def by_doubling() -> Array:
+        """Each round doubles how far back along its chain of owners a place has looked."""
+        taken, link = repeated, jnp.where(may_collide, owner, places)
+        for _ in range((len(places) - 1).bit_length()):
+            taken, link = taken | of_owner(taken, link), of_owner(link, link)
+        return taken
+
+    taken = control.platform_dependent(cpu=until_settled, default=by_doubling)
     return jnp.where(taken, base + places, draws)
 
 
@@ -192,7 +205,13 @@ def _repeats_earlier(draws: Array, places: Array) -> Array:
             twins = draws == lax.dynamic_index_in_dim(draws, place, axis=-1)
             return repeated | (twins & (places > place))
 
-        return count_up(0, u32(len(places)), mark_twins, jnp.zeros(draws.shape, bool))
+        def all_at_once() -> Array:
+            return ((draws[..., None] == draws[..., None, :]) & (places < places[:, None])).any(-1)
+
+        return control.platform_dependent(
+            cpu=lambda: count_up(0, u32(len(places)), mark_twins, jnp.zeros(draws.shape, bool)),
+            default=all_at_once,
+        )
     ordered, origin = lax.sort_key_val(draws, jnp.broadcast_to(places, draws.shape))
     follows_twin = (ordered == jnp.roll(ordered, 1, axis=-1)) & (places > 0)
     return jnp.put_along_axis(jnp.zeros(draws.shape, bool), origin, follows_twin, -1, inplace=False)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcd._xla import control
 from jaxcd._xla.releases import OLD_XLA
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ def long_sum(terms: Array) -> Array:
         slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
         return sum(slices[1:], slices[0]).sum()
 
-    return lax.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.sum)
+    return control.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.sum)
 
 
 def clip(x: Array, least: Array, most: Array) -> Array:

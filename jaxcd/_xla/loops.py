@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcd._xla import control
 from jaxcd._xla.programs import traced
 
 T = TypeVar("T")
@@ -22,7 +23,7 @@ def count_up(
 
     A known bound `most` on stop spares the range checks too.
     """
-    return lax.while_loop(
+    return control.while_loop(
         lambda carry: carry[0] < jnp.minimum(stop, u32(most)),
         lambda carry: (carry[0] + u32(1), body(*carry)),
         (jnp.asarray(start, u32), state),
@@ -34,19 +35,20 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
 
     Reverse mode cannot pass a `while`, so derivatives take a `scan` that skips its spare trips.
     """
+    state = control.varying(state)
     (test, test_closure), (trip, trip_closure) = traced(going, state), traced(body, state)
 
     def with_while(test_closure: Any, trip_closure: Any, state: T) -> T:
-        return lax.while_loop(
+        return control.while_loop(
             lambda state: test(test_closure, state), lambda state: trip(trip_closure, state), state
         )
 
     def with_scan(test_closure: Any, trip_closure: Any, state: T) -> T:
         def maybe(state: T, _: None) -> tuple[T, None]:
             wanted = test(test_closure, state)
-            return lax.cond(wanted, lambda: trip(trip_closure, state), lambda: state), None
+            return control.cond(wanted, lambda: trip(trip_closure, state), lambda: state), None
 
-        return lax.scan(maybe, state, length=most)[0]
+        return control.scan(maybe, state, length=most)[0]
 
     return with_derivatives_of(with_scan, with_while)(test_closure, trip_closure, state)
 
@@ -86,3 +88,18 @@ def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args:
         lambda _, closure, *args: twin_program(closure, *args),
         lambda closure, _, *args: program(closure, *args),
     )(closure, twin_closure, *args)
+
+
+def unrolled_on_accelerators(body: Callable[[T, Any], T], state: T, steps: Any, unroll: int) -> T:
+    """A `scan` over the leading axis of `steps`. A CPU gains nothing from unrolling it."""
+    first = jax.tree.map(lambda leaf: leaf[0], steps)
+    state = control.varying(state)
+    program, closure = traced(body, state, first)
+
+    def scan(unroll: int) -> T:
+        def trip(state: T, step: Any) -> tuple[T, None]:
+            return program(closure, state, step), None
+
+        return control.scan(trip, state, steps, unroll=unroll)[0]
+
+    return control.platform_dependent(cpu=lambda: scan(1), default=lambda: scan(unroll))

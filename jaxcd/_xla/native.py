@@ -1,5 +1,6 @@
 """Getting XLA's CPU backend to compile a loop as one native function."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -7,9 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxcd._xla import control
 from jaxcd._xla.fusion import zero_after
 from jaxcd._xla.loops import count_up, with_derivatives_of
 from jaxcd._xla.programs import primitives, traced
@@ -25,7 +27,7 @@ _PLAIN = frozenset(
     is_finite jit le log log1p logistic lt max min mul mulhi ne neg not or pad pow rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice
     split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
-    custom_vmap_call xla_metadata_value xor""".split()  # noqa: SIM905
+    custom_vmap_call optimization_barrier platform_index xla_metadata_value xor""".split()  # noqa: SIM905
 )
 # These are emitted too while they are small; large ones go to libraries that cannot be inlined.
 _SMALL_ONLY = {"dot_general": 256} | {
@@ -33,15 +35,6 @@ _SMALL_ONLY = {"dot_general": 256} | {
 }
 # XLA compiles a kernel for each part, which beyond this many takes longer than one large kernel.
 _MANY_PARTS = 16
-
-
-def in_turn(function: Callable[..., T], *args: Any) -> T:
-    """Call a function so that `vmap` runs it once an element instead of in lanes.
-
-    A batched loop copies its whole state on each trip and evaluates every branch.
-    """
-    program, closure = traced(lambda: function(*args))
-    return sequential_vmap(program.__call__)(closure)
 
 
 def natively(function: Callable[..., T], *args: Any) -> T:
@@ -59,11 +52,13 @@ def _join(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) ->
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *results)
 
 
-_join_many = jax.jit(lambda *args: _as_one_kernel(_join, *args), static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _join_many(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) -> Any:
+    return _as_one_kernel(_join, function, parts, *arrays)
 
 
 def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
-    if not TAKES_SMALL_CALLS or jax.default_backend() != "cpu":
+    if not TAKES_SMALL_CALLS:
         return function(*args)
     program, closure = traced(lambda: function(*args))
     if not all([*map(_is_plain_array, closure), *map(_can_inline, primitives(program.jaxpr))]):
@@ -72,12 +67,16 @@ def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
 
     def marked(closure: list[Array]) -> T:
         call = jax.jit(lambda inputs: _touching(inputs, jax.tree.leaves(program(inputs))))
-        first, *rest = call(closure)
+        # XLA would copy a constant argument into the call, which leaves that argument unused.
+        first, *rest = call(lax.optimization_barrier(closure))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(program.outputs, [first, *rest])
 
+    def on_a_cpu(closure: list[Array]) -> T:
+        return control.platform_dependent(closure, cpu=sequential_vmap(marked), default=program)
+
     # Only this very program was checked: derivatives go unmarked, and batches go in turn.
-    return with_derivatives_of(program.__call__, sequential_vmap(marked))(closure)
+    return with_derivatives_of(program.__call__, on_a_cpu)(closure)
 
 
 def _is_plain_array(value: Any) -> bool:

@@ -53,13 +53,31 @@ def write(writer: Writer, rows: Any, places: Places, new: tuple[Any, ...]) -> An
 
 
 def scatter(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
-    """All writes of a step as one operation, which on an accelerator is one kernel."""
+    """All writes of a step as one operation, which transposes to one gather."""
     return array.at[jnp.stack(places)].set(
         jnp.stack(values),
         unique_indices=True,
         mode="promise_in_bounds",
         wrap_negative_indices=False,
     )
+
+
+def masked(places: Array, wanted: Array) -> Array:
+    """The places, with those that are not wanted beyond the end of any array."""
+    return jnp.where(wanted, places, u32(2**31 - 1))
+
+
+def write_stacked(rows: Any, places: Array, new: tuple[Any, ...]) -> Any:
+    """One scatter an array, to stacked places of which some may be `masked`."""
+
+    def one(array: Array, values: Array) -> Array:
+        return array.at[places].set(
+            values, unique_indices=True, mode="drop", wrap_negative_indices=False
+        )
+
+    # With the barrier before the stacking, all the arithmetic of a step is one kernel.
+    stacked = jax.tree.map(lambda *values: jnp.stack(values), *lax.optimization_barrier(new))
+    return jax.tree.map(one, rows, stacked)
 
 
 def one_by_one(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
@@ -103,13 +121,12 @@ def update_in_place(
     *,
     count: Any,
     most: int,
-    writer: Writer,
     scalar: bool,
 ) -> tuple[Any, Any]:
     """For k = 1, ..., count, replace the rows at `places_at(k)` by `update(k, those, shared)`.
 
     The state is the rows and the shared part. `places_at(0)` may be any rows, and is written
-    back unchanged. Barriers hold only in a `scalar` loop, which steps one run on a CPU.
+    back unchanged. Barriers hold only in a `scalar` loop, which steps one run.
     """
 
     def step_after(done: Array, rows: Any, shared: Any) -> Any:
@@ -117,18 +134,18 @@ def update_in_place(
 
     def direct(done: Array, carry: Any) -> Any:
         new, shared = step_after(done, *carry)
-        return write(writer, carry[0], places_at(done + u32(1)), kept_apart(new)), shared
+        return write(one_by_one, carry[0], places_at(done + u32(1)), kept_apart(new)), shared
 
     def deferred(done: Array, carry: Any) -> Any:
         rows, pending, shared = carry
-        rows = write(writer, rows, places_at(done), pending)
+        rows = write(one_by_one, rows, places_at(done), pending)
         return rows, *step_after(done, rows, shared)
 
     if scalar and not OLD_XLA:
         return count_up(0, count, direct, state, most)
     start = (state[0], read(state[0], places_at(u32(0))), state[1])
     rows, pending, shared = count_up(0, count, deferred, start, most)
-    return write(writer, rows, places_at(count), pending), shared
+    return write(one_by_one, rows, places_at(count), pending), shared
 
 
 class Rows(NamedTuple):

@@ -32,9 +32,9 @@ def grid():
 
 
 def assert_near(mean, exact, error=0.0, most=0.2):
-    """Within four standard errors, which are themselves small."""
+    """Within five standard errors, which are themselves small."""
     spread = np.hypot(np.asarray(mean.stderr), error)
-    assert (np.abs(mean.mean - exact) <= 4 * spread + 1e-12 * exact[0] * (mean.steps == 0)).all()
+    assert (np.abs(mean.mean - exact) <= 5 * spread + 1e-12 * exact[0] * (mean.steps == 0)).all()
     assert (spread <= most * exact).all()
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxcd
 from jaxcd import Graph, MultiBlock, Pairwise
 from jaxcd._sampling.draws import floyd
+from jaxcd._xla import control
 from tests.oracles import pair_probabilities, quadratic
 
 SIX_DECADES = np.logspace(-3, 3, 7)
@@ -63,7 +64,9 @@ def test_subset_frequencies(tau, key):
 
 
 @pytest.mark.parametrize("size", [20, 300])
-def test_parallel_floyd_is_the_sequential_one(size):
+@pytest.mark.parametrize("platform", ["cpu", "default"])
+def test_parallel_floyd_is_the_sequential_one(size, platform, monkeypatch):
+    monkeypatch.setattr(control, "platform_dependent", lambda **forms: forms[platform]())
     draws = np.random.default_rng(0).integers(0, 6 + np.arange(size), (30, size))
     for row, result in zip(draws, floyd(jnp.asarray(draws, "uint32"), np.uint32(5)), strict=True):
         chosen = []

@@ -1,9 +1,9 @@
 """What the compiled programs must look like to be fast, asserted without a clock."""
 
-import collections
 import re
 
 import jax
+import numpy as np
 import pytest
 from jax import export
 
@@ -23,44 +23,56 @@ def assert_stays_on_the_device(program):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", METHODS)
-def test_every_method_lowers_for_cuda(name, key):
-    def study(problem):
-        return jaxcd.estimate(
-            problem, key, 50, 8, method=METHODS[name], schedule="side_by_side"
-        ).mean
-
-    assert_stays_on_the_device(lowered_for_cuda(study, mixed_case().problem))
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (2,)])
-def test_solve_and_its_gradient_lower_for_cuda(shape, monkeypatch):
-    monkeypatch.setattr("jaxcd._drivers.solve.is_side_by_side", lambda *_: True)
+def test_solve_and_its_gradient_exported_from_a_cpu_get_no_cpu_code(shape):
     gradient = jax.grad(lambda problem: jaxcd.solve(problem).value)
     assert_stays_on_the_device(lowered_for_cuda(gradient, mixed_case(shape, limits=True).problem))
 
 
-def test_side_by_side_step_has_one_scatter_and_nothing_the_size_of_the_state(key):
-    problem = jaxcd.datasets.random_logistic(1009, seed=0)
-    program = jax.make_jaxpr(lambda p: jaxcd.estimate(p, key, 50, 8, schedule="side_by_side"))(
-        problem
+def test_the_platform_that_a_study_is_exported_for_picks_its_schedule(key):
+    study = jax.jit(lambda problem: jaxcd.estimate(problem, key, 50, 8).mean)
+    problem = jaxcd.datasets.random_quadratic(20, seed=0)
+    for_cuda, for_cpu = lowered_for_cuda(study, problem), study.lower(problem).as_text()
+    assert_stays_on_the_device(for_cuda)
+    assert "stablehlo.scatter" in for_cuda and "stablehlo.scatter" not in for_cpu
+
+
+def test_products_are_precise_unless_the_user_chooses(key):
+    def cost(x, matrix):
+        return x @ matrix @ x / 2
+
+    problem = jaxcd.Problem(jaxcd.Blocks(cost, np.stack([np.eye(3)] * 4)), np.ones(3))
+
+    def precisions(function):
+        products = [
+            e
+            for e in primitives(jax.make_jaxpr(function)(problem))
+            if e.primitive.name == "dot_general"
+        ]
+        return {str(equation.params["precision"]).upper().count("HIGHEST") for equation in products}
+
+    assert precisions(jaxcd.solve) == {2}
+    assert precisions(
+        lambda p: jaxcd.run(p, key, 3, method=METHODS["lbfgs"], schedule="in_turn")
+    ) == {2}
+    with jax.default_matmul_precision("bfloat16"):
+        assert precisions(lambda p: p.value(np.ones((4, 3)))) == {0}
+
+
+def test_constants_that_a_batch_of_runs_closes_over_do_not_abort_xla(key):
+    blocks = jaxcd.costs.quadratic([1, 2, 3.0], lower=0, upper=9)
+    totals = jax.jit(
+        jax.vmap(lambda total: jaxcd.run(jaxcd.Problem(blocks, total), key, 50).x.sum())
     )
-    loops = [e.params["body_jaxpr"] for e in primitives(program) if e.primitive.name == "while"]
-    step = [body for body in loops if any(e.primitive.name == "scatter" for e in body.eqns)][-1]
-    large = [
-        e.primitive.name for e in primitives(step) if any(v.aval.size >= 1009 for v in e.outvars)
-    ]
-    counts = collections.Counter(e.primitive.name for e in primitives(step))
-    assert large == ["scatter"]
-    assert not {"while", "cond", "threefry2x32"} & set(counts)
+    np.testing.assert_allclose(totals(np.array([1.0, 20.0])), [1, 20])
 
 
-@pytest.mark.parametrize("schedule", ["in_turn", "side_by_side"])
 @pytest.mark.parametrize("name", ["pairs", "multi", "accelerated"])
-def test_compiled_step_copies_no_state(name, schedule, key):
+def test_compiled_step_copies_no_state(name, key):
     def study(problem):
-        return jaxcd.estimate(problem, key, 5000, 1, method=METHODS[name], schedule=schedule).values
+        return jaxcd.estimate(
+            problem, key, 5000, 1, method=METHODS[name], schedule="in_turn"
+        ).values
 
     text = jax.jit(study).lower(jaxcd.datasets.random_quadratic(20011, seed=0)).compile().as_text()
     bodies = {part.split()[0]: part for part in text.split("\n\n") if part.strip()}
@@ -69,4 +81,4 @@ def test_compiled_step_copies_no_state(name, schedule, key):
     innermost = [body for body in steps if not re.search(r"u32\[\d{3,}[],].* fusion\(", body)]
     assert innermost
     assert not any(re.search(r"f64\[20011\]\S* copy\(", body) for body in innermost)
-    assert schedule == "side_by_side" or "xla_cpu_small_call" in text
+    assert "xla_cpu_small_call" in text

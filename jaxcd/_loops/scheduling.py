@@ -1,0 +1,143 @@
+"""Choosing the sizes of a schedule, from the shapes of the problem and the method alone."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcd._arrays import even_share
+from jaxcd._loops.bursts import UNROLL, size_bursts
+from jaxcd._loops.recording import cut_legs
+from jaxcd._loops.schedule import Bursts, Schedule
+from jaxcd._methods.block_method import follows_its_scheme, scheme_of
+from jaxcd._methods.method import Method
+from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.table import FEW_FAMILIES
+from jaxcd._xla.programs import by_shapes, primitives
+
+_VECTOR_LANES = 8
+_CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
+_UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
+_SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())  # noqa: SIM905
+_LONGEST_CHUNK = 1024
+_SHORTEST_CHUNK = 128  # unless every leg is shorter: each chunk of draws has a fixed cost
+# Indices that are drawn at once: on a CPU they must stay in cache, with the rows if prefetched.
+_CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
+
+# What follows a burst on an accelerator, in the time of a step's two launches: some launches of
+# its own, and a few passes over x at the rate of a modest card.
+_BURST_LAUNCHES, _BYTES_PER_STEP = 8, 2**19
+_THREADS = 2**16  # that a card keeps busy: a wider round only takes longer
+_ROUND_LAUNCHES = 7  # for each launch of a step; so "auto" wants a round to take many more steps:
+_NARROWEST_AUTO_WINDOW = 128
+_WINDOW_YIELD = 4  # a round takes about one step in this many of a window of N / (2 τ²)
+_DRAIN_ROUNDS = 4  # for the last conflicts at the end of a stretch
+_RETRY_SLACK = 1.25  # slots a step for the slowest lane, if steps may need several attempts
+
+
+class _RuleFacts(NamedTuple):
+    period: int | None
+    commutes: bool
+    searches: bool
+
+
+def in_turn(problem: Problem, method: Method, lanes: int | None, legs: np.ndarray) -> Schedule:
+    """Draw few enough steps at once to stay in cache, and a number that divides a typical leg."""
+    # With a cheap cost the processor already runs far enough ahead to overlap its cache misses.
+    large = problem.num_blocks > _UNCACHED_BLOCKS and not problem.total.ndim
+    prefetch = large and bool(_operations(problem) & _SLOW_AS_SCALARS)
+    indices = _PREFETCHED_INDICES if prefetch else _CACHED_INDICES
+    leg = max(int(np.sort(legs)[len(legs) // 2]), min(int(legs.max()), _SHORTEST_CHUNK), 1)
+    return Schedule(lanes, even_share(leg, _most_ahead(problem, method, lanes, indices)), prefetch)
+
+
+def side_by_side(
+    problem: Problem, method: Method, lanes: int, legs: np.ndarray, name: str
+) -> Schedule:
+    """`name` is the schedule that the user asked for."""
+    facts, per_step = _rule_facts(problem, method), method.gradients_per_step(problem)
+    window = max(1, min(problem.num_blocks // (2 * per_step**2), _THREADS // lanes))
+    if name == "waves":
+        _check_for_waves(method, facts)
+        window = max(window, 2)
+    elif name != "auto" or not facts or not facts.commutes or window < _NARROWEST_AUTO_WINDOW:
+        window = 1
+
+    # Steps beyond a few refreshes only repeat the pattern, and there may be billions.
+    period = facts.period if facts else None
+    legs = np.minimum(legs, 8 * period + 1).astype(np.uint32) if period else legs
+    steps = cut_legs(legs, 2**31, period)[0]
+    steps = steps[steps > 0].astype(np.int64)
+    slots, exact = steps, window == 1 and not (facts and facts.searches)
+    if window > 1:
+        slots = np.minimum(steps, np.ceil(steps * _WINDOW_YIELD / window) + _DRAIN_ROUNDS)
+    if facts and facts.searches:
+        slots = np.ceil(_RETRY_SLACK * slots)
+    size = lanes * problem.num_blocks * problem.total.size * problem.total.dtype.itemsize
+    overhead = _BURST_LAUNCHES + size / _BYTES_PER_STEP if facts else 1
+    length, per_batch = size_bursts(
+        steps, slots, overhead / (_ROUND_LAUNCHES if window > 1 else 1), exact
+    )
+
+    chunk = even_share(length, _most_ahead(problem, method, lanes, _DEVICE_INDICES))
+    unroll = even_share(chunk, UNROLL)
+    chunk = unroll * math.ceil(chunk / unroll)
+    length = chunk * math.ceil(length / chunk)
+    return Schedule(lanes, chunk, bursts=Bursts(length, per_batch, window))
+
+
+def _check_for_waves(method: Method, facts: _RuleFacts | None) -> None:
+    if not facts or not facts.commutes:
+        raise ValueError(
+            f"schedule='waves' takes steps out of turn, which would change the runs of "
+            f"{type(method).__name__}: each of its steps depends on all the earlier ones. "
+            "Use 'auto'."
+        )
+
+
+def _most_ahead(problem: Problem, method: Method, lanes: int | None, indices: int) -> int:
+    per_step = method.gradients_per_step(problem) * (lanes or 1)
+    return max(1, min(_LONGEST_CHUNK, indices // per_step))
+
+
+@by_shapes
+def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
+    if not follows_its_scheme(method):
+        return None
+    found = []
+
+    def look(problem: Problem, method: Method) -> None:
+        flat = flat_of(problem)
+        _, rule = scheme_of(method, flat)
+        found.append(_RuleFacts(rule.period(flat), rule.commutes, rule.searches(flat)))
+
+    jax.eval_shape(look, problem, method)
+    return found[0]
+
+
+@by_shapes
+def vector_lanes(problem: Problem, method: Method) -> int | None:
+    """On a CPU, lanes pay only where they put exponentials in vector registers.
+
+    The choice must not depend on the number of runs, so that any split of a study gives the
+    same bits.
+    """
+    paired = follows_its_scheme(method) and method.gradients_per_step(problem) == 2
+    if not paired or problem.total.ndim or problem.num_blocks > _CACHED_BLOCKS:
+        return None
+    flat = jax.eval_shape(flat_of, problem)
+    if flat.lipschitz is None or len(flat.families) > FEW_FAMILIES:
+        return None
+    used = _operations(problem)
+    return _VECTOR_LANES if used & _SLOW_AS_SCALARS and not used & {"cond", "while"} else None
+
+
+@by_shapes
+def _operations(problem: Problem) -> set[str]:
+    def gradient(problem: Problem) -> jax.Array:
+        flat = flat_of(problem)
+        return flat.gradient(jnp.zeros(flat.shape, flat.dtype))
+
+    return {equation.primitive.name for equation in primitives(jax.make_jaxpr(gradient)(problem))}

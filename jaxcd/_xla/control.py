@@ -1,0 +1,76 @@
+"""JAX's loops and branches, made to work inside `shard_map`.
+
+There each value's type says along which mesh axes it varies, and a loop's state must keep its
+type. A counter that starts at a constant does not. So in a `shard_map` every state and every
+branch's result is marked as varying along all axes, and the drivers undo that in their results.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    return lax.while_loop(going, _to_varying(body), varying(state))
+
+
+def scan(
+    body: Callable[[T, Any], Any], state: T, steps: Any = None, **options: Any
+) -> tuple[T, Any]:
+    return lax.scan(_to_varying(body), varying(state), steps, **options)
+
+
+def cond(condition: Any, yes: Callable[..., T], no: Callable[..., T], *args: Any) -> T:
+    return lax.cond(condition, _to_varying(yes), _to_varying(no), *args)
+
+
+def switch(number: Any, branches: Sequence[Callable[[], T]]) -> T:
+    return lax.switch(number, list(map(_to_varying, branches)))
+
+
+def platform_dependent(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    return lax.platform_dependent(*args, cpu=_to_varying(cpu), default=_to_varying(default))
+
+
+def varying(tree: T) -> T:
+    """The same values, typed as varying along every axis of the enclosing `shard_map`s."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axis for axis in axes if axis not in _axes_of(leaf))
+        if not missing or jax.typeof(leaf).dtype == jax.dtypes.float0:
+            return leaf
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, missing, to="varying")
+        return lax.pvary(leaf, missing)  # type: ignore[attr-defined]
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def varying_only_as(inputs: Any, results: T) -> T:
+    """Results that no longer claim to vary along the axes along which no input does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return results
+    real = frozenset().union(*map(_axes_of, jax.tree.leaves(inputs)))
+
+    def unmark(leaf: Any) -> Any:
+        for axis in _axes_of(leaf) - real:
+            first = jnp.where(lax.axis_index(axis) == 0, leaf, jnp.zeros_like(leaf))
+            leaf = lax.psum(first, axis).astype(leaf.dtype)
+        return leaf
+
+    return jax.tree.map(unmark, results)
+
+
+def _to_varying(function: Callable[..., T]) -> Callable[..., T]:
+    return lambda *args: varying(function(*args))
+
+
+def _axes_of(leaf: Any) -> frozenset[Any]:
+    kind: Any = jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
