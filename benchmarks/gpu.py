@@ -1,4 +1,4 @@
-"""Kernels, waits for the host and memory on a T4, read from XLA's GPU compiler. No time is measured.
+"""Kernels, waits and memory on a T4, read from XLA's GPU compiler. No time is measured.
 
 python -m benchmarks.gpu [--write] [steps] [solving] [memory]
 """

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._xla import control as control
+from jaxcd._xla.conventions import conventional as conventional
+from jaxcd._xla.conventions import conventional_members as conventional_members
 from jaxcd._xla.fusion import anywhere as anywhere
 from jaxcd._xla.fusion import clip as clip
 from jaxcd._xla.fusion import divide
@@ -19,6 +21,9 @@ from jaxcd._xla.loops import bounded_while as bounded_while
 from jaxcd._xla.loops import count_up as count_up
 from jaxcd._xla.native import joined as joined
 from jaxcd._xla.precision import precisely as precisely
+from jaxcd._xla.programs import Program as Program
+from jaxcd._xla.programs import primitives as primitives
+from jaxcd._xla.programs import traced as traced
 from jaxcd._xla.rows import Rows as Rows
 from jaxcd._xla.rows import put as put
 from jaxcd._xla.rows import take as take
@@ -113,6 +118,7 @@ def quotient(top: Array, bottom: Array) -> Array:
 
 
 @quotient.defjvp
+@conventional
 def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value = quotient(*primals)
     usable = jnp.abs(value) < huge(value)

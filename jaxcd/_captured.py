@@ -5,15 +5,18 @@ mistaken for its former self, and `grad` and `vmap` reach the values that it clo
 """
 
 import hashlib
+import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
 from jaxcd._arrays import PyTree, is_key, precisely, static, struct
-from jaxcd._xla.programs import Program, inner_programs, opened, traced
+from jaxcd._xla.control import axes_of
+from jaxcd._xla.programs import Program, inner_programs, opened, primitives, traced
 
 # What JAX raises for code that is written with NumPy, `math` or Python's `if`.
 NOT_JAX = (
@@ -21,6 +24,7 @@ NOT_JAX = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
 )
+_LIBRARY_RULE = re.compile(r"[/\\](jax[/\\]_src[/\\]|jaxcd[/\\]costs\.py)")
 USE_JAX = (
     "Write it with jax.numpy instead of numpy or math, and with jnp.where instead of if, min "
     "and max."
@@ -30,27 +34,51 @@ USE_JAX = (
 class _Code:
     """A program that equals any other with the same operations."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self._key = (_describe(program.jaxpr), program.outputs)
+    def __init__(self, function: Callable[..., Any], args: PyTree) -> None:
+        self.function, self.takes = function, _kinds(args)
+        self.program, read = traced(precisely(function), *args)
+        # NumPy arrays are copied, because the user may change them in place later.
+        read = [a if isinstance(a, jax.Array) else np.array(a) for a in read]
+        # Whole numbers are part of the code, so that `grad` can still take the leaves as a whole.
+        self.fixed = {k: array for k, array in enumerate(read) if not _is_leaf(array)}
+        self.read = [array for array in read if _is_leaf(array)]
+        digests = tuple((k, _digest(array)) for k, array in self.fixed.items())
+        rules = _describe_own_rules(self.program, read, args)
+        self._key = (
+            _describe(self.program.jaxpr),
+            self.program.outputs,
+            self.takes,
+            digests,
+            rules,
+        )
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self._key == other._key
+        return isinstance(other, _Code) and self._hash == other._hash and self._key == other._key
 
 
 @struct
 class Captured:
-    """Call it as the function was called, with arguments of the same shapes."""
-
     closure: list[Any]
     code: _Code = static()
 
     def __call__(self, *args: PyTree) -> Any:
-        return self.code.program(self.closure, *args)
+        code, leaves = self.code, iter(self.closure)
+        count = len(self.closure) + len(code.fixed)
+        closure = [code.fixed[k] if k in code.fixed else next(leaves) for k in range(count)]
+        if _kinds(args) == code.takes:
+            return code.program(closure, *args)
+        # A program holds for one kind of argument. For another, trace the function again, and
+        # hand it the arrays that it read before.
+        program, read = traced(precisely(code.function), *args)
+        if [a.shape for a in read] != [a.shape for a in closure]:
+            return program(read, *args)
+        return program(
+            [old.astype(new.dtype) for old, new in zip(closure, read, strict=True)], *args
+        )
 
     @property
     def result(self) -> PyTree:
@@ -59,12 +87,50 @@ class Captured:
         shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
         return jax.tree.unflatten(outputs, shapes)
 
+    def takes(self, *args: PyTree) -> bool:
+        return _kinds(args) == self.code.takes
+
 
 def capture(function: Callable[..., Any], *shapes: PyTree) -> Captured:
-    program, closure = traced(precisely(function), *shapes)
-    # NumPy arrays are copied, because the user may change them in place later.
-    arrays = [a if isinstance(a, jax.Array) else jax.device_put(np.array(a)) for a in closure]
-    return Captured(arrays, _Code(program))
+    code = _Code(function, shapes)
+    closure, code.read = code.read, []  # code outlives a trace, so it must hold no tracer
+    return Captured([a if isinstance(a, jax.Array) else jax.device_put(a) for a in closure], code)
+
+
+def _is_leaf(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _kinds(args: PyTree) -> Hashable:
+    """Inside a `shard_map` that checks them, a value's mesh axes are part of its type."""
+    leaves, structure = jax.tree.flatten(args)
+
+    def kind(leaf: Any) -> Hashable:
+        axes = axes_of(leaf) if isinstance(leaf, jax.core.Tracer) else frozenset()
+        return jnp.shape(leaf), getattr(leaf, "dtype", None), axes
+
+    return structure, tuple(map(kind, leaves))
+
+
+def _describe_own_rules(program: Program, closure: list[Any], args: PyTree) -> Hashable:
+    """A user's derivative rule may read values too. Tracing it now also fixes what it has read."""
+    places = [
+        str(getattr(getattr(value, "debug_info", None), "func_src_info", ""))
+        for equation in primitives(program.jaxpr)
+        if equation.primitive.name == "custom_jvp_call"
+        for value in equation.params.values()
+    ]
+    if all(not place or _LIBRARY_RULE.search(place) for place in places) or is_key(
+        jax.tree.leaves(args)[0]
+    ):
+        return None
+
+    def derivative(first: PyTree, *others: PyTree) -> Any:
+        return jax.jvp(lambda first: program(closure, first, *others), (first,), (first,))[1]
+
+    jvp, read = traced(derivative, *args)
+    own = [array for array in read if not any(array is known for known in closure)]
+    return _describe(jvp.jaxpr), tuple(map(_digest, own))
 
 
 def _describe(jaxpr: Any) -> Hashable:

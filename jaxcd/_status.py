@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 7
     STALLED = 8
     LOST_FEASIBILITY = 9
+    DIVERGED = 10
 
     @property
     def message(self) -> str:
@@ -36,9 +37,9 @@ _MESSAGES = {
     Status.SUCCESS: "Finished with no trouble.",
     Status.INVALID_INPUT: (
         "An input is invalid: a NaN, a Lipschitz constant that is not positive, lower > upper, "
-        "an infeasible x0, a negative sampling weight, or a sampler's draw that is not two "
-        "different blocks. Make the same call outside jit and vmap for an error that names it, or "
-        "list the draws with sample_pairs."
+        "an infeasible x0, the optimum of another problem, a negative sampling weight, or a "
+        "sampler's draw that is not two different blocks. Make the same call outside jit and vmap "
+        "for an error that names it, or list the draws with sample_pairs."
     ),
     Status.INFEASIBLE: (
         "The limits do not let the blocks add up to the total. Widen them or change the total."
@@ -65,12 +66,15 @@ _MESSAGES = {
         "continue with x0=solution.x."
     ),
     Status.STALLED: (
-        "The method stopped moving before the residual met the tolerance. On a graph, a block "
-        "at its limit may be cutting the others apart: add edges. Otherwise raise tol, use "
-        "float64, or check that the costs are smooth."
+        "The method stopped moving before the residual met the tolerance. If rounding is the "
+        "cause, raise tol or use float64."
     ),
     Status.LOST_FEASIBILITY: (
         "The last iterate misses the total or a limit. A method must keep both at every step; "
         "if rounding is the cause, use float64."
+    ),
+    Status.DIVERGED: (
+        "The objective grew to many times its size at the start, so the method is diverging. "
+        "Shorten its step, or raise lipschitz."
     ),
 }

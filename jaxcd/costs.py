@@ -6,17 +6,21 @@ Every function also takes `lower`, `upper` and `weight`, as `Blocks` does.
 Limits are cut to the cost's domain.
 """
 
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced
-from jaxcd._model.blocks import Blocks
-from jaxcd._model.numbers import as_numbers, first_where, working_dtype
+from jaxcd._arrays import conventional, is_traced
+from jaxcd._model.blocks import LIMITS, Blocks, match_labels
+from jaxcd._model.cost import ready_made
+from jaxcd._model.labels import first_labels
+from jaxcd._model.numbers import as_limit, as_numbers, first_where, working_dtype
 
 __all__ = [
     "entropy",
@@ -30,8 +34,28 @@ __all__ = [
 ]
 
 _Row = dict[str, Array]
+_P = ParamSpec("_P")
 
 
+def _as_users_hold_data(make: Callable[_P, Blocks]) -> Callable[_P, Blocks]:
+    """Match labels and read the limits before any formula combines the arguments."""
+    signature = inspect.signature(make)
+
+    @functools.wraps(make)
+    @conventional
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> Blocks:
+        given = signature.bind(*args, **kwargs).arguments
+        labels = first_labels([value for name, value in given.items() if name not in LIMITS])
+        labels, given, limit_labels = match_labels(given, labels)
+        given |= {n: as_limit(n, given[n]) for n in LIMITS if given.get(n) is not None}
+        blocks = make(**given)  # type: ignore[call-arg]
+        blocks._labels, blocks._limit_labels = labels, limit_labels
+        return blocks
+
+    return wrapped
+
+
+@_as_users_hold_data
 def quadratic(
     a: Any,
     c: Any = None,
@@ -50,25 +74,28 @@ def quadratic(
     [-1.0, 1.0]
     """
     p = _params(a=a, c=c, slope=slope, offset=offset)
-    _require(p["a"] >= 0, "a ≥ 0")
+    _require(p["a"] >= 0, "a >= 0")
     return _family(_quadratic, p, p["a"], p["a"], lower, upper, weight)
 
 
+@ready_made
 def _quadratic(x: Array, p: _Row) -> Array:
     cost = p["a"] / 2 * jnp.square(x - p["c"] if "c" in p else x)
     cost = cost + p["slope"] * x if "slope" in p else cost
     return (cost + p["offset"] if "offset" in p else cost).sum()
 
 
+@_as_users_hold_data
 def logistic(
     a: Any, b: Any, c: Any, d: Any, *, lower: Any = None, upper: Any = None, weight: Any = None
 ) -> Blocks:
     """The standard test cost a/2 (x - c)² + log(1 + exp(b (x - d))), with L = a + b²/4, σ = a."""
     p = _params(a=a, b=b, c=c, d=d)
-    _require(p["a"] >= 0, "a ≥ 0")
+    _require(p["a"] >= 0, "a >= 0")
     return _family(_logistic, p, p["a"] + p["b"] ** 2 / 4, p["a"], lower, upper, weight)
 
 
+@ready_made
 def _logistic(x: Array, p: _Row) -> Array:
     return (p["a"] / 2 * jnp.square(x - p["c"]) + _softplus(p["b"] * (x - p["d"]))).sum()
 
@@ -82,6 +109,7 @@ def _softplus(z: Array) -> Array:
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
+@_as_users_hold_data
 def linear(slope: Any, *, lower: Any = None, upper: Any = None, weight: Any = None) -> Blocks:
     """slope · x, with L = σ = 0."""
     p = _params(slope=slope)
@@ -89,35 +117,44 @@ def linear(slope: Any, *, lower: Any = None, upper: Any = None, weight: Any = No
     return _family(_linear, p, flat, flat, lower, upper, weight)
 
 
+@ready_made
 def _linear(x: Array, p: _Row) -> Array:
     return (p["slope"] * x).sum()
 
 
+@_as_users_hold_data
 def log_utility(
     alpha: Any, scale: Any = 1.0, *, lower: Any = 0.0, upper: Any = None, weight: Any = None
 ) -> Blocks:
     """-scale · log(alpha + x) on x ≥ -alpha: water-filling. By default x ≥ 0."""
     p = _params(alpha=alpha, scale=scale)
-    _require(p["scale"] > 0, "scale > 0")
+    _require(p["scale"] >= 0, "scale >= 0")
     lower = _at_least(lower, -p["alpha"])
-    curvature = _ends(lambda x: p["scale"] / (p["alpha"] + x) ** 2, lower, upper)
+    curvature = _ends(lambda x: 1 / (p["alpha"] + x) ** 2, lower, upper, p["scale"])
     return _family(_log_utility, p, *curvature, lower, upper, weight)
 
 
+@ready_made
 def _log_utility(x: Array, p: _Row) -> Array:
-    return -(p["scale"] * jnp.log(p["alpha"] + x)).sum()
+    return -(p["scale"] * jnp.log(_unless_zero(p["scale"], p["alpha"] + x))).sum()
 
 
+@_as_users_hold_data
 def entropy(prior: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None) -> Blocks:
-    """x log(x / prior) on x ≥ 0, and 0 at x = 0."""
+    """x log(x / prior) on x ≥ 0, and 0 at x = 0. A prior of 0 holds x at 0."""
     p = _params(prior=prior)
-    _require(p["prior"] > 0, "prior > 0")
+    _require(p["prior"] >= 0, "prior >= 0")
     lower = _at_least(lower, 0.0)
+    if is_traced(p) or not p["prior"].all():
+        given = np.inf if upper is None else upper
+        upper = _library(p, upper).where(p["prior"] == 0, 0, given)
     return _family(_entropy, p, *_ends(lambda x: 1 / x, lower, upper), lower, upper, weight)
 
 
+@ready_made
 def _entropy(x: Array, p: _Row) -> Array:
-    return (_x_log_x(x) - x * jnp.log(p["prior"])).sum()
+    prior = p["prior"]
+    return (_x_log_x(_unless_zero(prior, x)) - x * jnp.log(_unless_zero(prior, prior))).sum()
 
 
 @jax.custom_jvp
@@ -128,48 +165,62 @@ def _x_log_x(x: Array) -> Array:
 _x_log_x.defjvps(lambda tangent, _, x: tangent * (jnp.log(x) + 1))  # -inf at 0, not NaN
 
 
+@_as_users_hold_data
 def reciprocal(a: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None) -> Blocks:
     """a / x on x > 0: the variance of a stratum that gets x samples of a survey."""
     p = _params(a=a)
-    _require(p["a"] > 0, "a > 0")
+    _require(p["a"] >= 0, "a >= 0")
     lower = _at_least(lower, 0.0)
-    curvature = _ends(lambda x: 2 * p["a"] / x**3, lower, upper)
+    curvature = _ends(lambda x: 2 / x**3, lower, upper, p["a"])
     return _family(_reciprocal, p, *curvature, lower, upper, weight)
 
 
+@ready_made
 def _reciprocal(x: Array, p: _Row) -> Array:
-    return (p["a"] / x).sum()
+    return (p["a"] / _unless_zero(p["a"], x)).sum()
 
 
+@_as_users_hold_data
 def exponential(
     a: Any, b: Any, *, lower: Any = None, upper: Any = None, weight: Any = None
 ) -> Blocks:
     """a · exp(b x). With b < 0 it is the chance of missing a target after a search effort x."""
     p = _params(a=a, b=b)
-    _require(p["a"] > 0, "a > 0")
+    _require(p["a"] >= 0, "a >= 0")
     exp = _library(p, lower, upper).exp
-    curvature = _ends(lambda x: p["a"] * p["b"] ** 2 * exp(p["b"] * x), lower, upper)
+    curvature = _ends(lambda x: exp(p["b"] * x), lower, upper, p["a"] * p["b"] ** 2)
     return _family(_exponential, p, *curvature, lower, upper, weight)
 
 
+@ready_made
 def _exponential(x: Array, p: _Row) -> Array:
-    return (p["a"] * jnp.exp(p["b"] * x)).sum()
+    return (p["a"] * jnp.exp(_unless_zero(p["a"], p["b"] * x))).sum()
 
 
+@_as_users_hold_data
 def power(
     a: Any, exponent: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None
 ) -> Blocks:
     """a · x^exponent on x ≥ 0. For an exponent between 0 and 1, such as -√x, a is negative."""
     p = _params(a=a, exponent=exponent)
     bend = p["a"] * p["exponent"] * (p["exponent"] - 1)
-    _require(bend >= 0, "a · exponent · (exponent - 1) ≥ 0")
+    _require(bend >= 0, "a · exponent · (exponent - 1) >= 0")
     lower = _at_least(lower, 0.0)
-    curvature = _ends(lambda x: bend * x ** (p["exponent"] - 2), lower, upper)
+    curvature = _ends(lambda x: x ** (p["exponent"] - 2), lower, upper, bend)
     return _family(_power, p, *curvature, lower, upper, weight)
 
 
+@ready_made
 def _power(x: Array, p: _Row) -> Array:
-    return (p["a"] * x ** p["exponent"]).sum()
+    a, exponent = p["a"], p["exponent"]
+    # At x = 0 the derivatives of the powers 0 and 1 would multiply 0 by infinity.
+    curved = a * _unless_zero(a * exponent * (exponent - 1), x) ** exponent
+    return jnp.where(exponent == 1, a * x, curved).sum()
+
+
+def _unless_zero(factor: Array, x: Array) -> Array:
+    """x, or 1 where a factor of 0 must cancel a term that could be infinite."""
+    return jnp.where(factor == 0, 1, x)
 
 
 def _library(*values: Any) -> Any:
@@ -180,6 +231,12 @@ def _library(*values: Any) -> Any:
 def _params(**given: Any) -> dict[str, Any]:
     """The parameters as floats with one leading axis, and one number of axes."""
     arrays = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
+    for name, array in arrays.items():
+        if not is_traced(array) and (block := first_where(~np.isfinite(array))) is not None:
+            raise ValueError(
+                f"Block {block}: {name} is {'NaN' if np.isnan(array).any() else 'infinite'}. To "
+                "keep a block out, give it finite parameters and equal lower and upper limits."
+            )
     xp = _library(arrays)
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
     if len({shape[0] for shape in shapes.values()}) != 1:
@@ -199,7 +256,7 @@ def _params(**given: Any) -> dict[str, Any]:
 
 def _require(holds: Any, condition: str) -> None:
     if not is_traced(holds) and (block := first_where(~holds)) is not None:
-        raise ValueError(f"Block {block}: this cost is convex only for {condition}, and not NaN.")
+        raise ValueError(f"Block {block}: this cost is convex only for {condition}.")
 
 
 def _at_least(lower: Any, edge: Any) -> Any:
@@ -208,14 +265,17 @@ def _at_least(lower: Any, edge: Any) -> Any:
     return _library(lower, edge).maximum(as_numbers("lower", lower), edge)
 
 
-def _ends(curvature: Callable[[Any], Any], lower: Any, upper: Any) -> tuple[Any, Any]:
-    """The greatest and least value, between the limits, of a curvature that is monotone."""
+def _ends(
+    curvature: Callable[[Any], Any], lower: Any, upper: Any, factor: Any = 1
+) -> tuple[Any, Any]:
+    """The greatest and least value, between the limits, of a factor times a monotone curvature."""
     lower = as_numbers("lower", -np.inf if lower is None else lower)
     upper = as_numbers("upper", np.inf if upper is None else upper)
     try:
         with np.errstate(all="ignore"):
-            ends = curvature(1.0 * lower), curvature(1.0 * upper)
-            xp = _library(ends)
+            ends: Any = curvature(1.0 * lower), curvature(1.0 * upper)
+            xp = _library(ends, factor)
+            ends = tuple(xp.where(factor == 0, 0, factor * end) for end in ends)
             greatest, least = xp.maximum(*ends), xp.minimum(*ends)
     except (TypeError, ValueError):
         return None, None  # limits of another shape; `Problem` judges whether they fit

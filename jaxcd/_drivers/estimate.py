@@ -23,7 +23,7 @@ from jaxcd._drivers.study import (
 from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.tile import Results
-from jaxcd._methods.method import Method, traits_of
+from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem
 from jaxcd._results.estimate import Design, Estimate, Interrupted, design_of
@@ -89,7 +89,7 @@ def estimate(
         raise ValueError("first_run + runs must be at most 2**32, the range of fold_in.")
     run_ids = np.arange(first_run, first_run + runs, dtype=u32)
     best = None if optimum is None else as_optimum(problem, optimum)
-    inputs = Inputs(problem, method, key, as_start(x0, problem, key, run_ids), captured, best)
+    inputs = Inputs(problem, method, key, as_start(x0, problem, run_ids), captured, best)
     setup = set_up(inputs, plan.schedule, keep_x, identified=True)
 
     def result(results: Results, ids: np.ndarray, seconds: float | None) -> Estimate:
@@ -103,7 +103,7 @@ def estimate(
             _gap_floor=setup.gap_floor,
             _identity=setup.identity,
             _recording=plan.recording,
-            _gradients_per_step=plan.workload.gradients_per_step,
+            _step_cost=cost_of_step(method, problem),
         )._timed(seconds)
 
     if must_trace((inputs, setup), problem, method):
@@ -137,7 +137,7 @@ def estimate(
             f"After {study.runs} runs the standard error is {_last_stderr(study):.3g}, above "
             f"target_stderr = {target_stderr:.3g}. Raise runs, and pass this result as resume.",
             StatusWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return study
 

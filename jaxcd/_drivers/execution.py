@@ -69,7 +69,7 @@ def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule]
         call = functools.partial(function, schedule)
         return call(*args) if schedule.side_by_side else in_turn(call, *args)
 
-    on_cpu, elsewhere = schedules
+    args, (on_cpu, elsewhere) = control.varying(args), schedules
     if on_cpu == elsewhere:
         return on(on_cpu)
     return control.platform_dependent(cpu=lambda: on(on_cpu), default=lambda: on(elsewhere))

@@ -21,11 +21,11 @@ from jaxcd._drivers.island_plan import size_islands
 from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.solve import solve
 from jaxcd._drivers.study import Inputs, as_optimum, raise_for_setup, set_up, trouble_among
-from jaxcd._drivers.verdict import Evidence, first_of, judge, warn_about
+from jaxcd._drivers.verdict import Evidence, first_of, has_blown_up, judge, warn_about
 from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.islands import Islands
 from jaxcd._loops.tile import Results
-from jaxcd._methods.method import Method, traits_of
+from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem, layout_of
 from jaxcd._results.design import check_resumable
@@ -83,7 +83,7 @@ def expected_gap(
     request = Request(steps, record_every, record_at, schedule, devices, runs)
     shape = size_islands(problem, method, runs)
     plan = make_plan(problem, method, request, shape)
-    start = as_start(_as_one_or_random(x0, problem), problem, key, None)
+    start = as_start(_as_one_or_random(x0, problem), problem, None)
     solution = _solved(problem) if optimum is None else optimum
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, identified=True)
@@ -95,9 +95,15 @@ def expected_gap(
         census, (ending, rose, resampled) = results
         xp: Any = jnp if is_traced(setup, results) else np
         finite = xp.isfinite(census.gaps).all((1, 2))
-        given = first_of((setup.status != 0, setup.status), (True, solution.status))
+        means = (census.masses * census.gaps).sum(-1)
+        given = first_of((solution.status != 0, solution.status), (True, setup.status))
         evidence = Evidence(
-            given, trouble_among(ending.status), False, rose & finite, ~finite, ~ending.feasible
+            given=given,
+            reported=trouble_among(ending.status),
+            rose=rose & finite,
+            non_finite=~finite,
+            infeasible=~ending.feasible,
+            diverged=finite & has_blown_up(means[:, 0], means[:, -1], ending.noise),
         )
         census = jax.tree.map(lambda all: all[:, plan.recorded_stops], census)
         found = (judge(evidence), census, resampled.all(), numbers)
@@ -112,7 +118,7 @@ def expected_gap(
             _census=census,
             _identity=setup.identity,
             _recording=plan.recording,
-            _gradients_per_step=plan.workload.gradients_per_step,
+            _step_cost=cost_of_step(method, problem),
         )._timed(seconds)
 
     if must_trace((inputs, setup), problem, method):
@@ -178,5 +184,5 @@ def _warn_if_plain(mean: ExpectedGap) -> None:
             "reliable. Keep a jax.random.key in its state, and split it, or fold a new number into "
             "it, at every step.",
             StatusWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

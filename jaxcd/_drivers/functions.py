@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcd._arrays import PyTree, is_traced, u32
 from jaxcd._captured import NOT_JAX, USE_JAX, Captured, capture
 from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, layout_of
+from jaxcd._model.problem import Problem, conform, layout_of
 
 Metrics = Mapping[str, Callable[[PyTree], PyTree]]
 
@@ -35,17 +34,19 @@ def as_metrics(metrics: Any, problem: Problem) -> dict[str, Captured]:
     }
 
 
-def as_start(x0: Any, problem: Problem, key: Array, run_ids: Any) -> PyTree | OwnStarts:
+def as_start(x0: Any, problem: Problem, run_ids: Any) -> PyTree | OwnStarts:
     """None, one checked x, or a start for each run."""
     layout = layout_of(problem)
     if x0 is None:
         return None
     if callable(x0):
-        abstract = jax.ShapeDtypeStruct((), key.dtype)
-        function = _captured("x0", lambda key: layout.conform(x0(key), "x0(key)"), abstract, "key")
+        abstract = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+        function = _captured(
+            "x0", lambda key: conform(problem, x0(key), "x0(key)"), abstract, "key"
+        )
         return DrawnStarts(function)
     if run_ids is None or not layout.stacked_rows(x0):
-        return layout.conform(x0, "x0")
+        return conform(problem, x0, "x0")
     points = layout.conform(x0, "x0", leading=(len(run_ids),))
     for leaf in [] if is_traced(points) else jax.tree.leaves(points):
         if (row := first_where(~np.isfinite(leaf))) is not None:

@@ -4,17 +4,22 @@ Saved studies hold them, so the meaning of an existing name must never change. A
 names: two studies are compared on those that both have.
 """
 
+import re
+import sys
+import zlib
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, is_key, u32
+from jaxcd._arrays import PyTree, is_key, traced, u32
 from jaxcd._captured import Captured
 from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
-from jaxcd._methods.method import Method
-from jaxcd._model.blocks import FIELDS
+from jaxcd._methods.method import Method, traits_of
+from jaxcd._model.blocks import FIELDS, cost_of
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.problem import Problem, flat_of, layout_of
 
 
 def identify(
@@ -39,7 +44,31 @@ def identify(
     }
     x = flat.layout.split(probe.astype(flat.dtype))
     identity |= {f"metrics[{name!r}]": _size(f(x)) for name, f in metrics.items()}
+    if closures := jax.tree.leaves([cost_of(f).closure for _, f in families_of(problem.blocks)]):
+        identity["what the costs read"] = _checksum(closures)
+    traits = traits_of(method, problem)
+    if traits.theorems is None and not traits.newton_type:
+        identity |= _code_of_step(problem, method)
     return lax.stop_gradient(identity)
+
+
+def _code_of_step(problem: Problem, method: Method) -> dict[str, Array]:
+    """What a method's name cannot show, such as the rates inside an optimizer.
+
+    Programs change with the libraries that trace them, so the name holds their versions.
+    """
+
+    def one_step(problem: Problem, method: Method) -> Any:
+        x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
+        return method.step(problem, method.init(problem, jax.random.key(0), x0))
+
+    program, closure = traced(one_step, problem, method)
+    text = re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr))
+    versions = [getattr(sys.modules.get(name), "__version__", "") for name in ("jaxcd", "jax")]
+    name = (
+        f"method (its code, as traced by {' and '.join(versions)}, x64={jax.config.jax_enable_x64})"
+    )
+    return {name: _checksum(closure) + u32(zlib.crc32(text.encode()))}
 
 
 def _size(tree: PyTree) -> Array:

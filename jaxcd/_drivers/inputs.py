@@ -14,7 +14,7 @@ from jaxcd._model.blocks import check_numbers
 from jaxcd._model.feasibility import check_reachable, check_start
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, flat_of, layout_of
+from jaxcd._model.problem import Problem, check_precision, conform, flat_of
 from jaxcd._status import Status
 
 
@@ -29,13 +29,14 @@ def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
         raise ValueError("problem is a stack of problems. Map the call over it with jax.vmap.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as Pairwise(), got {method!r:.80}.")
+    check_precision(problem)
     if problem.total.dtype == np.float64 and Placement.beside(problem).device.platform == "tpu":
         raise ValueError(
             "A TPU has no float64, and what it emulates lacks the range and the digits that the "
             "tolerances assume. Turn jax_enable_x64 off, or give the problem float32 params."
         )
     method.check(problem)
-    return None if x0 is None else layout_of(problem).conform(x0, "x0")
+    return None if x0 is None else conform(problem, x0, "x0")
 
 
 def as_key(key: Any) -> Array:

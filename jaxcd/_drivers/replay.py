@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, as_count, is_traced, u32
+from jaxcd._arrays import PyTree, as_count, conventional, is_traced, u32
 from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
 from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.study import Inputs, set_up, trace_study
@@ -24,6 +24,7 @@ from jaxcd._status import Status
 from jaxcd._xla.batches import device_by_device
 
 
+@conventional
 def sample_pairs(problem: Problem, key: Array, steps: int, *, method: Method = Pairwise()) -> Array:
     """The pairs that `run` draws from this key: shape `(steps, 2)`, or `(steps, tau)`.
 

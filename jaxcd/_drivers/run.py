@@ -13,7 +13,7 @@ from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.study import Inputs, outcome_of, raise_for_setup, set_up, trace_study
 from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.dispatch import Dispatcher
-from jaxcd._methods.method import Method, traits_of
+from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem
 from jaxcd._results.trace import Trace
@@ -60,7 +60,7 @@ def run(
     """
     check_call(problem, method, None)
     key, captured = as_key(key), as_metrics(metrics, problem)
-    inputs = Inputs(problem, method, key, as_start(x0, problem, key, None), captured, None)
+    inputs = Inputs(problem, method, key, as_start(x0, problem, None), captured, None)
     metric_bytes = byte_size([metric.result for metric in captured.values()])
     request = Request(steps, record_every, record_at, schedule, None, None, metric_bytes, True)
     plan = make_plan(problem, method, request)
@@ -78,4 +78,4 @@ def run(
     records, status, x = plan.workload.placement.deliver(
         jax.tree.map(lambda rows: rows[0], outcome)
     )
-    return Trace(x, status, records, plan.recording, plan.workload.gradients_per_step)
+    return Trace(x, status, records, plan.recording, cost_of_step(method, problem))

@@ -11,17 +11,20 @@ from jax import Array
 
 from jaxcd._arrays import PyTree, anywhere, epsilon, huge, select, take_tree, u32
 from jaxcd._drivers.inputs import input_status, name_method
-from jaxcd._drivers.verdict import Evidence, first_of, has_risen, judge
+from jaxcd._drivers.verdict import Evidence, first_of, has_blown_up, has_risen, judge
 from jaxcd._loops import scheduling
 from jaxcd._loops.binding import bind
 from jaxcd._loops.bursts import SET_UP_TRIPS, Pace, in_batches
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
-from jaxcd._methods.method import Method, traits_of
+from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._model.certificate import Certificate, certify
 from jaxcd._model.convexity import is_visibly_nonconvex
 from jaxcd._model.flat import COST_ROUNDING
+from jaxcd._model.margins import margins_at
 from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.recession import falls_without_end
+from jaxcd._model.scales import scales_at
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 from jaxcd._xla import control
@@ -120,24 +123,38 @@ def search(
     last, state = _until_done(stepper, checked, next_leg, first, state)
 
     x, (price, residual, gap) = last.x, last.certificate
-    values, optimal = flat.values(x), (residual <= tol) & ~_is_far_out(x)
-    value, size = values.sum(), jnp.abs(values).sum()
+    margins = margins_at(
+        flat, x, price, scales_at(flat, x, tol, first_scale).shift if flat.limits else 0
+    )
+    value, size, optimal = (
+        margins.costs.sum(),
+        jnp.abs(margins.costs).sum(),
+        (residual <= tol) & ~_is_far_out(x),
+    )
+    diverged = False
     rose, infeasible = False, bool(flat.limits) and anywhere(flat.limits.clip(x) != x)
     if method.monotone:
         before = flat.values(start)
         noise = COST_ROUNDING * epsilon(x) * (size + jnp.abs(before).sum())
         rose = has_risen(before.sum(), value, noise) & ~(residual <= tol)
+    elif not traits.newton_type:
+        diverged = ~optimal & has_blown_up(flat.value(start), value, flat.rounding_of_value(start))
     if not (traits.keeps_feasible or traits.newton_type):
         # Rebalancing has hidden any such fault in x, so look at the method's own iterate.
         own = only(stepper.position(state))
         infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
+    reported = jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status)
+    gave_up = (reported == Status.STALLED) | (reported == Status.MAX_STEPS)
+    reported = jnp.where(gave_up & falls_without_end(flat, start, x), Status.UNBOUNDED, reported)
+    lost = _is_far_out(x) | (reported == Status.UNBOUNDED)  # rounding swamps any probe out there
     evidence = Evidence(
         given=given,
-        reported=jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status),
-        not_convex=is_visibly_nonconvex(flat, jnp.where(_is_far_out(x), start, x)),
+        reported=reported,
+        not_convex=is_visibly_nonconvex(flat, jnp.where(lost, start, x)),
         rose=rose,
         non_finite=~jnp.isfinite(value) | jnp.isnan(residual),
         infeasible=infeasible,
+        diverged=diverged,
     )
     status = judge(evidence)
     proven = (status == Status.SUCCESS) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
@@ -153,6 +170,10 @@ def search(
         evaluations=method.gradients_per_step(problem) * work,
         status=status,
         method=name_method(method),
+        _margins=margins,
+        _layout=flat.layout,
+        _step_cost=cost_of_step(method, problem),
+        _if_stalled=traits.if_stalled,
     )
 
 

@@ -1,6 +1,7 @@
 """The optimum and its price, with their derivatives."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -16,8 +17,12 @@ from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
+from jaxcd._model.blocks import named_params
+from jaxcd._model.feasibility import check_finite
+from jaxcd._model.layout import families_of
+from jaxcd._model.margins import Margins
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.problem import Problem, flat_of, labels_of, layout_of
 from jaxcd._model.sensitivity import differentiable
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
@@ -66,20 +71,20 @@ def solve(
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
     inputs = (problem, method, key, x0, settings)
-    if under_transformation():
+    if under_transformation() or is_traced(inputs):
         solution = _search_anywhere(*lax.stop_gradient(inputs))
     else:
         on_cpu = Placement.beside(problem).device.platform == "cpu"
         solution = search(schedule_for_search(problem, method, on_cpu), *inputs)
     if is_traced(inputs, solution):
-        return _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
-    status = int(solution.status)
-    if status != Status.SUCCESS:
-        if x0 is not None and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x0)):
-            raise_for_input(Status.INVALID_INPUT, problem, x0)
+        solution = _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
+    elif (status := int(solution.status)) != Status.SUCCESS:
+        if x0 is not None:
+            check_finite(layout_of(problem), x0, "x0")
         raise_for_input(status, problem, None)
-        warn_about(status, _culprit(problem, solution) if status == Status.NON_FINITE else "")
-    return solution
+        detail = _culprit(problem, solution) if status == Status.NON_FINITE else ""
+        warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
+    return dataclasses.replace(solution, _labels=labels_of(problem))
 
 
 @jax.jit
@@ -109,8 +114,13 @@ def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Set
 def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solution:
     flat = flat_of(problem)
     results = differentiable(flat, flat.layout.join(solution.x), solution.price, tol)
-    x, price, value = (_poisoned_unless(solution.converged, result) for result in results)
-    return dataclasses.replace(solution, x=flat.layout.split(x), price=price, value=value)
+    x, price, value, margins = jax.tree.map(
+        functools.partial(_poisoned_unless, solution.converged), (*results[:3], results[3][:3])
+    )
+    margins = Margins._make([*margins, solution._margins.sides])
+    return dataclasses.replace(
+        solution, x=flat.layout.split(x), price=price, value=value, _margins=margins
+    )
 
 
 @jax.custom_jvp
@@ -123,6 +133,14 @@ _poisoned_unless.defjvps(None, lambda dot, _, valid, value: dot * jnp.where(vali
 
 
 def _culprit(problem: Problem, solution: Solution) -> str:
+    """Where a cost is not finite. An infinite parameter is then taken for the cause."""
+    for where, family in families_of(problem.blocks):
+        for name, leaf in named_params(family).items():
+            if (row := first_where(np.isinf(leaf))) is not None:
+                raise ValueError(
+                    f"{where}, block {row}: {name} is infinite, and so is a cost or its gradient. "
+                    "To keep a block out, give it equal lower and upper limits."
+                )
     flat = flat_of(problem)
     x = flat.layout.join(solution.x)
     for bad in (~jnp.isfinite(flat.values(x)), jnp.isnan(flat.gradient(x))):

@@ -14,7 +14,7 @@ from jaxcd._drivers.execution import refusing_derivatives, run_in_one_piece
 from jaxcd._drivers.identity import identify
 from jaxcd._drivers.inputs import input_status, raise_for_input
 from jaxcd._drivers.plan import Plan
-from jaxcd._drivers.verdict import Evidence, first_of, has_risen, judge
+from jaxcd._drivers.verdict import Evidence, first_of, has_blown_up, has_risen, judge
 from jaxcd._loops.binding import bind
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.reversible import run_reversibly
@@ -25,6 +25,7 @@ from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.traits import Traits
 from jaxcd._model.gap import GapMeter
+from jaxcd._model.margins import Margins, belong_to
 from jaxcd._model.problem import Problem, flat_of, layout_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
@@ -39,6 +40,7 @@ _NO_DERIVATIVE = (
 class Optimum(NamedTuple):
     x: PyTree
     price: Array
+    margins: Margins
 
 
 class Inputs(NamedTuple):
@@ -57,6 +59,7 @@ class Setup(NamedTuple):
     status: Array
     gap_floor: Array | None
     identity: dict[str, Array]
+    optimum_fits: Array
 
 
 class Outcome(NamedTuple):
@@ -76,7 +79,7 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     x = layout_of(problem).conform(optimum.x, "optimum.x")
     if not is_traced(optimum) and int(optimum.status) != Status.SUCCESS:
         raise ValueError(f"optimum did not converge, so gaps would be wrong. {optimum.message}")
-    return Optimum(x, optimum.price.astype(problem.total.dtype))
+    return Optimum(x, optimum.price.astype(problem.total.dtype), optimum._margins)
 
 
 @functools.partial(jax.jit, static_argnames=("schedule", "keep_x", "identified"))
@@ -84,7 +87,9 @@ def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = 
     problem, method, key, start, metrics, optimum = inputs
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
     meter = optimum and GapMeter.at(flat, flat.layout.join(optimum.x), optimum.price)
-    recorder = Recorder(meter, metrics)
+    recorder, fits = Recorder(meter, metrics), jnp.asarray(True)
+    if optimum is not None:
+        fits = belong_to(optimum.margins, flat, flat.layout.join(optimum.x), optimum.price)
     if isinstance(start, OwnStarts):
         starts: Starts = start
     else:
@@ -94,13 +99,19 @@ def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = 
     keeps_feasible = traits_of(method, problem).keeps_feasible
     return Setup(
         Study(stepper, starts, recorder, keep_x, method.monotone, keeps_feasible),
-        input_status(flat, valid),
+        input_status(flat, valid & fits),
         None if meter is None else jax.lax.stop_gradient(meter.floor(flat)),
         identify(problem, method, key, start, metrics) if identified else {},
+        fits,
     )
 
 
 def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
+    if not setup.optimum_fits:
+        raise ValueError(
+            "optimum is not the optimum of this problem, so gaps would be wrong. Pass "
+            "solve(problem), for the same costs, limits and total."
+        )
     x0 = None if isinstance(inputs.start, OwnStarts) else inputs.start
     raise_for_input(setup.status, inputs.problem, x0)
 
@@ -131,7 +142,7 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
     records, endings = results
     values = records.value
     finite, rose = xp.isfinite(values).all(1), False
-    if setup.study.monotone:
+    if monotone := np.bool_(setup.study.monotone):
         rose = finite & has_risen(values[:, :-1], values[:, 1:], endings.noise[:, None]).any(1)
     evidence = Evidence(
         given=xp.asarray(setup.status),
@@ -139,6 +150,7 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
         rose=rose,
         non_finite=~finite,
         infeasible=~endings.feasible,
+        diverged=~monotone & finite & has_blown_up(values[:, 0], values[:, -1], endings.noise),
     )
     if len(plan.recorded_stops) < len(plan.workload.legs):
         records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)

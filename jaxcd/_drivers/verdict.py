@@ -11,6 +11,8 @@ from jaxcd._arrays import is_traced
 from jaxcd._model.flat import COST_ROUNDING
 from jaxcd._status import Status, StatusWarning
 
+_BLOWN_UP = 1e6  # times the size of the costs at the start: far beyond any overshoot
+
 
 class Evidence(NamedTuple):
     """Each field broadcasts to the runs. What a driver does not look for is left out."""
@@ -21,6 +23,7 @@ class Evidence(NamedTuple):
     rose: Any = False
     non_finite: Any = False
     infeasible: Any = False
+    diverged: Any = False
 
 
 def judge(evidence: Evidence) -> Any:
@@ -31,6 +34,7 @@ def judge(evidence: Evidence) -> Any:
         (reported == int(Status.INVALID_INPUT), reported),
         (evidence.not_convex, Status.NOT_CONVEX),
         (evidence.rose, Status.OBJECTIVE_ROSE),
+        (evidence.diverged, Status.DIVERGED),
         (reported == int(Status.UNBOUNDED), reported),
         (evidence.non_finite, Status.NON_FINITE),
         (evidence.infeasible, Status.LOST_FEASIBILITY),
@@ -53,10 +57,17 @@ def has_risen(before: Array, after: Array, noise: Any) -> Any:
         return after - before > noise + COST_ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
 
 
+def has_blown_up(first: Array, last: Array, noise: Any) -> Any:
+    """For a method whose f may rise. `noise` bounds the rounding error of f at the start."""
+    size = noise / (COST_ROUNDING * jnp.finfo(first.dtype).eps)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return last - first > _BLOWN_UP * (size + (size == 0))
+
+
 def warn_about(status: Any, detail: str = "", units: str = "runs") -> None:
     """Warn the driver's caller, once for each kind of trouble."""
     status = np.asarray(status)
     for code in np.unique(status[status != Status.SUCCESS]):
         share = f" in {(status == code).sum()} of {status.size} {units}" if status.ndim else ""
         text = f"{Status(code).name}{share}: {Status(code).message}{detail}"
-        warnings.warn(text, StatusWarning, stacklevel=4)
+        warnings.warn(text, StatusWarning, stacklevel=5)

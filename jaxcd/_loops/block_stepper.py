@@ -135,8 +135,12 @@ class BlockStepper(Stepper):
             state, busy = self._in_lockstep(state, stretch, step), pace.busy
         else:
             front = Front(*state[:-1], window._replace(waiting=window.waiting + stretch))
-            *runs, window = Waves(self.draws, step.attempt, self.flat.num_blocks).rounds(
-                front, slots
+            waves, rounds = (
+                Waves(self.draws, step.attempt, self.flat.num_blocks),
+                self.schedule.chunk,
+            )
+            (*runs, window), _ = control.scan(
+                lambda front, _: (waves.rounds(front, rounds), None), front, length=slots // rounds
             )
             state, busy = Runs._make([*runs, state.phase + stretch]), window.waiting.max() > 0
         if period is not None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcd._arrays import PyTree, u32
+from jaxcd._arrays import PyTree, conventional, u32
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.tile import Job, Results, Task, state_shapes
 from jaxcd._xla.programs import by_shapes
@@ -120,6 +120,7 @@ class Dispatcher:
         finally:
             self.seconds = time.perf_counter() - started
 
+    @conventional
     def _work(self, program: _Program, blank: PyTree) -> None:
         whole_unit = int(self._work_done_by[-1])
         while not self._stop.is_set():

@@ -108,9 +108,7 @@ class Islands(Job):
         state = _State(
             population,
             Census(gaps, jnp.full_like(gaps, 1 / self.size), zeros, zeros),
-            comb=jax.vmap(lambda k: splitmix.seed(jax.random.fold_in(k, _COMB_TAG)))(
-                launch.key[:, 0]
-            ),
+            comb=jax.vmap(lambda k: splitmix.seed(splitmix.folded(k, _COMB_TAG)))(launch.key[:, 0]),
             stage=stage,
             left=stage,
             unevenness=zeros,
@@ -170,7 +168,9 @@ class Islands(Job):
         feasible, status = self._by_island(state.population.read(self.stepper, judge))
         # The lowest code that is not SUCCESS, which as an unsigned number less 1 is the highest.
         status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
-        return IslandEnding(Ending(None, feasible.all(1), status, None), state.rose, state.can_fork)
+        return IslandEnding(
+            Ending(state.noise, feasible.all(1), status, None), state.rose, state.can_fork
+        )
 
     def _close_stage(self, state: _State, wanted: Any = True) -> _State:
         census, size = state.census, self.size

@@ -30,7 +30,7 @@ _CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
 # its own, and a few passes over x at the rate of a modest card.
 _BURST_LAUNCHES, _BYTES_PER_STEP = 8, 2**19
 _THREADS = 2**16  # that a card keeps busy: a wider round only takes longer
-_ROUND_LAUNCHES = 7  # for each launch of a step; so "auto" wants a round to take many more steps:
+_ROUND_LAUNCHES = 3  # for each launch of a step; so "auto" wants a round to take many more steps:
 _NARROWEST_AUTO_WINDOW = 128
 _WINDOW_YIELD = 4  # a round takes about one step in this many of a window of N / (2 τ²)
 _DRAIN_ROUNDS = 4  # for the last conflicts at the end of a stretch
@@ -81,7 +81,7 @@ def side_by_side(
         steps, slots, overhead / (_ROUND_LAUNCHES if window > 1 else 1), exact
     )
 
-    chunk = even_share(length, _most_ahead(problem, method, lanes, _DEVICE_INDICES))
+    chunk = even_share(length, _most_ahead(problem, method, lanes * window, _DEVICE_INDICES))
     unroll = even_share(chunk, UNROLL)
     chunk = unroll * math.ceil(chunk / unroll)
     length = chunk * math.ceil(length / chunk)

@@ -10,6 +10,7 @@ from jaxcd._arrays import PyTree, struct, take_tree
 from jaxcd._captured import Captured
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.stepper import Stepper
+from jaxcd._sampling import splitmix
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.
 _START_TAG = 0x57A27
@@ -54,7 +55,8 @@ class DrawnStarts(OwnStarts):
     function: Captured
 
     def point(self, key: Array, run: Any) -> PyTree:
-        return self.function(jax.random.fold_in(key, _START_TAG))
+        bits = splitmix.seed(splitmix.folded(key, _START_TAG))
+        return self.function(jax.random.wrap_key_data(bits, impl="threefry2x32"))
 
 
 @struct

@@ -14,6 +14,7 @@ from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.starts import Origin, Starts
 from jaxcd._loops.stepper import Stepper
 from jaxcd._loops.tile import Job
+from jaxcd._sampling.splitmix import folded
 from jaxcd._xla import control
 
 
@@ -49,7 +50,7 @@ class Study(Job):
         return dataclasses.replace(self, stepper=self.stepper.on(schedule))
 
     def launch(self, key: Array, unit: Any) -> Launch:
-        key = key if unit is None else jax.random.fold_in(key, unit)
+        key = key if unit is None else folded(key, unit)
         return Launch(key, unit, self.stepper.seed(key))
 
     def origin_of_run(self, launch: Launch) -> Origin:

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcd._arrays import PyTree, take_tree, u32
+from jaxcd._arrays import PyTree, even_share, take_tree, u32
+from jaxcd._loops.bursts import UNROLL
 from jaxcd._sampling.draws import Drawn, Draws, Stream
-from jaxcd._xla import control
 from jaxcd._xla import rows as row_access
+from jaxcd._xla.loops import unrolled_on_accelerators
 from jaxcd._xla.resumable import Attempt
 
 
@@ -40,62 +41,87 @@ class Front(NamedTuple):
     window: Window
 
 
+class _Chunk(NamedTuple):
+    """Some rounds in progress. Slot s holds, in turn, the steps s, s + W, s + 2W, ... ahead."""
+
+    rows: PyTree
+    shared: PyTree
+    held: Array  # each slot's present step
+    paused: PyTree
+    claims: Array  # the highest bid for each block so far
+
+
 class Waves(NamedTuple):
     draws: Draws
     attempt: Callable[[PyTree, Drawn, Any, PyTree], Attempt]  # of paused, blocks, rows and shared
     num_blocks: int
 
     def rounds(self, front: Front, count: int) -> Front:
-        lanes, width = front.window.finished.shape
-
-        def one_round(carry: tuple[Front, Array], number: Array) -> Any:
-            # Later rounds bid higher, so old claims never need to be cleared.
-            return self._round(*carry, (number + u32(1)) * u32(width)), None
-
-        claims = jnp.zeros(lanes * self.num_blocks if width > 1 else 0, u32)
-        return control.scan(one_round, (front, claims), jnp.arange(count, dtype=u32))[0][0]
-
-    def _round(self, front: Front, claims: Array, top_bid: Array) -> tuple[Front, Array]:
+        """All that does not change from round to round is done before or after them."""
         window = front.window
         lanes, width = window.finished.shape
-        place = jnp.arange(width, dtype=u32)
-        drawn = jax.vmap(lambda stream: self.draws.draw(stream, place + u32(1)))(front.stream)
-        first_row = jnp.arange(lanes, dtype=u32) * u32(self.num_blocks)
-        rows_of = tuple(index + _aligned(first_row, index) for index in drawn)
-        ready = ~window.finished & (place < window.waiting[:, None])
-        if width > 1:
-            wanted = jnp.stack(rows_of, axis=2).reshape(lanes, width, -1)
-            bids = jnp.broadcast_to(
-                jnp.where(ready, top_bid - place, u32(0))[..., None], wanted.shape
-            )
-            claims = claims.at[wanted].max(
-                bids, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            ready &= (row_access.take(claims, wanted) == bids).all(-1)
+        place, ahead = jnp.arange(width, dtype=u32), jnp.arange(count * width, dtype=u32)
+        drawn = jax.vmap(lambda stream: self.draws.draw(stream, ahead + u32(1)))(front.stream)
+        drawn = lax.optimization_barrier(drawn)
+        held = place + u32(width) * window.finished.astype(u32)
+        claims = jnp.zeros(lanes * self.num_blocks if width > 1 else 0, u32)
 
-        each = jax.vmap(jax.vmap(self.attempt, (0, 0, 0, None)))
-        old = row_access.read(front.rows, rows_of)
-        (new, shared), done, paused = each(window.paused, drawn, old, front.shared)
-        taken = ready & done
-        places = jnp.stack([row_access.masked(at, _aligned(taken, at)) for at in rows_of])
-        rows = row_access.write_stacked(front.rows, places, new)
+        def one_round(chunk: _Chunk, number: Array) -> _Chunk:
+            # Later rounds bid higher, so old claims never need to be cleared.
+            return self._round(chunk, drawn, window.waiting, (number + u32(1)) * u32(width))
+
+        first = _Chunk(front.rows, front.shared, held, window.paused, claims)
+        unroll = 1 if window.paused else even_share(count, UNROLL)  # such steps are large already
+        last = unrolled_on_accelerators(one_round, first, jnp.arange(count, dtype=u32), unroll)
+
+        passed = jnp.minimum(last.held.min(1), window.waiting)
+        steps = passed[:, None] + place
+        held, paused = jax.vmap(take_tree)((last.held, last.paused), steps % u32(width))
         misdrawn = front.misdrawn
         if misdrawn is not None:
-            misdrawn |= (taken & (drawn[0] == drawn[-1])).any(1)
-
-        finished = window.finished | taken
-        passed = jnp.where(finished, u32(width), place).min(1)
-        paused = jax.tree.map(
-            lambda a, b: jnp.where(_aligned(ready, a), a, b), paused, window.paused
-        )
-        finished, paused = jax.vmap(_shifted)((finished, paused), passed)
-        return Front(
-            rows,
-            jax.tree.map(lambda old, new: _combined(old, new, taken), front.shared, shared),
+            misdrawn |= ((ahead < passed[:, None]) & (drawn[0] == drawn[-1])).any(1)
+        stream, window = (
             self.draws.skip(front.stream, passed),
-            misdrawn,
-            Window(window.waiting - passed, finished, paused),
-        ), claims
+            Window(window.waiting - passed, held > steps, paused),
+        )
+        return Front(last.rows, last.shared, stream, misdrawn, window)
+
+    def _round(self, chunk: _Chunk, all_drawn: Drawn, waiting: Array, top_bid: Array) -> _Chunk:
+        held, claims = chunk.held, chunk.claims
+        lanes, width = held.shape
+        drawn = jax.vmap(take_tree)(all_drawn, jnp.minimum(held, u32(all_drawn[0].shape[1] - 1)))
+        first_row = jnp.arange(lanes, dtype=u32) * u32(self.num_blocks)
+        rows_of = tuple(index + _aligned(first_row, index) for index in drawn)
+        # Within the window, every earlier step is either done or held by some slot.
+        place = held - held.min(1, keepdims=True)
+        ready = (place < width) & (held < waiting[:, None])
+        if width > 1:
+            wanted = jnp.stack(rows_of).reshape(len(rows_of), lanes, width, -1)
+            bids = jnp.where(ready, top_bid - place, u32(0))[..., None]
+            claims = claims.at[wanted].max(
+                jnp.broadcast_to(bids, wanted.shape),
+                mode="promise_in_bounds",
+                wrap_negative_indices=False,
+            )
+            for blocks in rows_of:
+                ready &= (row_access.take(claims, blocks).reshape(lanes, width, -1) == bids).all(-1)
+
+        each = jax.vmap(jax.vmap(self.attempt, (0, 0, 0, None)))
+        (new, shared), done, paused = each(
+            chunk.paused, drawn, row_access.read(chunk.rows, rows_of), chunk.shared
+        )
+        taken = ready & done
+        places = tuple(row_access.masked(at, _aligned(taken, at)) for at in rows_of)
+        places, new, held = lax.optimization_barrier(
+            (places, new, held + u32(width) * taken.astype(u32))
+        )
+        return _Chunk(
+            row_access.write_stacked(chunk.rows, jnp.stack(places), new),
+            jax.tree.map(lambda old, new: _combined(old, new, taken), chunk.shared, shared),
+            held,
+            jax.tree.map(lambda a, b: jnp.where(_aligned(ready, a), a, b), paused, chunk.paused),
+            claims,
+        )
 
 
 def _combined(old: Array, new: Array, taken: Array) -> Array:
@@ -103,16 +129,6 @@ def _combined(old: Array, new: Array, taken: Array) -> Array:
     if taken.shape[1] == 1:
         return jnp.where(taken[:, 0], new[:, 0], old)
     return old + jnp.where(taken, new - old[:, None], 0).sum(1, dtype=old.dtype)
-
-
-def _shifted(places: PyTree, count: Array) -> PyTree:
-    """Each place takes what lay `count` further on, and the new ones at the end are zero."""
-    width = len(jax.tree.leaves(places)[0])
-    source = jnp.arange(width, dtype=u32) + count
-    moved = take_tree(places, jnp.minimum(source, u32(width - 1)))
-    return jax.tree.map(
-        lambda a: jnp.where(_aligned(source < width, a), a, jnp.zeros_like(a)), moved
-    )
 
 
 def _aligned(leading: Array, array: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, Rows, bounded_while, struct, u32
+from jaxcd._arrays import PyTree, Rows, bounded_while, conventional, struct, u32
 from jaxcd._methods.block_rule import BlockRule
 from jaxcd._methods.method import Method, first_iterate, overrides
 from jaxcd._methods.traits import Traits
@@ -44,6 +44,7 @@ class BlockMethod(Method):
                 "has 1. Did you forget params? For one block use solve(problem)."
             )
 
+    @conventional
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> "BlockState":
         self.check(problem)
         flat, x = first_iterate(problem, x0)
@@ -52,6 +53,7 @@ class BlockMethod(Method):
         rows = Rows.of(rows, draws.draw(stream, zero))
         return BlockState(rule, BlockTable.of(flat), draws, stream, rows, shared, zero)
 
+    @conventional
     def step(self, problem: Problem, state: "BlockState") -> "BlockState":
         stream = state.draws.skip(state.stream, u32(1))
         drawn = state.draws.draw(stream, jnp.asarray(0, u32))
@@ -82,6 +84,7 @@ class BlockState:
         return replace(self, rows=rows, shared=shared, phase=jnp.zeros_like(self.phase))
 
     @property
+    @conventional
     def x(self) -> PyTree:
         return self.table.flat.layout.split(self.rule.iterate(self.rows.arrays, self.shared))
 

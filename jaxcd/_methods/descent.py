@@ -11,6 +11,7 @@ from jax import Array
 from jaxcd._arrays import (
     PyTree,
     bounded_while,
+    epsilon,
     huge,
     per_block,
     quotient,
@@ -25,6 +26,7 @@ from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.method import Method
 from jaxcd._methods.traits import Descent, Traits
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block
 
 Parts = tuple[Array, ...]  # one array for each drawn block, or stack of blocks
 Minimizer = Callable[[DrawnBlocks, Parts, Parts, Parts], Parts]  # of x, gradient and curvature
@@ -143,20 +145,24 @@ class _LearnedCurvature(_GivenCurvature):
         # In an unbounded problem, stop short of overflow.
         moves = last.accepted & (_sum(jax.tree.map(jnp.abs, last.point)) < 4 * huge(before))
         learned = tuple(
-            _learn(row, jnp.where(moves, y, row.x), jnp.where(moves, g, row.gradient))
-            for row, y, g in zip(rows, last.point, last.gradient, strict=True)
+            _learn(block, row, jnp.where(moves, y, row.x), jnp.where(moves, g, row.gradient))
+            for block, row, y, g in zip(blocks, rows, last.point, last.gradient, strict=True)
         )
         return learned, shared + last.tries - 1
 
 
-def _learn(row: _Learned, x: Array, gradient: Array) -> _Learned:
+def _learn(block: Block, row: _Learned, x: Array, gradient: Array) -> _Learned:
     def inner(a: Array, b: Array) -> Array:
         return (a * b).sum(-1) if a.ndim > row.curvature.ndim else a * b
 
     move, change = x - row.x, gradient - row.gradient
     length = inner(move, move)
     secant = quotient(inner(change, move), jnp.where(length > 0, length, 1))
-    singular = inner(change, change) >= huge(x) ** 2 / 4  # the move left an infinite slope
+    # A secant from an infinite slope says nothing. From just inside a limit that is merely huge.
+    singular = inner(change, change) >= huge(x) ** 2 / 4
+    if block.limits:
+        on_limit = jnp.where(block.limits.room(row.x) == 0, row.gradient, 0)
+        singular |= epsilon(x) * inner(on_limit, on_limit) > inner(gradient, gradient)
     decayed = row.curvature * jnp.where(length > 0, _FASTEST_FALL, _IDLE_FALL)
     curvature = jnp.maximum(_MARGIN * secant, decayed)
     return _Learned(x, gradient, jnp.where(singular | ~jnp.isfinite(curvature), decayed, curvature))

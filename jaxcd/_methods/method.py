@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcd._arrays import PyTree
 from jaxcd._attributes import AttributeTree
-from jaxcd._methods.traits import Traits
+from jaxcd._methods.traits import StepCost, Traits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.problem import Problem, conform, flat_of
 from jaxcd._status import Status
 
 _PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
@@ -49,7 +49,8 @@ class Method(AttributeTree):
     def gradients_per_step(self, problem: Problem) -> int:
         """Block gradients that an ordinary step evaluates.
 
-        A state can count further work, in multiples of this, in a uint32 field `repeats`.
+        The default, N, is only assumed, and results say so. A state can count further work, in
+        multiples of this, in a uint32 field `repeats`.
         """
         return problem.num_blocks
 
@@ -71,6 +72,11 @@ def traits_of(method: Method, problem: Problem) -> Traits:
     return method._traits(problem)
 
 
+def cost_of_step(method: Method, problem: Problem) -> StepCost:
+    stated = overrides(method, Method, "gradients_per_step")
+    return StepCost(method.gradients_per_step(problem), assumed=not stated)
+
+
 def repeats_of(state: Any) -> Array | None:
     """The count of further work that any method's state may keep; see `gradients_per_step`."""
     return getattr(state, "repeats", None)
@@ -83,4 +89,4 @@ def overrides(method: Method, base: type, *names: str) -> bool:
 def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
     """The flat problem and the starting point, for an `init`."""
     flat = flat_of(problem)
-    return flat, flat.start(None if x0 is None else flat.layout.conform(x0, "x0"))
+    return flat, flat.start(None if x0 is None else conform(problem, x0, "x0"))

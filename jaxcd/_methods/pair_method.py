@@ -1,6 +1,7 @@
 """Pair methods with an update of the user's own."""
 
 import abc
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +10,12 @@ from jax import Array
 from jaxcd._arrays import PyTree, struct
 from jaxcd._methods.block_method import BlockMethod
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.traits import Traits
+from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.layout import families_of
 from jaxcd._model.problem import Problem
+from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import Law, check_fit, law_of
 
 
@@ -43,6 +48,15 @@ class PairMethod(BlockMethod):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         check_fit(self._sampling(), problem)
+
+    def _traits(self, problem: Problem) -> Traits:
+        sampling = self._sampling()
+        advice = "A pair method can stop at a kink in a cost: use solve(problem) with no method."
+        if isinstance(sampling, Graph) and any(
+            has_limits(f) for _, f in families_of(problem.blocks)
+        ):
+            advice = "On a graph, a block at its limit may be cutting the others apart: add edges."
+        return replace(super()._traits(problem), if_stalled=advice)
 
     def _sampling(self) -> Any:
         # A default on this class would become the default of every subclass's dataclass field.

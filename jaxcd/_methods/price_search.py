@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree
+from jaxcd._arrays import PyTree, conventional
 from jaxcd._methods import bracketed_search, interior_point
 from jaxcd._methods.method import Method, first_iterate
 from jaxcd._methods.traits import Traits
@@ -26,12 +26,18 @@ class PriceSearch(Method):
     constants and ignores the key.
     """
 
+    def gradients_per_step(self, problem: Problem) -> int:
+        return problem.num_blocks
+
+    @conventional
     def init(self, problem: Problem, key: Array | None = None, x0: PyTree = None) -> Any:
         return _search_for(problem).begin(*first_iterate(problem, x0))
 
+    @conventional
     def step(self, problem: Problem, state: Any) -> Any:
         return _search_for(problem).advance(flat_of(problem), state)
 
+    @conventional
     def position(self, problem: Problem, state: Any) -> PyTree:
         return layout_of(problem).split(state.x)
 
@@ -46,6 +52,8 @@ class PriceSearch(Method):
             start=_any_feasible_point,
             meets_total=not problem.total.ndim,
             newton_type=True,
+            if_stalled="Blocks of several goods need costs that are twice differentiable."
+            * problem.total.ndim,
         )
 
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, huge, is_traced, precisely, ratio, struct, u32
+from jaxcd._arrays import PyTree, conventional, huge, precisely, ratio, struct, u32
 from jaxcd._methods.method import Method, first_iterate
+from jaxcd._methods.optimizer_habits import habits_of
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
@@ -55,8 +56,9 @@ class Projected(Method):
     def __repr__(self) -> str:
         return "Projected(optimizer)"
 
+    @conventional
     def check(self, problem: Problem) -> None:
-        searches, decays = _habits(self.optimizer)
+        searches, decays = habits_of(self.optimizer)
         if decays:
             raise ValueError(
                 "The optimizer moves x even where the gradient is zero (weight decay?), so it "
@@ -69,6 +71,10 @@ class Projected(Method):
                 "Use optax.sgd or optax.adam, or solve(problem)."
             )
 
+    def gradients_per_step(self, problem: Problem) -> int:
+        return problem.num_blocks
+
+    @conventional
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> ProjectedState:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
@@ -81,6 +87,7 @@ class Projected(Method):
         return ProjectedState(flat.layout.split(x), optimizer, probe, jnp.asarray(0, u32))
 
     @precisely
+    @conventional
     def step(self, problem: Problem, state: ProjectedState) -> ProjectedState:
         import optax
 
@@ -111,27 +118,3 @@ def _on_constraint(flat: FlatProblem) -> Any:
 
 def _strongly_typed(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
-
-
-def _habits(optimizer: Any) -> tuple[bool, bool]:
-    """Whether the optimizer evaluates the objective itself, and whether it decays x."""
-    import optax
-
-    calls: list[None] = []
-
-    def flat_objective(x: Array) -> Array:
-        calls.append(None)
-        return 0 * x.sum()
-
-    def idle_update(x: Array) -> Array:
-        extra = {"value": 0 * x[0], "grad": 0 * x, "value_fn": flat_objective}
-        update = optax.with_extra_args_support(optimizer).update
-        return update(0 * x, optimizer.init(x), x, **extra)[0]
-
-    jax.eval_shape(idle_update, jax.ShapeDtypeStruct((2,), jnp.result_type(float)))
-    if calls:
-        return True, False
-    with jax.ensure_compile_time_eval():
-        difference = jnp.abs(idle_update(jnp.ones(2)) - idle_update(jnp.full(2, 3.0))).max()
-        # Traced hyperparameters cannot be probed; `solve` still judges the result by itself.
-        return False, not is_traced(difference) and bool(difference > 0)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, float_midpoint, tiny, u32, usable_scale
+from jaxcd._arrays import control, epsilon, float_midpoint, ratio, tiny, u32, usable_scale
 from jaxcd._model.flat import FlatProblem
 
 OPEN_ENDED_TRIES = 8  # Newton steps that need not shrink, while nothing bounds the far side
@@ -24,7 +24,8 @@ _MAX_TRIES = _NEWTON_TRIES + 72  # 64 bisections close any bracket; the rest ope
 # It is above ε because the gradient's own noise may keep the moves from getting any smaller.
 _ACCURACY_EXPONENT = 0.8
 _GRADIENT_ROUNDING = 16  # in units of ε: gradients that differ by less are equal
-_CLEAR_OF_LIMIT = 1000  # a move is negligible only if a limit is this many moves away
+_NEIGHBOURS = 100  # the others' size counts for at most this many times a block's own
+_CLEAR_OF_LIMIT = 64  # a move is negligible only if a limit is this many moves away
 
 
 class Region(NamedTuple):
@@ -80,10 +81,13 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
         homeward = (x - anchor) * jnp.inf
         error = jnp.where(jnp.isnan(gradient) | on_plateau, homeward, gradient - target)
         move = jnp.where((curvature > 0) & (curvature < jnp.inf), -error / curvature, jnp.inf)
-        # Near zero, noise in the gradient sets the accuracy; but not near a limit's steep slope.
+        # Near zero, noise in the gradient sets the accuracy.
         in_noise = jnp.abs(error) <= accuracy * region.typical_gradient
-        noise = jnp.minimum(accuracy * typical, flat.limits.room(x) / _CLEAR_OF_LIMIT)
-        converged = jnp.abs(move) <= accuracy * jnp.abs(x) + jnp.where(in_noise, noise, 0)
+        own = jnp.abs(x) + jnp.abs(ratio(target, curvature))
+        noise = jnp.where(in_noise, jnp.fmin(typical, _NEIGHBOURS * own), 0)
+        # On a limit's steep slope Newton's move is short, however far away the root is.
+        clear = flat.limits.room(x) / _CLEAR_OF_LIMIT
+        converged = jnp.abs(move) <= jnp.minimum(accuracy * (jnp.abs(x) + noise), clear)
         blocked = jnp.where(error < 0, x >= most, x <= least)
         stationary = stay | blocked | (at_price & ~on_plateau) | jnp.isnan(error)
         return _Reading(error, move, converged & ~stay, stationary)

@@ -19,6 +19,11 @@ class Momentum(NamedTuple):
     restarts: bool
 
 
+class StepCost(NamedTuple):
+    gradients: int
+    assumed: bool  # the method did not say
+
+
 @dataclasses.dataclass(frozen=True)
 class Traits:
     steps_between_checks: int  # in `solve`, as are the next three
@@ -33,3 +38,4 @@ class Traits:
     # tell when it has failed. It also gains many digits in one more step, so it is given one.
     newton_type: bool = False
     theorems: Descent | Momentum | None = None
+    if_stalled: str = ""  # what to try, beyond what the status says for any method

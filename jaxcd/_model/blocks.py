@@ -1,13 +1,16 @@
 """A family of blocks that share a cost function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcd._arrays import PyTree, is_traced
-from jaxcd._model.numbers import as_numbers, as_params, first_where
+from jaxcd._arrays import PyTree, conventional, is_traced
+from jaxcd._captured import Captured
+from jaxcd._model.labels import aligned, aligned_tree, first_labels, is_labelled, same_set
+from jaxcd._model.numbers import as_limit, as_numbers, first_where
+from jaxcd._model.params import as_params
 
 CONSTANTS = ("lipschitz", "convexity", "weight")
 LIMITS = ("lower", "upper")
@@ -21,14 +24,16 @@ class Blocks:
     Args:
         cost: A convex function written with `jax.numpy` that returns one number.
         params: A pytree, list or DataFrame whose leaves share a leading axis: a row a block.
-            Integers become floats, unless they are JAX arrays.
+            Integers become floats, unless they are JAX arrays that the cost needs as integers.
+            Columns that the cost does not read may hold anything.
         lipschitz: L_i, a bound on the curvature of the cost. Omit it and methods adapt.
         convexity: σ_i, a lower bound on the curvature of the cost.
-        lower: Lower limits that broadcast to the blocks' x. They may be infinite.
+        lower: Lower limits that broadcast to the blocks' x. An entry may be infinite or None.
         upper: Upper limits, likewise.
         weight: c_i in the constraint Σ c_i x_i = total. Any sign, or zero.
 
-    `lipschitz`, `convexity` and `weight` are a scalar, or one value a block.
+    `lipschitz`, `convexity` and `weight` are a scalar, or one value a block. pandas objects with
+    the same labels are matched by label.
 
     >>> import jaxcd
     >>> plants = jaxcd.Blocks(lambda x, a: a * x**2, [1, 2, 4], lipschitz=[2, 4, 8], lower=0)
@@ -43,7 +48,12 @@ class Blocks:
     lower: Any
     upper: Any
     weight: Any
+    _traced: "TracedCost | None" = None  # set by `Problem`
+    # Labels are no part of the pytree, so that new ones compile nothing.
+    _labels: Any = None
+    _limit_labels: Any = None  # of the last axis of each limit, if it may be that of the goods
 
+    @conventional
     def __init__(
         self,
         cost: Callable[..., Any],
@@ -57,12 +67,18 @@ class Blocks:
     ) -> None:
         if not callable(cost):
             raise TypeError(f"cost must be a function, got {type(cost).__name__}.")
-        self.cost, self.params = cost, as_params(params)
-        given = (lipschitz, convexity, weight, lower, upper)
-        for name, value in zip((*CONSTANTS, *LIMITS), given, strict=True):
-            setattr(self, name, None if value is None else as_numbers(name, value))
+        given = dict(zip(FIELDS[1:], (lipschitz, convexity, weight, lower, upper), strict=True))
+        where, labels = f"Blocks({name_of(cost)})", first_labels(params)
+        self.cost, self.params = (
+            cost,
+            as_params(aligned_tree(params, labels, "params"), cost, where),
+        )
+        self._labels, fields, self._limit_labels = match_labels(given, labels)
+        for name, value in fields.items():
+            read = as_limit if name in LIMITS else as_numbers
+            setattr(self, name, None if value is None else read(name, value))
         _check_shapes(self)
-        check_numbers(self, f"Blocks({name_of(cost)})")
+        check_numbers(self, where)
 
     @property
     def count(self) -> int:
@@ -73,18 +89,36 @@ class Blocks:
         given = [name for name in FIELDS if getattr(self, name) is not None]
         return f"Blocks({', '.join([name_of(self.cost), *given])})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], "StaticCost"]:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_traced": None}  # a program cannot be pickled
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS]
-        return children, StaticCost(self.cost)
+        if self._traced is None:
+            return children, _ByIdentity(self.cost)
+        cost, repeated = self._traced
+        return [*children, (jax.tree_util.GetAttrKey("cost"), cost.closure)], (cost.code, repeated)
 
     @classmethod
-    def tree_unflatten(cls, cost: "StaticCost", children: Any) -> "Blocks":
+    def tree_unflatten(cls, fixed: Any, children: Any) -> "Blocks":
         blocks = object.__new__(cls)
-        vars(blocks).update(zip(FIELDS, children, strict=True), cost=cost.function)
+        vars(blocks).update(zip(FIELDS, children, strict=False))
+        if isinstance(fixed, _ByIdentity):
+            blocks.cost = fixed.function
+        else:
+            cost = Captured(children[-1], fixed[0])
+            # `jit` may hand back the function of an earlier problem with the same code.
+            blocks.cost = cost if cost.closure else cost.code.function
+            blocks._traced = TracedCost(cost, fixed[1])
         return blocks
 
 
-class StaticCost:
+class TracedCost(NamedTuple):
+    cost: Captured
+    repeated: bool  # the family before has the same function, and so the same closure
+
+
+class _ByIdentity:
     """A cost as a cache key. Callable objects that hold arrays often cannot be hashed."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -99,7 +133,38 @@ class StaticCost:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, StaticCost) and self._key == other._key
+        return isinstance(other, _ByIdentity) and self._key == other._key
+
+
+def cost_of(blocks: Blocks) -> Captured:
+    assert blocks._traced is not None, "only the blocks of a Problem have been traced"
+    return blocks._traced.cost
+
+
+def shares_its_cost(blocks: Blocks, before: Blocks) -> bool:
+    mine, theirs = cost_of(blocks), cost_of(before)
+    repeated = blocks._traced is not None and blocks._traced.repeated
+    return mine.code == theirs.code and (repeated or not mine.closure)
+
+
+def match_labels(fields: dict[str, Any], labels: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """The blocks' labels, the fields in their order, and the labels of each limit's last axis.
+
+    A Series of limits may be along the goods, which only the problem knows. So one with other
+    labels is left for it to judge.
+    """
+    if labels is None:
+        labels = first_labels([fields.get(name) for name in (*CONSTANTS, *LIMITS)])
+    matched, last_axes = {}, {}
+    for name, value in fields.items():
+        undecided = name in LIMITS and is_labelled(value)
+        if undecided and value.ndim == 1 and not same_set(value.index, labels):
+            matched[name] = value
+        else:
+            matched[name] = aligned(value, labels, name)
+        if undecided:
+            last_axes[name] = matched[name].axes[-1]
+    return labels, matched, last_axes
 
 
 def name_of(cost: Callable[..., Any]) -> str:

@@ -5,14 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import epsilon, huge, per_block, ratio
+from jaxcd._arrays import huge, per_block, ratio
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.scales import scales_at, unevenly
 
-# A cost is flat at x if moving by x itself changes its slope by less than this share.
-_FLAT = 1e-3
-_LEAST_PROBE = 4  # in units of ε: a shorter probe could round to no move at all
-# The goods are probed by steps that shrink to this share, lest their effects cancel.
-_UNEVEN = 0.6
 _CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
 
 
@@ -49,17 +45,11 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
        Each term is largest when the block moves by v / σ_i, or by all the room that it has.
        Their sum is the gap.
 
-    `first_scale` is the scale at the start, which keeps scales from vanishing where x* = 0.
+    `scales_at` says what a block's scale is, and what `first_scale` is for.
     """
     constraint, (lower, upper) = flat.constraint, flat.limits.box
-    least_scale = tol * first_scale
-    gradient, bend = flat.gradient_change(x, x)
-    # A block far out on a flat cost must not loosen the tolerance of the others.
-    curved = jnp.abs(bend) > _FLAT * jnp.abs(gradient)
-    shared = constraint.typical(jnp.where(curved, x, jnp.minimum(jnp.abs(x), first_scale)))
-    scale = jnp.maximum(jnp.abs(x) + shared, least_scale)
-    probe = jnp.maximum(tol, _LEAST_PROBE * epsilon(x))
-    shift = probe * scale
+    scales = scales_at(flat, x, tol, first_scale)
+    gradient, scale, probe, shift = scales.gradient, scales.scale, scales.probe, scales.shift
     slopes = _slopes_around(flat, x, gradient, shift)
     price = _fitting_price(flat, slopes, *flat.limits.reached(x, shift))
 
@@ -75,8 +65,8 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
     needed = jnp.where(met, jnp.fmin(needed, probe), jnp.maximum(needed, 2 * probe))
     needed = jnp.where(room == 0, 0, jnp.minimum(needed, room / scale))
     excess = jnp.abs(constraint.excess(x))
-    volume = constraint.volume(x) + jnp.abs(constraint.coefficients * least_scale).sum(0)
-    residual = jnp.maximum(needed.max(), ratio(excess, volume).max())
+    residual = jnp.maximum(needed.max(), ratio(excess, scales.total).max())
+    residual = jnp.where(jnp.isnan(price).any(), jnp.nan, residual)
 
     if x.ndim == 1:  # a block whose probe has passed the price gains nothing beyond the probe
         room = jnp.where(remaining <= 0, jnp.minimum(room, shift), room)
@@ -107,7 +97,7 @@ def _slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -
         left, right = (bounded(flat.gradient(flat.limits.clip(y))) for y in (x - shift, x + shift))
         return _Slopes(left, gradient, right)
     # Goods interact, so a jump in the gradient proves nothing here: credit only true curvature.
-    shift *= jnp.linspace(1, _UNEVEN, x.shape[1], dtype=x.dtype)
+    shift = unevenly(shift)
     most = _CURVATURE_CREDIT * jnp.abs(flat.gradient_change(x, shift)[1])
     at_lower, at_upper = flat.limits.reached(x, shift)
     most = jnp.where(at_lower | at_upper, jnp.inf, most)  # as in x³ at 0

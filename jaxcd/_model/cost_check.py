@@ -1,21 +1,24 @@
-"""Trying a cost on an abstract block, to explain the usual mistakes before anything compiles."""
+"""Tracing a cost on an abstract block, to explain the usual mistakes before anything compiles."""
 
 import inspect
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxcd._captured import NOT_JAX, USE_JAX
+from jaxcd._captured import NOT_JAX, USE_JAX, Captured
 from jaxcd._model.blocks import Blocks
+from jaxcd._model.cost import capture_cost
+from jaxcd._model.params import row_of, try_trace
 
 
-def check_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> None:
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), blocks.params)
+def checked_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Captured:
+    row = row_of(blocks.params)
     args = (x,) if blocks.params is None else (x, row)
     _check_signature(blocks, args, where)
     try:
-        result = jax.eval_shape(lambda *args: blocks.cost(*args), *args)
+        cost = capture_cost(blocks.cost, *args)
     except NOT_JAX as error:
         raise TypeError(f"{where}: JAX cannot trace the cost. {USE_JAX}") from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
@@ -27,6 +30,7 @@ def check_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> None:
             + hint
             * ("integer or boolean" in str(error))
         ) from error
+    result = cost.result
     shape = getattr(result, "shape", None)
     if shape is None or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise TypeError(f"{where}: the cost must return one real number, got {result!r:.80}.")
@@ -36,6 +40,20 @@ def check_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> None:
             f"of shape {x.shape}. Sum over the goods of a block, and pass values that differ "
             "from block to block as params."
         )
+    return cost
+
+
+def warn_if_meant_for_goods(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> None:
+    """With no total x is a scalar, which broadcasts silently against a row of goods."""
+    row = row_of(blocks.params)
+    for size in {leaf.shape[0] for leaf in jax.tree.leaves(row) if leaf.ndim == 1} - {1}:
+        if try_trace(blocks.cost, jax.ShapeDtypeStruct((size,), x.dtype), row):
+            warnings.warn(
+                f"{where}: the params have rows of {size} numbers, but each x is a scalar, because "
+                f"total sets the shape of x. For {size} goods pass total=np.zeros({size}); for "
+                "scalars, total=0.",
+                stacklevel=4,
+            )
 
 
 def _check_signature(blocks: Blocks, args: tuple[Any, ...], where: str) -> None:

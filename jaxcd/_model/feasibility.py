@@ -1,9 +1,12 @@
 """Errors that say why a total or a starting point is infeasible. For values not traced."""
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxcd._arrays import PyTree
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.layout import Layout
 from jaxcd._model.numbers import first_where
 
 
@@ -22,11 +25,16 @@ def check_reachable(flat: FlatProblem) -> None:
     )
 
 
+def check_finite(layout: Layout, x: PyTree, name: str) -> None:
+    for start, leaf in zip(layout.starts, jax.tree.leaves(x), strict=False):
+        if (row := first_where(~np.isfinite(leaf).reshape(-1, *layout.shape))) is not None:
+            raise ValueError(f"{name} is not finite at {layout.name_block(start + row)}.")
+
+
 def check_start(flat: FlatProblem, x0: Array) -> None:
     if flat.is_feasible(x0):
         return
-    if (block := first_where(~np.isfinite(x0))) is not None:
-        raise ValueError(f"x0 is not finite at {flat.layout.name_block(block)}.")
+    check_finite(flat.layout, flat.layout.split(x0), "x0")
     if (block := first_where(flat.limits.clip(x0) != x0)) is not None:
         cause = f"{flat.layout.name_block(block)} is outside its limits"
     else:

@@ -1,7 +1,7 @@
 """The problem as methods see it: arrays with a row a block."""
 
+import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, precisely, static, struct
-from jaxcd._model.blocks import Blocks, StaticCost
+from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
+from jaxcd._model.blocks import Blocks
 from jaxcd._model.constraint import SumConstraint
+from jaxcd._model.family import Family, families_from
 from jaxcd._model.knapsack import Model, minimize_model
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.limits import Limits
@@ -20,39 +21,12 @@ from jaxcd._status import Status
 COST_ROUNDING = 16  # in units of ε times a cost's size: a few operations, and the sum
 
 
-@struct
-class Family:
-    """Consecutive blocks that share a cost."""
-
-    params: PyTree
-    function: StaticCost = static()
-    start: int = static()
-    count: int = static()
-
-    @precisely
-    def cost(self, x: Array, row: PyTree) -> Array:
-        args = () if self.params is None else (row,)
-        return jnp.asarray(self.function.function(x, *args), x.dtype)
-
-    @precisely
-    def gradient(self, x: Array, row: PyTree) -> Array:
-        return jax.grad(self.cost)(x, row)
-
-    @precisely
-    def gradient_change(self, x: Array, direction: Array, row: PyTree) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: self.gradient(x, row), (x,), (direction,))
-
-    @precisely
-    def hessian(self, x: Array, row: PyTree) -> Array:
-        return jax.jacfwd(self.gradient)(x, row)
-
-
 @functools.cache
 def _over_family(function: Callable[..., Any]) -> Callable[..., Any]:
     """A method of `Family`, applied to the family's own rows of arrays that hold all blocks."""
 
-    def apply(family: Family, *arrays: Array) -> Any:
-        own = (array[family.start : family.start + family.count] for array in arrays)
+    def apply(family: Family, *arrays: PyTree) -> Any:
+        own = jax.tree.map(lambda rows: rows[family.start : family.start + family.count], arrays)
         return jax.vmap(functools.partial(function, family))(*own, family.params)
 
     return apply
@@ -82,7 +56,7 @@ class FlatProblem:
         return self.layout.dtype
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        return joined(_over_family(function), self.families, *arrays)
+        return joined(_over_family(function), self.families, *arrays, self.limits.ends)
 
     def values(self, x: Array) -> Array:
         return self._each(Family.cost, x)
@@ -106,6 +80,10 @@ class FlatProblem:
     def curvature_guess(self, x: Array) -> tuple[Array, Array]:
         """The gradient, and each block's curvature along one direction (0 if not finite)."""
         gradient, change = self.gradient_change(x, jnp.ones_like(x))
+        if self.limits and any(family.rough for family in self.families):
+            # Just inside a limit an infinite curvature is merely huge, so look on the limit itself.
+            unlimited = dataclasses.replace(self, limits=Limits.none(self.shape, self.dtype))
+            _, change = unlimited.gradient_change(x, jnp.ones_like(x))
         curvature = jnp.abs(change).reshape(self.num_blocks, -1).max(1)
         return gradient, jnp.where(jnp.isfinite(curvature), curvature, 0)
 
@@ -158,7 +136,7 @@ class FlatProblem:
         (lower, upper), constraint = self.limits.box, self.constraint
         finite = jnp.isfinite(constraint.total) & jnp.isfinite(constraint.coefficients)
         flaws = [~(finite & (lower <= upper))]
-        flaws += [jnp.isnan(leaf) for leaf in jax.tree.leaves(self.families)]
+        flaws += [jnp.isnan(leaf) for leaf in jax.tree.leaves([f.params for f in self.families])]
         constants = jax.tree.leaves((self.lipschitz, self.convexity))
         flaws += [~(jnp.isfinite(constant) & (constant >= 0)) for constant in constants]
         by_shape = {flaw.shape: jnp.zeros_like(flaw) for flaw in flaws}
@@ -194,28 +172,10 @@ def flatten(blocks: PyTree, total: Array) -> FlatProblem:
             column("lower", -jnp.inf, total.shape), column("upper", jnp.inf, total.shape)
         )
     return FlatProblem(
-        families=_merge_neighbours(given),
+        families=families_from(given),
         constraint=SumConstraint(total, column("weight", 1) if any(has("weight")) else None, count),
         limits=limits,
         lipschitz=column("lipschitz", 0) if all(has("lipschitz")) else None,
         convexity=column("convexity", 0) if any(has("convexity")) else None,
         layout=Layout.of(blocks, total),
     )
-
-
-def kind_of(family: Blocks) -> Any:
-    """Families of one kind can be evaluated by the same compiled code."""
-    leaves, structure = jax.tree.flatten(family.params)
-    rows = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-    return StaticCost(family.cost), structure, rows
-
-
-def _merge_neighbours(given: list[Blocks]) -> tuple[Family, ...]:
-    families, start = [], 0
-    for (function, _, _), group in itertools.groupby(given, kind_of):
-        members = list(group)
-        params = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(m.params for m in members))
-        count = sum(member.count for member in members)
-        families.append(Family(params, function, start, count))
-        start += count
-    return tuple(families)

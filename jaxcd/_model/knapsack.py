@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, float_midpoint, huge, ratio, tiny
+from jaxcd._arrays import control, conventional, epsilon, float_midpoint, huge, ratio, tiny
 from jaxcd._model.constraint import SumConstraint, fill
 from jaxcd._model.limits import Limits
 
@@ -125,6 +125,7 @@ def _within_limits(
 
 
 @_within_limits.defjvp
+@conventional
 def _with_the_active_limits_held(primals: Any, tangents: Any) -> Any:
     """The derivative is that of the closed form on the face of the box where y lies."""
     y, price = _within_limits(*primals)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcd._arrays import PyTree
 from jaxcd._model.blocks import Blocks
+from jaxcd._model.labels import Labels, aligned
 from jaxcd._model.numbers import as_numbers
 
 
@@ -61,22 +62,33 @@ class Layout:
         first = self._leaves(x, "x0")[0]
         return len(first) if first.ndim == len(self.leaf_shapes[0]) + 1 else 0
 
-    def conform(self, x: PyTree, name: str, leading: tuple[int, ...] = ()) -> PyTree:
+    def conform(
+        self, x: PyTree, name: str, leading: tuple[int, ...] = (), labels: Labels | None = None
+    ) -> PyTree:
         """Check a user's x against the blocks, and make its leaves arrays."""
-        arrays = self._leaves(x, name)
+        arrays = self._leaves(x, name, labels)
         for position, (array, shape) in enumerate(zip(arrays, self.leaf_shapes, strict=True)):
             if array.shape != (wanted := leading + shape):
-                where = name + self._paths()[position]
+                where = name + self.paths[position]
                 raise ValueError(f"{where} has shape {array.shape}, but needs shape {wanted}.")
         return self.structure.unflatten([array.astype(self.dtype) for array in arrays])
 
-    def _leaves(self, x: PyTree, name: str) -> list[Any]:
+    def _leaves(self, x: PyTree, name: str, labels: Labels | None = None) -> list[Any]:
         try:
             leaves = self.structure.flatten_up_to(x)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must have the tree structure of the blocks, {self.structure}."
             ) from error
+        if labels is not None:
+            rows = [
+                labels.goods if n is None else own
+                for n, own in zip(self.counts, labels.blocks, strict=True)
+            ]
+            leaves = [
+                aligned(aligned(leaf, own, name), labels.goods, name, axis=1)
+                for leaf, own in zip(leaves, rows, strict=True)
+            ]
         return [as_numbers(name, leaf) for leaf in leaves]
 
     def join(self, x: PyTree) -> Array:
@@ -94,8 +106,20 @@ class Layout:
         if len(self.counts) == 1:
             return f"block {index}"
         row = "" if self.counts[position] is None else f", row {index - self.starts[position]}"
-        return f"block {index} (blocks{self._paths()[position]}{row})"
+        return f"block {index} (blocks{self.paths[position]}{row})"
 
-    def _paths(self) -> list[str]:
+    @property
+    def paths(self) -> list[str]:
         leaves = jax.tree.leaves_with_path(self.structure.unflatten([0] * len(self.counts)))
         return [jax.tree_util.keystr(path) for path, _ in leaves]
+
+    @property
+    def names(self) -> list[Any]:
+        """Each leaf's key or index, or its whole path if it lies deeper."""
+        leaves = jax.tree.leaves_with_path(self.structure.unflatten([0] * len(self.counts)))
+        return [
+            getattr(path[0], "key", getattr(path[0], "idx", None))
+            if len(path) == 1 and not hasattr(path[0], "name")
+            else jax.tree_util.keystr(path, simple=True, separator=".")
+            for path, _ in leaves
+        ]

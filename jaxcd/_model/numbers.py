@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import PyTree, is_traced
+from jaxcd._arrays import is_traced
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -17,27 +17,42 @@ def as_numbers(name: str, value: Any) -> Any:
     elif is_traced(value):
         array = jnp.asarray(value)
     else:
-        try:
-            array = np.asarray(value)
-            if array.dtype == object and value is not None:
-                array = array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be real numbers of one shape: {error}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must be real numbers, got {value!r:.80}.")
+        array = _from_host(name, value)
+    # To NumPy a timedelta is an integer.
+    kinds = (jnp.floating, jnp.integer, bool)
+    if array.dtype.kind in "mM" or not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+        cure = " Divide it by a unit of time." * (array.dtype.kind in "mM")
+        raise TypeError(f"{name} must be real numbers, got {array.dtype}: {value!r:.80}.{cure}")
     return array
 
 
-def as_params(params: PyTree) -> PyTree:
-    """Read lists of numbers as arrays, and a DataFrame as a dict of its columns."""
+def _from_host(name: str, value: Any) -> np.ndarray:
+    rows = value if isinstance(value, list | tuple) and np.ndim(value[:1]) > 1 else [value]
+    if any(map(np.ma.is_masked, rows)):
+        row = first_where(np.ma.getmaskarray(np.ma.array(value)))
+        raise ValueError(f"{name} is masked in row {row}. Fill it in, or drop that row.")
+    try:
+        array = np.asarray(value)
+        if array.dtype != object or value is None:
+            return array
+        if any(isinstance(entry, str) for entry in array.flat):
+            return array.astype(str)
+        missing = hasattr(value, "isna")  # pandas has its own value for that
+        return value.to_numpy(float, na_value=np.nan) if missing else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be real numbers of one shape: {error}") from None
 
-    def convert(path: Any, node: Any) -> PyTree:
-        name = f"params{jax.tree_util.keystr(path)}"
-        if hasattr(node, "columns"):
-            return {key: as_numbers(f"{name}[{key!r}]", node[key]) for key in node.columns}
-        return as_numbers(name, node)
 
-    return jax.tree.map_with_path(convert, params, is_leaf=_is_written_array)
+def as_limit(name: str, value: Any) -> Any:
+    """Like `as_numbers`, but an entry that is None means no limit."""
+    none = -np.inf if name == "lower" else np.inf
+    if isinstance(value, list | tuple):
+        value = jax.tree.map(lambda v: none if v is None else v, value, is_leaf=lambda v: v is None)
+    elif getattr(value, "dtype", None) == np.dtype(object):
+        value = np.where(
+            np.frompyfunc(lambda v: v is None, 1, 1)(np.asarray(value)).astype(bool), none, value
+        )
+    return as_numbers(name, value)
 
 
 def is_number_list(node: Any) -> bool:
@@ -45,12 +60,6 @@ def is_number_list(node: Any) -> bool:
         return False
     first = node[0]
     return isinstance(first, numbers.Number) or getattr(first, "shape", None) == ()
-
-
-def _is_written_array(node: Any) -> bool:
-    if type(node) is list and node and type(node[0]) in (list, tuple):
-        return is_number_list(node[0])
-    return type(node) in (list, tuple) and is_number_list(node)
 
 
 def first_where(mask: Any) -> int | None:
@@ -64,7 +73,7 @@ def check_nonnegative(name: str, values: Any) -> None:
     if not is_traced(values):
         values = np.asarray(values, float)
         if (at := first_where(~(values >= 0) | np.isinf(values))) is not None:
-            raise ValueError(f"{name}[{at}] is {values[at]}; it must be finite and ≥ 0.")
+            raise ValueError(f"{name}[{at}] is {values[at]}; it must be finite and >= 0.")
 
 
 def working_dtype(arrays: list[Any]) -> np.dtype:

@@ -7,15 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, is_traced
-from jaxcd._model.blocks import CONSTANTS, FIELDS, LIMITS, Blocks, StaticCost
-from jaxcd._model.cost_check import check_cost
-from jaxcd._model.feasibility import check_reachable
-from jaxcd._model.flat import FlatProblem, flatten, kind_of
+from jaxcd._arrays import PyTree, conventional_members, is_traced
+from jaxcd._captured import Captured
+from jaxcd._model.blocks import CONSTANTS, LIMITS, Blocks, TracedCost
+from jaxcd._model.cost_check import checked_cost, warn_if_meant_for_goods
+from jaxcd._model.feasibility import check_finite, check_reachable
+from jaxcd._model.flat import FlatProblem, flatten
+from jaxcd._model.labels import Labels, is_labelled, same_set, warn_of_position
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.numbers import as_numbers, working_dtype
+from jaxcd._model.params import row_of, with_safe_integers
+
+_NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 
 
+@conventional_members
 @jax.tree_util.register_pytree_with_keys_class
 class Problem:
     """Minimize Σ f_i(x_i) subject to Σ c_i x_i = total and each block's limits.
@@ -25,7 +31,8 @@ class Problem:
         total: A scalar, or shape `(n,)` for n goods. Each block has this shape.
 
     Every x has the tree structure of `blocks`. A problem is a pytree whose leaves are its
-    numbers, so it passes through `jit`, `vmap` and `grad`.
+    numbers, so it passes through `jit`, `vmap` and `grad`. Each cost is traced here, so a
+    problem keeps the values that its costs read now, and the arrays among them are leaves too.
 
     >>> import jaxcd
     >>> problem = jaxcd.Problem({"near": lambda x: x**2, "far": lambda x: 3 * x**2}, total=4)
@@ -35,11 +42,13 @@ class Problem:
 
     blocks: PyTree
     total: Array
+    _goods: Any = None  # their labels
 
-    def __init__(self, blocks: PyTree, total: Any = 0.0) -> None:
+    def __init__(self, blocks: PyTree, total: Any = _NO_TOTAL) -> None:
         if callable(total) or isinstance(total, Blocks):
             raise TypeError("The blocks come first, and then the total: Problem(blocks, total).")
-        written_out = not hasattr(total, "dtype")
+        written_out, no_total = not hasattr(total, "dtype"), total is _NO_TOTAL
+        self._goods = total.index if is_labelled(total) else None
         total = as_numbers("total", total)
         if total.ndim > 1 or total.size == 0:
             raise ValueError(f"total must be a scalar or have shape (n,), got {total.shape}.")
@@ -53,13 +62,16 @@ class Problem:
         dtype = working_dtype(params if written_out else [*params, total])
         x = jax.ShapeDtypeStruct(total.shape, dtype)
 
-        families, tried = [], set()
-        for (where, _), family in zip(named, given, strict=True):
-            _check_limits(family, total.shape, where)
-            families.append(family := _cast(family, dtype))
-            if (kind := kind_of(family)) not in tried:
-                check_cost(family, x, where)
-                tried.add(kind)
+        families: list[Blocks] = []
+        costs: dict[Any, Captured] = {}
+        for (where, _), original in zip(named, given, strict=True):
+            _check_limits(original, total.shape, where)
+            family = _cast(original, x)
+            _match_goods(family, total.shape, self._goods, where)
+            family._traced = _traced_cost(family, x, where, costs, families[-1:])
+            if no_total and original._traced is None and not family._traced.repeated:
+                warn_if_meant_for_goods(family, x, where)
+            families.append(family)
         self.blocks = Layout.structure_of(blocks).unflatten(families)
         self.total = _strong(total, dtype)
 
@@ -70,17 +82,26 @@ class Problem:
 
     def value(self, x: PyTree) -> Array:
         """The objective f(x)."""
-        return _value(self, layout_of(self).conform(x, "x"))
+        return _value(self, conform(self, x, "x"))
 
     def project(self, x: PyTree) -> PyTree:
         """The feasible point nearest to x. Under a trace it is NaN if there is none."""
-        nearest = _project(self, layout_of(self).conform(x, "x"))
-        if not is_traced(nearest) and np.isnan(jax.tree.leaves(nearest)[0]).any():
+        x = conform(self, x, "x")
+        nearest = _project(self, x)
+        if not is_traced(nearest) and not all(
+            np.isfinite(a).all() for a in jax.tree.leaves(nearest)
+        ):
             check_reachable(flat_of(self))
+        if not is_traced(x):
+            check_finite(layout_of(self), x, "x")
         return nearest
 
     def __repr__(self) -> str:
         return f"Problem({self.blocks!r:.200}, total={self.total})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the cost functions, which are traced again when it is loaded."""
+        return Problem, (self.blocks, self.total), {"_goods": self._goods}
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         key = jax.tree_util.GetAttrKey
@@ -95,6 +116,26 @@ class Problem:
 
 def layout_of(problem: Problem) -> Layout:
     return Layout.of(problem.blocks, problem.total)
+
+
+def labels_of(problem: Problem) -> Labels:
+    return Labels(
+        tuple(family._labels for _, family in families_of(problem.blocks)), problem._goods
+    )
+
+
+def conform(problem: Problem, x: PyTree, name: str) -> PyTree:
+    """A user's x as arrays, with any labels matched to the problem's."""
+    check_precision(problem)
+    return layout_of(problem).conform(x, name, labels=labels_of(problem))
+
+
+def check_precision(problem: Problem) -> None:
+    if problem.total.dtype == np.float64 and not jax.config.jax_enable_x64:
+        raise ValueError(
+            "The problem was built in float64, but x64 is off here. Use it where x64 is on, as "
+            "inside the same enable_x64() block, or build it again."
+        )
 
 
 def flat_of(problem: Problem) -> FlatProblem:
@@ -147,13 +188,50 @@ def _strong(value: Any, dtype: np.dtype) -> Array:
     return jax.device_put(np.array(value, dtype))
 
 
-def _cast(family: Blocks, dtype: np.dtype) -> Blocks:
+def _cast(family: Blocks, x: jax.ShapeDtypeStruct) -> Blocks:
     def param(leaf: Any) -> Array:
         floating = jnp.issubdtype(leaf.dtype, jnp.floating)
         keep = leaf.dtype == bool or (isinstance(leaf, jax.Array) and not floating)
-        return jnp.asarray(leaf) if keep else _strong(leaf, dtype)
+        return jnp.asarray(leaf) if keep else _strong(leaf, x.dtype)
 
-    fields = {"params": jax.tree.map(param, family.params)}
+    cast = object.__new__(Blocks)
+    vars(cast).update(vars(family), params=jax.tree.map(param, family.params))
+    if family._traced is None:
+        cast.params = with_safe_integers(cast.params, family.cost, x)
     for name in (*CONSTANTS, *LIMITS):
-        fields[name] = jax.tree.map(lambda leaf: _strong(leaf, dtype), getattr(family, name))
-    return Blocks.tree_unflatten(StaticCost(family.cost), [fields[name] for name in FIELDS])
+        setattr(cast, name, jax.tree.map(lambda a: _strong(a, x.dtype), getattr(family, name)))
+    return cast
+
+
+def _match_goods(family: Blocks, shape: tuple[int, ...], goods: Any, where: str) -> None:
+    """Put labelled limits in the order of the goods, or check them against the blocks' labels."""
+    wanted = goods if shape else family._labels
+    for name, own in (family._limit_labels or {}).items():
+        if wanted is None or len(own) != len(wanted) or own.equals(wanted):
+            continue
+        if same_set(own, wanted):
+            setattr(family, name, getattr(family, name)[..., own.get_indexer(wanted)])
+        else:
+            warn_of_position(f"{where}: {name}", own, wanted)
+    family._limit_labels = None
+    if family._labels is not None and len(family._labels) != family.count:
+        family._labels = None  # they were those of the goods
+
+
+def _traced_cost(
+    family: Blocks,
+    x: jax.ShapeDtypeStruct,
+    where: str,
+    costs: dict[Any, Captured],
+    before: list[Blocks],
+) -> TracedCost:
+    """Each function is traced once. The blocks of another problem keep what they read there."""
+    args = (x,) if family.params is None else (x, row_of(family.params))
+    if family._traced is not None and family._traced.cost.takes(*args):
+        cost = family._traced.cost
+    else:
+        leaves, structure = jax.tree.flatten(args)
+        if (kind := (id(family.cost), structure, tuple(leaves))) not in costs:
+            costs[kind] = checked_cost(family, x, where)
+        cost = costs[kind]
+    return TracedCost(cost, any(other._traced and other._traced.cost is cost for other in before))

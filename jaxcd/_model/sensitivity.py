@@ -9,18 +9,22 @@ from jax import Array, lax
 
 from jaxcd._arrays import epsilon, ratio, usable_scale
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.margins import Margins, margins_at
 from jaxcd._model.newton import DAMPING_EXPONENT, diagonal_of, newton_solver
+from jaxcd._model.scales import scales_at
 
 Point = tuple[Array, Array]  # x and the price
 _REFINEMENTS = 3  # each gains a factor of about the damping, so three get to rounding
 _KINK = 100  # a slope that jumps this many times more than its curvature explains has a kink
 
 
-def differentiable(flat: FlatProblem, x: Array, price: Array, tol: Any) -> tuple[Array, ...]:
-    """Return x, the price and f(x), with the derivatives that they have at an optimum."""
+def differentiable(
+    flat: FlatProblem, x: Array, price: Array, tol: Any
+) -> tuple[Array, Array, Array, Margins]:
+    """x, the price, f(x) and the margins, with the derivatives that they have at an optimum."""
     x, price = lax.stop_gradient((x, price))
-    scale = lax.stop_gradient(flat.scale(x))
-    shift = jnp.maximum(tol, 4 * epsilon(x)) * scale
+    scales = scales_at(lax.stop_gradient(flat), x, tol)
+    scale, shift = lax.stop_gradient(flat.scale(x)), scales.shift
     at_lower, at_upper, kinked = _active_set(flat, x, price, shift)
     free = ~(at_lower | at_upper)
     unit = usable_scale(scale)
@@ -56,22 +60,28 @@ def differentiable(flat: FlatProblem, x: Array, price: Array, tol: Any) -> tuple
     x, price = lax.custom_root(conditions, (x, price), lambda _, found: found, solve_linearized)
     # The Lagrangian's term is zero, but keeps d value / d total = price when no block is free.
     excess = flat.constraint.excess(x)
-    return x, price, flat.value(x) - (price * (excess - lax.stop_gradient(excess))).sum()
+    margins = margins_at(flat, x, price, shift)
+    return (
+        x,
+        price,
+        margins.costs.sum() - (price * (excess - lax.stop_gradient(excess))).sum(),
+        margins,
+    )
 
 
 def _active_set(flat: FlatProblem, x: Array, price: Array, shift: Array) -> tuple[Array, ...]:
-    gradient, smooth_change = flat.gradient_change(x, shift)
-    pushed_down = gradient >= flat.constraint.slopes_at(price)
-    near_lower, near_upper = flat.limits.reached(x, shift)
-    at_lower = near_lower & (pushed_down | ~near_upper)
-    at_upper = near_upper & ~at_lower
+    sides, (_, smooth_change) = (
+        margins_at(flat, x, price, shift).sides,
+        flat.gradient_change(x, shift),
+    )
+    at_lower, at_upper = sides < 0, sides > 0
     if x.ndim > 1:
         return at_lower, at_upper, jnp.zeros(x.shape, bool)
     left, right = (flat.gradient(flat.limits.clip(x + side * shift)) for side in (-1, 1))
     size = jnp.abs(left) + jnp.abs(right)
     jumps = right - left > _KINK * smooth_change
     jumps &= ratio(right - left, size) > epsilon(x) ** 0.5
-    return at_lower, at_upper, jumps & ~near_lower & ~near_upper
+    return at_lower, at_upper, jumps & (sides == 0)
 
 
 def _block_diagonal(apply: Callable[[Array], Array], x: Array) -> Array:

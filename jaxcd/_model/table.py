@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, control, static, struct, take, take_cell, u32
-from jaxcd._model.flat import Family, FlatProblem
+from jaxcd._arrays import PyTree, control, select, static, struct, take, take_cell, take_tree, u32
+from jaxcd._model.family import Ends, Family
+from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 
 # Up to this many costs, evaluating all of them in vector registers beats branching.
@@ -107,37 +108,30 @@ class Block:
         return self._evaluate(Family.gradient, x)
 
     def _evaluate(self, function: Callable[..., Array], x: Array) -> Array:
-        table = self._table
+        table, ends = self._table, self.limits.ends
         if self.index.ndim == 0:
-            return _evaluate(table, function, self.index, x, self._branch)
+            return _evaluate(table, function, (self.index, x, ends), self._branch)
         if self._branch and len(table.flat.families) > FEW_FAMILIES:
-            return lax.map(
-                lambda one: _evaluate(table, function, one[0], one[1], True), (self.index, x)
-            )
-        return jax.vmap(lambda i, y: _evaluate(table, function, i, y, False))(self.index, x)
+            return lax.map(lambda one: _evaluate(table, function, one, True), (self.index, x, ends))
+        return jax.vmap(lambda one: _evaluate(table, function, one, False))((self.index, x, ends))
 
 
 def _evaluate(
-    table: BlockTable, function: Callable[..., Array], index: Array, x: Array, branch: bool
+    table: BlockTable, function: Callable[..., Array], at: tuple[Array, Array, Ends], branch: bool
 ) -> Array:
-    families = table.flat.families
+    families, (index, x, ends) = table.flat.families, at
     if len(families) == 1:
-        return function(families[0], x, _row(table, families[0], index))
+        return function(families[0], x, ends, _row(table, families[0], index))
     number = take_cell(table.packed, index, table.columns.index("family")).astype(jnp.int32)
     if branch:
-        cases = [lambda f=f: function(f, x, _row(table, f, index)) for f in families]
+        cases = [lambda f=f: function(f, x, ends, _row(table, f, index)) for f in families]
         return control.switch(number, cases)
 
     def masked(position: int, family: Family) -> Array:
         # The other families' costs see a block of their own, within its limits.
-        mine, flat = number == position, table.flat
-        row = jax.tree.map(
-            lambda value, leaf: jnp.where(mine, value, leaf[0]),
-            _row(table, family, index),
-            family.params,
-        )
-        inside = jnp.clip(x, *(limit[family.start] for limit in flat.limits.box))
-        return function(family, jnp.where(mine, x, inside) if flat.limits else x, row)
+        mine, first = number == position, take_tree(table.flat.limits.ends, family.start)
+        stand_in = x if first is None else jnp.clip(x, *first), first, take_tree(family.params, 0)
+        return function(family, *select(mine, (x, ends, _row(table, family, index)), stand_in))
 
     return lax.select_n(number, *(masked(*pair) for pair in enumerate(families)))
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import is_traced
+from jaxcd._arrays import conventional_members, is_traced
 from jaxcd._results.batch import as_array
 
 VERSION = 1
@@ -22,6 +22,7 @@ _HEADER = "jaxcd"
 _UNREADABLE = (EOFError, NotImplementedError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
+@conventional_members
 class Saved:
     """A result that can be written as named fields: arrays, plain values, and trees of those."""
 

@@ -7,12 +7,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxcd._arrays import is_traced
+from jaxcd._arrays import conventional_members, is_traced
 from jaxcd._status import Status
 
 _SHOWN = 6  # elements of a batch that are printed
 
 
+@conventional_members
 class Batched:
     """A pytree whose leaves all start with the axes of the batch, if there are any."""
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, epsilon, is_traced, static, struct
+from jaxcd._arrays import PyTree, conventional_members, epsilon, is_traced, static, struct
 from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
+from jaxcd._methods.traits import StepCost
 from jaxcd._results.batch import as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design, check_resumable
 from jaxcd._results.gaps import Gaps
@@ -20,6 +21,7 @@ from jaxcd._results.statistics import RunStatistics
 from jaxcd._results.timed import Timed
 
 
+@conventional_members
 @struct
 class Estimate(Recorded, RunStatistics, Timed):
     """The result of `estimate`.
@@ -38,7 +40,7 @@ class Estimate(Recorded, RunStatistics, Timed):
     _gap_floor: Array | None
     _identity: dict[str, Array]
     _recording: Recording = static()
-    _gradients_per_step: int = static()
+    _step_cost: StepCost = static()
     method: str = static()
 
     @property
@@ -174,3 +176,6 @@ class Interrupted(KeyboardInterrupt):
             "`partial`; at a prompt or in a notebook, sys.last_value.partial."
         )
         self.partial = partial
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.partial,)

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced, static, struct
+from jaxcd._arrays import conventional_members, is_traced, static, struct
 from jaxcd._loops.islands import Census
 from jaxcd._loops.recording import Recording
+from jaxcd._methods.traits import StepCost
 from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design
 from jaxcd._results.gaps import Probability, check_above_floor, describe_gap
 from jaxcd._results.statistics import Interval, as_probability, moments, student_factor
 from jaxcd._results.timed import Timed
+from jaxcd._results.work import Counted, cost_fields, cost_from
 from jaxcd._status import Status
 
 # The thresholds of `reliable`; docs/expected-gap.md has the coverage that they give.
@@ -36,8 +38,9 @@ class Rate(NamedTuple):
     high: Any
 
 
+@conventional_members
 @struct
-class ExpectedGap(Batched, Saved, Timed):
+class ExpectedGap(Batched, Counted, Saved, Timed):
     """The result of `expected_gap`: E f(x^k) - f* at each recorded step, with no bias.
 
     Attributes:
@@ -58,7 +61,7 @@ class ExpectedGap(Batched, Saved, Timed):
     _census: Census  # (islands, records, ...)
     _identity: dict[str, Array]
     _recording: Recording = static()
-    _gradients_per_step: int = static()
+    _step_cost: StepCost = static()
     method: str = static()
 
     @property
@@ -130,7 +133,7 @@ class ExpectedGap(Batched, Saved, Timed):
     def evaluations(self) -> Any:
         """Block gradients that a run has evaluated up to each record, on average."""
         repeats = self._in(self._census.repeats).mean(-2)
-        return self._gradients_per_step * (self.steps.astype(float) + repeats)
+        return self._step_cost.gradients * (self.steps.astype(float) + repeats)
 
     def interval(self, level: float = 0.95) -> Interval:
         """A confidence interval `(low, high)` for the mean. Below the floor it is `(0, floor)`.
@@ -251,7 +254,7 @@ class ExpectedGap(Batched, Saved, Timed):
             "islands": self._islands,
             "identity": self._identity,
             "steps": self.steps,
-            "gradients_per_step": self._gradients_per_step,
+            **cost_fields(self._step_cost),
             "method": self.method,
             "seconds": self.seconds,
         }
@@ -266,5 +269,5 @@ class ExpectedGap(Batched, Saved, Timed):
             _census=Census(*(fields[name] for name in ("gaps", "masses", "variance", "repeats"))),
             _identity=fields["identity"],
             _recording=Recording(fields["steps"]),
-            _gradients_per_step=fields["gradients_per_step"],
+            _step_cost=cost_from(fields),
         )._timed(fields["seconds"])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced
+from jaxcd._arrays import conventional_members, is_traced
 from jaxcd._loops.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability
 
@@ -18,6 +18,7 @@ class Probability(NamedTuple):
     high: Any
 
 
+@conventional_members
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Gaps(RunStatistics):

@@ -7,22 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, is_traced
+from jaxcd._arrays import PyTree, conventional_members, is_traced
 from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
+from jaxcd._methods.traits import StepCost
 from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched
+from jaxcd._results.work import Counted, cost_fields, cost_from
 
 # The names under which files hold the fields of a record. They are part of the format.
 _STORED = ("values", "gaps", "repeats", "metrics")
 
 
-class Recorded(Batched, Saved):
+@conventional_members
+class Recorded(Batched, Counted, Saved):
     x: PyTree
     status: Any
     _records: Record
     _recording: Recording
-    _gradients_per_step: int
+    _step_cost: StepCost
 
     @property
     def steps(self) -> np.ndarray:
@@ -42,7 +45,7 @@ class Recorded(Batched, Saved):
     @property
     def evaluations(self) -> Any:
         """Block gradients evaluated up to each record, with the shape of `values`."""
-        return count_evaluations(self._recording, self._gradients_per_step, self._records)
+        return count_evaluations(self._recording, self._step_cost.gradients, self._records)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         names = ("steps", "values", "evaluations", "status")
@@ -70,7 +73,7 @@ class Recorded(Batched, Saved):
             "x": self.x,
             "status": self.status,
             "steps": self.steps,
-            "gradients_per_step": self._gradients_per_step,
+            **cost_fields(self._step_cost),
         }
 
     @staticmethod
@@ -80,7 +83,7 @@ class Recorded(Batched, Saved):
             "status": fields["status"],
             "_records": Record(*(fields[name] for name in _STORED)),
             "_recording": Recording(fields["steps"]),
-            "_gradients_per_step": fields["gradients_per_step"],
+            "_step_cost": cost_from(fields),
         }
 
 

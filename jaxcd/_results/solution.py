@@ -1,15 +1,26 @@
 """The result of a solve."""
 
+from typing import Any
+
+import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, static, struct
+from jaxcd._arrays import PyTree, conventional_members, static, struct
+from jaxcd._methods.traits import StepCost
+from jaxcd._model.labels import Labels
+from jaxcd._model.layout import Layout
+from jaxcd._model.margins import Margins
 from jaxcd._results.batch import Batched, describe_statuses
+from jaxcd._results.work import Counted
 from jaxcd._status import Status
 
+_SHOWN = 6  # entries of an array, and families, that are printed
 
+
+@conventional_members
 @struct
-class Solution(Batched):
+class Solution(Batched, Counted):
     """The result of `solve`. Check `converged` before you use the rest.
 
     Attributes:
@@ -32,7 +43,12 @@ class Solution(Batched):
     steps: Array
     evaluations: Array
     status: Array
+    _margins: Margins
     method: str = static()
+    _layout: Layout = static()
+    _step_cost: StepCost = static()
+    _if_stalled: str = static()
+    _labels: Labels | None = static(default=None)
 
     @property
     def converged(self) -> Array:
@@ -42,16 +58,79 @@ class Solution(Batched):
     @property
     def message(self) -> str:
         """What the status means, and what to do. For a batch, a line for each status in it."""
-        return "\n".join(Status(code).message for code in np.unique(np.asarray(self.status)))
+        lines = []
+        for code in np.unique(np.asarray(self.status)):
+            advice = self._if_stalled if code == Status.STALLED else ""
+            lines.append(f"{Status(code).message} {advice}".rstrip())
+        return "\n".join(lines)
+
+    @property
+    def limit_prices(self) -> PyTree:
+        """Like x: d value / d the limit that binds, and 0 where none does."""
+        split = self._layout.split
+        for _ in self.batch_shape:
+            split = jax.vmap(split)
+        return split(self._margins.limit_prices)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each block, under the labels of its params.
+
+        The columns are `x`, `cost`, `marginal_cost`, `limit` (the one that binds: "lower",
+        "upper" or missing) and `limit_price`. With several goods, all but `cost` are repeated
+        for each, as in `x[0]`. Several families, and a batch, add levels to the index.
+        """
+        import pandas
+
+        if self.batch_shape:
+            frames = {k: element.to_dataframe() for k, element in enumerate(self)}
+            return pandas.concat(frames, names=["batch"])
+        layout, margins = self._layout, self._margins
+        labels = self._labels or Labels((None,) * len(layout.counts), None)
+        columns = {
+            "x": layout.join(self.x),
+            "cost": margins.costs,
+            "marginal_cost": margins.marginal_costs,
+            "limit": np.array([None, "upper", "lower"], object)[np.asarray(margins.sides)],
+            "limit_price": margins.limit_prices,
+        }
+        table: dict[str, Any] = {}
+        for name, values in columns.items():
+            goods = range(values.shape[-1]) if labels.goods is None else labels.goods
+            parts = zip(goods, np.asarray(values).T, strict=True) if values.ndim > 1 else ()
+            table |= {f"{name}[{good}]": part for good, part in parts} or {name: np.asarray(values)}
+        rows = [
+            range(n or 1) if own is None else own
+            for n, own in zip(layout.counts, labels.blocks, strict=True)
+        ]
+        if len(rows) == 1:
+            return pandas.DataFrame(table, rows[0])
+        index = [
+            (name, label) for name, own in zip(layout.names, rows, strict=True) for label in own
+        ]
+        return pandas.DataFrame(
+            table, pandas.MultiIndex.from_tuples(index, names=["family", "block"])
+        )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.status.shape
 
     def _describe(self) -> str:
-        price = np.array2string(np.asarray(self.price), precision=7, threshold=6)
+        parts = [_briefly(leaf) for leaf in jax.tree.leaves(self.x)]
+        if len(parts) > 1:
+            named = [
+                f"{name}: {part}" for name, part in zip(self._layout.names, parts, strict=True)
+            ]
+            parts = ["{" + ", ".join(named[:_SHOWN] + ["..."] * (len(named) > _SHOWN)) + "}"]
+        x, price = parts[0], _briefly(self.price)
         return (
-            f"Solution({describe_statuses(self.status)}, value {self.value:.10g}, price {price}, "
-            f"gap {self.gap:.1e}, residual {self.residual:.1e}, "
+            f"Solution({describe_statuses(self.status)}, x {x}, value {self.value:.10g}, "
+            f"price {price}, gap {self.gap:.1e}, residual {self.residual:.1e}, "
             f"{self.steps} steps of {self.method})"
         )
+
+
+def _briefly(array: Any) -> str:
+    formats: Any = {"float_kind": "{:.7g}".format}
+    text = np.array2string(np.asarray(array), threshold=_SHOWN, edgeitems=2, formatter=formats)
+    return " ".join(text.split())

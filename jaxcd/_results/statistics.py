@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced
+from jaxcd._arrays import conventional_members, is_traced
 from jaxcd._results.batch import Batched, as_array
 
 _RUNS_PER_SQUARED_SKEW = 25  # Cochran's rule; docs/studies.md has the measured coverage
@@ -26,6 +26,7 @@ class Moments(NamedTuple):
     skew: Any
 
 
+@conventional_members
 class RunStatistics(Batched):
     """Statistics of `values`, which has a row a run. A run that is NaN makes them NaN."""
 

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, static, struct
+from jaxcd._arrays import PyTree, conventional_members, static, struct
 from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
+from jaxcd._methods.traits import StepCost
 from jaxcd._results.batch import describe_statuses, tabulate
 from jaxcd._results.recorded import Recorded
 
 
+@conventional_members
 @struct
 class Trace(Recorded):
     """The result of `run`.
@@ -25,7 +27,7 @@ class Trace(Recorded):
     status: Array
     _records: Record
     _recording: Recording = static()
-    _gradients_per_step: int = static()
+    _step_cost: StepCost = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced, take, u32
+from jaxcd._arrays import conventional, is_traced, take, u32
 from jaxcd._model.layout import Layout
 from jaxcd._model.numbers import as_numbers, check_nonnegative, first_where
 
@@ -34,10 +34,11 @@ class Graph:
     probabilities: Any
     _num_nodes: int | None
 
+    @conventional
     def __init__(self, edges: Any, probabilities: Any = None) -> None:
         edges = as_numbers("edges", edges)
         if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
-            raise ValueError(f"edges must have shape (E, 2) with E ≥ 1, got {edges.shape}.")
+            raise ValueError(f"edges must have shape (E, 2) with E >= 1, got {edges.shape}.")
         if not jnp.issubdtype(edges.dtype, jnp.integer):
             raise TypeError(f"edges must be integer block indices, got {edges.dtype}.")
         probabilities = _as_probabilities(probabilities, len(edges))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced
+from jaxcd._arrays import conventional, is_traced
 from jaxcd._attributes import AttributeTree
 from jaxcd._model.numbers import as_numbers, check_nonnegative
 from jaxcd._model.problem import Problem
@@ -61,6 +61,7 @@ class Weighted(Sampler):
 
     weights: Array
 
+    @conventional
     def __init__(self, weights: Any) -> None:
         weights = as_numbers("weights", weights)
         if weights.ndim != 1:

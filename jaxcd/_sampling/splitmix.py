@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import u32
+from jaxcd._xla.batches import key_by_key
 from jaxcd._xla.fusion import product_high
 
 Word = Any
@@ -23,7 +24,12 @@ _LOW = 0xFFFFFFFF
 
 def seed(key: Array) -> Array:
     """The generator's state as uint32 (high, low)."""
-    return jax.random.bits(key, (2,), u32)
+    return key_by_key(lambda key: jax.random.bits(key, (2,), u32), key)
+
+
+def folded(key: Array, number: Any) -> Array:
+    """`jax.random.fold_in`, which gives the same key under `vmap` for every kind of key."""
+    return key_by_key(jax.random.fold_in, key, number)
 
 
 def skip(state: Array, count: Any) -> Array:

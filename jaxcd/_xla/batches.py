@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, PartitionSpec
 
 from jaxcd._xla import control
+from jaxcd._xla.conventions import conventional
 from jaxcd._xla.loops import with_derivatives_of
 from jaxcd._xla.programs import traced, under_transformation
 
@@ -26,6 +27,13 @@ def in_turn(function: Callable[..., T], *args: Any) -> T:
     return sequential_vmap(program.__call__)(closure)
 
 
+def key_by_key(function: Callable[..., T], key: jax.Array, *args: Any) -> T:
+    """A random function. Under `vmap`, all generators but Threefry would use the first key only."""
+    if "threefry" in str(jax.random.key_impl(key)):
+        return function(key, *args)
+    return in_turn(function, key, *args)
+
+
 def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
     """Let each device take its own part of a batch that is spread over a mesh.
 
@@ -34,6 +42,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.wraps(driver)
+    @conventional
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if not under_transformation():
             return driver(*args, **kwargs)
@@ -64,6 +73,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+@conventional
 def _sharded_batch(call: Callable[..., T], size: int, batched: Any, values: list[Any]) -> Any:
     (varies,) = batched
     batch = jax.vmap(call, ([0 if flag else None for flag in varies],))

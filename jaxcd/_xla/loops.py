@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._xla import control
+from jaxcd._xla.conventions import conventional
 from jaxcd._xla.programs import traced
 
 T = TypeVar("T")
@@ -60,6 +61,7 @@ def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> C
     """
     wrapped = jax.custom_jvp(lambda *args: function(*args))
 
+    @conventional
     def rule(primals: Any, tangents: Any) -> Any:
         # What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN.
         (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)

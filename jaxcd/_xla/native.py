@@ -42,18 +42,18 @@ def natively(function: Callable[..., T], *args: Any) -> T:
     return _as_one_kernel(function, *args) if OLD_XLA else function(*args)
 
 
-def joined(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) -> Any:
+def joined(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
     """The results of `function(part, *arrays)` for each part, end to end."""
     return (_join_many if len(parts) > _MANY_PARTS else _join)(function, parts, *arrays)
 
 
-def _join(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) -> Any:
+def _join(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
     results = (function(part, *arrays) for part in parts)
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *results)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _join_many(function: Callable[..., Any], parts: Sequence[Any], *arrays: Array) -> Any:
+def _join_many(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
     return _as_one_kernel(_join, function, parts, *arrays)
 
 
@@ -63,7 +63,10 @@ def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
     program, closure = traced(lambda: function(*args))
     if not all([*map(_is_plain_array, closure), *map(_can_inline, primitives(program.jaxpr))]):
         return program(closure)
-    from jax.experimental.xla_metadata import set_xla_metadata
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:  # it is experimental; without it the loop is only slower
+        return program(closure)
 
     def marked(closure: list[Array]) -> T:
         call = jax.jit(lambda inputs: _touching(inputs, jax.tree.leaves(program(inputs))))
@@ -73,7 +76,9 @@ def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
         return jax.tree.unflatten(program.outputs, [first, *rest])
 
     def on_a_cpu(closure: list[Array]) -> T:
-        return control.platform_dependent(closure, cpu=sequential_vmap(marked), default=program)
+        return control.platform_dependent(
+            closure, cpu=sequential_vmap(marked), default=program.__call__
+        )
 
     # Only this very program was checked: derivatives go unmarked, and batches go in turn.
     return with_derivatives_of(program.__call__, on_a_cpu)(closure)

@@ -31,10 +31,13 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
 
 def under_transformation() -> bool:
     """Whether the caller is inside `jit`, `vmap` or `grad`, even if no argument shows it."""
-    home = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    now = home.get_opaque_trace_state()  # type: ignore[attr-defined]
+    state = getattr(jax.extend.core, "get_opaque_trace_state", None)
+    state = state or getattr(jax.core, "get_opaque_trace_state", None)
+    if state is None or not hasattr(jax.core, "eval_context"):
+        return isinstance(jax.numpy.zeros(()), jax.core.Tracer)  # this sees only `jit`
+    now = state()
     with jax.core.eval_context():
-        return now != home.get_opaque_trace_state()  # type: ignore[attr-defined]
+        return now != state()
 
 
 def inner_programs(value: Any) -> list[Any]:

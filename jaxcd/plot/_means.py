@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxcd._arrays import conventional
 from jaxcd._results.batch import elements
 from jaxcd._results.estimate import Estimate
 from jaxcd.plot._studies import Curve, Study, suffix_of, unpack
@@ -17,6 +18,7 @@ from jaxcd.theory._comparison import Comparison
 _LEGEND_ENTRIES = 12
 
 
+@conventional
 def convergence(
     study: Study,
     analysis: Analysis | None = None,
@@ -46,6 +48,7 @@ def convergence(
     return finish(ax, steps, AXES["steps"])
 
 
+@conventional
 def methods(
     studies: Mapping[str, Study] | Sequence[Study] | Study,
     analysis: Analysis | None = None,
@@ -68,12 +71,15 @@ def methods(
     for label, study in listed:
         for curve in unpack(study, analysis)[0]:
             name = f"{label or curve.timed.method}{curve.suffix}"
+            if by == "evaluations" and curve.timed.evaluations_assumed:
+                name += " (assumed N a step)"
             _draw_gap(ax, curve.work(by), curve.mean, color(len(drawn)), name, level)
             drawn.append(curve)
     _frame_gaps(ax, drawn, _highest(drawn))
     return finish(ax, drawn[0].mean.steps, AXES[by])
 
 
+@conventional
 def metric(
     study: Comparison | Estimate,
     name: str,

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxcd._arrays import conventional
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd.plot._studies import Curve, Study, unpack
 from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend
 from jaxcd.theory._analysis import Analysis, name_source
 
 
+@conventional
 def success(
     study: Study,
     analysis: Analysis | None = None,
@@ -36,6 +38,7 @@ def success(
     return with_legend(ax)
 
 
+@conventional
 def failure(
     study: Study,
     analysis: Analysis | None = None,

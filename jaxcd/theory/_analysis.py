@@ -11,14 +11,7 @@ from jaxcd._results.statistics import as_probability
 from jaxcd.theory._bounds import Constants, Theorem
 from jaxcd.theory._guarantees import Guarantees
 
-_SYMBOLS = {
-    "optimum": "f*",
-    "initial_gap": "Δ₀",
-    "distance_sq": "R̃²",
-    "radius_sq": "R²",
-    "mu": "μ",
-    "gamma": "γ",
-}
+_CONSTANTS = ("optimum", "initial_gap", "distance_sq", "radius_sq", "mu", "gamma")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +120,7 @@ class Analysis:
             return entry
         if strong and not self.mu > 0:
             return (
-                "it needs μ > 0, and μ = 0 here. If the costs are strongly convex, give convexity"
+                "it needs mu > 0, and mu = 0 here. If the costs are strongly convex, give convexity"
             )
         if entry.needs_radius and math.isinf(self.radius_sq):
             return "it needs a finite R², and none is known. Pass radius_sq to analyze"
@@ -142,8 +135,8 @@ class Analysis:
 
     def __repr__(self) -> str:
         lines = [
-            f"  {symbol} = {getattr(self, name):.8g} ({self.accuracy[name]})"
-            for name, symbol in _SYMBOLS.items()
+            f"  {name} = {getattr(self, name):.8g} ({self.accuracy[name]})"
+            for name in _CONSTANTS
             if self.accuracy[name] != "unknown"
         ]
         if self._guarantees.obstacle:

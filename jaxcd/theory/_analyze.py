@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, block_sum, epsilon, is_traced
+from jaxcd._arrays import PyTree, block_sum, conventional, epsilon, is_traced
 from jaxcd._drivers.inputs import check_call, name_method
 from jaxcd._drivers.solve import solve
 from jaxcd._methods.method import Method, traits_of
@@ -34,6 +34,7 @@ from jaxcd.theory._radius import radius_bound
 Found = dict[str, tuple[float, str]]  # each constant, and how accurate it is
 
 
+@conventional
 def analyze(
     problem: Problem,
     x0: PyTree = None,

@@ -1,5 +1,6 @@
 """The bounds and step counts as formulas. m is N - 1 for pairs, and in general 1 / γ."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,11 +16,16 @@ class Constants(NamedTuple):
     mu: float
 
 
-class Theorem(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Theorem:
     bound: Callable[[Constants, np.ndarray], np.ndarray]  # on E f(x^k) - f*
     iterations: Callable[[Constants, float, float], float]  # for P[f - f* ≤ ε] ≥ 1 - ρ
     needs_radius: bool = False
     rate: Callable[[Constants], float] = lambda _: 0.0  # a linear bound falls as (1 - rate)^k
+
+    def __reduce__(self) -> str:
+        """Its formulas are lambdas, so it is pickled by its name in this module."""
+        return next(name for name, value in globals().items() if value is self)
 
 
 def _power(rate: float, k: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree
+from jaxcd._arrays import PyTree, conventional
 from jaxcd._drivers.estimate import estimate
 from jaxcd._drivers.expected_gap import expected_gap
 from jaxcd._methods.method import Method
@@ -43,6 +43,7 @@ class Comparison:
     def __repr__(self) -> str:
         return self._table({})
 
+    @conventional
     def _table(self, extra: dict[str, np.ndarray]) -> str:
         """`extra` has more columns, with a number for each record."""
         study, best = self._mean, self.analysis.optimum

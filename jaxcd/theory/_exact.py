@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcd._arrays import PyTree, as_count
+from jaxcd._arrays import PyTree, as_count, conventional
 from jaxcd._drivers.inputs import check_call
 from jaxcd._methods.block_method import scheme_of
 from jaxcd._methods.method import Method, traits_of
@@ -21,6 +21,7 @@ MAX_WORK = 10**10  # (N n)² steps
 _STEP_OVERHEAD = 1000  # what a step costs at any size, in the same units
 
 
+@conventional
 def exact_expectation(
     problem: Problem,
     steps: int,
@@ -49,13 +50,14 @@ def exact_expectation(
     if blocks * goods > MAX_UNKNOWNS or ((blocks * goods) ** 2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
             f"N n = {blocks * goods:,} with {steps:,} steps is past the limit of the exact "
-            f"expectation: N n ≤ {MAX_UNKNOWNS:,} and (N n)² steps ≤ {MAX_WORK:.0e}. Use estimate."
+            f"expectation: N n <= {MAX_UNKNOWNS:,} and (N n)² steps <= {MAX_WORK:.0e}. "
+            "Use expected_gap."
         )
     flat, start, solution = solved(problem, method, x0)
     best, c = flat.layout.join(solution.x), flat.constraint.coefficients
     if (block := first_where(~is_quadratic(flat, best))) is not None:
         raise ValueError(
-            f"The cost of {flat.layout.name_block(block)} is not quadratic. Use estimate."
+            f"The cost of {flat.layout.name_block(block)} is not quadratic. Use expected_gap."
         )
     if flat.lipschitz is None or has_finite_limits(flat) or not c.all():
         raise ValueError("The exact expectation needs lipschitz, no limits and no zero weights.")

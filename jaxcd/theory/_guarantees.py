@@ -64,7 +64,7 @@ def guarantees_for(problem: Problem, flat: FlatProblem, method: Method) -> Guara
 
 def _momentum(flat: FlatProblem, momentum: Momentum) -> tuple[Entry, Entry]:
     if flat.convexity is not None and (flat.convexity > 0).all():
-        return "Accelerated uses its form for μ > 0 here; see linear_bound", bounds.NESTEROV_STRONG
+        return "Accelerated uses its form for mu > 0 here; see linear_bound", bounds.NESTEROV_STRONG
     no_mu = "Accelerated has a linear bound only when every block has a positive convexity"
     if momentum.restarts:
         return "restarts have no proven bound; use Accelerated(restart=False)", no_mu

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import as_count
+from jaxcd._arrays import as_count, conventional
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._sampling.graph import Graph
@@ -15,6 +15,7 @@ from jaxcd.theory._network import incidence, scaled_lipschitz, shares_of, slow_m
 _MODES = 24
 
 
+@conventional
 def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
     """The same edges, with probabilities that raise γ. The result is never worse than `graph`.
 
@@ -35,9 +36,7 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
     Pairwise(graph).check(problem)
     steps, flat = as_count("steps", steps, least=1), flat_of(problem)
     if not (has_positive_lipschitz(flat) and flat.constraint.coefficients.all()):
-        raise ValueError(
-            "γ is defined only if every block has a positive lipschitz and a weight ≠ 0."
-        )
+        raise ValueError("gamma needs a positive lipschitz and a nonzero weight for every block.")
     lipschitz, edges = scaled_lipschitz(flat), np.asarray(graph.edges)
     moves, usable = incidence(edges, lipschitz), edges[:, 0] != edges[:, 1]
 

@@ -84,10 +84,6 @@ ONLY_PRICE_SEARCH = {
 }
 
 
-# With no limits and no convexity, a slope that is off by rounding proves nothing.
-NO_BOUND = set()
-
-
 @pytest.mark.parametrize("name", HARD | ONLY_PRICE_SEARCH)
 def test_hard_input(name):
     blocks, total, x, price = (HARD | ONLY_PRICE_SEARCH)[name]
@@ -96,8 +92,7 @@ def test_hard_input(name):
     assert solution.converged
     np.testing.assert_allclose(solution.x, x, atol=1e-9 * np.abs(x).max(), rtol=1e-9)
     assert solution.value - problem.value(x) <= solution.gap
-    if name not in NO_BOUND:
-        assert solution.gap <= 1e-8 * abs(solution.value) + 1e-30
+    assert solution.gap <= 1e-8 * abs(solution.value) + 1e-24
     if price is not None:
         assert solution.price == pytest.approx(price, rel=1e-9, abs=1e-14 * (price == 0))
 

@@ -115,7 +115,7 @@ BAD = {
     r"x has shape \(3,\)": lambda: Problem(Blocks(scaled, [1, 2])).value([1, 2, 3]),
     "tree structure": lambda: Problem({"a": jnp.square}).value([1]),
     r"reach \[-inf, 3\]": lambda: Problem(Blocks(scaled, [1, 2], upper=[1, 2]), 4).project([0, 0]),
-    "Block 1.*convex only for a ≥ 0": lambda: costs.quadratic([1, -1]),
+    "Block 1.*convex only for a >= 0": lambda: costs.quadratic([1, -1]),
     "convex only for a · exponent": lambda: costs.power([1, 1], 0.5),
     "at least one must list": lambda: costs.quadratic(1.0),
 }

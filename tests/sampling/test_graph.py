@@ -27,7 +27,7 @@ def test_graph_from_networkx():
         ([(0, 1), (1, 10**9)], None, "block 2 is cut off"),
         ([(0, 1), (1, 2), (2, 3), (3, 4)], None, "refer to block 4"),
         ([(0, -1)], None, "start at 0"),
-        ([(0, 1)], [-1], "finite and ≥ 0"),
+        ([(0, 1)], [-1], "finite and >= 0"),
         ([(0, 1)], [1, 1], "1 edges"),
         ([0, 1], None, r"shape \(E, 2\)"),
     ],

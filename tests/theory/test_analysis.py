@@ -61,7 +61,7 @@ def test_optimum_that_is_not_unique():
     assert (analysis.mu, analysis.initial_gap) == (0, 2)
     assert analysis.distance_sq == pytest.approx(4 + 1 + 1)  # to (0, 4, -4)
     assert analysis.radius_sq == pytest.approx(6)
-    with pytest.raises(ValueError, match="needs μ > 0"):
+    with pytest.raises(ValueError, match="needs mu > 0"):
         analysis.linear_bound(1)
 
 

@@ -1,0 +1,61 @@
+"""Finding out what an optax optimizer does, by trying it on two numbers."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import epsilon, is_traced, traced
+
+# A schedule may hide its weight decay at first, so the optimizer is tried at these step counts.
+_COUNTS = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10**4, 10**5, 10**6)
+_FAR = 1000.0  # from the origin, where even a small decay shows
+
+
+class Habits(NamedTuple):
+    searches: bool  # it evaluates the objective itself
+    decays: bool  # it pulls x towards 0
+
+
+def habits_of(optimizer: Any) -> Habits:
+    return (_habits if isinstance(optimizer, Hashable) else _habits.__wrapped__)(optimizer)
+
+
+@functools.lru_cache(maxsize=64)
+def _habits(optimizer: Any) -> Habits:
+    import optax
+
+    update, calls = optax.with_extra_args_support(optimizer).update, list[None]()
+
+    def move(x: Array, count: Array, slope: Array) -> Array:
+        """The update at x, on a parabola that has this slope there."""
+
+        def parabola(y: Array) -> Array:
+            calls.append(None)
+            return (slope * (y - x) + (y - x) ** 2 / 2).sum()
+
+        def at_count(path: Any, leaf: Any) -> Any:
+            is_count = getattr(path[-1], "name", None) == "count" and not calls
+            return count.astype(leaf.dtype) if is_count else leaf
+
+        state, gradient = jax.tree.map_with_path(at_count, optimizer.init(x)), slope + 0 * x
+        return update(gradient, state, x, value=0 * x[0], grad=gradient, value_fn=parabola)[0]
+
+    def pull(count: Array) -> Array:
+        # With no gradient, only decay moves x. A line search would undo that, so it is given a
+        # slope, and must then take the same step wherever x is.
+        slope = searches * jnp.array([1.0, -2.0])
+        near, far = (move(jnp.full(2, size), count, slope) for size in (1.0, _FAR))
+        return (jnp.abs(near - far) > searches * 16 * _FAR * epsilon(near)).any()
+
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    jax.eval_shape(move, jax.ShapeDtypeStruct((2,), number.dtype), number, number)
+    searches = bool(calls)
+    program, closure = traced(lambda: jax.lax.map(pull, jnp.array(_COUNTS)).any())
+    if is_traced(closure):
+        return Habits(searches, False)  # `solve` still judges the result by itself
+    with jax.ensure_compile_time_eval():
+        return Habits(searches, bool(program(closure)))

@@ -1,0 +1,48 @@
+"""What each block pays at the margin, and which limits hold it back."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import epsilon, per_block
+from jaxcd._model.flat import FlatProblem
+
+
+class Margins(NamedTuple):
+    """Arrays with a row a block."""
+
+    costs: Array
+    marginal_costs: Array
+    slopes: Array  # c_i λ
+    sides: Array  # -1 where the lower limit binds, 1 where the upper one does, and else 0
+
+    @property
+    def limit_prices(self) -> Array:
+        """d value / d limit. A limit that is met, but holds nothing back, has the price 0."""
+        pressure = self.marginal_costs - self.slopes
+        return jnp.where(self.sides * pressure < 0, pressure, 0)
+
+
+def margins_at(flat: FlatProblem, x: Array, price: Array, shift: Any) -> Margins:
+    """`shift` is how near a limit counts as on it."""
+    gradient, slopes = flat.gradient(x), flat.constraint.slopes_at(price)
+    near_lower, near_upper = flat.limits.reached(x, shift)
+    at_lower = near_lower & ((gradient >= slopes) | ~near_upper)
+    sides = jnp.where(at_lower, -1, jnp.where(near_upper, 1, 0)).astype(jnp.int8)
+    return Margins(flat.values(x), gradient, slopes, sides)
+
+
+def belong_to(margins: Margins, flat: FlatProblem, x: Array, price: Array) -> Array:
+    """Whether a point that was optimal with these margins is optimal for this problem too."""
+    margins, flat, x, price = lax.stop_gradient((margins, flat, x, price))
+    half_digits, scale = max(epsilon(x), epsilon(margins.costs)) ** 0.5, flat.scale(x)
+    (gradient, curvature), slopes = flat.curvature_guess(x), flat.constraint.slopes_at(price)
+    slack = half_digits * (jnp.abs(gradient) + jnp.abs(slopes) + per_block(curvature, x) * scale)
+    pairs = (gradient, margins.marginal_costs), (slopes, margins.slopes)
+    same = [(mine == theirs) | (jnp.abs(mine - theirs) <= slack) for mine, theirs in pairs]
+    at_lower, at_upper = flat.limits.reached(x, half_digits * scale)
+    held = jnp.where(margins.sides < 0, at_lower, at_upper) | (
+        jnp.abs(margins.limit_prices) <= slack
+    )
+    return (same[0] & same[1] & held).all() & flat.is_feasible(x)

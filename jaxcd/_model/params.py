@@ -1,0 +1,119 @@
+"""Reading a family's params as users hold them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcd._arrays import Program, PyTree, is_traced, primitives, traced
+from jaxcd._model.labels import is_labelled
+from jaxcd._model.numbers import as_numbers, first_where, is_number_list
+
+_GUESSED_GOODS = (2, 3, 4, 24)  # beside the sizes that the params show
+_CAN_OVERFLOW = frozenset(
+    """add cumprod cumsum dot_general integer_pow mul neg pow reduce_prod reduce_sum square
+    sub""".split()  # noqa: SIM905
+)
+
+
+def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
+    """Read lists as arrays, and a DataFrame as a dict of its columns.
+
+    A leaf that does not hold numbers alone becomes None if the cost does not read it.
+    """
+
+    def is_leaf(node: Any) -> bool:
+        return _is_written_array(node) or (
+            type(node) is list and bool(node) and isinstance(node[0], str)
+        )
+
+    def columns(node: Any) -> Any:
+        return dict(node.items()) if is_labelled(node) and node.ndim == 2 else node
+
+    params = jax.tree.map(columns, params, is_leaf=is_leaf)
+    named, structure = jax.tree.flatten_with_path(params, is_leaf=is_leaf)
+    leaves, flaws = [], dict[int, Exception]()
+    for number, (path, leaf) in enumerate(named):
+        try:
+            leaves.append(_without_nan(f"params{jax.tree_util.keystr(path)}", leaf, where))
+        except (TypeError, ValueError) as error:
+            leaves.append(None)
+            flaws[number] = error
+    if flaws:
+        _refuse_if_read(cost, structure, leaves, flaws)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def row_of(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
+
+
+def try_trace(cost: Callable[..., Any], *args: PyTree) -> Program | None:
+    """The cost's program, if it takes these arguments and returns a number."""
+    try:
+        program, _ = traced(cost, *args)
+    except Exception:  # the user's code may raise anything
+        return None
+    return program if [v.aval.shape for v in program.jaxpr.outvars] == [()] else None
+
+
+def with_safe_integers(params: PyTree, cost: Callable[..., Any], x: jax.ShapeDtypeStruct) -> PyTree:
+    """If the cost does arithmetic on integers, all that it can take as floats become floats."""
+    leaves, structure = jax.tree.flatten(params)
+    whole = [k for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.integer)]
+    if not whole or (program := try_trace(cost, x, row_of(params))) is None:
+        return params
+    if any(
+        e.primitive.name in _CAN_OVERFLOW and jnp.issubdtype(e.outvars[0].aval.dtype, jnp.integer)
+        for e in primitives(program.jaxpr)
+    ):
+        for number in whole:
+            trial = [*leaves[:number], leaves[number].astype(x.dtype), *leaves[number + 1 :]]
+            if try_trace(cost, x, row_of(jax.tree.unflatten(structure, trial))):
+                leaves = trial
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _without_nan(name: str, leaf: Any, where: str) -> Any:
+    array = as_numbers(name, leaf)
+    if not is_traced(array) and (row := first_where(np.isnan(array))) is not None:
+        raise ValueError(f"{where}, block {row}: {name} is NaN. Replace or drop the missing value.")
+    return array
+
+
+def _refuse_if_read(
+    cost: Callable[..., Any], structure: Any, leaves: list[Any], flaws: dict[int, Exception]
+) -> None:
+    """A leaf is not read if the cost does the same with and without it.
+
+    The shape of x is not known yet, so any is taken with which the cost works.
+    """
+    sound = [leaf for leaf in leaves if leaf is not None]
+    sizes = dict.fromkeys([*(size for a in sound for size in a.shape[1:]), *_GUESSED_GOODS])
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+
+    def length(shape: tuple[int, ...], left_out: Any) -> int | None:
+        rows = [
+            None if k in left_out else number if a is None else row_of(a)
+            for k, a in enumerate(leaves)
+        ]
+        x = jax.ShapeDtypeStruct(shape, number.dtype)
+        program = try_trace(cost, x, jax.tree.unflatten(structure, rows))
+        return None if program is None else len(list(primitives(program.jaxpr)))
+
+    for shape in [(), *((size,) for size in sizes)] if sound else []:
+        if (whole := length(shape, ())) is not None:
+            for leaf, error in flaws.items():
+                if length(shape, {leaf}) != whole:
+                    raise error
+        if length(shape, flaws) is not None:
+            return
+    raise next(iter(flaws.values()))
+
+
+def _is_written_array(node: Any) -> bool:
+    if type(node) is list and node and type(node[0]) in (list, tuple):
+        return is_number_list(node[0])
+    return type(node) in (list, tuple) and is_number_list(node)

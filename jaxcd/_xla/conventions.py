@@ -1,0 +1,45 @@
+"""The settings under which jaxcd's own code is traced, whatever the caller has chosen.
+
+Strict promotion, checks on broadcasting and the transfer guard are there to check the caller's
+code. jaxcd mixes types, broadcasts and moves results to the host on purpose, and its loops would
+take hours without `jit`. So it sets these four aside while it works, in this thread alone.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def conventional(function: Callable[P, T]) -> Callable[P, T]:
+    """For whatever users call, and for rules that JAX calls later, such as derivatives."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.transfer_guard("allow"),
+            jax.disable_jit(False),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def conventional_members(cls: type[T]) -> type[T]:
+    """The same for the public methods and properties that a class defines."""
+    members: dict[str, Any] = dict(vars(cls))
+    for name, member in members.items():
+        if name.startswith(("_", "tree_")) and name not in ("__init__", "__getitem__", "__repr__"):
+            continue
+        if isinstance(member, property) and member.fget is not None:
+            setattr(cls, name, property(conventional(member.fget)))
+        elif inspect.isfunction(member):
+            setattr(cls, name, conventional(member))
+    return cls
