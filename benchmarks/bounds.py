@@ -1,5 +1,4 @@
-"""Measured convergence beside both papers' bounds: the figures and tables of docs/theory.md,
-and the coverage table of docs/studies.md.
+"""Measured convergence beside both papers' bounds: the figures and tables of docs/theory.md.
 
 python -m benchmarks.bounds [--write]
 """
@@ -25,12 +24,12 @@ def cases():
     params = {"a": rng.uniform(0.5, 2, 100), "c": jnp.asarray(rng.uniform(-5, 5, 100))}
     flat_tails = jaxcd.Blocks(workloads.pseudo_huber, params, lipschitz=params["a"])
     return {
-        "300-bus dispatch": (datasets.ieee300(), 800, 20_000),
-        "logistic, N = 10,000": (datasets.random_logistic(10_000, seed=0), 4_000_000, 100),
+        "300-bus dispatch": (datasets.ieee300(), 2400, 20_000),
+        "logistic, N = 10,000": (datasets.random_logistic(10_000, seed=0), 2_000_000, 256),
         "quadratic, N = 50, μ = 1e-4": (
             datasets.random_quadratic(50, seed=0, mu=1e-4),
-            2_000_000,
-            200,
+            1_000_000,
+            512,
         ),
         "pseudo-Huber, N = 100, μ = 0": (jaxcd.Problem(flat_tails), 4000, 1000),
     }
@@ -45,7 +44,7 @@ def describe(name, problem, result):
     try:
         mean = theory.exact_expectation(problem, reached, gap=True)[-1]
     except ValueError:  # not a quadratic
-        mean = float(gaps.mean[at])
+        mean = float(result.expected_gap.mean[at])
     counts, looseness = [name, f"{reached:,}"], [name]
     for source, kind in KINDS:
         applies = (source, kind) in bounds
@@ -63,33 +62,6 @@ def describe(name, problem, result):
     return counts, [*looseness, "always" if smaller.all() else f"k < {k[smaller.argmin()]:.2g}"]
 
 
-def coverage():
-    problem, steps, studies, runs = datasets.ieee300(), [70, 140, 280, 420, 700, 1400], 400, 1000
-    study = jaxcd.estimate(
-        problem,
-        jax.random.key(1),
-        1400,
-        studies * runs,
-        record_at=steps,
-        optimum=jaxcd.solve(problem),
-    )
-    gaps = jaxcd.Gaps(study.steps, study.gap().values.reshape(studies, runs, -1), 0.0)
-    (low, high), exact = (
-        gaps.interval(),
-        theory.exact_expectation(problem, 1400, gap=True)[gaps.steps],
-    )
-    covered, reliable = np.array(((low <= exact) & (exact <= high), gaps.reliable))[:, :, 1:]
-    rows = [
-        ["intervals that hold the exact mean", *(f"{share:.0%}" for share in covered.mean(0))],
-        ["called `reliable`", *(f"{share:.0%}" for share in reliable.mean(0))],
-        [
-            "called `reliable`, but miss",
-            *(f"{share:.0%}" for share in (reliable & ~covered).mean(0)),
-        ],
-    ]
-    return harness.table(["k", *steps], rows)
-
-
 def main():
     jax.config.update("jax_enable_x64", True)
     figure, rows = Figure(figsize=(13, 12), layout="constrained"), []
@@ -97,7 +69,7 @@ def main():
     for (name, (problem, steps, runs)), (left, right) in zip(
         cases().items(), figure.subplots(4, 2), strict=True
     ):
-        result = theory.compare(problem, jax.random.key(0), steps, runs, record_every=steps // 200)
+        result = theory.compare(problem, jax.random.key(0), steps, runs, record_every=steps // 400)
         plot.convergence(result, ax=left).set_title(name, loc="left")
         plot.success(result, eps=CUT * result.analysis.initial_gap, rho=RHO, ax=right)
         if not rows:
@@ -108,7 +80,6 @@ def main():
     harness.report("theory.md", "counts", harness.table(["problem", "measured", *names], counts))
     header = ["problem", *names, "NNG linear is smaller"]
     harness.report("theory.md", "looseness", harness.table(header, looseness))
-    harness.report("studies.md", "coverage", coverage())
     if "--write" in sys.argv:
         figure.savefig(harness.DOCS / "figures" / "bounds.png", dpi=90)
         headline.savefig(harness.DOCS / "figures" / "dispatch.png", dpi=110)

@@ -12,25 +12,37 @@ import jaxcd
 from benchmarks import harness, workloads
 from jaxcd import Accelerated, Graph, MultiBlock, Pairwise, PriceSearch, Projected
 
-CUT, RUNS = 1e-6, 8
+CUT, MEAN_RUNS, RUNS = 1e-6, 256, 8
+
+
+def steps_enough(problem, best, method, most):
+    """Twice the steps that a few plain runs need, so that the many resampled ones stop in time."""
+    few = jaxcd.estimate(
+        problem, jax.random.key(1), most, 2, method=method, record_at="log", optimum=best
+    )
+    gaps = np.asarray(few.gap().mean)
+    return int(min([most, *2 * few.steps[gaps <= CUT * gaps[0]]]))
 
 
 def effort(problem, best, method, most):
     """Block gradients and seconds for one run, or None if `most` steps are too few."""
-    key, runs = jax.random.key(0), 1 if isinstance(method, Projected | PriceSearch) else RUNS
+    key, runs = jax.random.key(0), 2 if isinstance(method, Projected | PriceSearch) else MEAN_RUNS
+    most = steps_enough(problem, best, method, most)
     stops = np.unique(np.geomspace(1, most, 300).round())
-    study = jaxcd.estimate(problem, key, most, runs, method=method, record_at=stops, optimum=best)
-    gaps = np.asarray(study.gap().mean)
+    study = jaxcd.expected_gap(
+        problem, key, most, runs, method=method, record_at=stops, optimum=best
+    )
+    gaps = np.asarray(study.mean)
     if not (reached := gaps <= CUT * gaps[0]).any():
         return None
     record = reached.argmax()
     steps = int(study.steps[record])
-    repeats = int(np.clip(10**6 // study.evaluations[0, record], 1, 32)) * RUNS
+    repeats = int(np.clip(10**6 // study.evaluations[record], 1, 32)) * RUNS
     timed = [
         jaxcd.estimate(problem, key, steps, repeats, method=method, record_every=steps)
         for _ in range(4)
     ]
-    return steps, study.evaluations[:, record].mean(), min(t.seconds for t in timed) / repeats
+    return steps, study.evaluations[record], min(t.seconds for t in timed) / repeats
 
 
 def cell(problem, best, method, most):

@@ -1,3 +1,7 @@
+import os
+import shutil
+import tempfile
+
 import hypothesis
 import jax
 import matplotlib
@@ -15,6 +19,15 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compiling takes most of the time, so the files and workers of one run share programs."""
+    if not hasattr(config, "workerinput"):
+        os.environ["JAXCD_TEST_CACHE"] = folder = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCD_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture

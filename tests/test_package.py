@@ -115,6 +115,7 @@ def test_import_has_no_side_effects():
     assert subprocess.run([sys.executable, "-c", IMPORT]).returncode == 0
 
 
+@pytest.mark.slow
 def test_command_line(tmp_path, capsys):
     main(["--runs", "50", "--steps", "700", "--seed", "3", "--figure", str(tmp_path / "f.png")])
     output = capsys.readouterr().out

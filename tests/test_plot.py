@@ -14,6 +14,7 @@ def grid():
     )
 
 
+@pytest.mark.slow
 def test_plots_draw_the_numbers(grid):
     gaps, axes = grid.expected_gap, plt.subplots(1, 3)[1]
     assert jaxcd.plot.convergence(grid, ax=axes[0]) is axes[0]
@@ -35,6 +36,7 @@ def labelled(ax):
     return {line.get_label(): line.get_ydata() for line in ax.lines}
 
 
+@pytest.mark.slow
 def test_metrics_and_failures_are_drawn(grid):
     ax = jaxcd.plot.metric(grid, "two")
     np.testing.assert_allclose(ax.lines[2].get_ydata(), grid.estimate.metric("two").mean[:, 1])

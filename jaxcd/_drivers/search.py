@@ -1,5 +1,6 @@
 """Running a method until its point is certified."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,7 +25,6 @@ from jaxcd._model.flat import COST_ROUNDING
 from jaxcd._model.margins import margins_at
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.recession import falls_without_end
-from jaxcd._model.scales import scales_at
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 from jaxcd._xla import control
@@ -32,6 +32,7 @@ from jaxcd._xla.resumable import with_few_waits
 
 # At most, on an accelerator. A Newton search needs from one to thirty, and wastes the spare ones.
 _CHECKS_PER_WAIT = 3
+MAY_BE_UNBOUNDED = (Status.STALLED, Status.MAX_STEPS, Status.NOT_CONVEX)
 _FAR_OUT = 1 / 64  # of the stand-in for infinity, which methods approach but do not reach
 
 
@@ -112,7 +113,7 @@ def search(
     unknown = jnp.asarray(jnp.inf, start.dtype)
     first = _Progress(
         x=start,
-        certificate=Certificate(jnp.zeros_like(problem.total), unknown, unknown),
+        certificate=Certificate(jnp.zeros_like(problem.total), unknown, unknown, 0 * start),
         steps=jnp.zeros_like(settings.max_steps),
         idle_checks=jnp.int32(0),
         status=given,
@@ -122,10 +123,8 @@ def search(
     state = stepper.start(*jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), begun))
     last, state = _until_done(stepper, checked, next_leg, first, state)
 
-    x, (price, residual, gap) = last.x, last.certificate
-    margins = margins_at(
-        flat, x, price, scales_at(flat, x, tol, first_scale).shift if flat.limits else 0
-    )
+    x, (price, residual, gap, shift) = last.x, last.certificate
+    margins = margins_at(flat, x, price, shift)
     value, size, optimal = (
         margins.costs.sum(),
         jnp.abs(margins.costs).sum(),
@@ -144,13 +143,10 @@ def search(
         own = only(stepper.position(state))
         infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
     reported = jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status)
-    gave_up = (reported == Status.STALLED) | (reported == Status.MAX_STEPS)
-    reported = jnp.where(gave_up & falls_without_end(flat, start, x), Status.UNBOUNDED, reported)
-    lost = _is_far_out(x) | (reported == Status.UNBOUNDED)  # rounding swamps any probe out there
     evidence = Evidence(
         given=given,
         reported=reported,
-        not_convex=is_visibly_nonconvex(flat, jnp.where(lost, start, x)),
+        not_convex=is_visibly_nonconvex(flat, jnp.where(_is_far_out(x), start, x)),
         rose=rose,
         non_finite=~jnp.isfinite(value) | jnp.isnan(residual),
         infeasible=infeasible,
@@ -174,6 +170,25 @@ def search(
         _layout=flat.layout,
         _step_cost=cost_of_step(method, problem),
         _if_stalled=traits.if_stalled,
+    )
+
+
+@jax.jit
+def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
+    """Tell an unbounded problem from a search that failed. Only a failure needs this compiled.
+
+    Far out along a ray, rounding can also make a convex cost look as if it were not.
+    """
+    flat = flat_of(problem)
+    x, near = flat.layout.join(found.x), jnp.zeros(flat.shape, flat.dtype)
+    near = flat.limits.clip(near if x0 is None else flat.layout.join(x0))
+    start = flat.constraint.fill(near, *flat.limits.box)
+    failed = jnp.isin(found.status, jnp.array(MAY_BE_UNBOUNDED, jnp.int32))
+    unbounded = failed & falls_without_end(flat, start, x) & ~is_visibly_nonconvex(flat, start)
+    return dataclasses.replace(
+        found,
+        status=first_of((unbounded, Status.UNBOUNDED), (True, found.status)),
+        gap=jnp.where(unbounded, jnp.inf, found.gap),
     )
 
 

@@ -12,7 +12,13 @@ from jax import Array, lax
 from jaxcd._arrays import PyTree, as_count, epsilon, is_traced
 from jaxcd._drivers.execution import by_platform
 from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
-from jaxcd._drivers.search import Settings, schedule_for_search, search
+from jaxcd._drivers.search import (
+    MAY_BE_UNBOUNDED,
+    Settings,
+    schedule_for_search,
+    search,
+    with_rays_probed,
+)
 from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method, traits_of
@@ -76,6 +82,8 @@ def solve(
     else:
         on_cpu = Placement.beside(problem).device.platform == "cpu"
         solution = search(schedule_for_search(problem, method, on_cpu), *inputs)
+        if int(solution.status) in MAY_BE_UNBOUNDED:
+            solution = with_rays_probed(problem, x0, solution)
     if is_traced(inputs, solution):
         solution = _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
     elif (status := int(solution.status)) != Status.SUCCESS:
@@ -88,9 +96,12 @@ def solve(
 
 
 @jax.jit
-def _search_anywhere(problem: Problem, method: Method, *others: Any) -> Solution:
+def _search_anywhere(
+    problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
+) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    return by_platform(search, (on_cpu, elsewhere), problem, method, *others)
+    found = by_platform(search, (on_cpu, elsewhere), problem, method, key, x0, settings)
+    return with_rays_probed(problem, x0, found)
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:

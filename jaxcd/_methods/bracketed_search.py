@@ -18,6 +18,7 @@ cannot: blocks with linear costs that are tied at the optimal price share what i
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -62,6 +63,7 @@ def begin(flat: FlatProblem, x: Array) -> Search:
     )
 
 
+@jax.jit  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, search: Search) -> Search:
     """The first step only minimizes the model at x0, which solves linear and quadratic costs."""
     c, price, first = flat.constraint.coefficients, search.price, search.steps == 0

@@ -19,6 +19,7 @@ Arrays of slacks and multipliers have a leading axis of 2, for the lower and the
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -97,6 +98,7 @@ def begin(flat: FlatProblem, x: Array) -> Interior:
     return Interior(x, point, price, slack, multiplier, barrier, free, scale, work, fine)
 
 
+@jax.jit  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, state: Interior) -> Interior:
     x, slack, multiplier, barrier = state.point, state.slack, state.multiplier, state.barrier
     constraint, limited, eps = flat.constraint, _limited(flat, state.free), epsilon(x)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +17,7 @@ class Certificate(NamedTuple):
     price: Array
     residual: Array
     gap: Array  # without the rounding error of f itself
+    shift: Array  # how far each entry was allowed to move
 
 
 class _Slopes(NamedTuple):
@@ -26,6 +28,7 @@ class _Slopes(NamedTuple):
     right: Array
 
 
+@jax.jit  # one trace then serves the schedules of all platforms
 def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certificate:
     """The best price for x, the violation of optimality at that price, and a bound on f - f*.
 
@@ -73,7 +76,7 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
     convexity = 0 if flat.convexity is None else per_block(flat.convexity, x)
     move = jnp.minimum(room, ratio(violation, convexity))
     gain = jnp.where(jnp.isinf(move), jnp.inf, move * (violation - convexity / 2 * move))
-    return Certificate(price, residual, gain.sum() + (jnp.abs(price) * excess).sum())
+    return Certificate(price, residual, gain.sum() + (jnp.abs(price) * excess).sum(), shift)
 
 
 def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper: Array) -> Array:

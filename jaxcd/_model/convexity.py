@@ -1,5 +1,6 @@
 """Probing costs for the usual ways of not being convex. It finds mistakes, and proves nothing."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +8,7 @@ from jaxcd._arrays import anywhere, block_sum, epsilon, usable_scale
 from jaxcd._model.flat import FlatProblem
 
 
+@jax.jit
 def is_visibly_nonconvex(flat: FlatProblem, x: Array) -> Array:
     """Look for negative curvature at x, and for a tangent at x that passes above the cost."""
     scale = usable_scale(flat.scale(x))

@@ -67,6 +67,7 @@ def random_start(key):
     return 3 * jax.random.normal(key, (4,))
 
 
+@pytest.mark.slow
 def test_each_run_gets_a_projected_start_of_its_own(key):
     problem = quadratic(A, C, total=2, lower=-1)
     study = jaxcd.estimate(problem, key, 6, 40, x0=random_start, metrics={"x": lambda x: x})

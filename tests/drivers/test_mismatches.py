@@ -1,7 +1,6 @@
 """Things that do not belong together, and statuses that fit their cause."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -47,7 +46,8 @@ def test_studies_of_different_optimizers_do_not_join(key):
         study(0.3, resume=slow)
 
 
-@pytest.mark.parametrize("impl", ["rbg", pytest.param("unsafe_rbg", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
 def test_any_kind_of_key_gives_the_same_runs(impl):
     key, problem = jax.random.key(0, impl=impl), quadratic(A, C)
     study = jaxcd.estimate(problem, key, 8, 700)
@@ -120,6 +120,7 @@ def test_hidden_weight_decay_is_refused(optimizer):
         Projected(optimizer).check(quadratic(A, C))
 
 
+@pytest.mark.slow
 def test_a_default_count_of_evaluations_is_marked(key):
     problem = quadratic([1, 2], [3, 0])
     study = jaxcd.estimate(problem, key, 5, 2, method=OwnDescent(0.5))

@@ -97,6 +97,7 @@ def test_hard_input(name):
         assert solution.price == pytest.approx(price, rel=1e-9, abs=1e-14 * (price == 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_hard_input_by_pairs(name, key):
     blocks, total, x, _ = HARD[name]
@@ -161,6 +162,7 @@ def test_flat_maximum_and_saddle_are_not_optima():
             assert solve(problem).status == Status.NOT_CONVEX
 
 
+@pytest.mark.slow
 def test_infeasible_is_an_error_with_the_range_or_a_status_under_vmap():
     blocks = poly(1, lower=0, upper=[1, 2])
     with pytest.raises(ValueError, match=r"total is 4.*\[0, 3\]"):

@@ -30,6 +30,7 @@ def test_run_r_is_run_with_the_folded_key(key):
     np.testing.assert_allclose(study.quantile(0.3), np.quantile(traces.values, 0.3, 0))
 
 
+@pytest.mark.slow
 def test_recording_does_not_change_the_run(key):
     problem = quadratic(A, C, lipschitz=1000 * A)
     every = jaxcd.run(problem, key, 5000, record_every=1)
@@ -59,6 +60,7 @@ def test_long_legs_are_cut_without_changing_the_run(problem, key, monkeypatch):
     np.testing.assert_allclose(jaxcd.run(problem, key, 20, record_every=15).values, expected)
 
 
+@pytest.mark.slow
 def test_x64_off_gives_the_same_runs(request, key):
     expected = np.asarray(jaxcd.estimate(mixed_case().problem, key, 20, 11).values)
     request.getfixturevalue("x64_off")
@@ -67,6 +69,7 @@ def test_x64_off_gives_the_same_runs(request, key):
     np.testing.assert_allclose(study.values, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["in_turn", "side_by_side"])
 def test_jit_and_vmap_over_problems(schedule, key):
     problems = [quadratic(A**power, C, total=power) for power in (1, 2, 3)]
@@ -75,6 +78,7 @@ def test_jit_and_vmap_over_problems(schedule, key):
     np.testing.assert_allclose(studies.mean, [jaxcd.estimate(p, key, 20, 5).mean for p in problems])
 
 
+@pytest.mark.slow
 def test_cost_may_close_over_a_traced_value(key):
     def last_x(shift):
         blocks = jaxcd.Blocks(lambda x, a: a / 2 * (x - shift * a) ** 2, A, lipschitz=A)
@@ -111,6 +115,7 @@ def test_new_numbers_compile_nothing(key, caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_program_does_not_grow_with_the_sizes(key):
     def lines(blocks, steps, runs):
         study = jax.jit(lambda p: jaxcd.estimate(p, key, steps, runs).values)
@@ -130,6 +135,7 @@ def test_too_small_a_constant_is_reported(key):
         assert jaxcd.run(quadratic(A, C, lipschitz=A / 3), key, 20).status == Status.OBJECTIVE_ROSE
 
 
+@pytest.mark.slow
 def test_rounding_noise_is_not_a_rise(key, x64_off):
     expanded = jaxcd.Blocks(lambda x, c: x**2 - 2 * c * x + c**2, 100 * C, lipschitz=7)
     for problem in (jaxcd.Problem(expanded, 400), jaxcd.datasets.ieee300()):

@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxcd
-from jaxcd._loops import dispatch, memory, placement, schedule
+from jaxcd._loops import dispatch, memory, placement, scheduling
 from jaxcd._xla import rows
 from tests.oracles import mixed_case
 from tests.test_docs import ROOT, examples
@@ -137,6 +137,8 @@ def test_ctrl_c_keeps_the_finished_runs():
 AGREE = """
 import numpy as np
 np.testing.assert_allclose(study.values, jaxcd.estimate(problem, key, 100, 101).values, rtol=1e-6)
+means = [jaxcd.expected_gap(problem, key, 99, 64, devices=d).mean for d in (jax.devices(), None)]
+np.testing.assert_allclose(*means, rtol=1e-4)
 print("agree on", jax.device_count(), "devices")
 """
 
@@ -159,7 +161,7 @@ def test_two_hosts_on_loopback():
 def test_prefetching_changes_no_step(key, monkeypatch):
     problem, fetches, prefetch = jaxcd.datasets.random_logistic(53, seed=0), [], rows.prefetch
     expected = jaxcd.replay(problem, jaxcd.sample_pairs(problem, key, 700))
-    monkeypatch.setattr(schedule, "_UNCACHED_BLOCKS", 50)
+    monkeypatch.setattr(scheduling, "_UNCACHED_BLOCKS", 50)
     monkeypatch.setattr(rows, "prefetch", lambda *args: fetches.append(1) or prefetch(*args))
     np.testing.assert_allclose(jaxcd.run(problem, key, 700).x, expected, atol=1e-12)
     assert fetches

@@ -26,6 +26,7 @@ def last_slope(total):
     return A[0] * (x[0] - C[0])
 
 
+@pytest.mark.slow
 def test_a_study_runs_where_its_problem_is(key):
     problem, (_, second, third) = quadratic(A, C), jax.devices()
     expected = jaxcd.estimate(problem, key, 20, 5)

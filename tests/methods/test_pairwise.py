@@ -14,7 +14,9 @@ from tests.oracles import flat, mixed_case, numpy_pair_steps, pair_probabilities
 seeds = st.integers(0, 10**6)
 
 
-@pytest.mark.parametrize("shape", [(), (2,), (40,)])
+@pytest.mark.parametrize(
+    "shape", [(), *(pytest.param((n,), marks=pytest.mark.slow) for n in (2, 40))]
+)
 @pytest.mark.parametrize("constrained", [False, True])
 def test_replay_and_run_match_a_numpy_loop(shape, constrained, key):
     case = mixed_case(shape, limits=constrained, weights=constrained)
@@ -119,6 +121,7 @@ def test_mean_follows_the_closed_form(key):
     assert (study.stderr < 0.03 * (expected - best)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-7), ("float64", 1e-12)])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_feasible_after_ten_million_steps(dtype, tolerance, weighted, key):

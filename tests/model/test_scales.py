@@ -13,6 +13,7 @@ def beside_a_slack(small, total):
     return Problem([small, costs.linear([0], lower=0)], total)
 
 
+@pytest.mark.slow
 def test_float32_beside_a_slack_of_a_billion(x64_off):
     problem = beside_a_slack(costs.quadratic([1, 2], [30, 50]), 1e9)
     np.testing.assert_allclose(solve(problem).x[0], [30, 50], rtol=1e-5)

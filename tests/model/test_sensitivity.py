@@ -76,6 +76,7 @@ def test_ties_breakpoints_and_failures():
     np.testing.assert_allclose(slopes(jnp.array([15.0, 20, 25, 31])), [2, 3.5, 5, np.nan])
 
 
+@pytest.mark.slow
 def test_gradient_reaches_values_that_the_cost_closes_over():
     def first(tax):
         return solve(Problem([lambda x: x**2 + tax * x, lambda x: x**2], 4)).x[0]

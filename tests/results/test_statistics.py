@@ -31,6 +31,7 @@ def test_intervals_cover_where_they_are_called_reliable(key):
     assert reliable[:, -1].mean() < 0.05  # and says so
 
 
+@pytest.mark.slow
 def test_success_probability_and_its_interval(grid):
     gaps = grid.estimate.gap()
     share, low, high = gaps.success_probability(1.0)
@@ -63,6 +64,7 @@ def test_float32_gaps_are_real_far_below_the_rounding_of_f(grid, key, x64_off):
     assert 0.06 < jaxcd.estimate(problem, key, 6000, 300).gap(best).floor < 1
 
 
+@pytest.mark.slow
 def test_float64_gaps_end_below_their_floor(grid):
     gaps = grid.estimate.gap()
     assert gaps.mean[-1] < gaps.floor < 1e-20
@@ -78,6 +80,7 @@ def test_running_until_the_standard_error_is_met(key):
         assert jaxcd.estimate(problem, key, 5, 300, target_stderr=1e-12).runs == 300
 
 
+@pytest.mark.slow
 def test_results_print_briefly(grid, key):
     problem = jaxcd.datasets.ieee300()
     for result in (

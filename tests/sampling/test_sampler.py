@@ -30,6 +30,7 @@ def test_weighted_frequencies(kind, problem, key):
     assert_frequencies(draws, *pair_probabilities(1 / WEIGHTS))
 
 
+@pytest.mark.slow
 def test_weights_can_be_swept_and_bad_ones_get_a_status(problem, key):
     def trace(weights):
         return jaxcd.run(problem, key, 20, method=Pairwise(Weighted(weights)))

@@ -154,6 +154,7 @@ def test_exact_expectation_by_enumerating_every_sequence():
         assert exact[-1] == pytest.approx(chances[sequences].prod(1) @ values)
 
 
+@pytest.mark.slow
 def test_exact_expectation_keeps_its_digits_on_the_300_bus_case():
     gaps = exact_expectation(jaxcd.datasets.ieee300(), 4000, gap=True)
     np.testing.assert_allclose(gaps, gaps[0] * (1 - 1 / 68) ** np.arange(4001), rtol=1e-8)

@@ -37,6 +37,7 @@ def test_the_platform_that_a_study_is_exported_for_picks_its_schedule(key):
     assert "stablehlo.scatter" in for_cuda and "stablehlo.scatter" not in for_cpu
 
 
+@pytest.mark.slow
 def test_products_are_precise_unless_the_user_chooses(key):
     def cost(x, matrix):
         return x @ matrix @ x / 2
@@ -56,6 +57,7 @@ def test_products_are_precise_unless_the_user_chooses(key):
         lambda p: jaxcd.run(p, key, 3, method=METHODS["lbfgs"], schedule="in_turn")
     ) == {2}
     with jax.default_matmul_precision("bfloat16"):
+        problem = jaxcd.Problem(jaxcd.Blocks(cost, problem.blocks.params), np.ones(3))
         assert precisions(lambda p: p.value(np.ones((4, 3)))) == {0}
 
 

@@ -70,6 +70,7 @@ def test_a_loop_runs_without_the_experimental_module(monkeypatch):
     assert native.natively(lambda x: x + 1, jnp.ones(())) == 2
 
 
+@pytest.mark.slow
 def test_results_and_exceptions_survive_pickle_and_cp1252(key):
     problem = jaxcd.datasets.ieee300()
     result = jaxcd.theory.compare(problem, key, 2200, 1000, record_every=100)
