@@ -12,7 +12,7 @@ import jaxcd
 from benchmarks import harness
 from jaxcd import MultiBlock, Pairwise, datasets, theory
 
-REPEATS, RUNS, DECADES, RECORDS = 300, 1000, 14, 28
+REPEATS, RUNS, DECADES, RECORDS = 200, 1000, 14, 28
 
 
 class Case(NamedTuple):

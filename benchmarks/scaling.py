@@ -151,7 +151,7 @@ def resampling():
         ("300-bus dispatch, N = 69", jaxcd.datasets.ieee300(), 32),
         ("quadratic, N = 1,000", jaxcd.datasets.random_quadratic(1000, seed=0), 32),
         ("logistic, N = 1,000", jaxcd.datasets.random_logistic(1000, seed=0), 32),
-        ("quadratic, N = 100,000", jaxcd.datasets.random_quadratic(10**5, seed=0), 8),
+        ("quadratic, N = 100,000", jaxcd.datasets.random_quadratic(10**5, seed=0), 4),
     ):
         study, best = (problem, key, passes * problem.num_blocks, 1000), jaxcd.solve(problem)
         calls = {

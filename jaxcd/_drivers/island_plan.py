@@ -16,7 +16,7 @@ _FEWEST_ISLANDS, _SIZE_PER_ISLAND = 8, 16
 # Islands shrink to hold this many entries of x, 1 GB in float64, but not below this many runs.
 _ISLAND_ENTRIES, _SMALLEST_ISLAND = 2**27, 64
 # At best the mean gap falls by e in (N - 1) / (τ - 1) steps. Three stages in that time have almost
-# the least variance, and their O(N) looks at each run cost about half as much as the steps.
+# the least variance, and their O(N) looks at each run cost less than the steps.
 _STAGES_PER_E_FOLD = 3
 
 

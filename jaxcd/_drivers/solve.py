@@ -52,8 +52,9 @@ def solve(
 ) -> Solution:
     """Find the optimum and its price.
 
-    `x`, `value` and `price` can be differentiated, in either mode, with respect to params, total,
-    limits and weights. The derivatives are NaN where the solve did not converge.
+    `x`, `value`, `price` and `limit_prices` can be differentiated, in either mode, with respect
+    to params, total, limits, weights and the arrays that the costs read. The derivatives are NaN
+    where the solve did not converge.
 
     Args:
         problem: What to minimize.

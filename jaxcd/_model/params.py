@@ -47,7 +47,10 @@ def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
 
 
 def row_of(params: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
+    def row(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    return jax.tree.map(row, params)
 
 
 def try_trace(cost: Callable[..., Any], *args: PyTree) -> Program | None:

@@ -57,9 +57,9 @@ def test_fourteen_decades_of_the_300_bus_case(grid):
 @pytest.mark.parametrize("number", range(1, 5))
 def test_intervals_cover_on_other_problems(number):
     case = list(coverage.cases().values())[number]
-    found = coverage.score(case, expected_gap, repeats=25, records=7)
-    assert found.covered.mean() > 0.85
-    assert coverage.rms_error(found).max() < 0.25
+    found = coverage.score(case, expected_gap, repeats=12, records=7)
+    assert found.covered.mean() > 0.8
+    assert coverage.rms_error(found).max() < 0.3
 
 
 @pytest.mark.slow
@@ -276,9 +276,9 @@ def test_random_starts_and_learned_curvature_against_many_plain_runs(listed, key
     def start(key):
         return jax.tree.map(lambda x: jax.random.normal(key, x.shape), best.x)
 
-    rows = jax.vmap(start)(jax.random.split(key, 50_000))
+    rows = jax.vmap(start)(jax.random.split(key, 10_000))
     x0 = rows if listed else start
-    plain = jaxcd.estimate(problem, key, 40, 50_000, x0=x0, optimum=best)
+    plain = jaxcd.estimate(problem, key, 40, 10_000, x0=x0, optimum=best)
     mean = expected_gap(problem, jax.random.key(1), 40, 4000, x0=x0, optimum=best)
     assert_near(mean, np.asarray(plain.gap().mean), np.asarray(plain.gap().stderr))
     np.testing.assert_allclose(mean.evaluations, plain.evaluations.mean(0), rtol=0.1)

@@ -66,7 +66,8 @@ def test_limits_on_both_schedules(method, known, key):
         jaxcd.estimate(problem, key, 900, 2, method=method, record_at=[3, 9], schedule=s)
         for s in ("in_turn", "side_by_side")
     ]
-    np.testing.assert_allclose(studies[0].values, studies[1].values, rtol=1e-10)
+    # A learned curvature depends on whether a block on its limit moved by a last digit or not.
+    np.testing.assert_allclose(studies[0].values, studies[1].values, rtol=1e-10 if known else 1e-6)
     np.testing.assert_allclose(studies[0].values[:, -1], jaxcd.solve(problem).value, rtol=1e-9)
 
 
