@@ -140,9 +140,11 @@ def waits_of(call):
         of_driver = sys._getframe(1).f_code.co_name in ("in_batches", "with_few_waits")
         return loop(noted if of_driver else going, body, state)
 
+    jax.clear_caches()  # traces from before lack the counter, and those from now must not stay
     with mock.patch.object(control, "while_loop", counting):
         jax.block_until_ready(jax.jit(lambda: call())())
         jax.effects_barrier()
+    jax.clear_caches()
     return len(tests)
 
 

@@ -178,7 +178,10 @@ def _as_one_or_random(x0: Any, problem: Problem) -> Any:
 
 
 def _warn_if_plain(mean: ExpectedGap) -> None:
-    if not mean.resampled and (np.asarray(mean.resolved) & ~np.asarray(mean.reliable)).any():
+    doubtful = (
+        np.asarray(mean.resolved) & ~np.asarray(mean.reliable) & (np.asarray(mean.stderr) > 0)
+    )
+    if not mean.resampled and doubtful.any():
         warnings.warn(
             f"The runs of {mean.method} could not be resampled, so its late means are not "
             "reliable. Keep a jax.random.key in its state, and split it, or fold a new number into "
