@@ -12,7 +12,8 @@ import jaxcd
 from benchmarks import harness, workloads
 from jaxcd import Accelerated, Graph, MultiBlock, Pairwise, PriceSearch, Projected
 
-CUT, MEAN_RUNS, RUNS = 1e-6, 256, 8
+CUT, RUNS = 1e-6, 8
+MEAN_STEPS = 10**7  # over all runs of a mean: slow studies vary little from run to run
 
 
 def steps_enough(problem, best, method, most):
@@ -26,8 +27,9 @@ def steps_enough(problem, best, method, most):
 
 def effort(problem, best, method, most):
     """Block gradients and seconds for one run, or None if `most` steps are too few."""
-    key, runs = jax.random.key(0), 2 if isinstance(method, Projected | PriceSearch) else MEAN_RUNS
-    most = steps_enough(problem, best, method, most)
+    key, most = jax.random.key(0), steps_enough(problem, best, method, most)
+    random = not isinstance(method, Projected | PriceSearch)
+    runs = int(np.clip(MEAN_STEPS // most, 16, 1000)) if random else 2
     stops = np.unique(np.geomspace(1, most, 300).round())
     study = jaxcd.expected_gap(
         problem, key, most, runs, method=method, record_at=stops, optimum=best
