@@ -50,7 +50,8 @@ def failure(
 ) -> Axes:
     """P[f(x^k) - f* > eps] on a log scale, with those step counts for rho that are in view.
 
-    From `expected_gap` or `compare` it reaches far below 1 / runs.
+    From `expected_gap` or `compare` it reaches far below 1 / runs. The legend gives the first
+    step at which the whole interval is below rho.
     """
     (curves, analysis), ax = unpack(study, analysis), prepare(ax)
     steps = curves[0].mean.steps
@@ -58,7 +59,7 @@ def failure(
         chance, low, high = _failures(curve.mean, eps, level)
         ax.fill_between(steps, low, high, color=color(number), alpha=0.25, linewidth=0)
         shown = np.where(chance > 0, chance, np.nan)
-        ax.plot(steps, shown, color=color(number), label=_label(curve, steps, chance, rho))
+        ax.plot(steps, shown, color=color(number), label=_label(curve, steps, high, rho))
     ax.axhline(rho, color="0.5", linewidth=0.7)
     _mark_counts(ax, analysis, eps, rho, 2 * steps[-1])
     ax.set(yscale="log", ylim=(rho / 100, 2))
