@@ -20,6 +20,7 @@ def with_a_global(x, c):
     return (x - c) ** 2 / 2 + LAM * x**4
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_global(monkeypatch):
     first = Problem(Blocks(with_a_global, C))
     monkeypatch.setitem(globals(), "LAM", 1.0)

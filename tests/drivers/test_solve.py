@@ -172,6 +172,7 @@ def test_infeasible_is_an_error_with_the_range_or_a_status_under_vmap():
     np.testing.assert_allclose(solutions.x[0], [1, 1])
 
 
+@pytest.mark.slow
 def test_cost_outside_its_domain_names_the_block():
     with pytest.warns(StatusWarning, match="NON_FINITE.*block 1"):
         solve(Problem(Blocks(lambda x, a: -jnp.sqrt(x - a), [0, 9], upper=5), 4))
@@ -191,11 +192,13 @@ def test_out_of_steps_then_a_warm_start(key):
         solve(problem, method=jaxcd.Pairwise())
 
 
+@pytest.mark.slow
 def test_too_small_a_constant_is_not_called_unbounded(key):
     with pytest.warns(StatusWarning, match="[Ll]ipschitz.* too small"):
         solve(quadratic([1, 2], [0, 3], lipschitz=0.1), method=jaxcd.Pairwise(), key=key)
 
 
+@pytest.mark.slow
 def test_residual_is_free_of_units(key):
     def residual(money, size):
         problem = quadratic(

@@ -41,6 +41,7 @@ def test_recording_does_not_change_the_run(key):
     assert trace.steps.tolist() == [0, 3, 4321, 5000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "records"), [(0, 1), (3, 4), (20, 11), (200, 51), (10**4, 101)])
 def test_default_recording(problem, key, steps, records):
     assert len(jaxcd.run(problem, key, steps).values) == records
@@ -88,6 +89,7 @@ def test_cost_may_close_over_a_traced_value(key):
     np.testing.assert_allclose(jax.vmap(last_x)(jnp.array([1.0, 2.0])), expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_one_trace_under_jit(key):
     chex.clear_trace_counter()
 
@@ -144,6 +146,7 @@ def test_rounding_noise_is_not_a_rise(key, x64_off):
         assert (study.status == Status.SUCCESS).all()
 
 
+@pytest.mark.slow
 def test_a_nan_spoils_only_its_own_run(key):
     blocks = jaxcd.Blocks(lambda x, c: (x - c) ** 2 + 0 * jnp.sqrt(x + 3), C, lipschitz=2)
     with pytest.warns(StatusWarning, match=r"NON_FINITE in \d+ of 40 runs"):
@@ -153,6 +156,7 @@ def test_a_nan_spoils_only_its_own_run(key):
     assert np.isfinite(study.values[~failed]).all()
 
 
+@pytest.mark.slow
 def test_bad_numbers_under_a_trace_get_a_status_each(key):
     def status(lipschitz, x0):
         problem = jaxcd.Problem(jaxcd.Blocks(half_square, {"a": A, "c": C}, lipschitz=lipschitz))

@@ -19,7 +19,7 @@ from tests.oracles import mixed_case
 from tests.test_docs import ROOT, examples
 
 
-@pytest.fixture(scope="module", params=["lanes", "learning"])
+@pytest.fixture(scope="module", params=["lanes", pytest.param("learning", marks=pytest.mark.slow)])
 def study(request):
     problem = mixed_case(known=request.param == "lanes").problem
     best = jaxcd.solve(problem)

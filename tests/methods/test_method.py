@@ -54,6 +54,7 @@ class GivesUp(jaxcd.Method):
         return jnp.where(state.steps > 40, Status.UNBOUNDED, Status.SUCCESS)
 
 
+@pytest.mark.slow
 def test_a_methods_own_status_is_reported(key):
     problem = oracles.quadratic([1, 2], [3, 0])
     with pytest.warns(StatusWarning, match="UNBOUNDED"):

@@ -52,6 +52,7 @@ def test_many_bare_callables_are_solved_and_differentiated():
     assert jax.value_and_grad(value)(0.0) == pytest.approx((0, sum(c * c for c in range(17))))
 
 
+@pytest.mark.slow
 def test_cost_with_matrices_sorting_and_loops(key):
     def cost(x, matrix):
         return x @ matrix @ x / 2 + 0 * jnp.sort(x)[0] + 0 * jnp.cumsum(x)[1]
@@ -156,6 +157,7 @@ def test_linear_costs_move_to_the_nearer_limit():
     assert jaxcd.replay(problem, [(0, 1), (1, 2)]).tolist() == [5, 1, 3]
 
 
+@pytest.mark.slow
 def test_zero_weight_block_is_minimized_by_itself(key):
     problem = oracles.quadratic([2, 2, 2], [1, 1, 1], weight=[1, -1, 0], total=4)
     np.testing.assert_allclose(jaxcd.run(problem, key, 100).x, [3, -1, 1])

@@ -71,6 +71,7 @@ def test_float64_gaps_end_below_their_floor(grid):
     np.testing.assert_allclose(gaps.values, grid.estimate.values - grid.analysis.optimum, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_running_until_the_standard_error_is_met(key):
     problem = quadratic(*random_quadratic(0))
     enough = jaxcd.estimate(problem, key, 5, 1024)

@@ -49,6 +49,7 @@ class Listed(Sampler):
         return jnp.asarray(self.pairs)[step % len(self.pairs)]
 
 
+@pytest.mark.slow
 def test_a_sampler_is_told_the_step_across_chunks_and_records(problem, key):
     pairs = np.array([(0, 1), (2, 3), (1, 2)] * 700 + [(3, 0)])
     loose = quadratic([1, 2, 3, 4], [1, -2, 5, 0], lipschitz=[1e3, 2e3, 3e3, 4e3])

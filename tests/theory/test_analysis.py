@@ -56,6 +56,7 @@ def test_radius_of_weighted_vector_blocks():
     assert analysis.radius_sq == pytest.approx(2 * analysis.initial_gap / least)
 
 
+@pytest.mark.slow
 def test_optimum_that_is_not_unique():
     analysis = analyze(quadratic([1, 0, 0], [0, 0, 0], np.ones(3)), x0=[2, 3, -5])
     assert (analysis.mu, analysis.initial_gap) == (0, 2)
@@ -108,6 +109,7 @@ def test_counterexample_to_the_printed_count():
     assert analysis.iterations(0.01, 0.1) == 5997
 
 
+@pytest.mark.slow
 def test_two_blocks_finish_in_one_step():
     analysis = analyze(quadratic([1, 3], [1, 2]))
     assert analysis.linear_bound([0, 1]).tolist() == [analysis.distance_sq, 0]
