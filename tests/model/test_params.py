@@ -34,7 +34,7 @@ def test_labels_are_matched_and_come_back():
     )
     pd.testing.assert_frame_equal(solution.to_dataframe(), expected)
     assert "x [7 1], value 90, price -6" in repr(solution)
-    assert problem.value(pd.Series({"web": 10, "tv": 9})) == 1
+    np.testing.assert_allclose(problem.project(pd.Series({"web": 0, "tv": 8})), [8, 0], atol=1e-12)
     assert solution.limit_prices.tolist() == [0, -12]
 
 
