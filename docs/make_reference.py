@@ -7,7 +7,15 @@ from pathlib import Path
 
 import jaxcd
 
-MODULES = (jaxcd, jaxcd.costs, jaxcd.datasets, jaxcd.samplers, jaxcd.theory, jaxcd.plot)
+MODULES = (
+    jaxcd,
+    jaxcd.costs,
+    jaxcd.datasets,
+    jaxcd.penalties,
+    jaxcd.samplers,
+    jaxcd.theory,
+    jaxcd.plot,
+)
 PAGE = Path(__file__).with_name("reference.md")
 
 

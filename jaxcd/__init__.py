@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxcd import costs, datasets, samplers, theory
+from jaxcd import costs, datasets, penalties, samplers, theory
 from jaxcd._drivers.estimate import estimate
 from jaxcd._drivers.expected_gap import expected_gap
 from jaxcd._drivers.replay import replay, sample_pairs
@@ -18,6 +18,7 @@ from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._methods.projected import Projected
 from jaxcd._model.blocks import Blocks
+from jaxcd._model.linear.constraint import Constraint
 from jaxcd._model.problem import Problem
 from jaxcd._results.estimate import Estimate, Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Accelerated",
     "Blocks",
+    "Constraint",
     "Estimate",
     "ExpectedGap",
     "Gaps",
@@ -58,6 +60,7 @@ __all__ = [
     "estimate",
     "expected_gap",
     "load",
+    "penalties",
     "plot",
     "replay",
     "run",

@@ -16,6 +16,7 @@ from jaxcd._xla.conventions import conventional_members as conventional_members
 from jaxcd._xla.fusion import anywhere as anywhere
 from jaxcd._xla.fusion import clip as clip
 from jaxcd._xla.fusion import divide
+from jaxcd._xla.fusion import long_max as long_max
 from jaxcd._xla.fusion import long_sum as long_sum
 from jaxcd._xla.loops import bounded_while as bounded_while
 from jaxcd._xla.loops import count_up as count_up

@@ -37,12 +37,14 @@ _MESSAGES = {
     Status.SUCCESS: "Finished with no trouble.",
     Status.INVALID_INPUT: (
         "An input is invalid: a NaN, a Lipschitz constant that is not positive, lower > upper, "
+        "a penalty that is not convex, "
         "an infeasible x0, the optimum of another problem, a negative sampling weight, or a "
         "sampler's draw that is not two different blocks. Make the same call outside jit and vmap "
         "for an error that names it, or list the draws with sample_pairs."
     ),
     Status.INFEASIBLE: (
-        "The limits do not let the blocks add up to the total. Widen them or change the total."
+        "The limits do not let the blocks meet the total and the other constraints. Widen the "
+        "limits, or change the total or a bound."
     ),
     Status.NON_FINITE: (
         "A cost or its gradient became NaN or infinite. Give lower and upper limits that keep "
@@ -70,7 +72,7 @@ _MESSAGES = {
         "cause, raise tol or use float64."
     ),
     Status.LOST_FEASIBILITY: (
-        "The last iterate misses the total or a limit. A method must keep both at every step; "
+        "The last iterate misses a constraint or a limit. A method must keep both at every step; "
         "if rounding is the cause, use float64."
     ),
     Status.DIVERGED: (

@@ -2,7 +2,7 @@
 
 Each parameter is a scalar or one value a block; at least one must list the blocks. For blocks in
 R^n the cost is summed over the goods; give a parameter the shape `(count, n)` or `(count, 1)`.
-Every function also takes `lower`, `upper` and `weight`, as `Blocks` does.
+Every function also takes `lower`, `upper`, `weight` and `penalty`, as `Blocks` does.
 Limits are cut to the cost's domain.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import conventional, is_traced
-from jaxcd._model.blocks import LIMITS, Blocks, match_labels
+from jaxcd._model.blocks import LIMITS, Blocks, match_labels, penalty_in_order
 from jaxcd._model.cost import ready_made
 from jaxcd._model.labels import first_labels
 from jaxcd._model.numbers import as_limit, as_numbers, first_where, working_dtype
@@ -45,9 +45,11 @@ def _as_users_hold_data(make: Callable[_P, Blocks]) -> Callable[_P, Blocks]:
     @conventional
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> Blocks:
         given = signature.bind(*args, **kwargs).arguments
+        penalty = given.pop("penalty", None)
         labels = first_labels([value for name, value in given.items() if name not in LIMITS])
         labels, given, limit_labels = match_labels(given, labels)
         given |= {n: as_limit(n, given[n]) for n in LIMITS if given.get(n) is not None}
+        given["penalty"] = penalty_in_order(penalty, labels)
         blocks = make(**given)  # type: ignore[call-arg]
         blocks._labels, blocks._limit_labels = labels, limit_labels
         return blocks
@@ -65,6 +67,7 @@ def quadratic(
     lower: Any = None,
     upper: Any = None,
     weight: Any = None,
+    penalty: Any = None,
 ) -> Blocks:
     """a/2 (x - c)² + slope · x + offset, with L = σ = a. Terms left out are zero.
 
@@ -75,7 +78,7 @@ def quadratic(
     """
     p = _params(a=a, c=c, slope=slope, offset=offset)
     _require(p["a"] >= 0, "a >= 0")
-    return _family(_quadratic, p, p["a"], p["a"], lower, upper, weight)
+    return _family(_quadratic, p, p["a"], p["a"], lower, upper, weight, penalty)
 
 
 @ready_made
@@ -87,12 +90,20 @@ def _quadratic(x: Array, p: _Row) -> Array:
 
 @_as_users_hold_data
 def logistic(
-    a: Any, b: Any, c: Any, d: Any, *, lower: Any = None, upper: Any = None, weight: Any = None
+    a: Any,
+    b: Any,
+    c: Any,
+    d: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    weight: Any = None,
+    penalty: Any = None,
 ) -> Blocks:
     """The standard test cost a/2 (x - c)² + log(1 + exp(b (x - d))), with L = a + b²/4, σ = a."""
     p = _params(a=a, b=b, c=c, d=d)
     _require(p["a"] >= 0, "a >= 0")
-    return _family(_logistic, p, p["a"] + p["b"] ** 2 / 4, p["a"], lower, upper, weight)
+    return _family(_logistic, p, p["a"] + p["b"] ** 2 / 4, p["a"], lower, upper, weight, penalty)
 
 
 @ready_made
@@ -110,11 +121,13 @@ _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
 @_as_users_hold_data
-def linear(slope: Any, *, lower: Any = None, upper: Any = None, weight: Any = None) -> Blocks:
+def linear(
+    slope: Any, *, lower: Any = None, upper: Any = None, weight: Any = None, penalty: Any = None
+) -> Blocks:
     """slope · x, with L = σ = 0."""
     p = _params(slope=slope)
     flat = np.zeros(len(p["slope"]))
-    return _family(_linear, p, flat, flat, lower, upper, weight)
+    return _family(_linear, p, flat, flat, lower, upper, weight, penalty)
 
 
 @ready_made
@@ -124,14 +137,20 @@ def _linear(x: Array, p: _Row) -> Array:
 
 @_as_users_hold_data
 def log_utility(
-    alpha: Any, scale: Any = 1.0, *, lower: Any = 0.0, upper: Any = None, weight: Any = None
+    alpha: Any,
+    scale: Any = 1.0,
+    *,
+    lower: Any = 0.0,
+    upper: Any = None,
+    weight: Any = None,
+    penalty: Any = None,
 ) -> Blocks:
     """-scale · log(alpha + x) on x ≥ -alpha: water-filling. By default x ≥ 0."""
     p = _params(alpha=alpha, scale=scale)
     _require(p["scale"] >= 0, "scale >= 0")
     lower = _at_least(lower, -p["alpha"])
     curvature = _ends(lambda x: 1 / (p["alpha"] + x) ** 2, lower, upper, p["scale"])
-    return _family(_log_utility, p, *curvature, lower, upper, weight)
+    return _family(_log_utility, p, *curvature, lower, upper, weight, penalty)
 
 
 @ready_made
@@ -140,7 +159,9 @@ def _log_utility(x: Array, p: _Row) -> Array:
 
 
 @_as_users_hold_data
-def entropy(prior: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None) -> Blocks:
+def entropy(
+    prior: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None, penalty: Any = None
+) -> Blocks:
     """x log(x / prior) on x ≥ 0, and 0 at x = 0. A prior of 0 holds x at 0."""
     p = _params(prior=prior)
     _require(p["prior"] >= 0, "prior >= 0")
@@ -148,7 +169,9 @@ def entropy(prior: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = No
     if is_traced(p) or not p["prior"].all():
         given = np.inf if upper is None else upper
         upper = _library(p, upper).where(p["prior"] == 0, 0, given)
-    return _family(_entropy, p, *_ends(lambda x: 1 / x, lower, upper), lower, upper, weight)
+    return _family(
+        _entropy, p, *_ends(lambda x: 1 / x, lower, upper), lower, upper, weight, penalty
+    )
 
 
 @ready_made
@@ -166,13 +189,15 @@ _x_log_x.defjvps(lambda tangent, _, x: tangent * (jnp.log(x) + 1))  # -inf at 0,
 
 
 @_as_users_hold_data
-def reciprocal(a: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None) -> Blocks:
+def reciprocal(
+    a: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None, penalty: Any = None
+) -> Blocks:
     """a / x on x > 0: the variance of a stratum that gets x samples of a survey."""
     p = _params(a=a)
     _require(p["a"] >= 0, "a >= 0")
     lower = _at_least(lower, 0.0)
     curvature = _ends(lambda x: 2 / x**3, lower, upper, p["a"])
-    return _family(_reciprocal, p, *curvature, lower, upper, weight)
+    return _family(_reciprocal, p, *curvature, lower, upper, weight, penalty)
 
 
 @ready_made
@@ -182,14 +207,14 @@ def _reciprocal(x: Array, p: _Row) -> Array:
 
 @_as_users_hold_data
 def exponential(
-    a: Any, b: Any, *, lower: Any = None, upper: Any = None, weight: Any = None
+    a: Any, b: Any, *, lower: Any = None, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
     """a · exp(b x). With b < 0 it is the chance of missing a target after a search effort x."""
     p = _params(a=a, b=b)
     _require(p["a"] >= 0, "a >= 0")
     exp = _library(p, lower, upper).exp
     curvature = _ends(lambda x: exp(p["b"] * x), lower, upper, p["a"] * p["b"] ** 2)
-    return _family(_exponential, p, *curvature, lower, upper, weight)
+    return _family(_exponential, p, *curvature, lower, upper, weight, penalty)
 
 
 @ready_made
@@ -199,7 +224,13 @@ def _exponential(x: Array, p: _Row) -> Array:
 
 @_as_users_hold_data
 def power(
-    a: Any, exponent: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None
+    a: Any,
+    exponent: Any,
+    *,
+    lower: Any = 0.0,
+    upper: Any = None,
+    weight: Any = None,
+    penalty: Any = None,
 ) -> Blocks:
     """a · x^exponent on x ≥ 0. For an exponent between 0 and 1, such as -√x, a is negative."""
     p = _params(a=a, exponent=exponent)
@@ -207,7 +238,7 @@ def power(
     _require(bend >= 0, "a · exponent · (exponent - 1) >= 0")
     lower = _at_least(lower, 0.0)
     curvature = _ends(lambda x: x ** (p["exponent"] - 2), lower, upper, bend)
-    return _family(_power, p, *curvature, lower, upper, weight)
+    return _family(_power, p, *curvature, lower, upper, weight, penalty)
 
 
 @ready_made
@@ -292,6 +323,7 @@ def _family(
     lower: Any,
     upper: Any,
     weight: Any,
+    penalty: Any,
 ) -> Blocks:
     shape = next(iter(params.values())).shape
 
@@ -303,7 +335,7 @@ def _family(
         return getattr(_library(values), reduction)(values, axis=-1) if values.ndim > 1 else None
 
     lipschitz, convexity = over_goods(greatest, "max"), over_goods(least, "min")
-    unlimited = lower is None and upper is None
+    unlimited = lower is None and upper is None and penalty is None
     if unlimited and lipschitz is not None and not is_traced(lipschitz) and (lipschitz == 0).any():
         lipschitz = None  # L = 0 needs limits; without L the methods adapt
     return Blocks(
@@ -314,6 +346,7 @@ def _family(
         lower=lower,
         upper=upper,
         weight=weight,
+        penalty=penalty,
     )
 
 

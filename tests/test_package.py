@@ -20,7 +20,7 @@ LAYERS = [
     {"_xla"},
     {"_arrays", "_attributes", "_captured", "_status"},
     {"_model"},
-    {"_sampling", "costs", "datasets", "samplers"},
+    {"_sampling", "costs", "datasets", "penalties", "samplers"},
     {"_methods"},
     {"_loops"},
     {"_results"},

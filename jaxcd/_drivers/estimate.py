@@ -25,7 +25,7 @@ from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem
+from jaxcd._model.problem import Problem, one_block
 from jaxcd._results.estimate import Design, Estimate, Interrupted, design_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
@@ -117,7 +117,7 @@ def estimate(
         raise ValueError(f"target_stderr must be positive, got {target_stderr}.")
     if resume is not None:
         shapes = {name: metric.result for name, metric in captured.items()}
-        name, identity, dtype = name_method(method), setup.identity, problem.total.dtype
+        name, identity, dtype = name_method(method), setup.identity, one_block(problem).dtype
         design = Design(plan.recording, name, identity, shapes, best is not None, keep_x, dtype)
         design_of(resume, "resume").check_same(design)
         run_ids = np.setdiff1d(run_ids, resume.run_ids)

@@ -27,7 +27,7 @@ from jaxcd._loops.islands import Islands
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem, layout_of
+from jaxcd._model.problem import Problem, layout_of, one_block
 from jaxcd._results.design import check_resumable
 from jaxcd._results.estimate import Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
@@ -134,7 +134,7 @@ def expected_gap(
             recording=plan.recording,
             method=name_method(method),
             identity=setup.identity,
-            dtype=problem.total.dtype,
+            dtype=one_block(problem).dtype,
         )
         resume._design().check_same(mine)
         if resume.runs != resume.islands * shape.size:

@@ -19,7 +19,7 @@ from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._model.blocks import FIELDS, cost_of
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, flat_of, layout_of
+from jaxcd._model.problem import Problem, flat_of, layout_of, sum_bounds
 
 
 def identify(
@@ -37,7 +37,7 @@ def identify(
     listed = start.points if isinstance(start, ListedStarts) else start
     identity = {
         "key": _checksum(key),
-        "problem": _checksum((numbers, problem.total)),
+        "problem": _checksum((numbers, sum_bounds(problem), problem.constraints)),
         "method": _checksum(method),
         "x0": _size(probe) if isinstance(start, DrawnStarts) else _checksum(listed),
         "costs": _size(flat.values(probe.astype(flat.dtype))),

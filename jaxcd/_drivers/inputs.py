@@ -14,7 +14,9 @@ from jaxcd._model.blocks import check_numbers
 from jaxcd._model.feasibility import check_reachable, check_start
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, check_precision, conform, flat_of
+from jaxcd._model.linear.reading import check_rows
+from jaxcd._model.problem import Problem, check_precision, conform, flat_of, one_block
+from jaxcd._model.sum_bounds import check_sum_bounds
 from jaxcd._status import Status
 
 
@@ -25,12 +27,15 @@ def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
             f"problem must be a Problem, got {type(problem).__name__}. "
             "Write Problem(blocks, total)."
         )
-    if problem.total.ndim > 1:
+    if one_block(problem).ndim > 1:
         raise ValueError("problem is a stack of problems. Map the call over it with jax.vmap.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as Pairwise(), got {method!r:.80}.")
     check_precision(problem)
-    if problem.total.dtype == np.float64 and Placement.beside(problem).device.platform == "tpu":
+    if (
+        one_block(problem).dtype == np.float64
+        and Placement.beside(problem).device.platform == "tpu"
+    ):
         raise ValueError(
             "A TPU has no float64, and what it emulates lacks the range and the digits that the "
             "tolerances assume. Turn jax_enable_x64 off, or give the problem float32 params."
@@ -50,9 +55,15 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def input_status(flat: FlatProblem, valid: Any) -> Array:
-    """The problem's status, or INVALID_INPUT if it is fine but something else is not valid."""
+def input_status(flat: FlatProblem, valid: Any, projected: Array | None = None) -> Array:
+    """The problem's status, or INVALID_INPUT if it is fine but something else is not valid.
+
+    That several constraints clash shows only in a point that was `projected`, as NaN.
+    """
     status = flat.status()
+    if flat.has_rows and projected is not None:
+        clash = (status == Status.SUCCESS) & jnp.isnan(projected.sum())
+        status = jnp.where(clash, jnp.int32(Status.INFEASIBLE), status)
     return jnp.where((status == Status.SUCCESS) & ~valid, jnp.int32(Status.INVALID_INPUT), status)
 
 
@@ -62,8 +73,9 @@ def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
         return
     for where, family in families_of(problem.blocks):
         check_numbers(family, where)
-    if not np.isfinite(problem.total).all():
-        raise ValueError(f"total must be finite, got {problem.total}.")
+    check_sum_bounds({name: getattr(problem, name) for name in ("total", "at_least", "at_most")})
+    for name, constraint in problem.constraints.items():
+        check_rows(constraint, f"constraints[{name!r}]")
     flat = flat_of(problem)
     check_reachable(flat)
     if x0 is not None:

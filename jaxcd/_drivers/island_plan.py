@@ -7,8 +7,8 @@ the same key gives the same answer on any machine.
 import math
 from typing import NamedTuple
 
-from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem
+from jaxcd._methods.method import Method, traits_of
+from jaxcd._model.problem import Problem, one_block
 
 # Fewer islands would widen Student's interval; more would be small, and so skewed. With more
 # runs both their number and their size grow, in the proportion that 8 of 125 have.
@@ -27,11 +27,16 @@ class Island(NamedTuple):
 
 
 def size_islands(problem: Problem, method: Method, runs: int) -> Island:
-    largest = max(_ISLAND_ENTRIES // (problem.num_blocks * problem.total.size), _SMALLEST_ISLAND)
+    largest = max(
+        _ISLAND_ENTRIES // (problem.num_blocks * one_block(problem).size), _SMALLEST_ISLAND
+    )
     number = max(_FEWEST_ISLANDS, math.isqrt(runs // _SIZE_PER_ISLAND), -(-runs // largest))
     number = min(number, runs)
     size = -(-runs // number)
     if number * size > 2**32:
         raise ValueError("runs must be at most 2**32, the range of fold_in.")
     partners = max(method.gradients_per_step(problem) - 1, 1)
-    return Island(number, size, -(-problem.num_blocks // (_STAGES_PER_E_FOLD * partners)))
+    stage = -(-problem.num_blocks // (_STAGES_PER_E_FOLD * partners))
+    # A copy gets new draws, which in the middle of a matching would change the method.
+    whole = traits_of(method, problem).steps_per_draw
+    return Island(number, size, whole * -(-stage // whole))

@@ -13,7 +13,7 @@ from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule, is_side_by_side
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem
+from jaxcd._model.problem import Problem, one_block
 
 _MOST_LANES = 2**16
 _HOST_TILE_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
@@ -104,9 +104,9 @@ def plan_records(
     every = recording.spacing(steps, request.record_every, steps_per_pass)
     listed = None if request.record_at is None else recording.at_steps(steps, request.record_at)
     records = -(-steps // every) + 1 if listed is None else len(listed.steps)
-    number = problem.total.dtype.itemsize
+    number = one_block(problem).dtype.itemsize
     result_bytes = records * (2 * number + request.metric_bytes)  # f and the gap
-    result_bytes += request.keep_x * problem.num_blocks * problem.total.size * number
+    result_bytes += request.keep_x * problem.num_blocks * one_block(problem).size * number
     extras = ["smaller metrics"] * bool(request.metric_bytes)
     extras += ["keep_x=False"] * (request.keep_x and request.runs is not None)
     memory.refuse_if_larger(

@@ -1,7 +1,6 @@
 """Looking at the draws of a run, and stepping on draws that the user gives."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,38 +13,37 @@ from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
 from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.study import Inputs, set_up, trace_study
 from jaxcd._drivers.verdict import Evidence, first_of, judge, warn_about
-from jaxcd._methods.block_method import scheme_of
+from jaxcd._methods.block_method import blocks_of_steps, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.numbers import as_numbers, first_where
-from jaxcd._model.problem import Problem, flat_of
-from jaxcd._sampling.draws import ListedDraws, Stream, is_not_a_pair
+from jaxcd._model.problem import Problem
+from jaxcd._sampling.draws import ListedDraws, is_not_a_pair
 from jaxcd._status import Status
 from jaxcd._xla.batches import device_by_device
 
+_draws = jax.jit(blocks_of_steps, static_argnames="steps")
+
 
 @conventional
-def sample_pairs(problem: Problem, key: Array, steps: int, *, method: Method = Pairwise()) -> Array:
+def sample_pairs(
+    problem: Problem, key: Array, steps: int, *, method: Method = Pairwise(), x0: PyTree = None
+) -> Array:
     """The pairs that `run` draws from this key: shape `(steps, 2)`, or `(steps, tau)`.
+
+    Only greedy pairs depend on the start `x0`.
 
     >>> import jax, jaxcd
     >>> jaxcd.sample_pairs(jaxcd.datasets.ieee300(), jax.random.key(0), 5).shape
     (5, 2)
     """
-    check_call(problem, method, None)
-    if not traits_of(method, problem).draws_blocks:
+    x0 = check_call(problem, method, x0)
+    if not steps_on_blocks(method):
         raise TypeError(f"{type(method).__name__} draws no blocks, so there are no pairs to list.")
     steps = as_count("steps", steps, least=0)
     if steps * method.gradients_per_step(problem) >= 2**32:
         raise ValueError(f"steps is {steps}: that many draws would not fit in one array.")
-    return _draws(problem, method, as_key(key), steps)
-
-
-@functools.partial(jax.jit, static_argnames="steps")
-def _draws(problem: Problem, method: Method, key: Array, steps: int) -> Array:
-    law, _ = scheme_of(method, flat_of(problem))
-    drawn = law.draws(problem).as_given(Stream.of(key), jnp.arange(1, steps + 1, dtype=u32))
-    return jnp.column_stack(drawn).astype(jnp.int32)
+    return _draws(method, problem, as_key(key), x0, steps)
 
 
 @device_by_device

@@ -22,9 +22,13 @@ from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._model.certificate import Certificate, certify
 from jaxcd._model.convexity import is_visibly_nonconvex
 from jaxcd._model.flat import COST_ROUNDING
+from jaxcd._model.linear.certificate import Sizes
+from jaxcd._model.linear.nearest import certify_within_rows
 from jaxcd._model.margins import margins_at
 from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.projection import rebalance
 from jaxcd._model.recession import falls_without_end
+from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 from jaxcd._xla import control
@@ -72,10 +76,22 @@ def search(
     stepper, valid = bind(problem, method, schedule)
 
     def first_point() -> Array:
-        return traits.start(flat) if x0 is None else flat.project(flat.layout.join(x0))
+        return traits.start(flat, None if x0 is None else flat.layout.join(x0))
 
     start = with_few_waits(first_point, SET_UP_TRIPS) if schedule.bursts else first_point()
-    given, first_scale = input_status(flat, valid), flat.scale(start)
+    given = input_status(flat, valid, None if traits.certificate else start)
+
+    def judged(x: Array, state: PyTree) -> Certificate:
+        if traits.certificate is not None:
+            return only(traits.certificate(state))
+        if flat.has_rows:
+            return certify_within_rows(flat, x, first_sizes)
+        return certify(flat, x, tol, first_sizes)
+
+    if flat.has_rows:
+        first_sizes: Any = Sizes.at_start(flat, start)
+    else:
+        first_sizes = with_slack(flat).scale(and_its_slack(flat, start))
 
     def only(rows: PyTree) -> PyTree:
         return rows if schedule.lanes is None else take_tree(rows, 0)
@@ -90,8 +106,8 @@ def search(
             old.steps + next_leg(old).astype(old.steps.dtype),
             only(stepper.position(state)),
         )
-        x = raw if traits.meets_total else flat.rebalance(raw)
-        certificate = certify(flat, x, tol, first_scale)
+        x = raw if traits.meets_total else rebalance(flat, raw)
+        certificate = judged(x, state)
         reported, idle, trouble = only(stepper.status(state)), old.idle_checks, []
         if not traits.newton_type:
             idle = jnp.where(anywhere(x != old.x), 0, idle + 1)
@@ -110,10 +126,9 @@ def search(
         running = ~good & (status == Status.SUCCESS) & (given == Status.SUCCESS)
         return _Progress(x, certificate, steps, idle, status, running)
 
-    unknown = jnp.asarray(jnp.inf, start.dtype)
     first = _Progress(
         x=start,
-        certificate=Certificate(jnp.zeros_like(problem.total), unknown, unknown, 0 * start),
+        certificate=Certificate.of_nothing(start, jnp.zeros_like(flat.constraint.bounds[0])),
         steps=jnp.zeros_like(settings.max_steps),
         idle_checks=jnp.int32(0),
         status=given,
@@ -156,10 +171,12 @@ def search(
     proven = (status == Status.SUCCESS) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
     repeats = only(stepper.repeats(state))
     work = last.steps.astype(x.dtype) + (0 if repeats is None else repeats.astype(x.dtype))
+    price, prices = flat.constraint.split_prices(price)
     return Solution(
         x=flat.layout.split(x),
         value=value,
         price=price,
+        prices=prices,
         gap=jnp.where(proven & ~jnp.isnan(gap), gap + 2 * epsilon(x) * size, jnp.inf),
         residual=residual,
         steps=last.steps,
@@ -179,9 +196,11 @@ def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
 
     Far out along a ray, rounding can also make a convex cost look as if it were not.
     """
-    flat = flat_of(problem)
+    if (flat := flat_of(problem)).has_rows:
+        return found  # the search within several constraints looks for rays itself
     x, near = flat.layout.join(found.x), jnp.zeros(flat.shape, flat.dtype)
     near = flat.limits.clip(near if x0 is None else flat.layout.join(x0))
+    x, near, flat = and_its_slack(flat, x), and_its_slack(flat, near), with_slack(flat)
     start = flat.constraint.fill(near, *flat.limits.box)
     failed = jnp.isin(found.status, jnp.array(MAY_BE_UNBOUNDED, jnp.int32))
     unbounded = failed & falls_without_end(flat, start, x) & ~is_visibly_nonconvex(flat, start)

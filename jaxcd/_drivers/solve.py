@@ -24,11 +24,13 @@ from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._model.blocks import named_params
-from jaxcd._model.feasibility import check_finite
+from jaxcd._model.feasibility import check_finite, raise_for_clash
 from jaxcd._model.layout import families_of
+from jaxcd._model.linear.sensitivity import differentiable_within_rows
 from jaxcd._model.margins import Margins
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, flat_of, labels_of, layout_of
+from jaxcd._model.problem import Problem, flat_of, labels_of, layout_of, one_block
+from jaxcd._model.scales import default_tolerance
 from jaxcd._model.sensitivity import differentiable
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
@@ -36,7 +38,6 @@ from jaxcd._xla.batches import device_by_device
 from jaxcd._xla.programs import under_transformation
 
 _DEFAULT_METHOD = PriceSearch()
-_TOLERANCE_EXPONENT = 2 / 3  # of ε: it leaves a third of the digits for rounding in the costs
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
 
 
@@ -52,9 +53,9 @@ def solve(
 ) -> Solution:
     """Find the optimum and its price.
 
-    `x`, `value`, `price` and `limit_prices` can be differentiated, in either mode, with respect
-    to params, total, limits, weights and the arrays that the costs read. The derivatives are NaN
-    where the solve did not converge.
+    `x`, `value` and all prices can be differentiated, in either mode, with respect to params,
+    total, limits, weights, penalties, the constraints' matrices and bounds, and the arrays that
+    the costs read. The derivatives are NaN where the solve did not converge.
 
     Args:
         problem: What to minimize.
@@ -73,7 +74,7 @@ def solve(
     """
     method = _DEFAULT_METHOD if method is None else method
     x0 = check_call(problem, method, x0)
-    if key is None and traits_of(method, problem).draws_blocks:
+    if key is None and traits_of(method, problem).random:
         raise ValueError(f"{type(method).__name__} is random: pass key=jax.random.key(0).")
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
@@ -90,6 +91,8 @@ def solve(
     elif (status := int(solution.status)) != Status.SUCCESS:
         if x0 is not None:
             check_finite(layout_of(problem), x0, "x0")
+        if status == Status.INFEASIBLE and any(y.any() for y in solution.prices.values()):
+            raise_for_clash(solution.price, solution.prices)
         raise_for_input(status, problem, None)
         detail = _culprit(problem, solution) if status == Status.NON_FINITE else ""
         warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
@@ -106,18 +109,20 @@ def _search_anywhere(
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:
-    eps, traits = epsilon(problem.total), traits_of(method, problem)
+    eps, traits = epsilon(one_block(problem)), traits_of(method, problem)
     if tol is not None and not is_traced(tol) and not 0 < tol < 1:
         raise ValueError(f"tol is a relative residual and must be between 0 and 1, got {tol}.")
     aim = _AT_ROUNDING * eps if tol is None and traits.newton_type else tol
-    tol = eps**_TOLERANCE_EXPONENT if tol is None else tol
+    if tol is None and traits.certificate is not None and one_block(problem).dtype == np.float64:
+        aim = None  # such a step is dear, and the tolerance already has ten digits
+    tol = default_tolerance(one_block(problem)) if tol is None else tol
     max_steps = traits.max_steps if max_steps is None else max_steps
     counter = jax.dtypes.canonicalize_dtype(np.int64)
     if (max_steps := as_count("max_steps", max_steps, least=0)) > np.iinfo(counter).max:
         raise ValueError("max_steps must be below 2**31 with x64 off. Continue from solution.x.")
 
     def number(value: Any) -> Any:
-        return (jnp if is_traced(value) else np).asarray(value, problem.total.dtype)
+        return (jnp if is_traced(value) else np).asarray(value, one_block(problem).dtype)
 
     return Settings(number(tol), number(tol if aim is None else aim), counter.type(max_steps))
 
@@ -125,13 +130,22 @@ def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Set
 @jax.jit
 def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solution:
     flat = flat_of(problem)
-    results = differentiable(flat, flat.layout.join(solution.x), solution.price, tol)
+    point = (
+        flat.layout.join(solution.x),
+        flat.constraint.join_prices(solution.price, solution.prices),
+    )
+    results = (
+        differentiable_within_rows(flat, *point)
+        if flat.has_rows
+        else differentiable(flat, *point, tol)
+    )
     x, price, value, margins = jax.tree.map(
         functools.partial(_poisoned_unless, solution.converged), (*results[:3], results[3][:3])
     )
     margins = Margins._make([*margins, solution._margins.sides])
+    price, prices = flat.constraint.split_prices(price)
     return dataclasses.replace(
-        solution, x=flat.layout.split(x), price=price, value=value, _margins=margins
+        solution, x=flat.layout.split(x), price=price, prices=prices, value=value, _margins=margins
     )
 
 

@@ -1,6 +1,7 @@
 """What `run` and `estimate` share: setting a study up, tracing it and judging each run."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ from jaxcd._methods.traits import Traits
 from jaxcd._model.gap import GapMeter
 from jaxcd._model.margins import Margins, belong_to
 from jaxcd._model.problem import Problem, flat_of, layout_of
+from jaxcd._model.projection import start_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 from jaxcd._xla.loops import differentiated_as
@@ -40,6 +42,7 @@ _NO_DERIVATIVE = (
 class Optimum(NamedTuple):
     x: PyTree
     price: Array
+    prices: dict[str, Array]
     margins: Margins
 
 
@@ -79,27 +82,39 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     x = layout_of(problem).conform(optimum.x, "optimum.x")
     if not is_traced(optimum) and int(optimum.status) != Status.SUCCESS:
         raise ValueError(f"optimum did not converge, so gaps would be wrong. {optimum.message}")
-    return Optimum(x, optimum.price.astype(problem.total.dtype), optimum._margins)
+    shapes = {
+        name: jax.tree.leaves(replace(c, matrix=None))[0].shape
+        for name, c in problem.constraints.items()
+    }
+    if jax.tree.map(jnp.shape, optimum.prices) != shapes:
+        raise ValueError("optimum is of a problem with other constraints. Pass solve(problem).")
+    return Optimum(x, optimum.price, optimum.prices, optimum._margins)
 
 
 @functools.partial(jax.jit, static_argnames=("schedule", "keep_x", "identified"))
 def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = False) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
-    meter = optimum and GapMeter.at(flat, flat.layout.join(optimum.x), optimum.price)
-    recorder, fits = Recorder(meter, metrics), jnp.asarray(True)
+    meter, fits, projected = None, jnp.asarray(True), None
     if optimum is not None:
-        fits = belong_to(optimum.margins, flat, flat.layout.join(optimum.x), optimum.price)
+        best = (
+            flat.layout.join(optimum.x),
+            flat.constraint.join_prices(optimum.price, optimum.prices),
+        )
+        meter, fits = GapMeter.at(flat, *best), belong_to(optimum.margins, flat, *best)
+    recorder = Recorder(meter, metrics)
+    if flat.has_rows and (start is None or isinstance(start, OwnStarts)):
+        projected = start_of(flat)
     if isinstance(start, OwnStarts):
         starts: Starts = start
     else:
-        x = flat.start(start)
+        x = start_of(flat, start) if projected is None else projected
         starts = SharedStart(Origin.at(stepper, recorder, x))
         valid &= start is None or flat.is_feasible(x)
     keeps_feasible = traits_of(method, problem).keeps_feasible
     return Setup(
         Study(stepper, starts, recorder, keep_x, method.monotone, keeps_feasible),
-        input_status(flat, valid & fits),
+        input_status(flat, valid & fits, projected),
         None if meter is None else jax.lax.stop_gradient(meter.floor(flat)),
         identify(problem, method, key, start, metrics) if identified else {},
         fits,

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcd._loops.block_stepper import BlockStepper
+from jaxcd._loops.matching_stepper import MatchingStepper, takes_whole_matchings
 from jaxcd._loops.plain_stepper import PlainStepper
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
@@ -12,6 +13,7 @@ from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.table import BlockTable
+from jaxcd._sampling.laws import ByViolation
 
 
 def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Any]:
@@ -20,7 +22,9 @@ def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper,
         return PlainStepper(method, problem, schedule), jnp.asarray(True)
     flat = flat_of(problem)
     law, rule = scheme_of(method, flat)
+    assert not isinstance(law, ByViolation)
     valid = jnp.asarray(law.is_valid())
-    if flat.lipschitz is not None and not flat.limits:
+    if flat.lipschitz is not None and not flat.limits and flat.kinks is None:
         valid &= (flat.lipschitz > 0).all()
-    return BlockStepper(rule, BlockTable.of(flat), law.draws(problem), schedule), valid
+    kind = MatchingStepper if takes_whole_matchings(flat, law, rule) else BlockStepper
+    return kind(rule, BlockTable.of(flat), law.draws(problem), schedule), valid

@@ -67,7 +67,7 @@ class BlockStepper(Stepper):
         return self.rule.period(self.flat)
 
     def seed(self, key: Any) -> Stream:
-        return Stream.of(key)
+        return self.draws.stream(key)
 
     def prepare(self, x0: Array) -> tuple[PyTree, PyTree]:
         return self.rule.begin(self.flat, x0)
@@ -127,8 +127,8 @@ class BlockStepper(Stepper):
 
     def burst(self, state: Runs, pace: Pace) -> tuple[Runs, Pace]:
         assert self.schedule.bursts is not None
-        period, (slots, _, width) = self.period, dataclasses.astuple(self.schedule.bursts)
-        stretch = pace.next_stretch(u32(2**32 - 1) if period is None else u32(period) - state.phase)
+        slots, _, width = dataclasses.astuple(self.schedule.bursts)
+        stretch = pace.next_stretch(self._until_refresh(state))
         step, window = self._resumable(state), pace.inner
         if width == 1 and not window.paused:
             stretch = jnp.minimum(stretch, u32(slots))
@@ -143,12 +143,16 @@ class BlockStepper(Stepper):
                 lambda front, _: (waves.rounds(front, rounds), None), front, length=slots // rounds
             )
             state, busy = Runs._make([*runs, state.phase + stretch]), window.waiting.max() > 0
-        if period is not None:
-            refresh = Resumable.of(self._refreshed, state, trips=1)
-            state = select(
-                ~busy & (state.phase == period), refresh.attempt([], state).result, state
-            )
-        return state, Pace(pace.unassigned - stretch, busy, window)
+        return self._refreshed_if_due(state, ~busy), Pace(pace.unassigned - stretch, busy, window)
+
+    def _until_refresh(self, state: Runs) -> Any:
+        return u32(2**32 - 1) if self.period is None else u32(self.period) - state.phase
+
+    def _refreshed_if_due(self, state: Runs, idle: Array) -> Runs:
+        if self.period is None:
+            return state
+        refreshed = Resumable.of(self._refreshed, state, trips=1).attempt([], state).result
+        return select(idle & (state.phase == self.period), refreshed, state)
 
     def advance_reversibly(self, state: Runs, count: Array, length: int) -> Runs:
         ahead = jnp.arange(1, length + 1, dtype=u32)

@@ -13,7 +13,7 @@ import psutil
 from jaxcd._arrays import byte_size
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.problem import Problem, flat_of, one_block
 from jaxcd._xla.programs import by_shapes
 
 
@@ -48,7 +48,7 @@ def device_bytes(device: Any) -> int:
 @by_shapes
 def run_bytes(problem: Problem, method: Method) -> int:
     """One run's state, with room for its copies and for the temporaries of recording."""
-    x = problem.num_blocks * problem.total.size * problem.total.dtype.itemsize
+    x = problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
 
     def own_state(problem: Problem, method: Method) -> Any:
         flat = flat_of(problem)

@@ -26,7 +26,6 @@ class Recorder:
 
     def at(self, flat: FlatProblem, x: Array) -> Record:
         """The fields that depend on x alone."""
-        values = flat.values(x)
-        gap = None if self.meter is None else self.meter.measure(flat, x, values)
+        gap = None if self.meter is None else self.meter.measure(flat, x)
         metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
-        return Record(values.sum(), gap, None, metrics)
+        return Record(flat.value(x), gap, None, metrics)

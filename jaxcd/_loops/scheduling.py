@@ -9,15 +9,17 @@ import numpy as np
 
 from jaxcd._arrays import even_share
 from jaxcd._loops.bursts import UNROLL, size_bursts
+from jaxcd._loops.matching_stepper import takes_whole_matchings
 from jaxcd._loops.recording import cut_legs
 from jaxcd._loops.schedule import Bursts, Schedule
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.problem import Problem, flat_of, one_block
 from jaxcd._model.table import FEW_FAMILIES
 from jaxcd._xla.programs import by_shapes, primitives
 
 _VECTOR_LANES = 8
+_MATCHED_ENTRIES, _MATCHED_LANES = 2**12, 32  # enough to hide the fixed cost of each operation
 _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
 _SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())  # noqa: SIM905
@@ -41,12 +43,13 @@ class _RuleFacts(NamedTuple):
     period: int | None
     commutes: bool
     searches: bool
+    by_matchings: bool
 
 
 def in_turn(problem: Problem, method: Method, lanes: int | None, legs: np.ndarray) -> Schedule:
     """Draw few enough steps at once to stay in cache, and a number that divides a typical leg."""
     # With a cheap cost the processor already runs far enough ahead to overlap its cache misses.
-    large = problem.num_blocks > _UNCACHED_BLOCKS and not problem.total.ndim
+    large = problem.num_blocks > _UNCACHED_BLOCKS and not one_block(problem).ndim
     prefetch = large and bool(_operations(problem) & _SLOW_AS_SCALARS)
     indices = _PREFETCHED_INDICES if prefetch else _CACHED_INDICES
     leg = max(int(np.sort(legs)[len(legs) // 2]), min(int(legs.max()), _SHORTEST_CHUNK), 1)
@@ -71,16 +74,21 @@ def side_by_side(
     steps = cut_legs(legs, 2**31, period)[0]
     steps = steps[steps > 0].astype(np.int64)
     slots, exact = steps, window == 1 and not (facts and facts.searches)
-    if window > 1:
+    if facts and facts.by_matchings:  # a slot is the rest of a matching
+        window = problem.num_blocks // 2
+        slots, exact = np.ceil(steps / window) + (steps % window > 0), True
+    elif window > 1:
         slots = np.minimum(steps, np.ceil(steps * _WINDOW_YIELD / window) + _DRAIN_ROUNDS)
     if facts and facts.searches:
         slots = np.ceil(_RETRY_SLACK * slots)
-    size = lanes * problem.num_blocks * problem.total.size * problem.total.dtype.itemsize
+    size = lanes * problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
     overhead = _BURST_LAUNCHES + size / _BYTES_PER_STEP if facts else 1
     length, per_batch = size_bursts(
         steps, slots, overhead / (_ROUND_LAUNCHES if window > 1 else 1), exact
     )
 
+    if facts and facts.by_matchings:
+        return Schedule(lanes, bursts=Bursts(length, per_batch, window))
     chunk = even_share(length, _most_ahead(problem, method, lanes * window, _DEVICE_INDICES))
     unroll = even_share(chunk, UNROLL)
     chunk = unroll * math.ceil(chunk / unroll)
@@ -110,8 +118,15 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
 
     def look(problem: Problem, method: Method) -> None:
         flat = flat_of(problem)
-        _, rule = scheme_of(method, flat)
-        found.append(_RuleFacts(rule.period(flat), rule.commutes, rule.searches(flat)))
+        law, rule = scheme_of(method, flat)
+        found.append(
+            _RuleFacts(
+                rule.period(flat),
+                rule.commutes,
+                rule.searches(flat),
+                takes_whole_matchings(flat, law, rule),
+            )
+        )
 
     jax.eval_shape(look, problem, method)
     return found[0]
@@ -119,13 +134,21 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
 
 @by_shapes
 def vector_lanes(problem: Problem, method: Method) -> int | None:
-    """On a CPU, lanes pay only where they put exponentials in vector registers.
+    """On a CPU, lanes pay only where they put exponentials in vector registers, or fill out short
+    matchings.
 
     The choice must not depend on the number of runs, so that any split of a study gives the
     same bits.
     """
+    if (facts := _rule_facts(problem, method)) and facts.by_matchings:
+        entries = problem.num_blocks * one_block(problem).size
+        return (
+            min(_MATCHED_ENTRIES // entries, _MATCHED_LANES)
+            if 2 * entries <= _MATCHED_ENTRIES
+            else None
+        )
     paired = follows_its_scheme(method) and method.gradients_per_step(problem) == 2
-    if not paired or problem.total.ndim or problem.num_blocks > _CACHED_BLOCKS:
+    if not paired or one_block(problem).ndim or problem.num_blocks > _CACHED_BLOCKS:
         return None
     flat = jax.eval_shape(flat_of, problem)
     if flat.lipschitz is None or len(flat.families) > FEW_FAMILIES:

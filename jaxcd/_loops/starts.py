@@ -10,6 +10,7 @@ from jaxcd._arrays import PyTree, struct, take_tree
 from jaxcd._captured import Captured
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.stepper import Stepper
+from jaxcd._model.projection import project
 from jaxcd._sampling import splitmix
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.
@@ -47,7 +48,7 @@ class OwnStarts:
 
     def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
         flat = stepper.flat
-        return Origin.at(stepper, recorder, flat.project(flat.layout.join(self.point(key, run))))
+        return Origin.at(stepper, recorder, project(flat, flat.layout.join(self.point(key, run))))
 
 
 @struct

@@ -127,7 +127,7 @@ class Waves(NamedTuple):
 def _combined(old: Array, new: Array, taken: Array) -> Array:
     """With several steps at once the shared part must be a count, to which each of them adds."""
     if taken.shape[1] == 1:
-        return jnp.where(taken[:, 0], new[:, 0], old)
+        return jnp.where(_aligned(taken[:, 0], old), new[:, 0], old)
     return old + jnp.where(taken, new - old[:, None], 0).sum(1, dtype=old.dtype)
 
 

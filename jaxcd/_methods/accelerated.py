@@ -1,7 +1,7 @@
 """The pair method with Nesterov's momentum, at O(n) work a step."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,12 +9,14 @@ from jax import Array
 from jaxcd._arrays import PyTree, block_sum, control, select, static, struct, u32
 from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.method import refuse_penalty
 from jaxcd._methods.pairwise import best_trade
 from jaxcd._methods.traits import Momentum, Traits
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._model.problem import Problem
+from jaxcd._model.projection import rebalance
 from jaxcd._sampling.laws import Law, subsets
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
@@ -42,6 +44,12 @@ class Accelerated(BlockMethod):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         refuse_own_update(self)
+        refuse_penalty(self, problem, "Use Pairwise, MultiBlock or solve(problem).")
+        if problem.total is None or problem.constraints:
+            raise ValueError(
+                "Accelerated needs a fixed total and no other constraint: momentum would carry x "
+                "past a bound. Use MultiBlock or solve(problem), or Pairwise for a range."
+            )
         for where, family in families_of(problem.blocks):
             if has_limits(family):
                 raise ValueError(
@@ -109,8 +117,11 @@ class _MomentumRule(BlockRule):
     After s has taken its factor, y = u + s v. Then u += gain · D and v += (1 - gain) D / s.
     """
 
-    commutes: ClassVar[bool] = False
     restart: bool = static()
+
+    @property
+    def commutes(self) -> bool:
+        return False
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[_Rows, _Scalars]:
         one, none = jnp.ones((), x.dtype), jnp.asarray(0, u32)
@@ -161,7 +172,7 @@ class _MomentumRule(BlockRule):
     def refresh(self, flat: FlatProblem, rows: _Rows, shared: _Scalars) -> tuple[PyTree, PyTree]:
         """Fold s into v before it underflows, undo drift in the total, and restart if due."""
         tangent = flat.constraint.tangent
-        x, v = flat.rebalance(self.iterate(rows, shared)), tangent(rows.v / shared.inverse_s)
+        x, v = rebalance(flat, self.iterate(rows, shared)), tangent(rows.v / shared.inverse_s)
         rescaled = shared._replace(
             inverse_s=jnp.ones_like(shared.inverse_s),
             steps=jnp.zeros_like(shared.steps),

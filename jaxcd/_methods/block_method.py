@@ -7,15 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, Rows, bounded_while, conventional, struct, u32
+from jaxcd._arrays import PyTree, Rows, bounded_while, control, conventional, struct, u32
 from jaxcd._methods.block_rule import BlockRule
+from jaxcd._methods.greedy import GreedyState
 from jaxcd._methods.method import Method, first_iterate, overrides
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem
+from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._sampling.draws import Draws, Stream
-from jaxcd._sampling.laws import Law
+from jaxcd._sampling.laws import ByViolation, Law
 
 
 class BlockMethod(Method):
@@ -28,11 +29,15 @@ class BlockMethod(Method):
     @abc.abstractmethod
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]: ...
 
+    def _is_greedy(self) -> bool:
+        """Whether x decides the blocks, so that they cannot be drawn ahead."""
+        return False
+
     def _traits(self, problem: Problem) -> Traits:
         traits = super()._traits(problem)
         # With linear costs one pair in N² may be the only one left that can trade.
         patience = max(traits.patience, problem.num_blocks // 2)
-        return replace(traits, draws_blocks=True, patience=patience)
+        return replace(traits, draws_blocks=True, random=True, patience=patience)
 
     def gradients_per_step(self, problem: Problem) -> int:
         return 2
@@ -45,16 +50,21 @@ class BlockMethod(Method):
             )
 
     @conventional
-    def init(self, problem: Problem, key: Array, x0: PyTree = None) -> "BlockState":
+    def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
-        (law, rule), stream, zero = self._scheme(flat), Stream.of(key), jnp.asarray(0, u32)
+        (law, rule), zero = self._scheme(flat), jnp.asarray(0, u32)
+        if isinstance(law, ByViolation):
+            return GreedyState.at(rule, flat, x)
         draws, (rows, shared) = law.draws(problem), rule.begin(flat, x)
+        stream = draws.stream(key)
         rows = Rows.of(rows, draws.draw(stream, zero))
         return BlockState(rule, BlockTable.of(flat), draws, stream, rows, shared, zero)
 
     @conventional
-    def step(self, problem: Problem, state: "BlockState") -> "BlockState":
+    def step(self, problem: Problem, state: Any) -> Any:
+        if isinstance(state, GreedyState):
+            return state.stepped()
         stream = state.draws.skip(state.stream, u32(1))
         drawn = state.draws.draw(stream, jnp.asarray(0, u32))
         blocks = tuple(Block(state.table, index, branch=True) for index in drawn)
@@ -94,14 +104,32 @@ class BlockState:
 
 
 def scheme_of(method: Any, flat: FlatProblem) -> tuple[Law, BlockRule]:
-    """The law and the rule of a method whose traits say that it draws blocks."""
+    """The law and the rule of a method that `steps_on_blocks`."""
     return method._scheme(flat)
+
+
+def steps_on_blocks(method: Method) -> bool:
+    return isinstance(method, BlockMethod)
+
+
+def blocks_of_steps(method: Any, problem: Problem, key: Array, x0: PyTree, steps: int) -> Array:
+    """A row for each step of a method that `steps_on_blocks`."""
+    law, _ = method._scheme(flat_of(problem))
+    if isinstance(law, ByViolation):
+        state = method.init(problem, key, x0)
+        drawn = control.scan(lambda now, _: (now.stepped(), now.pair), state, length=steps)[1]
+    else:
+        draws = law.draws(problem)
+        drawn = draws.as_given(draws.stream(key), jnp.arange(1, steps + 1, dtype=u32))
+    return jnp.column_stack(drawn).astype(jnp.int32)
 
 
 def follows_its_scheme(method: Method) -> bool:
     """Whether the law and the rule say all that the method does, so that a fast loop can run it."""
-    return isinstance(method, BlockMethod) and not overrides(
-        method, BlockMethod, "init", "step", "position", "state_status"
+    return (
+        isinstance(method, BlockMethod)
+        and not method._is_greedy()
+        and not overrides(method, BlockMethod, "init", "step", "position", "state_status")
     )
 
 

@@ -1,7 +1,7 @@
 """The protocol through which the fast loops drive a method that touches a few blocks a step."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 from jax import Array
 
@@ -16,12 +16,16 @@ class BlockRule(abc.ABC):
     """What a step does to the blocks that it has drawn. A rule is a pytree.
 
     A run's state is `rows`, a pytree of arrays with a row a block, and `shared`, a pytree of
-    scalars. The loops own the arrays: they read the drawn rows, call `update` and write back.
+    small arrays. The loops own the arrays: they read the drawn rows, call `update` and write back.
     """
 
-    # Whether steps on different blocks may be taken in any order: the shared part is at most a
-    # count, which `update` only adds to.
-    commutes: ClassVar[bool] = True
+    @property
+    def commutes(self) -> bool:
+        """Whether steps on different blocks may be taken in any order.
+
+        The shared part is then at most a count, which `update` only adds to.
+        """
+        return True
 
     def searches(self, flat: FlatProblem) -> bool:
         """Whether `update` holds a loop. It only helps accelerators to plan their bursts."""
@@ -40,6 +44,10 @@ class BlockRule(abc.ABC):
     def iterate(self, rows: PyTree, shared: PyTree) -> Array:
         """x."""
         return rows
+
+    def levels(self, shared: Any) -> Array | None:
+        """The values of the constraints, if any is an inequality."""
+        return None
 
     def repeats(self, shared: Any) -> Array | None:
         """Work beyond one evaluation a step, in steps' worth; None if there never is any."""

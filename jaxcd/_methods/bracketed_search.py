@@ -1,4 +1,4 @@
-"""The price search for scalar blocks: a safeguarded Newton method on the dual.
+"""The price search for entries that do not interact: a safeguarded Newton method on the dual.
 
 At a price λ, block i responds with the y_i(λ) within its limits that minimizes f_i(y) - c_i λ y.
 The optimum is the λ at which the excess E(λ) = Σ c_i y_i(λ) - total is zero. By convexity each
@@ -14,6 +14,7 @@ c_i y_i(λ) rises with λ, and so does E. One step:
 
 The brackets make it converge for any convex cost. Step 3 also settles what the price alone
 cannot: blocks with linear costs that are tied at the optimal price share what is left.
+Goods that do not interact are searched side by side, each with its own price and brackets.
 """
 
 from typing import NamedTuple
@@ -49,7 +50,7 @@ class Search(NamedTuple):
 
 def begin(flat: FlatProblem, x: Array) -> Search:
     lower, upper = flat.limits.box
-    infinity, zero = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(0, u32)
+    infinity, zero = jnp.full(x.shape[1:], jnp.inf, x.dtype), jnp.asarray(0, u32)
     return Search(
         x=x,
         price=jnp.zeros_like(infinity),
@@ -73,7 +74,9 @@ def advance(flat: FlatProblem, search: Search) -> Search:
     low = jnp.where(excess <= 0, price, search.low)
     high = jnp.where(excess >= 0, price, search.high)
     side = c * jnp.sign(excess)
-    typical = jnp.where(first & jnp.isfinite(gradient), jnp.abs(gradient), 0).mean()
+    typical = jnp.where(
+        first & jnp.isfinite(gradient), jnp.abs(flat.slopes_beside(y, gradient)[1]), 0
+    ).mean(0)
     typical = jnp.where(first, typical, search.region.typical_gradient)
     region = search.region._replace(
         least=jnp.where(side <= 0, y, search.region.least),
@@ -93,8 +96,9 @@ def advance(flat: FlatProblem, search: Search) -> Search:
 
     # One block that wants all it can get and another that wants to give without end.
     infinite = jnp.abs(y) >= huge(y) / 2
-    unbounded = anywhere(infinite & (c * y >= 0)) & anywhere(infinite & (c * y <= 0))
-    status = jnp.where((low < price) & (price < high), Status.SUCCESS, Status.STALLED)
+    taking, giving = ((infinite & (side * c * y >= 0)).astype(y.dtype).sum(0) for side in (1, -1))
+    unbounded = anywhere(taking * giving > 0)
+    status = jnp.where(anywhere((low < price) & (price < high)), Status.SUCCESS, Status.STALLED)
     return Search(
         x=x,
         price=price,
@@ -118,11 +122,13 @@ def _model_step(
     curvature = jnp.where(held, 0, jnp.maximum(response.curvature, 0))
     base = jnp.where(held | (curvature > 0), x, jnp.clip(anchor, least, most))
     # Where there is no limit, a model that is flat here says nothing about the far distance.
-    radius = trust * (jnp.abs(base) + region.typical_x) + jnp.abs(anchor).sum()
+    radius = trust * (jnp.abs(base) + region.typical_x) + jnp.abs(anchor).sum(0)
     lower = jnp.where(least > -huge(x), least, jnp.maximum(least, base - radius))
     upper = jnp.where(most < huge(x), most, jnp.minimum(most, base + radius))
     limits = Limits.between(jnp.where(held, x, lower), jnp.where(held, x, upper))
-    y, price = minimize_model(Model(base, gradient, curvature), constraint, limits)
+    y, price = minimize_model(Model(base, gradient, curvature), constraint, limits, flat.kinks)
     # The blocks that may move can be too few to meet the total. Then all of them share the rest.
     short = jnp.abs(constraint.excess(y)) > _TOTAL_ROUNDING * epsilon(y) * constraint.volume(y)
-    return control.cond(short, lambda: constraint.fill(y, least, most), lambda: y), price
+    return control.cond(
+        short.any(), lambda: jnp.where(short, constraint.fill(y, least, most), y), lambda: y
+    ), price

@@ -8,8 +8,12 @@ from jax import Array
 from jaxcd._arrays import PyTree
 from jaxcd._attributes import AttributeTree
 from jaxcd._methods.traits import StepCost, Traits
+from jaxcd._model.blocks import cost_of
+from jaxcd._model.cost import may_have_kinks
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem, conform, flat_of
+from jaxcd._model.layout import families_of
+from jaxcd._model.problem import Problem, conform, flat_of, penalized_family
+from jaxcd._model.projection import start_of
 from jaxcd._status import Status
 
 _PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
@@ -89,4 +93,24 @@ def overrides(method: Method, base: type, *names: str) -> bool:
 def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
     """The flat problem and the starting point, for an `init`."""
     flat = flat_of(problem)
-    return flat, flat.start(None if x0 is None else conform(problem, x0, "x0"))
+    return flat, start_of(flat, None if x0 is None else conform(problem, x0, "x0"))
+
+
+def advice_on_kinks(problem: Problem) -> str:
+    """For a method that needs smooth costs, and has not converged."""
+    for where, family in families_of(problem.blocks):
+        if may_have_kinks(cost_of(family)):
+            return (
+                f"The cost of {where} may have a kink, from abs, maximum or where, and this method "
+                "needs costs that are twice differentiable. Take the kink out of the cost, and "
+                "give it as penalty=jaxcd.penalties.l1(...) or piecewise_linear(...)."
+            )
+    return ""
+
+
+def refuse_penalty(method: Method, problem: Problem, cure: str) -> None:
+    if (where := penalized_family(problem)) is not None:
+        raise ValueError(
+            f"{type(method).__name__} would ignore the penalty of {where}, and miss the optimum. "
+            + cure
+        )

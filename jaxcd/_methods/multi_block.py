@@ -8,7 +8,11 @@ import jax.numpy as jnp
 from jaxcd._arrays import as_count, per_block
 from jaxcd._methods.block_method import BlockMethod, refuse_own_update
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
-from jaxcd._methods.descent import Parts, descent_rule, descent_traits
+from jaxcd._methods.descent import descent_rule, descent_traits
+from jaxcd._methods.local_step import Parts, within_sum
+from jaxcd._methods.method import refuse_penalty
+from jaxcd._methods.reach import blocks_needed
+from jaxcd._methods.subset_step import WithinRows
 from jaxcd._methods.traits import Traits
 from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
@@ -22,11 +26,13 @@ class MultiBlock(BlockMethod):
     """The method of Necoara, Nesterov and Glineur: trade among τ blocks a step.
 
     One block is drawn with probability ∝ w_i = 1/L_i and τ - 1 more uniformly. On that set,
-    x_i ← x_i - w_i (g_i - ḡ), where ḡ is the w-weighted mean gradient. With limits the step is
-    the exact minimizer of the same model. Without `lipschitz` it adapts, as `Pairwise` does.
+    x_i ← x_i - w_i (g_i - ḡ), where ḡ is the w-weighted mean gradient. With limits, penalties or
+    further constraints the step is the exact minimizer of the same model, but it refuses penalties
+    and further constraints together. Without `lipschitz` it adapts, as `Pairwise` does.
 
     Args:
-        tau: Blocks a step, from 2 to N. With τ = N the method is deterministic.
+        tau: Blocks a step, from 2 to N. With τ = N the method is deterministic. With m
+            independent rows of constraints, the total among them, it must exceed m.
     """
 
     monotone: ClassVar[bool] = True
@@ -39,12 +45,21 @@ class MultiBlock(BlockMethod):
         refuse_own_update(self)
         if self.tau > problem.num_blocks:
             raise ValueError(f"tau is {self.tau}, but there are only {problem.num_blocks} blocks.")
+        if problem.constraints:
+            refuse_penalty(self, problem, "With further constraints, use solve(problem).")
+            if self.tau < (needed := blocks_needed(problem, self.tau)):
+                raise ValueError(
+                    f"tau is {self.tau}, but steps on so few blocks may never reach the optimum "
+                    f"within these constraints. Use MultiBlock({needed}), that is tau={needed}, or "
+                    "solve(problem)."
+                )
 
     def gradients_per_step(self, problem: Problem) -> int:
         return self.tau
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        return subsets(flat, self.tau), descent_rule(flat, _minimize_on_subset, self.tau)
+        minimize = WithinRows.of(flat) if flat.has_rows else within_sum(flat, _minimize_on_subset)
+        return subsets(flat, self.tau), descent_rule(flat, minimize, self.tau)
 
     def _traits(self, problem: Problem) -> Traits:
         return descent_traits(self, super()._traits(problem))
@@ -53,4 +68,8 @@ class MultiBlock(BlockMethod):
 def _minimize_on_subset(blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts) -> Parts:
     (drawn,), (start,) = blocks, x
     model = Model(start, gradient[0], per_block(curvature[0], start) * jnp.ones_like(start))
-    return (minimize_model(model, SumConstraint.through(start, drawn.weight), drawn.limits)[0],)
+    return (
+        minimize_model(
+            model, SumConstraint.through(start, drawn.weight), drawn.limits, drawn.kinks
+        )[0],
+    )

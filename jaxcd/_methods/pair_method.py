@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,13 +10,20 @@ from jax import Array
 from jaxcd._arrays import PyTree, struct
 from jaxcd._methods.block_method import BlockMethod
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.local_step import use_slack
+from jaxcd._methods.method import refuse_penalty
+from jaxcd._methods.reach import blocks_needed
 from jaxcd._methods.traits import Traits
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._model.problem import Problem
 from jaxcd._sampling.graph import Graph
-from jaxcd._sampling.laws import Law, check_fit, law_of
+from jaxcd._sampling.laws import Law, check_fit, is_built_in, law_of
+from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled
+
+_FEWEST_GREEDY_STEPS = 8  # between two checks of `solve`
+_GREEDY_PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling
 
 
 class PairMethod(BlockMethod):
@@ -37,26 +44,70 @@ class PairMethod(BlockMethod):
     True
     """
 
+    # Set it in a subclass whose `update` takes account of the blocks' `kinks`.
+    handles_penalties: ClassVar[bool] = False
+
     @abc.abstractmethod
     def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
         """The new values of two blocks, which must keep the total and the limits.
 
-        A block has `value(x)`, `gradient(x)`, `index`, `lipschitz`, `weight`, `lower` and
-        `upper`. The last four are None where the problem does not give them.
+        A block has `value(x)`, `gradient(x)`, `index`, `lipschitz`, `weight`, `lower`,
+        `upper` and `kinks`, the penalty with its `knots` and `slopes`. The last five are None
+        where the problem does not give them. A problem with a penalty is refused unless the class
+        sets `handles_penalties`. With a range on the sum, the two blocks first take a gradient
+        step each, as far as the range allows.
         """
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        name = type(self).__name__
+        if problem.constraints:
+            needed = blocks_needed(problem)
+            raise ValueError(
+                f"{name} trades between two blocks and keeps only their sum, so it cannot reach "
+                f"the optimum within {list(problem.constraints)}. Use MultiBlock({needed}), that "
+                f"is tau={needed}, or solve(problem)."
+            )
+        if not self.handles_penalties:
+            refuse_penalty(self, problem, "Use Pairwise, or set handles_penalties if update does.")
+        unknown = any(family.lipschitz is None for _, family in families_of(problem.blocks))
+        if problem.total is None and unknown and self._has_own_update():
+            raise ValueError(
+                f"{name} needs lipschitz to move the sum in its range. Give it, or use Pairwise."
+            )
         check_fit(self._sampling(), problem)
+
+    def _has_own_update(self) -> bool:
+        return True
+
+    def _is_greedy(self) -> bool:
+        return is_built_in(self._sampling(), Greedy)
 
     def _traits(self, problem: Problem) -> Traits:
         sampling = self._sampling()
-        advice = "A pair method can stop at a kink in a cost: use solve(problem) with no method."
+        advice = (
+            "A pair method can stop at a kink in a cost: give the kink as a penalty, or use "
+            "solve(problem) with no method."
+        )
         if isinstance(sampling, Graph) and any(
             has_limits(f) for _, f in families_of(problem.blocks)
         ):
             advice = "On a graph, a block at its limit may be cutting the others apart: add edges."
-        return replace(super()._traits(problem), if_stalled=advice)
+        traits, half = replace(super()._traits(problem), if_stalled=advice), problem.num_blocks // 2
+        if self._is_greedy():  # it needs few steps, and they are dearer
+            every = max(half, _FEWEST_GREEDY_STEPS)
+            return replace(
+                traits,
+                draws_blocks=False,
+                random=False,
+                steps_between_checks=every,
+                patience=_GREEDY_PATIENCE,
+            )
+        if is_built_in(sampling, Cyclic, Shuffled):
+            return replace(
+                traits, random=not isinstance(sampling, Cyclic), steps_per_draw=max(half, 1)
+            )
+        return traits
 
     def _sampling(self) -> Any:
         # A default on this class would become the default of every subclass's dataclass field.
@@ -64,14 +115,31 @@ class PairMethod(BlockMethod):
         return "lipschitz" if sampling is None else sampling
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        return law_of(self._sampling(), flat), _OwnUpdate(self)
+        return law_of(self._sampling(), flat), _OwnUpdate(
+            self, None if flat.has_fixed_total else flat.constraint.bounds
+        )
 
 
 @struct
 class _OwnUpdate(BlockRule):
     method: PairMethod
+    bounds: tuple[Array, Array] | None  # of a range on the sum, whose level is the shared part
+
+    @property
+    def commutes(self) -> bool:
+        return self.bounds is None
+
+    def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
+        return x, None if self.bounds is None else flat.constraint.levels(x)
+
+    def levels(self, shared: Any) -> Array | None:
+        return shared
 
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+        if self.bounds is not None:
+            gradient = tuple(block.gradient(x) for block, x in zip(blocks, rows, strict=True))
+            curvature = tuple(block.lipschitz for block in blocks)
+            rows, shared = use_slack(blocks, rows, gradient, curvature, shared, self.bounds)
         new = self.method.update((blocks[0], blocks[1]), (rows[0], rows[1]))
         shapes = [jnp.shape(part) for part in new] if hasattr(new, "__len__") else new
         if shapes != [rows[0].shape] * 2:

@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxcd._arrays import clip, quotient, tiny
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
-from jaxcd._methods.descent import Parts, descent_rule, descent_traits
+from jaxcd._methods.descent import descent_rule, descent_traits
+from jaxcd._methods.kinked_trade import Staircase, best_kinked_trade
+from jaxcd._methods.local_step import Parts, within_sum
 from jaxcd._methods.method import overrides
 from jaxcd._methods.pair_method import PairMethod
 from jaxcd._methods.traits import Traits
@@ -22,6 +24,7 @@ class Pairwise(PairMethod):
     """The method of Fang, Xu and Ying: draw a pair {i, j} and trade between the two.
 
     With d = (g_i - g_j) / (L_i + L_j), set x_i ← x_i - d and x_j ← x_j + d. Limits clip d.
+    With a penalty, or a range on the sum, the step is the exact minimizer of the same model.
     If any block has no `lipschitz`, the method learns the curvatures and backtracks.
 
     A subclass may override `update`. It is then like any other `PairMethod`: it has no proven
@@ -40,12 +43,14 @@ class Pairwise(PairMethod):
     """
 
     monotone: ClassVar[bool] = True
+    handles_penalties: ClassVar[bool] = True
     sampling: Sampling = "lipschitz"
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "update" in vars(cls) and "monotone" not in vars(cls):
-            cls.monotone = False
+        for promise in ("monotone", "handles_penalties"):
+            if "update" in vars(cls) and promise not in vars(cls):
+                setattr(cls, promise, False)
 
     def __post_init__(self) -> None:
         check_kind(self.sampling)
@@ -59,37 +64,54 @@ class Pairwise(PairMethod):
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         law, own_rule = super()._scheme(flat)
-        if overrides(self, Pairwise, "update"):
+        if self._has_own_update():
             return law, own_rule
-        return law, descent_rule(flat, _minimize_on_pair, 2)
+        return law, descent_rule(flat, within_sum(flat, _minimize_on_pair))
+
+    def _has_own_update(self) -> bool:
+        return overrides(self, Pairwise, "update")
 
     def _traits(self, problem: Problem) -> Traits:
         traits = super()._traits(problem)
-        return traits if overrides(self, Pairwise, "update") else descent_traits(self, traits)
+        return traits if self._has_own_update() else descent_traits(self, traits)
 
 
 def _minimize_on_pair(
     blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts
 ) -> tuple[Array, Array]:
-    """The model is a parabola in t for each good, so clipping its minimizer is exact."""
+    """The model is convex in t for each good, so clipping its minimizer is exact."""
     (i, j), (x_i, x_j) = blocks, x
-    t, c_i, c_j = best_trade(blocks, gradient, curvature), i.coefficient, j.coefficient
+    c_i, c_j, stairs = i.coefficient, j.coefficient, []
+    if i.kinks is None or j.kinks is None:
+        t = best_trade(blocks, gradient, curvature)
+    else:
+        stairs = [Staircase.along(i.kinks, x_i, -c_j), Staircase.along(j.kinks, x_j, c_i)]
+        t = best_kinked_trade(*_parabola(blocks, gradient, curvature), *stairs)
+    if i.limits:
+        t = clip(t, *_span(x_i - i.upper, x_i - i.lower, j.weight))
+        t = clip(t, *_span(j.lower - x_j, j.upper - x_j, i.weight))
+    y_i, y_j = x_i - c_j * t, x_j + c_i * t
+    if stairs:
+        y_i, y_j = stairs[0].landed(y_i, t), stairs[1].landed(y_j, t)
     if not i.limits:
-        return x_i - c_j * t, x_j + c_i * t
-    t = clip(t, *_span(x_i - i.upper, x_i - i.lower, j.weight))
-    t = clip(t, *_span(j.lower - x_j, j.upper - x_j, i.weight))
+        return y_i, y_j
     # Clipping again keeps rounding from leaving a block just outside.
-    return clip(x_i - c_j * t, i.lower, i.upper), clip(x_j + c_i * t, j.lower, j.upper)
+    return clip(y_i, i.lower, i.upper), clip(y_j, j.lower, j.upper)
 
 
 def best_trade(blocks: DrawnBlocks, gradient: Parts, curvature: Parts) -> Array:
     """The t that minimizes the model along x_i - c_j t, x_j + c_i t, which keeps the total."""
+    return quotient(*_parabola(blocks, gradient, curvature))
+
+
+def _parabola(blocks: DrawnBlocks, gradient: Parts, curvature: Parts) -> tuple[Array, Array]:
+    """How fast the model falls at t = 0, and its curvature."""
     (i, j), (g_i, g_j), (l_i, l_j) = blocks, gradient, curvature
     c_i, c_j = i.coefficient, j.coefficient
     slope, stiffness = c_j * g_i - c_i * g_j, c_j**2 * l_i + c_i**2 * l_j
-    if i.weight is not None or i.limits:
+    if i.weight is not None or i.limits or i.kinks is not None:
         stiffness += tiny(slope)  # it may be 0: equal slopes then stay, and others go to a limit
-    return quotient(slope, stiffness)
+    return slope, stiffness
 
 
 def _span(least: Array, most: Array, factor: Array | None) -> tuple[Array, Array]:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import PyTree, conventional, huge, precisely, ratio, struct, u32
-from jaxcd._methods.method import Method, first_iterate
+from jaxcd._methods.method import Method, first_iterate, refuse_penalty
 from jaxcd._methods.optimizer_habits import habits_of
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.projection import project
 
 
 @struct
@@ -32,7 +33,8 @@ class Projected(Method):
     a rescaling optimizer such as Adam to a wrong point. It sees the part that keeps the total,
     or with limits the gradient mapping (x - project(x - g/L)) L. Both vanish only at the optimum.
 
-    Refused: weight decay, which changes the problem, and line searches (L-BFGS) with limits.
+    Refused: penalties; weight decay, which changes the problem; and line searches (L-BFGS) with
+    limits or with any constraint but a fixed total.
 
     Args:
         optimizer: An `optax.GradientTransformation`. Reuse it: a new one compiles again.
@@ -58,6 +60,7 @@ class Projected(Method):
 
     @conventional
     def check(self, problem: Problem) -> None:
+        refuse_penalty(self, problem, "Use Pairwise, MultiBlock or solve(problem).")
         searches, decays = habits_of(self.optimizer)
         if decays:
             raise ValueError(
@@ -65,6 +68,9 @@ class Projected(Method):
                 "would converge to the wrong point. Use one without, such as optax.adam."
             )
         limited = [w for w, f in families_of(problem.blocks) if has_limits(f)]
+        limited += ["the problem's constraints"] * (
+            problem.total is None or bool(problem.constraints)
+        )
         if searches and limited:
             raise ValueError(
                 f"A line search (as in L-BFGS) is not sound under the limits of {limited[0]}. "
@@ -94,9 +100,9 @@ class Projected(Method):
         flat = flat_of(problem)
         x = flat.layout.join(state.x)
         objective = _on_constraint(flat)
-        if flat.limits:
+        if flat.limits or not flat.has_fixed_total:
             pull = jnp.clip(state.probe * flat.gradient(x), -huge(x), huge(x))
-            value, gradient = flat.value(x), (x - flat.project(x - pull)) / state.probe
+            value, gradient = flat.value(x), (x - project(flat, x - pull)) / state.probe
         elif optax.tree.get(state.optimizer, "grad") is not None:
             value, gradient = optax.value_and_grad_from_state(objective)(x, state=state.optimizer)
         else:
@@ -107,13 +113,13 @@ class Projected(Method):
         optimizer = jax.tree.map(lambda new, old: new.astype(old.dtype), optimizer, state.optimizer)
         searched = optax.tree.get(optimizer, "num_linesearch_steps", default=1)
         repeats = state.repeats + jnp.maximum(searched - 1, 0).astype(u32)
-        x = flat.project(x + updates.astype(x.dtype))
+        x = project(flat, x + updates.astype(x.dtype))
         return ProjectedState(flat.layout.split(x), optimizer, state.probe, repeats)
 
 
 def _on_constraint(flat: FlatProblem) -> Any:
     """f after projection, whose gradient is the part of f's that keeps the total."""
-    return lambda x: flat.value(flat.project(x))
+    return lambda x: flat.value(project(flat, x))
 
 
 def _strongly_typed(tree: PyTree) -> PyTree:

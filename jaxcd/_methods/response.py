@@ -1,9 +1,10 @@
-"""Each scalar block's response to a price: the x at which its gradient is c_i λ.
+"""Each entry's response to a price: the x at which its gradient is c_i λ.
 
 A gradient rises with x, so the sign of its error tells on which side the root lies, and every
 evaluation narrows a bracket. The next point is Newton's if that falls inside the bracket and the
 moves are shrinking. Otherwise it is the middle of the bracket, or the block's limit while one
-side is still open. A bracket that closes with no root inside has found a kink.
+side is still open. A bracket that closes with no root inside has found a kink in the cost.
+With a penalty, Newton's point minimizes the model and the penalty together, so it lands on knots.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, float_midpoint, ratio, tiny, u32, usable_scale
+from jaxcd._arrays import control, epsilon, float_midpoint, huge, ratio, tiny, u32, usable_scale
 from jaxcd._model.flat import FlatProblem
 
 OPEN_ENDED_TRIES = 8  # Newton steps that need not shrink, while nothing bounds the far side
@@ -38,7 +39,7 @@ class Region(NamedTuple):
 
     @property
     def typical_x(self) -> Array:
-        return usable_scale(jnp.abs(self.anchor).mean())
+        return usable_scale(jnp.abs(self.anchor).mean(0))
 
 
 class Response(NamedTuple):
@@ -62,6 +63,7 @@ class _RootSearch(NamedTuple):
 class _Reading(NamedTuple):
     error: Array  # of the gradient
     move: Array  # Newton's
+    newton: Array  # where it leads
     converged: Array  # the move is negligible
     stationary: Array  # x is optimal as it stands: at the end of its region, or at the price
 
@@ -72,15 +74,23 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
     size, eps = region.typical_x, epsilon(target)
     far, accuracy = TRUST * len(target) * size, eps**_ACCURACY_EXPONENT
     start = jnp.clip(x, least, most)
-    typical = jnp.abs(start).mean()
+    typical = jnp.abs(start).mean(0)
 
     def read(x: Array, gradient: Array, curvature: Array) -> _Reading:
+        smooth, gradient = gradient, flat.slope_nearest(x, gradient, target)
         at_price = jnp.abs(gradient - target) <= _GRADIENT_ROUNDING * eps * jnp.abs(target)
         # Head back towards the start from outside the cost's domain, and from far out on a plateau.
         on_plateau = at_price & (curvature == 0) & (jnp.abs(x - anchor) > far)
         homeward = (x - anchor) * jnp.inf
         error = jnp.where(jnp.isnan(gradient) | on_plateau, homeward, gradient - target)
-        move = jnp.where((curvature > 0) & (curvature < jnp.inf), -error / curvature, jnp.inf)
+        curved = (curvature > 0) & (curvature < jnp.inf)
+        move = jnp.where(curved, -error / curvature, jnp.inf)
+        newton = x + move
+        if flat.kinks is not None:
+            stiffness = jnp.maximum(curvature, tiny(x))
+            newton = flat.kinks.minimizer(lambda slope: x - (smooth + slope - target) / stiffness)
+            usable = (curved | (jnp.abs(newton) < huge(x))) & (curvature < jnp.inf) & ~on_plateau
+            move = jnp.where(usable, newton - x, jnp.inf)
         # Near zero, noise in the gradient sets the accuracy.
         in_noise = jnp.abs(error) <= accuracy * region.typical_gradient
         own = jnp.abs(x) + jnp.abs(ratio(target, curvature))
@@ -90,17 +100,17 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
         converged = jnp.abs(move) <= jnp.minimum(accuracy * (jnp.abs(x) + noise), clear)
         blocked = jnp.where(error < 0, x >= most, x <= least)
         stationary = stay | blocked | (at_price & ~on_plateau) | jnp.isnan(error)
-        return _Reading(error, move, converged & ~stay, stationary)
+        return _Reading(error, move, newton, converged & ~stay, stationary)
 
     def improve(search: _RootSearch) -> _RootSearch:
         x, tries = search.x, search.tries
         gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))
-        error, move, converged, stationary = read(x, gradient, curvature)
+        error, move, newton, converged, stationary = read(x, gradient, curvature)
         too_low = error < 0
         below, above = jnp.where(too_low, x, search.below), jnp.where(error > 0, x, search.above)
         closed = above - below <= 2 * eps * jnp.abs(x) + 4 * tiny(x)  # to adjacent floats
 
-        newton = jnp.clip(x + move, least, most)
+        newton = jnp.clip(newton, least, most)
         open_ended = jnp.isinf(jnp.where(too_low, above, below))
         shrinking = jnp.abs(move) <= jnp.abs(x - search.previous) / 2
         trusted = jnp.isfinite(move) & (below < newton) & (newton < above) & (tries < _NEWTON_TRIES)
@@ -116,8 +126,8 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
     infinite = jnp.full_like(start, jnp.inf)
     first = _RootSearch(start, infinite, -infinite, infinite, start, start, jnp.asarray(0, u32))
     last = control.while_loop(moving, improve, first)
-    _, move, converged, stationary = read(last.x, last.gradient, last.curvature)
-    x = jnp.where(converged, jnp.clip(last.x + move, least, most), last.x)
+    _, _, newton, converged, stationary = read(last.x, last.gradient, last.curvature)
+    x = jnp.where(converged, jnp.clip(newton, least, most), last.x)
     gradient = last.gradient + jnp.where(converged, last.curvature * (x - last.x), 0)
     return Response(x, gradient, last.curvature, ~(converged | stationary), last.tries)
 

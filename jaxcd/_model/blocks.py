@@ -8,13 +8,22 @@ import numpy as np
 
 from jaxcd._arrays import PyTree, conventional, is_traced
 from jaxcd._captured import Captured
-from jaxcd._model.labels import aligned, aligned_tree, first_labels, is_labelled, same_set
+from jaxcd._model.labels import (
+    aligned,
+    aligned_tree,
+    first_labels,
+    is_labelled,
+    same_set,
+    warn_of_position,
+)
 from jaxcd._model.numbers import as_limit, as_numbers, first_where
 from jaxcd._model.params import as_params
+from jaxcd._model.penalty import Penalty, check_penalty
 
 CONSTANTS = ("lipschitz", "convexity", "weight")
 LIMITS = ("lower", "upper")
-FIELDS = ("params", *CONSTANTS, *LIMITS)
+_ARRAYS = (*CONSTANTS, *LIMITS)
+FIELDS = ("params", *_ARRAYS, "penalty")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -31,6 +40,7 @@ class Blocks:
         lower: Lower limits that broadcast to the blocks' x. An entry may be infinite or None.
         upper: Upper limits, likewise.
         weight: c_i in the constraint Σ c_i x_i = total. Any sign, or zero.
+        penalty: A term with kinks from `jaxcd.penalties`, which is added to the cost.
 
     `lipschitz`, `convexity` and `weight` are a scalar, or one value a block. pandas objects with
     the same labels are matched by label.
@@ -48,6 +58,7 @@ class Blocks:
     lower: Any
     upper: Any
     weight: Any
+    penalty: Any
     _traced: "TracedCost | None" = None  # set by `Problem`
     # Labels are no part of the pytree, so that new ones compile nothing.
     _labels: Any = None
@@ -64,10 +75,11 @@ class Blocks:
         lower: Any = None,
         upper: Any = None,
         weight: Any = None,
+        penalty: Any = None,
     ) -> None:
         if not callable(cost):
             raise TypeError(f"cost must be a function, got {type(cost).__name__}.")
-        given = dict(zip(FIELDS[1:], (lipschitz, convexity, weight, lower, upper), strict=True))
+        given = dict(zip(_ARRAYS, (lipschitz, convexity, weight, lower, upper), strict=True))
         where, labels = f"Blocks({name_of(cost)})", first_labels(params)
         self.cost, self.params = (
             cost,
@@ -77,6 +89,9 @@ class Blocks:
         for name, value in fields.items():
             read = as_limit if name in LIMITS else as_numbers
             setattr(self, name, None if value is None else read(name, value))
+        self.penalty = penalty_in_order(penalty, self._labels)
+        if self._labels is None and penalty is not None:
+            self._labels = penalty.labels
         _check_shapes(self)
         check_numbers(self, where)
 
@@ -167,6 +182,23 @@ def match_labels(fields: dict[str, Any], labels: Any) -> tuple[Any, dict[str, An
     return labels, matched, last_axes
 
 
+def penalty_in_order(penalty: Any, labels: Any) -> Penalty | None:
+    """The penalty with its rows in the order of the blocks' labels, if both have labels."""
+    if penalty is not None and not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must come from jaxcd.penalties, such as penalties.l1(0.1); got "
+            f"{penalty!r:.80}. A smooth term belongs in the cost."
+        )
+    if penalty is None or labels is None or penalty.labels is None:
+        return penalty
+    if not same_set(penalty.labels, labels):
+        warn_of_position("penalty", penalty.labels, labels)
+        return penalty
+    order = slice(None) if penalty.labels.equals(labels) else penalty.labels.get_indexer(labels)
+    knots, slopes = (a[order] if a.ndim > 1 else a for a in (penalty.knots, penalty.slopes))
+    return Penalty(knots, slopes, by_block=True)
+
+
 def name_of(cost: Callable[..., Any]) -> str:
     return getattr(cost, "__name__", type(cost).__name__).lstrip("_")
 
@@ -201,7 +233,7 @@ def _check_shapes(blocks: Blocks) -> None:
 
 def check_numbers(blocks: Blocks, where: str) -> None:
     """Raise for bad values. Traced ones are left to `FlatProblem.status`."""
-    fields = named_params(blocks) | {name: getattr(blocks, name) for name in FIELDS[1:]}
+    fields = named_params(blocks) | {name: getattr(blocks, name) for name in _ARRAYS}
     known = {k: np.asarray(v) for k, v in fields.items() if v is not None and not is_traced(v)}
 
     def refuse(mask: Any, cause: str) -> None:
@@ -214,7 +246,9 @@ def check_numbers(blocks: Blocks, where: str) -> None:
             refuse(np.isinf(value), f"{name} is infinite. Give a finite value, or omit it.")
         if name in ("lipschitz", "convexity"):
             refuse(value < 0, f"{name} is negative. To maximize, negate the cost, not {name}.")
-    if "lipschitz" in known and not has_limits(blocks):
+    if blocks.penalty is not None:
+        check_penalty(blocks.penalty, where)
+    elif "lipschitz" in known and not has_limits(blocks):
         refuse(
             known["lipschitz"] == 0,
             "lipschitz is 0, but must be positive for a block with no limits. "

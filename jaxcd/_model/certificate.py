@@ -9,6 +9,7 @@ from jax import Array
 from jaxcd._arrays import huge, per_block, ratio
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.scales import scales_at, unevenly
+from jaxcd._model.slack import and_its_slack, with_slack
 
 _CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
 
@@ -19,12 +20,18 @@ class Certificate(NamedTuple):
     gap: Array  # without the rounding error of f itself
     shift: Array  # how far each entry was allowed to move
 
+    @classmethod
+    def of_nothing(cls, x: Array, price: Array) -> "Certificate":
+        unknown = jnp.asarray(jnp.inf, x.dtype)
+        return cls(price, unknown, unknown, jnp.zeros_like(x))
+
 
 class _Slopes(NamedTuple):
-    """Each gradient at x, and one probe below and above it."""
+    """Each slope one probe below x, just below it, just above it and one probe above."""
 
     left: Array
-    here: Array
+    below: Array
+    above: Array
     right: Array
 
 
@@ -48,35 +55,50 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
        Each term is largest when the block moves by v / σ_i, or by all the room that it has.
        Their sum is the gap.
 
-    `scales_at` says what a block's scale is, and what `first_scale` is for.
+    `scales_at` says what a block's scale is, and what `first_scale` is for. At a kink of a penalty,
+    g_i is whichever slope between those of its two sides fits best.
     """
-    constraint, (lower, upper) = flat.constraint, flat.limits.box
-    scales = scales_at(flat, x, tol, first_scale)
-    gradient, scale, probe, shift = scales.gradient, scales.scale, scales.probe, scales.shift
-    slopes = _slopes_around(flat, x, gradient, shift)
-    price = _fitting_price(flat, slopes, *flat.limits.reached(x, shift))
+    count, x, flat = len(x), and_its_slack(flat, x), with_slack(flat)
+    constraint, scales = flat.constraint, scales_at(flat, x, tol, first_scale)
+    slopes = slopes_around(flat, x, scales.gradient, scales.shift)
+    price = _fitting_price(flat, slopes, *flat.limits.reached(x, scales.shift))
+    target, excess = constraint.slopes_at(price), jnp.abs(constraint.excess(x))
+    residual, gap = judge_entries(
+        flat, x, slopes, target, jnp.abs(target), scales.scale, scales.probe
+    )
+    residual = jnp.maximum(residual, ratio(excess, scales.total).max())
+    residual = jnp.where(jnp.isnan(price).any(), jnp.nan, residual)
+    return Certificate(price, residual, gap + (jnp.abs(price) * excess).sum(), scales.shift[:count])
 
-    target = constraint.slopes_at(price)
-    wants_more = slopes.here < target
-    violation = jnp.abs(slopes.here - target)
+
+def judge_entries(
+    flat: FlatProblem,
+    x: Array,
+    slopes: _Slopes,
+    target: Array,
+    size: Array,
+    scale: Array,
+    probe: Any,
+) -> tuple[Array, Array]:
+    """Steps 2 and 3 of `certify`, for slopes that should be within tol · `size` of `target`."""
+    lower, upper = flat.limits.box
+    here = slopes.above if flat.kinks is None else jnp.clip(target, slopes.below, slopes.above)
+    wants_more, violation = here < target, jnp.abs(here - target)
     remaining = jnp.where(wants_more, target - slopes.right, slopes.left - target)
-    relief = jnp.where(wants_more, slopes.right - slopes.here, slopes.here - slopes.left)
+    relief = jnp.where(wants_more, slopes.right - here, here - slopes.left)
     room = jnp.where(wants_more, upper - x, x - lower)
-    needed = ratio(violation, jnp.abs(target) + jnp.maximum(relief, 0) / probe)
+    needed = ratio(violation, size + jnp.maximum(relief, 0) / probe)
     # At a steep slope `needed` has lost the digits that decide, so `remaining` has the last word.
-    met = (remaining <= probe * jnp.abs(target)) | (violation == 0)
+    met = (remaining <= probe * size) | (violation == 0)
     needed = jnp.where(met, jnp.fmin(needed, probe), jnp.maximum(needed, 2 * probe))
     needed = jnp.where(room == 0, 0, jnp.minimum(needed, room / scale))
-    excess = jnp.abs(constraint.excess(x))
-    residual = jnp.maximum(needed.max(), ratio(excess, scales.total).max())
-    residual = jnp.where(jnp.isnan(price).any(), jnp.nan, residual)
 
-    if x.ndim == 1:  # a block whose probe has passed the price gains nothing beyond the probe
-        room = jnp.where(remaining <= 0, jnp.minimum(room, shift), room)
+    if flat.separable:  # an entry whose probe has passed the price gains nothing beyond the probe
+        room = jnp.where(remaining <= 0, jnp.minimum(room, probe * scale), room)
     convexity = 0 if flat.convexity is None else per_block(flat.convexity, x)
     move = jnp.minimum(room, ratio(violation, convexity))
     gain = jnp.where(jnp.isinf(move), jnp.inf, move * (violation - convexity / 2 * move))
-    return Certificate(price, residual, gain.sum() + (jnp.abs(price) * excess).sum(), shift)
+    return needed.max(), gain.sum()
 
 
 def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper: Array) -> Array:
@@ -87,18 +109,27 @@ def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper
         return flat.constraint.prices_between(least, most)
 
     low, high = allowed(slopes.left, slopes.right)
-    central = _middle(*allowed(slopes.here, slopes.here))
+    central = _middle(*allowed(slopes.below, slopes.above))
     return jnp.where(low <= high, jnp.clip(central, low, high), _middle(low, high))
 
 
-def _slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> _Slopes:
+def slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> _Slopes:
+    left, gradient, right = _gradients_around(flat, x, gradient, shift)
+    left = flat.slopes_beside(flat.limits.clip(x - shift), left)[0]
+    right = flat.slopes_beside(flat.limits.clip(x + shift), right)[1]
+    return _Slopes(left, *flat.slopes_beside(x, gradient), right)
+
+
+def _gradients_around(
+    flat: FlatProblem, x: Array, gradient: Array, shift: Array
+) -> tuple[Array, Array, Array]:
     def bounded(gradient: Array) -> Array:
         return jnp.clip(gradient, -(huge(x) ** 2), huge(x) ** 2)
 
     gradient = bounded(gradient)
-    if x.ndim == 1:
+    if flat.separable:
         left, right = (bounded(flat.gradient(flat.limits.clip(y))) for y in (x - shift, x + shift))
-        return _Slopes(left, gradient, right)
+        return left, gradient, right
     # Goods interact, so a jump in the gradient proves nothing here: credit only true curvature.
     shift = unevenly(shift)
     most = _CURVATURE_CREDIT * jnp.abs(flat.gradient_change(x, shift)[1])
@@ -111,7 +142,7 @@ def _slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -
         credited = gradient + side * jnp.fmin(jnp.abs(rise), most)
         return jnp.where((rise >= 0) & ~(rise > most), found, credited)
 
-    return _Slopes(probed(-1), gradient, probed(1))
+    return probed(-1), gradient, probed(1)
 
 
 def _middle(low: Array, high: Array) -> Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, block_sum, epsilon, usable_scale
+from jaxcd._arrays import anywhere, block_sum, epsilon, per_block, usable_scale
 from jaxcd._model.flat import FlatProblem
 
 
@@ -12,18 +12,18 @@ from jaxcd._model.flat import FlatProblem
 def is_visibly_nonconvex(flat: FlatProblem, x: Array) -> Array:
     """Look for negative curvature at x, and for a tangent at x that passes above the cost."""
     scale = usable_scale(flat.scale(x))
-    values, gradient = flat.values(x), flat.gradient(x)
+    values, gradient = flat.costs(x), flat.gradient(x)
     size = jnp.abs(values) + block_sum(jnp.abs(gradient) * scale)
     clearances = []
     for limit, side in zip(flat.limits.box, (-1, 1), strict=True):
         far = jnp.where(jnp.isfinite(limit), limit, x + side * scale)
-        there = flat.values(far)
+        there = flat.costs(far)
         clearances.append(there - values - block_sum(gradient * (far - x)))
         size += jnp.where(jnp.isfinite(there), jnp.abs(there), 0)
     noise = epsilon(x) ** 0.5 * size  # half the digits: a false alarm would refuse a good answer
-    hessian = flat.hessian(x)
-    if x.ndim == 1:
-        bends_down = hessian * scale**2 < -noise
+    hessian = flat.curvature(x)
+    if flat.separable:
+        bends_down = block_sum(hessian * scale**2 < -per_block(noise, x)) > 0
     else:
         scaled = hessian * scale[:, :, None] * scale[:, None, :]
         noise += epsilon(x) ** 0.5 * jnp.abs(scaled).max((1, 2))

@@ -16,6 +16,7 @@ _SMOOTH = frozenset(
     expm1 jit logistic mul neg reduce_sum reshape sin sinh slice square squeeze sub tanh
     transpose""".split()  # noqa: SIM905
 )
+_BENDING = frozenset("abs clamp cond max min reduce_max reduce_min select_n sign sort sqrt".split())  # noqa: SIM905
 _READY_MADE: list[Callable[..., Any]] = []
 
 
@@ -46,6 +47,11 @@ def may_fail_on_limits(cost: Captured) -> bool:
     if _is_ready_made(cost.code.function):
         return False
     return not all(map(_is_smooth, primitives(cost.code.program.jaxpr)))
+
+
+def may_have_kinks(cost: Captured) -> bool:
+    used = {equation.primitive.name for equation in primitives(cost.code.program.jaxpr)}
+    return bool(used & _BENDING) and not _is_ready_made(cost.code.function)
 
 
 def _is_smooth(equation: Any) -> bool:

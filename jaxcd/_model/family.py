@@ -16,6 +16,7 @@ from jaxcd._arrays import PyTree, epsilon, precisely, static, struct, tiny
 from jaxcd._captured import Captured
 from jaxcd._model.blocks import Blocks, cost_of, shares_its_cost
 from jaxcd._model.cost import may_fail_on_limits
+from jaxcd._model.separability import is_separable
 
 Ends = tuple[Array, Array] | None  # a block's limits
 
@@ -33,6 +34,7 @@ class Family:
     start: int = static()
     count: int = static()
     rough: bool = static()  # whether the cost needs care on a limit
+    separable: bool = static()  # whether the cost is a sum of functions of one good each
 
     @precisely
     def cost(self, x: Array, ends: Ends, row: PyTree) -> Array:
@@ -73,13 +75,18 @@ def _inward(x: Array, ends: tuple[Array, Array]) -> Array:
     return x + jnp.where(here == lower, step, jnp.where(here == upper, -step, 0))
 
 
+def family_of(params: PyTree, cost: Captured, start: int, count: int) -> Family:
+    separable = is_separable(cost.code.program.jaxpr)
+    return Family(params, cost, start, count, may_fail_on_limits(cost), separable)
+
+
 def families_from(given: list[Blocks]) -> tuple[Family, ...]:
     """Neighbours with one cost become one family, which the same compiled code evaluates."""
     families, start = [], 0
     for members in _runs_of(given):
         params = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(m.params for m in members))
         count, cost = sum(member.count for member in members), cost_of(members[0])
-        families.append(Family(params, cost, start, count, may_fail_on_limits(cost)))
+        families.append(family_of(params, cost, start, count))
         start += count
     return tuple(families)
 

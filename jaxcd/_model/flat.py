@@ -11,11 +11,13 @@ from jax import Array
 
 from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
 from jaxcd._model.blocks import Blocks
-from jaxcd._model.constraint import SumConstraint
+from jaxcd._model.constraint import SumConstraint, SumRange
 from jaxcd._model.family import Family, families_from
-from jaxcd._model.knapsack import Model, minimize_model
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.limits import Limits
+from jaxcd._model.linear.constraint import Constraint
+from jaxcd._model.linear.rows import LinearRows
+from jaxcd._model.penalty import Kinks
 from jaxcd._status import Status
 
 COST_ROUNDING = 16  # in units of ε times a cost's size: a few operations, and the sum
@@ -37,8 +39,9 @@ class FlatProblem:
     """Fields that no block sets are None, so that problems without them pay nothing."""
 
     families: tuple[Family, ...]
-    constraint: SumConstraint
+    constraint: Any  # a `SumConstraint`, a `SumRange` or `LinearRows`
     limits: Limits
+    kinks: Kinks | None
     lipschitz: Array | None  # (N,), and None unless every block has one
     convexity: Array | None  # (N,)
     layout: Layout = static()
@@ -55,10 +58,29 @@ class FlatProblem:
     def dtype(self) -> Any:
         return self.layout.dtype
 
+    @property
+    def separable(self) -> bool:
+        """Whether no cost lets its block's goods interact, as none can with scalar blocks."""
+        return all(family.separable for family in self.families)
+
+    @property
+    def has_fixed_total(self) -> bool:
+        """Whether that is its only constraint."""
+        return isinstance(self.constraint, SumConstraint)
+
+    @property
+    def has_rows(self) -> bool:
+        return isinstance(self.constraint, LinearRows)
+
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
         return joined(_over_family(function), self.families, *arrays, self.limits.ends)
 
     def values(self, x: Array) -> Array:
+        """Each block's cost with its penalty. The derivatives below are of the costs alone."""
+        costs = self.costs(x)
+        return costs if self.kinks is None else costs + block_sum(self.kinks.values(x))
+
+    def costs(self, x: Array) -> Array:
         return self._each(Family.cost, x)
 
     def value(self, x: Array) -> Array:
@@ -72,6 +94,23 @@ class FlatProblem:
         if x.ndim == 1:
             return self.gradient_change(x, jnp.ones_like(x))[1]
         return self._each(Family.hessian, x)
+
+    def curvature(self, x: Array) -> Array:
+        """The Hessians, or where goods do not interact their diagonals, with the shape of x."""
+        return self.gradient_change(x, jnp.ones_like(x))[1] if self.separable else self.hessian(x)
+
+    def slopes_beside(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """The slopes of cost and penalty together, just below and just above x."""
+        if self.kinks is None:
+            return gradient, gradient
+        return gradient + self.kinks.slope_below(x), gradient + self.kinks.slope_above(x)
+
+    def slope_nearest(self, x: Array, gradient: Array, wanted: Array) -> Array:
+        """Of the slopes between those two, the nearest to a wanted one."""
+        if self.kinks is None:
+            return gradient
+        below, above = self.slopes_beside(x, gradient)
+        return jnp.where(wanted < below, below, jnp.where(wanted > above, above, wanted))
 
     def gradient_change(self, x: Array, direction: Array) -> tuple[Array, Array]:
         """The gradient, and each block's Hessian times its direction."""
@@ -98,44 +137,23 @@ class FlatProblem:
         """The size against which a change in each entry of x is small or large."""
         return jnp.abs(x) + self.constraint.typical(x)
 
-    def project(self, x: Array) -> Array:
-        return minimize_model(Model.distance_to(x), self.constraint, self.limits)[0]
-
-    def start(self, x0: PyTree) -> Array:
-        """The user's x0 as an array, or else the feasible point nearest to zero."""
-        if x0 is None:
-            return self.project(jnp.zeros(self.shape, self.dtype))
-        return self.layout.join(x0)
-
-    def rebalance(self, x: Array) -> Array:
-        """Undo rounding drift in the total, without moving a block off its limit."""
-
-        def without_drift(x: Array, constraint: SumConstraint, limits: Limits) -> Array:
-            room = jnp.minimum(jnp.abs(x), limits.room(x))
-            return limits.clip(constraint.fill(x, x - room, x + room))
-
-        # In exact arithmetic this does nothing, so derivatives pass straight through.
-        corrected = jax.custom_jvp(without_drift)
-        corrected.defjvp(lambda primals, tangents: (corrected(*primals), tangents[0]))
-        return corrected(x, self.constraint, self.limits)
-
     def is_reachable(self) -> Array:
         return self.constraint.is_reachable(self.limits)
 
     def is_feasible(self, x: Array, earlier_volume: Any = 0) -> Array:
-        """Whether x is within the limits and meets the total, with room for a run's drift."""
+        """Whether x is within the limits and meets the constraints, with room for a run's drift."""
         constraint = self.constraint
         slack = epsilon(x) ** 0.5 * (constraint.volume(x) + earlier_volume)
         # A run that converged to x = 0 leaves nothing but its drift, and no scale to judge it by.
-        slack += 100 * epsilon(x) * (constraint.total == 0)
+        slack += 100 * epsilon(x) * (constraint.levels(x) == 0)
         close = jnp.abs(constraint.excess(x)) <= slack
         return jnp.all(close) & jnp.all(jnp.isfinite(x) & (self.limits.clip(x) == x))
 
     def status(self) -> Array:
         """What `check_numbers` and `check_reachable` raise for, as a code that can be traced."""
         (lower, upper), constraint = self.limits.box, self.constraint
-        finite = jnp.isfinite(constraint.total) & jnp.isfinite(constraint.coefficients)
-        flaws = [~(finite & (lower <= upper))]
+        flaws = [~constraint.is_valid(), ~(lower <= upper)]
+        flaws += [] if self.kinks is None else [~self.kinks.is_valid()]
         flaws += [jnp.isnan(leaf) for leaf in jax.tree.leaves([f.params for f in self.families])]
         constants = jax.tree.leaves((self.lipschitz, self.convexity))
         flaws += [~(jnp.isfinite(constant) & (constant >= 0)) for constant in constants]
@@ -147,7 +165,10 @@ class FlatProblem:
         return jnp.where(invalid, Status.INVALID_INPUT, code).astype(jnp.int32)
 
 
-def flatten(blocks: PyTree, total: Array) -> FlatProblem:
+def flatten(
+    blocks: PyTree, layout: Layout, sum_bounds: tuple[Array, ...], named: dict[str, Constraint]
+) -> FlatProblem:
+    """`sum_bounds` is the total, or the least and the greatest sum, or nothing."""
     given: list[Blocks] = [family for _, family in families_of(blocks)]
 
     def column(name: str, default: float, shape: tuple[int, ...] = ()) -> Array:
@@ -155,7 +176,7 @@ def flatten(blocks: PyTree, total: Array) -> FlatProblem:
         return jnp.concatenate(
             [
                 jnp.broadcast_to(
-                    jnp.asarray(default if value is None else value, total.dtype),
+                    jnp.asarray(default if value is None else value, layout.dtype),
                     (family.count, *shape),
                 )
                 for family, value in zip(given, values, strict=True)
@@ -166,16 +187,21 @@ def flatten(blocks: PyTree, total: Array) -> FlatProblem:
         return [getattr(family, name) is not None for family in given]
 
     count = sum(family.count for family in given)
-    limits = Limits.none((count, *total.shape), total.dtype)
+    limits = Limits.none((count, *layout.shape), layout.dtype)
     if any(has("lower") + has("upper")):
         limits = Limits.between(
-            column("lower", -jnp.inf, total.shape), column("upper", jnp.inf, total.shape)
+            column("lower", -jnp.inf, layout.shape), column("upper", jnp.inf, layout.shape)
         )
+    weight = column("weight", 1) if any(has("weight")) else None
+    kind: Any = SumConstraint if len(sum_bounds) == 1 else SumRange
+    total = kind(*sum_bounds, weight, count) if sum_bounds else None
+    penalties = [(family.penalty, (family.count, *layout.shape)) for family in given]
     return FlatProblem(
         families=families_from(given),
-        constraint=SumConstraint(total, column("weight", 1) if any(has("weight")) else None, count),
+        constraint=LinearRows.stacked(total, named, layout) if named else total,
         limits=limits,
+        kinks=Kinks.joined(penalties, layout.dtype) if any(has("penalty")) else None,
         lipschitz=column("lipschitz", 0) if all(has("lipschitz")) else None,
         convexity=column("convexity", 0) if any(has("convexity")) else None,
-        layout=Layout.of(blocks, total),
+        layout=layout,
     )

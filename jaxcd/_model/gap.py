@@ -9,20 +9,29 @@ from jaxcd._model.flat import FlatProblem
 
 @struct
 class GapMeter:
-    """Sums f_i(x_i) - f_i(x_i*) - c_i λ (x_i - x_i*), whose terms are all nonnegative."""
+    """Sums f_i(x_i) - f_i(x_i*) - c_i λ (x_i - x_i*), whose terms are all nonnegative.
+
+    A penalty's part is taken apart from the cost's. An inequality that has a price adds what is
+    lost by not using it up.
+    """
 
     x: Array
-    target: Array  # c_i λ
-    values: Array
-    slope: Array  # g_i - c_i λ at the optimum
+    price: Array
+    target: Array  # c_i λ, less the penalty's slope
+    values: Array  # of the costs
+    slope: Array  # g_i - target at the optimum
+    penalty_slope: Array | None
 
     @classmethod
     def at(cls, flat: FlatProblem, x: Array, price: Array) -> "GapMeter":
-        target = flat.constraint.slopes_at(price)
-        return cls(x, target, flat.values(x), flat.gradient(x) - target)
+        target, gradient, own = flat.constraint.slopes_at(price), flat.gradient(x), None
+        if flat.kinks is not None:
+            own = flat.kinks.slope_nearest(x, target - gradient)
+            target -= own
+        return cls(x, price, target, flat.costs(x), gradient - target, own)
 
-    def measure(self, flat: FlatProblem, x: Array, values: Array) -> Array:
-        return self.terms(flat, x, values).sum()
+    def measure(self, flat: FlatProblem, x: Array) -> Array:
+        return self._with_the_rest(flat, x, self.terms(flat, x, flat.costs(x)).sum())
 
     def roughly(self, flat: FlatProblem, x: Array) -> Array:
         """The trapezoid rule alone, for one gradient. It is exact for quadratics.
@@ -30,7 +39,12 @@ class GapMeter:
         By convexity it is at least half the gap. It is infinite where a slope is.
         """
         slopes = self.slope + (flat.gradient(x) - self.target)
-        return jnp.abs(long_sum(slopes * (x - self.x))) / 2
+        return self._with_the_rest(flat, x, jnp.abs(long_sum(slopes * (x - self.x))) / 2)
+
+    def _with_the_rest(self, flat: FlatProblem, x: Array, gap: Array) -> Array:
+        if flat.kinks is not None and self.penalty_slope is not None:
+            gap += long_sum(flat.kinks.above_line(x, self.x, self.penalty_slope))
+        return gap + flat.constraint.forgone(self.price, x) if flat.constraint.has_slack else gap
 
     def terms(self, flat: FlatProblem, x: Array, values: Array) -> Array:
         """Near the optimum a term is the integral of the slope, which has far less noise."""
@@ -47,6 +61,8 @@ class GapMeter:
         """The gap that rounding in x and in the gradients can cause or hide."""
         eps, scale = 8 * epsilon(self.x), flat.scale(self.x)
         gradient, curvature = flat.curvature_guess(self.x)
+        if self.penalty_slope is not None:
+            gradient = jnp.abs(gradient) + jnp.abs(self.penalty_slope)
         stiffness = curvature if flat.lipschitz is None else flat.lipschitz
         blur = eps * (jnp.abs(gradient) + per_block(stiffness, scale) * scale)
         curved = block_sum(blur**2) / curvature + eps * block_sum(jnp.abs(self.slope) * scale)

@@ -19,6 +19,7 @@ from jax import Array
 from jaxcd._arrays import control, conventional, epsilon, float_midpoint, huge, ratio, tiny
 from jaxcd._model.constraint import SumConstraint, fill
 from jaxcd._model.limits import Limits
+from jaxcd._model.penalty import Kinks
 
 _NEWTON_TRIALS = 8  # usually enough; after them every other trial bisects, which bounds the count
 _MAX_TRIALS = 200  # reached only with NaN: 64 bisections close any bracket of floats
@@ -36,9 +37,13 @@ class Model(NamedTuple):
         return cls(x, jnp.zeros_like(x), jnp.ones_like(x))
 
 
-def minimize_model(model: Model, constraint: SumConstraint, limits: Limits) -> tuple[Array, Array]:
-    """The minimizer y and its price. Each good is solved by itself."""
+def minimize_model(
+    model: Model, constraint: SumConstraint, limits: Limits, kinks: Kinks | None = None
+) -> tuple[Array, Array]:
+    """The minimizer y and its price, with any penalty added. Each good is solved by itself."""
     c, total = constraint.coefficients, constraint.total
+    if kinks is not None:
+        return _piece_by_piece(model, constraint, limits, kinks)
     if not limits:
         x, gradient, curvature = model
         rate = c / curvature
@@ -46,6 +51,34 @@ def minimize_model(model: Model, constraint: SumConstraint, limits: Limits) -> t
         return x + (c * price - gradient) / curvature, price
     within = _within_limits if model.x.ndim == 1 else jax.vmap(_within_limits, -1, -1)
     return within(model, c, limits.box, total)
+
+
+def _piece_by_piece(
+    model: Model, constraint: SumConstraint, limits: Limits, kinks: Kinks
+) -> tuple[Array, Array]:
+    """Each linear piece of a penalty becomes a block: the move that is made within that piece.
+
+    The pieces' slopes rise, so at any price they fill in their order.
+    """
+    (x, gradient, curvature), inside = model, limits.clip(model.x)
+    begin, end = (limits.clip(jnp.moveaxis(ends, -1, 0)) for ends in kinks.pieces)
+    base = jnp.where(x < begin, begin, jnp.where(x >= end, end, x))
+    slope = gradient + jnp.moveaxis(kinks.slopes, -1, 0) + curvature * (base - x)
+
+    def stacked(array: Array) -> Array:
+        return jnp.broadcast_to(array, base.shape).reshape(-1, *x.shape[1:])
+
+    weight = None if constraint.weight is None else jnp.tile(constraint.weight, len(base))
+    moves, price = minimize_model(
+        Model(stacked(jnp.zeros_like(x)), stacked(slope), stacked(curvature)),
+        SumConstraint(-constraint.excess(inside), weight, len(base) * len(x)),
+        Limits.between(stacked(begin - base), stacked(end - base)),
+    )
+    moves = moves.reshape(base.shape)
+    full, empty = moves >= end - base, moves <= begin - base
+    # The sum of the moves would miss a knot by its rounding.
+    knot = limits.clip(jnp.where(full & ~empty, end, -jnp.inf).max(0))
+    return jnp.where((full | empty).all(0), knot, limits.clip(inside + moves.sum(0))), price
 
 
 class _Search(NamedTuple):

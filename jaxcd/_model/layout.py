@@ -37,10 +37,10 @@ class Layout:
         return jax.tree.structure(blocks, is_leaf=_is_family)
 
     @classmethod
-    def of(cls, blocks: PyTree, total: Array) -> "Layout":
+    def of(cls, blocks: PyTree, one_block: Any) -> "Layout":
         families, structure = jax.tree.flatten(blocks, is_leaf=_is_family)
         counts = tuple(None if family.params is None else family.count for family in families)
-        return cls(structure, counts, total.shape, total.dtype)
+        return cls(structure, counts, one_block.shape, one_block.dtype)
 
     @property
     def starts(self) -> list[int]:

@@ -14,7 +14,7 @@ class Margins(NamedTuple):
 
     costs: Array
     marginal_costs: Array
-    slopes: Array  # c_i λ
+    slopes: Array  # c_i λ, or (Aᵀ y)_i
     sides: Array  # -1 where the lower limit binds, 1 where the upper one does, and else 0
 
     @property
@@ -26,7 +26,8 @@ class Margins(NamedTuple):
 
 def margins_at(flat: FlatProblem, x: Array, price: Array, shift: Any) -> Margins:
     """`shift` is how near a limit counts as on it."""
-    gradient, slopes = flat.gradient(x), flat.constraint.slopes_at(price)
+    slopes = flat.constraint.slopes_at(price)
+    gradient = flat.slope_nearest(x, flat.gradient(x), slopes)
     near_lower, near_upper = flat.limits.reached(x, shift)
     at_lower = near_lower & ((gradient >= slopes) | ~near_upper)
     sides = jnp.where(at_lower, -1, jnp.where(near_upper, 1, 0)).astype(jnp.int8)
@@ -38,6 +39,7 @@ def belong_to(margins: Margins, flat: FlatProblem, x: Array, price: Array) -> Ar
     margins, flat, x, price = lax.stop_gradient((margins, flat, x, price))
     half_digits, scale = max(epsilon(x), epsilon(margins.costs)) ** 0.5, flat.scale(x)
     (gradient, curvature), slopes = flat.curvature_guess(x), flat.constraint.slopes_at(price)
+    gradient = flat.slope_nearest(x, gradient, slopes)
     slack = half_digits * (jnp.abs(gradient) + jnp.abs(slopes) + per_block(curvature, x) * scale)
     pairs = (gradient, margins.marginal_costs), (slopes, margins.slopes)
     same = [(mine == theirs) | (jnp.abs(mine - theirs) <= slack) for mine, theirs in pairs]
@@ -45,4 +47,5 @@ def belong_to(margins: Margins, flat: FlatProblem, x: Array, price: Array) -> Ar
     held = jnp.where(margins.sides < 0, at_lower, at_upper) | (
         jnp.abs(margins.limit_prices) <= slack
     )
-    return (same[0] & same[1] & held).all() & flat.is_feasible(x)
+    binding = flat.constraint.forgone(price, x) <= half_digits * (jnp.abs(slopes) * scale).sum()
+    return (same[0] & same[1] & held).all() & binding & flat.is_feasible(x)

@@ -1,5 +1,9 @@
-"""The linear system of the optimality conditions, solved block by block in O(N n³)."""
+"""The linear system of the optimality conditions, solved block by block in O(N n³).
 
+A Hessian is (N, n, n), or only its diagonal, with the shape of x, where goods do not interact.
+"""
+
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -22,29 +26,20 @@ def newton_solver(
 
     Entries that are not free stay at dx = 0. Results are NaN if a block is not positive definite.
     """
-    c = constraint.coefficients
-    if hessian.ndim == 1:
-        inverse = jnp.where(free, 1 / jnp.where(free, hessian + damping, 1), 0)
-        response = (c**2 * inverse).sum()
-
-        def divide(r: Array) -> Array:
-            return inverse * r
+    c, inverse = constraint.coefficients, block_inverse(hessian, damping, free)
+    divide = functools.partial(times_blocks, inverse)
+    if hessian.ndim < 3:
+        response = (c**2 * inverse).sum(0)
 
         def price_change(shortfall: Array) -> Array:
             return shortfall * jnp.where(response > 0, 1 / jnp.where(response > 0, response, 1), 0)
 
     else:
         eye = jnp.eye(hessian.shape[-1], dtype=hessian.dtype)
-        both_free = free[:, :, None] & free[:, None, :]
-        factor = jnp.linalg.cholesky(jnp.where(both_free, hessian + damping[:, None] * eye, eye))
-        inverse = both_free * cho_solve((factor, True), jnp.broadcast_to(eye, factor.shape))
         response = (c[:, :, None] * inverse * c[:, None, :]).sum(0)
         traded = jnp.diag(response) > 0
         unit = traded / jnp.sqrt(jnp.where(traded, jnp.diag(response), 1))
         scaled = unit[:, None] * response * unit + ~traded * eye
-
-        def divide(r: Array) -> Array:
-            return (inverse * r[:, None, :]).sum(-1)
 
         def price_change(shortfall: Array) -> Array:
             return unit * jnp.linalg.solve(scaled, unit * shortfall)
@@ -60,5 +55,22 @@ def newton_solver(
     return solve
 
 
+@precisely
+def block_inverse(hessian: Array, damping: Array, free: Array) -> Array:
+    """(H_i + damping)⁻¹ among the free entries, and 0 for the others."""
+    if hessian.ndim < 3:
+        return jnp.where(free, 1 / jnp.where(free, hessian + damping, 1), 0)
+    eye, both_free = (
+        jnp.eye(free.shape[1], dtype=hessian.dtype),
+        free[:, :, None] & free[:, None, :],
+    )
+    factor = jnp.linalg.cholesky(jnp.where(both_free, hessian + damping[:, None] * eye, eye))
+    return both_free * cho_solve((factor, True), jnp.broadcast_to(eye, factor.shape))
+
+
+def times_blocks(blocks: Array, vectors: Array) -> Array:
+    return blocks * vectors if blocks.ndim < 3 else (blocks * vectors[:, None, :]).sum(-1)
+
+
 def diagonal_of(hessian: Array) -> Array:
-    return hessian if hessian.ndim == 1 else jnp.diagonal(hessian, axis1=1, axis2=2)
+    return hessian if hessian.ndim < 3 else jnp.diagonal(hessian, axis1=1, axis2=2)

@@ -45,7 +45,7 @@ def _from_host(name: str, value: Any) -> np.ndarray:
 
 def as_limit(name: str, value: Any) -> Any:
     """Like `as_numbers`, but an entry that is None means no limit."""
-    none = -np.inf if name == "lower" else np.inf
+    none = -np.inf if name.endswith(("lower", "at_least")) else np.inf
     if isinstance(value, list | tuple):
         value = jax.tree.map(lambda v: none if v is None else v, value, is_leaf=lambda v: v is None)
     elif getattr(value, "dtype", None) == np.dtype(object):
@@ -85,3 +85,28 @@ def working_dtype(arrays: list[Any]) -> np.dtype:
     ]
     wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def spread_over_goods(given: tuple[int, ...], full: tuple[int, ...], what: str) -> tuple[int, ...]:
+    """A shape with all the axes of `full`, which is (rows, goods) or less, that broadcasts to it.
+
+    A lone axis is that of the rows or of the goods, whichever it fits.
+    """
+    if len(given) == 1 and len(full) == 2 and given[0] == full[0] > 1:
+        if full[0] == full[1]:
+            raise ValueError(
+                f"{what} has shape {given}, which fits either axis of {full}. Give it the shape "
+                f"({full[0]}, 1), or (1, {full[1]}) for one number a good."
+            )
+        return (*given, 1)
+    sizes = (1,) * (len(full) - len(given)) + given
+    if len(sizes) > len(full) or any(a not in (1, b) for a, b in zip(sizes, full, strict=True)):
+        raise ValueError(f"{what} has shape {given}, which does not broadcast to {full}.")
+    return sizes
+
+
+def strong(value: Any, dtype: np.dtype) -> jax.Array:
+    """An array that is not weakly typed, since weakness alone would cause a recompilation."""
+    if isinstance(value, jax.Array):
+        return value if value.dtype == dtype and not value.weak_type else value.astype(dtype)
+    return jax.device_put(np.array(value, dtype))

@@ -1,5 +1,7 @@
 """The problem as users write it."""
 
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,16 +11,23 @@ from jax import Array
 
 from jaxcd._arrays import PyTree, conventional_members, is_traced
 from jaxcd._captured import Captured
-from jaxcd._model.blocks import CONSTANTS, LIMITS, Blocks, TracedCost
+from jaxcd._model.blocks import FIELDS, LIMITS, Blocks, TracedCost, cost_of
 from jaxcd._model.cost_check import checked_cost, warn_if_meant_for_goods
 from jaxcd._model.feasibility import check_finite, check_reachable
 from jaxcd._model.flat import FlatProblem, flatten
-from jaxcd._model.labels import Labels, is_labelled, same_set, warn_of_position
+from jaxcd._model.labels import Labels, same_set, warn_of_position
 from jaxcd._model.layout import Layout, families_of
-from jaxcd._model.numbers import as_numbers, working_dtype
+from jaxcd._model.linear.constraint import Constraint
+from jaxcd._model.linear.reading import goods_of, read_constraint
+from jaxcd._model.numbers import strong, working_dtype
 from jaxcd._model.params import row_of, with_safe_integers
+from jaxcd._model.projection import project
+from jaxcd._model.separability import is_separable
+from jaxcd._model.sum_bounds import SumBounds
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
+_SUM_BOUNDS = ("total", "at_least", "at_most")
+_CHILDREN = ("blocks", *_SUM_BOUNDS, "constraints")
 
 
 @conventional_members
@@ -28,7 +37,12 @@ class Problem:
 
     Args:
         blocks: Any pytree whose leaves are `Blocks` or bare callables (one block each).
-        total: A scalar, or shape `(n,)` for n goods. Each block has this shape.
+        total: A scalar, or shape `(n,)` for n goods. Each block has this shape. It is 0 if none
+            of the arguments below is given; with any of them and no total, the sum is not fixed.
+        at_least: Instead of a total, the least that Σ c_i x_i may be.
+        at_most: Likewise the most.
+        constraints: Further linear constraints, as a dict from names to `Constraint`.
+        shape: `(n,)` for blocks of n goods, where no bound on the sum shows that.
 
     Every x has the tree structure of `blocks`. A problem is a pytree whose leaves are its
     numbers, so it passes through `jit`, `vmap` and `grad`. Each cost is traced here, so a
@@ -41,39 +55,55 @@ class Problem:
     """
 
     blocks: PyTree
-    total: Array
+    total: Any  # None if the sum is not fixed. Then, and only then, the next two are arrays
+    at_least: Any
+    at_most: Any
+    constraints: dict[str, Constraint]
+    _bounds_sum: bool  # whether any of the three was given
     _goods: Any = None  # their labels
 
-    def __init__(self, blocks: PyTree, total: Any = _NO_TOTAL) -> None:
+    def __init__(
+        self,
+        blocks: PyTree,
+        total: Any = _NO_TOTAL,
+        *,
+        at_least: Any = None,
+        at_most: Any = None,
+        constraints: Mapping[str, Constraint] | None = None,
+        shape: Any = None,
+    ) -> None:
         if callable(total) or isinstance(total, Blocks):
             raise TypeError("The blocks come first, and then the total: Problem(blocks, total).")
-        written_out, no_total = not hasattr(total, "dtype"), total is _NO_TOTAL
-        self._goods = total.index if is_labelled(total) else None
-        total = as_numbers("total", total)
-        if total.ndim > 1 or total.size == 0:
-            raise ValueError(f"total must be a scalar or have shape (n,), got {total.shape}.")
-        if not is_traced(total) and not np.isfinite(total).all():
-            raise ValueError(f"total must be finite, got {total}.")
+        no_total = total is _NO_TOTAL
+        if no_total and any(arg is not None for arg in (at_least, at_most, constraints, shape)):
+            total, no_total = None, False
+        constraints = _as_named(constraints)
+        bounds = SumBounds.read(total, at_least, at_most, shape, goods_of(constraints))
+        self._goods, self._bounds_sum = bounds.goods, bool(bounds.given) or not constraints
         named = families_of(blocks)
         if not named:
             raise ValueError("blocks is empty: a problem needs at least one block.")
         given = [_as_blocks(leaf, where) for where, leaf in named]
         params = jax.tree.leaves([family.params for family in given])
-        dtype = working_dtype(params if written_out else [*params, total])
-        x = jax.ShapeDtypeStruct(total.shape, dtype)
+        dtype = working_dtype([*params, *bounds.typed])
+        x = jax.ShapeDtypeStruct(bounds.shape, dtype)
 
         families: list[Blocks] = []
         costs: dict[Any, Captured] = {}
         for (where, _), original in zip(named, given, strict=True):
-            _check_limits(original, total.shape, where)
-            family = _cast(original, x)
-            _match_goods(family, total.shape, self._goods, where)
+            _check_limits(original, bounds.shape, where)
+            family = _cast(original, x, where)
+            _match_goods(family, bounds.shape, self._goods, where)
             family._traced = _traced_cost(family, x, where, costs, families[-1:])
             if no_total and original._traced is None and not family._traced.repeated:
                 warn_if_meant_for_goods(family, x, where)
             families.append(family)
         self.blocks = Layout.structure_of(blocks).unflatten(families)
-        self.total = _strong(total, dtype)
+        self.total, self.at_least, self.at_most = bounds.arrays(dtype)
+        self.constraints = {
+            name: read_constraint(given, layout_of(self), labels_of(self), f"constraints[{name!r}]")
+            for name, given in sorted(constraints.items())
+        }
 
     @property
     def num_blocks(self) -> int:
@@ -87,35 +117,63 @@ class Problem:
     def project(self, x: PyTree) -> PyTree:
         """The feasible point nearest to x. Under a trace it is NaN if there is none."""
         x = conform(self, x, "x")
+        if not is_traced(x):
+            check_finite(layout_of(self), x, "x")
         nearest = _project(self, x)
         if not is_traced(nearest) and not all(
             np.isfinite(a).all() for a in jax.tree.leaves(nearest)
         ):
             check_reachable(flat_of(self))
-        if not is_traced(x):
-            check_finite(layout_of(self), x, "x")
+            raise ValueError("No feasible point was found near x. Try float64.")
         return nearest
 
     def __repr__(self) -> str:
-        return f"Problem({self.blocks!r:.200}, total={self.total})"
+        given = {name: getattr(self, name) for name in _SUM_BOUNDS if self._bounds_sum}
+        parts = [f"{name}={value}" for name, value in given.items() if value is not None]
+        parts += [f"constraints={list(self.constraints)}"] * bool(self.constraints)
+        return f"Problem({self.blocks!r:.200}, {', '.join(parts)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the cost functions, which are traced again when it is loaded."""
-        return Problem, (self.blocks, self.total), {"_goods": self._goods}
+        given = {name: getattr(self, name) for name in (*_SUM_BOUNDS, "constraints")}
+        state = {"_goods": self._goods, "_bounds_sum": self._bounds_sum}
+        return functools.partial(Problem, **given), (self.blocks,), state
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        key = jax.tree_util.GetAttrKey
-        return [(key("blocks"), self.blocks), (key("total"), self.total)], None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], bool]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
+        return children, self._bounds_sum
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Problem":
+    def tree_unflatten(cls, bounds_sum: bool, children: Any) -> "Problem":
         problem = object.__new__(cls)
-        problem.blocks, problem.total = children
+        vars(problem).update(zip(_CHILDREN, children, strict=True), _bounds_sum=bounds_sum)
         return problem
 
 
+def one_block(problem: Problem) -> Array:
+    """An array with the shape and the dtype of a block."""
+    return problem.at_most if problem.total is None else problem.total
+
+
 def layout_of(problem: Problem) -> Layout:
-    return Layout.of(problem.blocks, problem.total)
+    return Layout.of(problem.blocks, one_block(problem))
+
+
+def sum_bounds(problem: Problem) -> tuple[Array, ...]:
+    """The total; or the least and the greatest sum; or nothing."""
+    if problem.total is not None:
+        return (problem.total,)
+    return (problem.at_least, problem.at_most) if problem._bounds_sum else ()
+
+
+def has_separable_costs(problem: Problem) -> bool:
+    """Whether no cost lets the goods of a block interact."""
+    return all(is_separable(cost_of(f).code.program.jaxpr) for _, f in families_of(problem.blocks))
+
+
+def penalized_family(problem: Problem) -> str | None:
+    """The name of the first family that has a penalty."""
+    return next((where for where, f in families_of(problem.blocks) if f.penalty is not None), None)
 
 
 def labels_of(problem: Problem) -> Labels:
@@ -131,7 +189,7 @@ def conform(problem: Problem, x: PyTree, name: str) -> PyTree:
 
 
 def check_precision(problem: Problem) -> None:
-    if problem.total.dtype == np.float64 and not jax.config.jax_enable_x64:
+    if one_block(problem).dtype == np.float64 and not jax.config.jax_enable_x64:
         raise ValueError(
             "The problem was built in float64, but x64 is off here. Use it where x64 is on, as "
             "inside the same enable_x64() block, or build it again."
@@ -139,7 +197,7 @@ def check_precision(problem: Problem) -> None:
 
 
 def flat_of(problem: Problem) -> FlatProblem:
-    return flatten(problem.blocks, problem.total)
+    return flatten(problem.blocks, layout_of(problem), sum_bounds(problem), problem.constraints)
 
 
 @jax.jit
@@ -151,7 +209,7 @@ def _value(problem: Problem, x: PyTree) -> Array:
 @jax.jit
 def _project(problem: Problem, x: PyTree) -> PyTree:
     flat = flat_of(problem)
-    nearest = flat.project(flat.layout.join(x))
+    nearest = project(flat, flat.layout.join(x))
     return flat.layout.split(jnp.where(flat.is_reachable(), nearest, jnp.nan))
 
 
@@ -164,6 +222,18 @@ def _as_blocks(leaf: Any, where: str) -> Blocks:
         f"{where} must be Blocks or a function, got {type(leaf).__name__}. "
         "Write Problem(Blocks(cost, params), total)."
     )
+
+
+def _as_named(constraints: Any) -> dict[str, Constraint]:
+    named = {} if constraints is None else constraints
+    if not isinstance(named, Mapping) or not all(
+        isinstance(name, str) and isinstance(given, Constraint) for name, given in named.items()
+    ):
+        raise TypeError(
+            "constraints must map names to Constraint objects, as in "
+            f"{{'cap': Constraint(rates, at_most=40)}}; got {constraints!r:.80}."
+        )
+    return dict(named)
 
 
 def _check_limits(family: Blocks, shape: tuple[int, ...], where: str) -> None:
@@ -181,25 +251,20 @@ def _check_limits(family: Blocks, shape: tuple[int, ...], where: str) -> None:
             )
 
 
-def _strong(value: Any, dtype: np.dtype) -> Array:
-    """An array that is not weakly typed, since weakness alone would cause a recompilation."""
-    if isinstance(value, jax.Array):
-        return value if value.dtype == dtype and not value.weak_type else value.astype(dtype)
-    return jax.device_put(np.array(value, dtype))
-
-
-def _cast(family: Blocks, x: jax.ShapeDtypeStruct) -> Blocks:
+def _cast(family: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Blocks:
     def param(leaf: Any) -> Array:
         floating = jnp.issubdtype(leaf.dtype, jnp.floating)
         keep = leaf.dtype == bool or (isinstance(leaf, jax.Array) and not floating)
-        return jnp.asarray(leaf) if keep else _strong(leaf, x.dtype)
+        return jnp.asarray(leaf) if keep else strong(leaf, x.dtype)
 
     cast = object.__new__(Blocks)
     vars(cast).update(vars(family), params=jax.tree.map(param, family.params))
     if family._traced is None:
         cast.params = with_safe_integers(cast.params, family.cost, x)
-    for name in (*CONSTANTS, *LIMITS):
-        setattr(cast, name, jax.tree.map(lambda a: _strong(a, x.dtype), getattr(family, name)))
+    if family.penalty is not None:
+        cast.penalty = family.penalty.fitted(family.count, x.shape, where)
+    for name in FIELDS[1:]:
+        setattr(cast, name, jax.tree.map(lambda a: strong(a, x.dtype), getattr(cast, name)))
     return cast
 
 

@@ -25,5 +25,6 @@ def falls_without_end(flat: FlatProblem, start: Array, x: Array) -> Array:
     direction *= jnp.where(amounts == 0, 1, jnp.minimum(gained, lost) / larger)
 
     distance = jnp.minimum(usable_scale(jnp.abs(x).max()) / epsilon(x), huge(x))
-    slopes = flat.gradient(start + distance * direction) * direction
+    far = start + distance * direction
+    slopes = flat.slopes_beside(far, flat.gradient(far))[0] * direction
     return slopes.sum() < -(epsilon(x) ** 0.5) * jnp.abs(slopes).sum()

@@ -12,9 +12,14 @@ from jaxcd._model.flat import FlatProblem
 _FLAT = 1e-3
 _LEAST_PROBE = 4  # in units of ε: a shorter probe could round to no move at all
 _NEIGHBOURS = 16  # the others' size counts for at most this many times a block's own
-_ROUNDING = 64  # in units of ε: the error of a sum over blocks, with that of a gradient
+ROUNDING = 64  # in units of ε: the error of a sum over blocks, with that of a gradient
 # The goods are probed by steps that shrink to this share, lest their effects cancel.
 _UNEVEN = 0.6
+_TOLERANCE_EXPONENT = 2 / 3  # of ε: it leaves a third of the digits for rounding in the costs
+
+
+def default_tolerance(x: Any) -> float:
+    return epsilon(x) ** _TOLERANCE_EXPONENT
 
 
 class Scales(NamedTuple):
@@ -55,7 +60,7 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
     volume, free = constraint.volume(x), (lower < x) & (x < upper)
     share = ratio(ratio(c, curvature), jnp.where(free, ratio(c * c, curvature), 0).sum(0))
     reach = jnp.where((curvature > 0) & (c > 0), jnp.fmin(volume * share, typical), typical)
-    rounding = _ROUNDING * epsilon(x) / probe
+    rounding = ROUNDING * epsilon(x) / probe
     noise = jnp.minimum(rounding * reach, upper - lower)
     scale = size + jnp.minimum(typical, _NEIGHBOURS * size + noise)
     least = tol * first_scale

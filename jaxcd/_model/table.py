@@ -11,6 +11,7 @@ from jaxcd._arrays import PyTree, control, select, static, struct, take, take_ce
 from jaxcd._model.family import Ends, Family
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
+from jaxcd._model.penalty import Kinks
 
 # Up to this many costs, evaluating all of them in vector registers beats branching.
 FEW_FAMILIES = 4
@@ -71,6 +72,7 @@ class Block:
         weight: c_i, or None if the problem has no weights.
         lower: The lower limit, or None if the problem has no limits.
         upper: The upper limit, likewise.
+        kinks: The penalty, with its `knots` and `slopes`, or None if the problem has none.
     """
 
     index: Array
@@ -95,12 +97,16 @@ class Block:
         return Limits.between(self.lower, self.upper)
 
     @property
+    def kinks(self) -> Kinks | None:
+        return take_tree(self._table.flat.kinks, self.index)
+
+    @property
     def coefficient(self) -> Any:
         """c_i, or the plain number 1 in a problem with no weights."""
         return 1 if self.weight is None else self.weight
 
     def value(self, x: Array) -> Array:
-        """The block's cost at x."""
+        """The block's cost at x, without its penalty."""
         return self._evaluate(Family.cost, x)
 
     def gradient(self, x: Array) -> Array:

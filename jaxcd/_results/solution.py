@@ -10,6 +10,7 @@ from jaxcd._arrays import PyTree, conventional_members, static, struct
 from jaxcd._methods.traits import StepCost
 from jaxcd._model.labels import Labels
 from jaxcd._model.layout import Layout
+from jaxcd._model.linear.proofs import describe_clash, name_rows
 from jaxcd._model.margins import Margins
 from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._results.work import Counted
@@ -26,8 +27,10 @@ class Solution(Batched, Counted):
     Attributes:
         x: The point found.
         value: f(x).
-        price: λ = d value / d total, with the shape of `total`.
-        gap: A proven bound on f(x) - f*, or infinity.
+        price: λ = d value / d total, with the shape of a block. With a range it is d value / d the
+            bound that binds, and 0 if none does.
+        prices: For each of the problem's `constraints`, d value / d bound for each row.
+        gap: The certified gap: a proven bound on f(x) - f*, or infinity.
         residual: The violation of the optimality conditions, free of units.
         steps: The steps taken.
         evaluations: The block gradients that the method evaluated.
@@ -38,6 +41,7 @@ class Solution(Batched, Counted):
     x: PyTree
     value: Array
     price: Array
+    prices: dict[str, Array]
     gap: Array
     residual: Array
     steps: Array
@@ -60,7 +64,14 @@ class Solution(Batched, Counted):
         """What the status means, and what to do. For a batch, a line for each status in it."""
         lines = []
         for code in np.unique(np.asarray(self.status)):
-            advice = self._if_stalled if code == Status.STALLED else ""
+            advice = self._if_stalled if code in (Status.STALLED, Status.MAX_STEPS) else ""
+            if (
+                code == Status.INFEASIBLE
+                and not self.batch_shape
+                and name_rows(self.price, self.prices)
+                and self.prices
+            ):
+                advice = describe_clash(self.price, self.prices)
             lines.append(f"{Status(code).message} {advice}".rstrip())
         return "\n".join(lines)
 
@@ -123,6 +134,7 @@ class Solution(Batched, Counted):
             ]
             parts = ["{" + ", ".join(named[:_SHOWN] + ["..."] * (len(named) > _SHOWN)) + "}"]
         x, price = parts[0], _briefly(self.price)
+        price += "".join(f", prices[{name!r}] {_briefly(y)}" for name, y in self.prices.items())
         return (
             f"Solution({describe_statuses(self.status)}, x {x}, value {self.value:.10g}, "
             f"price {price}, gap {self.gap:.1e}, residual {self.residual:.1e}, "

@@ -43,6 +43,9 @@ class Draws(abc.ABC):
     def words_per_step(self) -> int:
         return 1
 
+    def stream(self, key: Any) -> Stream:
+        return Stream.of(key)
+
     @abc.abstractmethod
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         """The blocks of the steps that lie `ahead` of the stream; 1 is the next. Both broadcast."""

@@ -22,7 +22,8 @@ from jaxcd._sampling.draws import (
     is_not_a_pair,
 )
 from jaxcd._sampling.graph import Graph, check_covers, edge_weights
-from jaxcd._sampling.sampler import Sampler, Weighted
+from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
+from jaxcd._sampling.sampler import Cyclic, Greedy, Sampler, Shuffled, Weighted
 
 Sampling = str | Graph | Sampler
 _NAMES = ("lipschitz", "uniform")
@@ -74,16 +75,43 @@ class BySampler(NamedTuple):
         return True
 
 
-Law = ByBlocks | ByEdges | BySampler
+class ByMatchings(NamedTuple):
+    """Runs of steps that share no block."""
+
+    sampler: Sampler
+
+    def draws(self, problem: Problem) -> Draws:
+        return (CyclicDraws if isinstance(self.sampler, Cyclic) else ShuffledDraws)(
+            problem.num_blocks
+        )
+
+    def is_valid(self) -> Any:
+        return True
+
+
+class ByViolation(NamedTuple):
+    """The pair that is furthest from optimal. It depends on x, and so has no draws."""
+
+    sampler: Sampler
+
+
+Law = ByBlocks | ByEdges | BySampler | ByMatchings | ByViolation
+
+
+def is_built_in(sampling: Any, *kinds: type[Sampler]) -> bool:
+    """Whether it is of one of these kinds, and no subclass has given it another `draw`."""
+    return any(isinstance(sampling, kind) and type(sampling).draw is kind.draw for kind in kinds)
 
 
 def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
     if isinstance(sampling, Graph):
         return ByEdges.of(sampling, flat)
-    if isinstance(sampling, Weighted) and type(sampling).draw is Weighted.draw:
+    if isinstance(sampling, Weighted) and is_built_in(sampling, Weighted):
         return ByBlocks(sampling.weights)
     if isinstance(sampling, Sampler):
-        return BySampler(sampling)
+        if is_built_in(sampling, Cyclic, Shuffled):
+            return ByMatchings(sampling)
+        return ByViolation(sampling) if is_built_in(sampling, Greedy) else BySampler(sampling)
     return ByBlocks(None) if sampling == "uniform" else subsets(flat, None)
 
 
@@ -116,7 +144,7 @@ def check_fit(sampling: Any, problem: Problem) -> None:
         check_covers(sampling, layout_of(problem))
     if isinstance(sampling, Sampler):
         sampling.check(problem)
-        if type(sampling).draw is not Weighted.draw:
+        if not is_built_in(sampling, Cyclic, Greedy, Shuffled, Weighted):
             _try_out(OwnDraws(sampling, problem))
 
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional, is_traced
+from jaxcd._arrays import conventional, is_traced, u32
 from jaxcd._attributes import AttributeTree
 from jaxcd._model.numbers import as_numbers, check_nonnegative
 from jaxcd._model.problem import Problem
+from jaxcd._sampling.draws import Draws
+from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
 
 
 class Sampler(AttributeTree):
@@ -84,3 +86,59 @@ class Weighted(Sampler):
                 f"weights has shape {self.weights.shape}, but there are {problem.num_blocks} "
                 "blocks: give one weight a block."
             )
+
+
+class Shuffled(Sampler):
+    """A new random matching of all the blocks for each ⌊N/2⌋ steps. With N odd, one block rests.
+
+    >>> import jax, jaxcd
+    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
+    >>> method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
+    >>> sorted(jaxcd.sample_pairs(problem, jax.random.key(0), 2, method=method).ravel().tolist())
+    [0, 1, 2, 3]
+    """
+
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+        """That step's pair in the run whose key this is. It is not a key of the step's own."""
+        return _pair_of(ShuffledDraws(problem.num_blocks), key, step)
+
+
+class Cyclic(Sampler):
+    """The rounds of a round-robin tournament, in order: each pair once in N (N - 1) / 2 steps.
+
+    A round is a matching of ⌊N/2⌋ steps. With N odd, the blocks rest in turn.
+
+    >>> import jax, jaxcd
+    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
+    >>> method = jaxcd.Pairwise(jaxcd.samplers.Cyclic())
+    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 6, method=method).tolist()
+    [[0, 3], [1, 2], [1, 3], [2, 0], [2, 3], [0, 1]]
+    """
+
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+        """That step's pair. The key is ignored."""
+        return _pair_of(CyclicDraws(problem.num_blocks), key, step)
+
+
+class Greedy(Sampler):
+    """The pair that most violates the optimality conditions, among those that can move.
+
+    Of the blocks that their limits let give up some of the total it takes the one with the highest
+    marginal cost, and of those that can take some the lowest. With several goods it does so for
+    the good where those two differ most. A step takes O(n log N).
+
+    >>> import jax, jaxcd
+    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 1, 5]), total=3)
+    >>> method = jaxcd.Pairwise(jaxcd.samplers.Greedy())
+    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 1, method=method).tolist()
+    [[2, 1]]
+    """
+
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+        """Raises, because a greedy pair depends on x. `sample_pairs` lists those of a run."""
+        raise TypeError("A greedy pair depends on x, so it cannot be drawn. Use sample_pairs.")
+
+
+def _pair_of(draws: Draws, key: Array, step: Any) -> tuple[Any, Any]:
+    i, j = draws.draw(draws.stream(key), jnp.asarray(step, u32) + u32(1))
+    return i, j

@@ -1,5 +1,6 @@
 """Ordinary operations, written in the forms that XLA compiles best."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -45,6 +46,16 @@ def long_sum(terms: Array) -> Array:
         return sum(slices[1:], slices[0]).sum()
 
     return control.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.sum)
+
+
+def long_max(terms: Array) -> Array:
+    """The same for the greatest of many terms that are not negative."""
+
+    def by_slices(terms: Array) -> Array:
+        slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
+        return functools.reduce(jnp.maximum, slices).max()
+
+    return control.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.max)
 
 
 def clip(x: Array, least: Array, most: Array) -> Array:

@@ -19,10 +19,12 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
 from jaxcd._model.numbers import first_where
 from jaxcd._model.problem import Problem, flat_of
+from jaxcd._model.projection import start_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
 from jaxcd.theory._analysis import Analysis
 from jaxcd.theory._guarantees import (
+    beyond_the_theorems,
     guarantees_for,
     has_finite_limits,
     has_positive_lipschitz,
@@ -74,7 +76,7 @@ def analyze(
 
     guarantees = guarantees_for(problem, flat, method)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
-    if not has_positive_lipschitz(flat):
+    if not has_positive_lipschitz(flat) or beyond_the_theorems(flat):
         found = unknown | found
     else:
         weight = flat.constraint.weight
@@ -118,13 +120,13 @@ def solved(problem: Problem, method: Method, x0: PyTree) -> tuple[FlatProblem, A
 @jax.jit
 def _flat_and_start(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
     flat = flat_of(problem)
-    return flat, flat.start(x0)
+    return flat, start_of(flat, x0)
 
 
 @jax.jit
 def _measure(flat: FlatProblem, best: Array, price: Array, start: Array) -> tuple[GapMeter, Array]:
     meter = GapMeter.at(flat, best, price)
-    return meter, meter.measure(flat, start, flat.values(start))
+    return meter, meter.measure(flat, start)
 
 
 _hessian = jax.jit(FlatProblem.hessian)

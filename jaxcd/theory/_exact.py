@@ -4,15 +4,15 @@ import numpy as np
 
 from jaxcd._arrays import PyTree, as_count, conventional
 from jaxcd._drivers.inputs import check_call
-from jaxcd._methods.block_method import scheme_of
+from jaxcd._methods.block_method import scheme_of, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Descent
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, flat_of
-from jaxcd._sampling.laws import ByBlocks, ByEdges, BySampler
+from jaxcd._model.problem import Problem, flat_of, one_block
+from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd.theory._analyze import solved
-from jaxcd.theory._guarantees import has_finite_limits
+from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits
 from jaxcd.theory._network import follows_mobility, pair_chances, scaled_lipschitz
 from jaxcd.theory._quadratic import is_quadratic
 
@@ -32,8 +32,8 @@ def exact_expectation(
 ) -> np.ndarray:
     """E f(x^k) for k = 0, ..., steps, from the recurrence for the error's second moment.
 
-    It takes `Pairwise` with any sampling but a user's own, on quadratic costs with `lipschitz`
-    and no limits. Memory is O((N n)²), so it refuses N n > 2,000, and
+    It takes `Pairwise` with a named sampling, a `Graph` or `Weighted`, on quadratic costs with
+    `lipschitz`, a fixed total and no limits. Memory is O((N n)²), so it refuses N n > 2,000, and
     ((N n)² + 1,000) · steps > 1e10.
 
     Args:
@@ -45,8 +45,14 @@ def exact_expectation(
     [2.0, 1.0, 0.5, 0.25]
     """
     check_call(problem, method, None)
+    if obstacle := beyond_the_theorems(flat_of(problem)):
+        raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
     law = _law_of_pairs(problem, method)
-    steps, blocks, goods = as_count("steps", steps, least=0), problem.num_blocks, problem.total.size
+    steps, blocks, goods = (
+        as_count("steps", steps, least=0),
+        problem.num_blocks,
+        one_block(problem).size,
+    )
     if blocks * goods > MAX_UNKNOWNS or ((blocks * goods) ** 2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
             f"N n = {blocks * goods:,} with {steps:,} steps is past the limit of the exact "
@@ -72,14 +78,15 @@ def exact_expectation(
 
 
 def _law_of_pairs(problem: Problem, method: Method) -> ByBlocks | ByEdges:
-    descends = isinstance(traits_of(method, problem).theorems, Descent)
-    if not descends or method.gradients_per_step(problem) != 2:
-        raise ValueError(f"The exact expectation is for Pairwise, not {type(method).__name__}.")
-    law, _ = scheme_of(method, flat_of(problem))
-    if isinstance(law, BySampler):
+    law = scheme_of(method, flat_of(problem))[0] if steps_on_blocks(method) else None
+    if law is not None and not isinstance(law, ByBlocks | ByEdges):
         raise ValueError(
-            f"The exact expectation needs the p_ij, which {type(law.sampler).__name__} lacks."
+            f"The exact expectation needs independent draws with known p_ij, which "
+            f"{type(law.sampler).__name__} lacks. Use expected_gap."
         )
+    descends = isinstance(traits_of(method, problem).theorems, Descent)
+    if law is None or not descends or method.gradients_per_step(problem) != 2:
+        raise ValueError(f"The exact expectation is for Pairwise, not {type(method).__name__}.")
     return law
 
 

@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 
+from jaxcd._drivers.inputs import name_method
 from jaxcd._methods.block_method import scheme_of
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.traits import Momentum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.problem import Problem
-from jaxcd._sampling.laws import ByBlocks, BySampler
+from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd.theory import _bounds as bounds
 from jaxcd.theory._network import follows_mobility, gamma_of, scaled_lipschitz
 
@@ -35,6 +36,14 @@ def has_positive_lipschitz(flat: FlatProblem) -> bool:
     return flat.lipschitz is not None and bool((flat.lipschitz > 0).all())
 
 
+def beyond_the_theorems(flat: FlatProblem) -> str | None:
+    if not flat.has_fixed_total:
+        return "the theorems assume a fixed total and no other constraint"
+    if flat.kinks is not None:
+        return "the theorems assume smooth costs, and this problem has a penalty"
+    return None
+
+
 def none_because(obstacle: str) -> Guarantees:
     return Guarantees({}, accuracy="unknown", obstacle=obstacle)
 
@@ -42,7 +51,9 @@ def none_because(obstacle: str) -> Guarantees:
 def guarantees_for(problem: Problem, flat: FlatProblem, method: Method) -> Guarantees:
     theorems, pairs = traits_of(method, problem).theorems, flat.num_blocks - 1
     if theorems is None:
-        return none_because(f"no bound is proven for {type(method).__name__}")
+        return none_because(f"no bound is proven for {name_method(method)}")
+    if obstacle := beyond_the_theorems(flat):
+        return none_because(obstacle)
     if has_finite_limits(flat):
         return none_because("the theorems assume no limits, and this problem has them")
     if not has_positive_lipschitz(flat):
@@ -53,7 +64,7 @@ def guarantees_for(problem: Problem, flat: FlatProblem, method: Method) -> Guara
         return Guarantees({"nesterov": _momentum(flat, theorems)}, 1 / pairs)
 
     (law, _), lipschitz = scheme_of(method, flat), scaled_lipschitz(flat)
-    if isinstance(law, BySampler):
+    if not isinstance(law, ByBlocks | ByEdges):
         return none_because(f"no bound is proven for pairs from {type(law.sampler).__name__}")
     nng = (bounds.NNG_CONVEX, bounds.NNG_STRONG)
     if isinstance(law, ByBlocks) and (pairs == 1 or follows_mobility(law, lipschitz)):

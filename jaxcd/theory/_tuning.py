@@ -9,7 +9,7 @@ from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import ByEdges
-from jaxcd.theory._guarantees import has_positive_lipschitz
+from jaxcd.theory._guarantees import beyond_the_theorems, has_positive_lipschitz
 from jaxcd.theory._network import incidence, scaled_lipschitz, shares_of, slow_modes
 
 _MODES = 24
@@ -35,6 +35,8 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
         raise TypeError(f"graph must be a Graph, got {type(graph).__name__}.")
     Pairwise(graph).check(problem)
     steps, flat = as_count("steps", steps, least=1), flat_of(problem)
+    if obstacle := beyond_the_theorems(flat):
+        raise ValueError(f"There is no gamma to tune: {obstacle}.")
     if not (has_positive_lipschitz(flat) and flat.constraint.coefficients.all()):
         raise ValueError("gamma needs a positive lipschitz and a nonzero weight for every block.")
     lipschitz, edges = scaled_lipschitz(flat), np.asarray(graph.edges)

@@ -61,6 +61,18 @@ def test_products_are_precise_unless_the_user_chooses(key):
         assert precisions(lambda p: p.value(np.ones((4, 3)))) == {0}
 
 
+def test_a_greedy_step_copies_nothing_large(key):
+    method, problem = (
+        jaxcd.Pairwise(jaxcd.samplers.Greedy()),
+        jaxcd.datasets.random_quadratic(5000, seed=0),
+    )
+    steps = jax.jit(
+        lambda state: jax.lax.fori_loop(0, 9, lambda _, s: method.step(problem, s), state)
+    )
+    program = steps.lower(jax.eval_shape(method.init, problem, key)).compile().as_text()
+    assert not re.search(r"\[(5000|16384)[,\]].* copy\(", program.split("ENTRY")[0])
+
+
 def test_constants_that_a_batch_of_runs_closes_over_do_not_abort_xla(key):
     blocks = jaxcd.costs.quadratic([1, 2, 3.0], lower=0, upper=9)
     totals = jax.jit(

@@ -1,0 +1,194 @@
+"""Time `solve` with several constraints, with many goods and with a penalty, beside its peers.
+
+python -m benchmarks.constraints [--write] [peers] [sizes]
+"""
+
+import sys
+
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+import jaxcd
+from benchmarks import grids, harness
+
+SAMPLED_LEVELS = 25  # of the demand levels, that CVXPY is timed on
+
+
+def value_of(problem):
+    def call():
+        solution = jaxcd.solve(problem)
+        assert solution.converged
+        return solution.value
+
+    return call
+
+
+def by_clarabel(cost, constraints):
+    """The model is built once, so that CVXPY reuses its compilation."""
+    model = cvxpy.Problem(cvxpy.Minimize(cost), constraints)
+    return lambda: model.solve("CLARABEL")
+
+
+def entropy(scale=1):
+    count, rng = 50_000 * scale, np.random.default_rng(0)
+    traits, targets = rng.normal(size=(20, count)), rng.uniform(-0.1, 0.1, 20)
+    weights = jaxcd.costs.entropy(np.ones(count))
+    means = jaxcd.Constraint(traits, count * targets)
+    problem = jaxcd.Problem(weights, total=count, constraints={"means": means})
+
+    def dual_newton():
+        y = np.zeros(len(traits))
+        while True:
+            w = np.exp(scores := y @ traits)
+            total = w.sum()
+            mean = traits @ w / total
+            if np.abs(mean - targets).max() < 1e-11:
+                return count * (w @ scores / total + np.log(count / total))
+            y -= np.linalg.solve(
+                (traits * w) @ traits.T / total - np.outer(mean, mean), mean - targets
+            )
+
+    def peers():
+        x = cvxpy.Variable(count)
+        rows = [cvxpy.sum(x) == count, traits @ x == count * targets]
+        return {
+            "CVXPY": by_clarabel(-cvxpy.sum(cvxpy.entr(x)), rows),
+            "a dual Newton loop in NumPy": dual_newton,
+        }
+
+    return f"entropy balancing, N = {count:,}, 20 dense rows", value_of(problem), peers
+
+
+def flow(scale=1):
+    side, rng = round(100 * scale**0.5), np.random.default_rng(0)
+    nodes = np.arange(side**2).reshape(side, side)
+    edges = np.concatenate([np.stack([n[:-1], n[1:]], -1).reshape(-1, 2) for n in (nodes, nodes.T)])
+    a, supply = rng.uniform(0.5, 2, len(edges)), rng.uniform(-1, 1, side**2)
+    supply -= supply.mean()
+    links = jaxcd.Blocks(lambda x, a: a * x**2 + x**4 / 10, a, lower=-1, upper=1)
+    problem = jaxcd.Problem(links, constraints={"flow": jaxcd.Constraint.flow(edges, supply)})
+
+    def peers():
+        x, places = cvxpy.Variable(len(edges)), (edges.ravel(), np.repeat(np.arange(len(edges)), 2))
+        incidence = sparse.csr_array((np.tile([1.0, -1.0], len(edges)), places))
+        cost = (
+            cvxpy.sum_squares(cvxpy.multiply(np.sqrt(a), x))
+            + cvxpy.sum_squares(cvxpy.square(x)) / 10
+        )
+        return {"CVXPY": by_clarabel(cost, [incidence @ x == supply, x >= -1, x <= 1])}
+
+    return f"flow with limits on a {side} × {side} grid", value_of(problem), peers
+
+
+def power_flow(scale=1):
+    grid, levels = grids.read(grids.cases()["case118_ieee"]), np.linspace(0.7, 1.1, 1000 * scale)
+    factors, plants = grid.transfer_factors(), grid.plants
+    by_plant, by_load = factors @ grid.at_bus, factors @ grid.load
+
+    @jax.jit
+    @jax.vmap
+    def dispatch(level):
+        middle = level * by_load
+        lines = jaxcd.Constraint(
+            by_plant, at_least=middle - grid.rating, at_most=middle + grid.rating
+        )
+        solution = jaxcd.solve(
+            jaxcd.Problem(plants, level * grid.load.sum(), constraints={"lines": lines})
+        )
+        return solution.value, solution.converged
+
+    def ours():
+        values, converged = dispatch(levels)
+        assert converged.all()
+        return values[:: len(levels) // SAMPLED_LEVELS].sum()
+
+    def peers():
+        peer, sample = grids.by_cvxpy(grid), levels[:: len(levels) // SAMPLED_LEVELS]
+        return {"CVXPY with a parameter": lambda: sum(peer(level)[0] for level in sample)}
+
+    return f"DC power flow on 118 buses, {len(levels):,} demands under `vmap`", ours, peers
+
+
+def hours(scale=1):
+    count, rng = 300 * scale, np.random.default_rng(0)
+    params = {"a": rng.uniform(0.002, 0.02, count), "b": rng.uniform(10, 40, count)}
+    upper = rng.uniform(50, 400, count)
+    demand = upper.sum() * (0.55 + 0.3 * np.sin(np.arange(240) * np.pi / 12))
+
+    def cost(x, p):
+        return jnp.sum(p["a"] * x**2 + p["b"] * x)
+
+    problem = jaxcd.Problem(jaxcd.Blocks(cost, params, lower=0, upper=upper[:, None]), demand)
+
+    def peers():
+        units = jaxcd.Blocks(cost, params, lower=0, upper=upper)
+        each = jax.jit(jax.vmap(lambda total: jaxcd.solve(jaxcd.Problem(units, total)).value))
+        return {"`solve`, good by good under `vmap`": lambda: each(demand).sum()}
+
+    return f"{count:,} units over 240 hours, as goods", value_of(problem), peers
+
+
+def trading(scale=1):
+    count, rng = 100_000 * scale, np.random.default_rng(0)
+    a, c, fee = rng.uniform(0.1, 15, count), rng.uniform(-15, 15, count), rng.uniform(0, 50, count)
+    traders = jaxcd.Blocks(
+        lambda x, p: p[0] / 2 * (x - p[1]) ** 2, (a, c), penalty=jaxcd.penalties.l1(fee)
+    )
+
+    def peers():
+        x = cvxpy.Variable(count)
+        cost = cvxpy.sum_squares(cvxpy.multiply(np.sqrt(a / 2), x - c)) + fee @ cvxpy.abs(x)
+        return {"CVXPY": by_clarabel(cost, [cvxpy.sum(x) == count])}
+
+    return (
+        f"quadratic costs with an L1 penalty, N = {count:,}",
+        value_of(jaxcd.Problem(traders, count)),
+        peers,
+    )
+
+
+PROBLEMS = {make.__name__: make for make in (entropy, flow, power_flow, hours, trading)}
+
+
+def peers():
+    rows = []
+    for make in [make for name, make in PROBLEMS.items() if name in sys.argv] or PROBLEMS.values():
+        name, ours, make_peers = make()
+        others = make_peers()
+        times = harness.race({"ours": ours} | others, rounds=9)
+        for peer, call in others.items():
+            taken = times[peer] * (1000 / SAMPLED_LEVELS if make is power_flow else 1)
+            figures = f"{times['ours'] * 1e3:,.1f}", peer, f"{taken * 1e3:,.1f}"
+            difference = abs(float(call() / ours()) - 1)
+            rows.append([name, *figures, f"{taken / times['ours']:.3g}", f"{difference:.0e}"])
+    header = ["problem", "`solve` ms", "peer", "its ms", "peer / `solve`", "difference in f"]
+    return harness.table(header, rows)
+
+
+def sizes():
+    rows = []
+    for name in PROBLEMS:
+        figures = [
+            harness.in_fresh_process("benchmarks.constraints", "fresh", name, k) for k in (1, 10)
+        ]
+        cells = [[f"{later * 1e3:,.0f}", f"{peak:,.0f}"] for _, later, peak in figures]
+        rows.append(
+            [name.replace("_", " "), f"{figures[0][0] - figures[0][1]:.1f}", *cells[0], *cells[1]]
+        )
+    header = ["problem", "compile s", "ms", "peak MB", "ms at 10×", "peak MB at 10×"]
+    return harness.table(header, rows)
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    if "fresh" in sys.argv:
+        _, ours, _ = PROBLEMS[sys.argv[-2]](int(sys.argv[-1]))
+        return print(harness.seconds(ours), harness.seconds(ours), harness.peak_megabytes())
+    harness.report_sections("performance.md", "constraints", (peers, sizes))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Several linear constraints: how users write them, and the optimum within them."""

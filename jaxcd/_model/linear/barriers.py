@@ -1,0 +1,173 @@
+"""The non-smooth terms as an interior-point method sees them.
+
+Each term is a set of pairs of a slack s > 0 and a multiplier z > 0, with s z = 0 at the optimum. A
+Newton step aims at s z = τ, for a target τ: z ds + s dz = τ - s z. Eliminating ds and dz leaves a
+*force*, which joins the gradient, and a *stiffness*, which joins the Hessian's diagonal.
+The arrays of a term have a leading axis of 2, for its two sides.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import long_max, long_sum
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.penalty import Kinks
+
+
+class Pairs(NamedTuple):
+    """Slacks and multipliers, or changes in them. A pair that is not in use has s = 1, z = 0."""
+
+    slack: Array
+    multiplier: Array
+
+    @property
+    def products(self) -> Array:
+        return self.slack * self.multiplier
+
+
+class LimitBarrier(NamedTuple):
+    """The slacks are v - lower and upper - v."""
+
+    used: Array
+
+    def centered(self, room: Array, barrier: Array) -> Pairs:
+        slack = jnp.where(self.used, room, 1)
+        return Pairs(slack, jnp.where(self.used, barrier / slack, 0))
+
+    def stiffness(self, pairs: Pairs) -> Array:
+        ratios = pairs.multiplier / pairs.slack
+        return ratios[0] + ratios[1]
+
+    def force(self, pairs: Pairs, target: Array) -> Array:
+        central = jnp.where(self.used, target / pairs.slack, 0)
+        return central[1] - central[0]
+
+    def change(self, pairs: Pairs, target: Array, move: Array) -> Pairs:
+        slack = jnp.where(self.used, jnp.stack([move, -move]), 0)
+        multiplier = (target - pairs.multiplier * slack) / pairs.slack - pairs.multiplier
+        return Pairs(slack, jnp.where(self.used, multiplier, 0))
+
+
+class KinkBarrier(NamedTuple):
+    """At a knot t, where the slope jumps by Δ, write x - t = p - q and pay Δ p.
+
+    The slacks are p and q. Their multipliers are Δ - u and u, where u is the part of the jump
+    that counts in the slope at x. Then dx = dp - dq gives du = (dx - lag) / (p/(Δ - u) + q/u).
+    The last axis lists the knots.
+    """
+
+    kinks: Kinks
+    used: Array
+
+    def centered(self, x: Array, barrier: Array) -> Pairs:
+        """The pairs with both products equal to the barrier, from a quadratic equation."""
+        beyond, unit = x[:, None] - self.kinks.knots, barrier / self._or_one(self.kinks.jumps)
+        smaller = unit * (1 + unit / (jnp.hypot(beyond / 2, unit) + jnp.abs(beyond) / 2))
+        slack = self._or_one(smaller + jnp.maximum(jnp.stack([beyond, -beyond]), 0))
+        return Pairs(slack, jnp.where(self.used, barrier / slack, 0))
+
+    def stiffness(self, pairs: Pairs) -> Array:
+        return self._rate(pairs).sum(-1)
+
+    def force(self, pairs: Pairs, target: Array) -> Array:
+        share = pairs.multiplier[1] - self._lag(pairs, target) * self._rate(pairs)
+        return self.kinks.slopes[:, 0] + share.sum(-1)
+
+    def change(self, pairs: Pairs, target: Array, move: Array) -> Pairs:
+        share = (move[:, None] - self._lag(pairs, target)) * self._rate(pairs)
+        multiplier = jnp.stack([-share, share])
+        slack = (target - pairs.slack * multiplier) / self._or_one(pairs.multiplier) - pairs.slack
+        # The side with the smaller multiplier has lost digits, so it follows from the other.
+        slack = jnp.where(
+            pairs.multiplier[0] >= pairs.multiplier[1],
+            jnp.stack([slack[0], slack[0] - move[:, None]]),
+            jnp.stack([slack[1] + move[:, None], slack[1]]),
+        )
+        return Pairs(jnp.where(self.used, slack, 0), multiplier)
+
+    def _rate(self, pairs: Pairs) -> Array:
+        compliance = pairs.slack / self._or_one(pairs.multiplier)
+        return jnp.where(self.used, 1 / (compliance[0] + compliance[1]), 0)
+
+    def _lag(self, pairs: Pairs, target: Array) -> Array:
+        alone = target / self._or_one(pairs.multiplier) - pairs.slack
+        return alone[0] - alone[1]
+
+    def _or_one(self, values: Array) -> Array:
+        return jnp.where(self.used, values, 1)
+
+
+AllPairs = tuple[Pairs, ...]  # of the limits, and of any kinks
+
+
+class Barriers(NamedTuple):
+    """All of a problem's, as functions of v: the entries of x, and then a variable for each row."""
+
+    lower: Array
+    upper: Array
+    terms: tuple[Any, ...]
+    entries: int
+
+    @classmethod
+    def of(cls, flat: FlatProblem) -> "Barriers":
+        ends = zip(flat.limits.box, flat.constraint.bounds, strict=True)
+        lower, upper = (jnp.concatenate([limit.ravel(), bound]) for limit, bound in ends)
+        limits = LimitBarrier(jnp.isfinite(jnp.stack([lower, upper])) & (lower < upper))
+        entries = flat.constraint.matrix.shape[1]
+        if flat.kinks is None:
+            return cls(lower, upper, (limits,), entries)
+        kinks = jax.tree.map(lambda array: array.reshape(entries, -1), flat.kinks)
+        used = (kinks.jumps > 0) & (lower < upper)[:entries, None]
+        return cls(lower, upper, (limits, KinkBarrier(kinks, used)), entries)
+
+    @property
+    def num_pairs(self) -> Array:
+        """Those in use, or 1."""
+        pairs = self.terms[0].used.sum() + sum(2 * term.used.sum() for term in self.terms[1:])
+        return jnp.maximum(pairs, 1).astype(self.lower.dtype)
+
+    def centered(self, v: Array, least_room: Array, barrier: Array) -> AllPairs:
+        room = jnp.maximum(jnp.stack([v - self.lower, self.upper - v]), least_room)
+        each = zip(self.terms, (room, v[: self.entries]), strict=False)
+        return tuple(term.centered(place, barrier) for term, place in each)
+
+    def stiffness(self, pairs: AllPairs) -> Array:
+        return self._added([t.stiffness(own) for t, own in zip(self.terms, pairs, strict=True)])
+
+    def force(self, pairs: AllPairs, targets: list[Array]) -> Array:
+        each = zip(self.terms, pairs, targets, strict=True)
+        return self._added([term.force(*arguments) for term, *arguments in each])
+
+    def change(self, pairs: AllPairs, targets: list[Array], move: Array) -> AllPairs:
+        each = zip(self.terms, pairs, targets, (move, move[: self.entries]), strict=False)
+        return tuple(term.change(*arguments) for term, *arguments in each)
+
+    def _added(self, parts: list[Array]) -> Array:
+        return parts[0] if len(parts) == 1 else parts[0].at[: self.entries].add(parts[1])
+
+
+def complementarity(pairs: AllPairs) -> Array:
+    """Σ s z."""
+    return sum((long_sum(own.products) for own in pairs[1:]), long_sum(pairs[0].products))
+
+
+def longest_steps(pairs: AllPairs, changes: AllPairs, share: Any) -> tuple[Array, Array]:
+    """The lengths, up to 1, that take this share of the nearest slack, and of a multiplier."""
+
+    def longest(side: int) -> Array:
+        each = zip(pairs, changes, strict=True)
+        rates = [long_max(jnp.where(d[side] < 0, -d[side] / p[side], 0)) for p, d in each]
+        return share / functools.reduce(jnp.maximum, rates, share)
+
+    return longest(0), longest(1)
+
+
+def moved(pairs: AllPairs, changes: AllPairs, primal: Array, dual: Array) -> AllPairs:
+    return tuple(
+        Pairs(own.slack + primal * change.slack, own.multiplier + dual * change.multiplier)
+        for own, change in zip(pairs, changes, strict=True)
+    )

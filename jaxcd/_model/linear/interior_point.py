@@ -1,0 +1,212 @@
+"""The search for the optimum within several constraints, by the steps of `newton_step.py`.
+
+Near the end, entries are put exactly on their limits and kinks, the point is certified, and the
+best such point is kept. If no x is feasible, the prices run off along a proof of that. If f is
+unbounded, x runs off along a ray. After a ray, or a stall, elastic steps settle whether any x is
+feasible, for that comes first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import control, epsilon, huge, select, u32, usable_scale
+from jaxcd._model.certificate import Certificate
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.linear.barriers import Barriers, complementarity
+from jaxcd._model.linear.certificate import Sizes, certify_at_prices
+from jaxcd._model.linear.newton_step import (
+    MAX_HALVINGS,
+    Caution,
+    Iterate,
+    Step,
+    apart,
+    newton_step,
+    without_penalty_if,
+)
+from jaxcd._model.linear.proofs import as_weights, prove_clash, prove_ray
+from jaxcd._model.scales import default_tolerance
+from jaxcd._status import Status
+
+# Steps from near a limit are short. So the start keeps inside each by this many times its distance
+# from meeting the rows, and by this share of its size, but by no more than this share of the box.
+_COLD_MARGIN, _WARM_MARGIN, _BOX_MARGIN = 4, 0.01, 0.25
+_FIRST_CARE, _GROWTH = 2, 16  # in units of ε; and the growth of either caution after trouble
+_GOOD_SOLVE, _POOR_SOLVE = 1e-3, 0.1  # a step's error, relative to what it was to remove
+_MOST_DAMPING_EXPONENT = 0.45  # that leaves ρ well below the curvature of a barrier
+# A point is certified once the barrier and the step are below ε to this power. The next step or
+# two then get to the tolerance.
+_NEAR_EXPONENT = 0.4
+_ACTIVE_EXPONENT = 0.7  # a slack below ε to this power counts as 0; that is within the tolerance
+_PATIENCE, _PROGRESS = 12, 0.9  # steps without the residual falling to this share
+_MOST_STEPS, _MOST_ELASTIC_STEPS = 200, 80  # several times what any solvable problem has taken
+# Proofs are looked for after a step that falls short of this length, but not in the first few.
+_SHORT_STEP, _OPENING_STEPS = 0.5, 4
+_LONG_MOVE = 100  # times the size of x, which may be along a ray
+
+
+class Interior(NamedTuple):
+    x: Array  # the best point that has been certified, or else the latest
+    certificate: Certificate
+    iterate: Iterate
+    first: Sizes
+    caution: Caution
+    idle: Array  # steps since the best point, or since the elastic steps began
+    pending: Array  # the status to report if elastic steps find a feasible x; SUCCESS before them
+    steps: Array
+    repeats: Array
+    status: Array
+
+
+def begin(flat: FlatProblem, x0: Array) -> Interior:
+    point, margin, inset = _inside(flat, x0)
+    x, (lower, upper) = apart(flat, point)[0], flat.limits.box
+    slope = jnp.abs(flat.gradient(x))
+    if flat.kinks is not None:
+        slope += jnp.abs(flat.kinks.slopes).max(-1)
+    units = flat.constraint.units
+    slope = jnp.where((lower < upper) & jnp.isfinite(slope), slope, 0)
+    barrier = usable_scale((slope * apart(flat, inset)[0]).mean())
+    size = (jnp.abs(x) / units).mean() + margin
+    price, zero = jnp.zeros_like(flat.constraint.lower), jnp.asarray(0, u32)
+    fine = jnp.asarray(Status.SUCCESS, jnp.int32)
+    return Interior(
+        x=x,
+        certificate=Certificate.of_nothing(x, price),
+        iterate=Iterate(point, price, Barriers.of(flat).centered(point, inset, barrier)),
+        first=Sizes(size, barrier * (size / margin)),
+        caution=_first_caution(x),
+        idle=zero,
+        pending=fine,
+        steps=zero,
+        repeats=zero,
+        status=fine,
+    )
+
+
+def _inside(flat: FlatProblem, x0: Array) -> tuple[Array, Array, Array]:
+    """A v near x0, the margin of its entries, and how far each part of it is kept from a limit."""
+    rows, barriers, x = flat.constraint, Barriers.of(flat), flat.limits.clip(x0)
+    margin = (
+        _COLD_MARGIN * (jnp.abs(rows.excess(x)) / rows.lengths).max()
+        + _WARM_MARGIN * (jnp.abs(x) / rows.units).mean()
+    )
+    margin = usable_scale(margin)
+    margins = margin * jnp.concatenate([rows.units.ravel(), rows.lengths])
+    inset = jnp.minimum(_BOX_MARGIN * (barriers.upper - barriers.lower), margins)
+    low, high = barriers.lower + inset, barriers.upper - inset
+    x = jnp.clip(x.ravel(), low[: x.size], high[: x.size])
+    return jnp.clip(jnp.concatenate([x, rows.of(x)]), low, high), margin, inset
+
+
+@jax.jit  # one trace then serves the schedules of all platforms
+def advance(flat: FlatProblem, state: Interior) -> Interior:
+    elastic, eps = state.pending != Status.SUCCESS, epsilon(state.x)
+    step = newton_step(flat, state.iterate, state.first, state.caution, elastic)
+    failed = ~jnp.isfinite(step.decrement + step.direction.price.sum()) | (
+        step.halvings >= MAX_HALVINGS
+    )
+    hessian_work = 1 if flat.separable else flat.shape[1]
+    state = state._replace(
+        iterate=select(failed, state.iterate, step.reached),
+        caution=_adapted(state.caution, failed, step.error),
+        steps=state.steps + 1,
+        repeats=state.repeats + step.halvings + u32(hessian_work),
+    )
+    x, tol = apart(flat, state.iterate.point)[0], default_tolerance(state.x)
+    unsettled = complementarity(state.iterate.pairs) + step.decrement**2 / (
+        step.sizes.work * x.size
+    )
+    near = (unsettled <= eps**_NEAR_EXPONENT * step.sizes.work * x.size) & ~elastic & ~failed
+    state = control.cond(
+        near, lambda: _certified(flat, state, step.sizes), lambda: _uncertified(x, state)
+    )
+
+    worn_out = (state.caution.care * eps > 1) | (step.sizes.x > huge(x) / _LONG_MOVE)
+    worn_out |= jnp.where(
+        elastic,
+        state.idle >= _MOST_ELASTIC_STEPS,
+        (state.idle >= _PATIENCE) | (state.steps >= _MOST_STEPS),
+    )
+    far = (
+        jnp.abs(step.direction.point[: x.size] / flat.constraint.units.ravel()).max()
+        > _LONG_MOVE * state.first.x
+    )
+    suspect = ((step.length < _SHORT_STEP) | far | (state.idle > 0)) & (
+        state.steps > _OPENING_STEPS
+    )
+    suspect = (suspect | worn_out) & ~(state.certificate.residual <= tol)
+    state = state._replace(status=jnp.where(worn_out, jnp.int32(Status.STALLED), state.status))
+    return control.cond(suspect, lambda: _examined(flat, state, step), lambda: state)
+
+
+def _first_caution(x: Array) -> Caution:
+    return Caution(jnp.asarray(_FIRST_CARE, x.dtype), jnp.ones((), x.dtype))
+
+
+def _adapted(caution: Caution, failed: Array, error: Array) -> Caution:
+    """Free entries with flat costs swamp the rest of the system, unless ρ is large enough."""
+    factor = jnp.where(error > _POOR_SOLVE, _GROWTH, jnp.where(error < _GOOD_SOLVE, 0.5, 1))
+    damping = jnp.clip(factor * caution.damping, 1, epsilon(error) ** -_MOST_DAMPING_EXPONENT)
+    return Caution(jnp.where(failed, _GROWTH * caution.care, caution.care), damping)
+
+
+def _uncertified(x: Array, state: Interior) -> Interior:
+    keeps = jnp.isfinite(state.certificate.residual) | (state.pending != Status.SUCCESS)
+    latest = state._replace(x=x, certificate=Certificate.of_nothing(x, state.iterate.price))
+    return select(keeps, state._replace(idle=state.idle + 1), latest)
+
+
+def _certified(flat: FlatProblem, state: Interior, sizes: Sizes) -> Interior:
+    """An entry is on a limit if its slack is negligible, and has fallen below its multiplier."""
+    x, (lower, upper) = apart(flat, state.iterate.point)[0], flat.limits.box
+    size = sizes.x * flat.constraint.units
+    near, slope = epsilon(x) ** _ACTIVE_EXPONENT * size, sizes.work / size
+    slack, multiplier = (a[:, : x.size].reshape(2, *x.shape) for a in state.iterate.pairs[0])
+    reached, placed = (slack <= near) & (slack / size <= multiplier / slope), x
+    if flat.kinks is not None:
+        bend = flat.limits.clip(flat.kinks.nearest_bend(x))
+        placed = jnp.where(jnp.abs(bend - x) <= near + 8 * epsilon(x) * jnp.abs(x), bend, x)
+    placed = jnp.where(reached[0], lower, jnp.where(reached[1], upper, placed))
+    # Not onto a limit from which the cost falls steeply, as x log x does.
+    gradient = flat.gradient(x)
+    gentle = jnp.abs(flat.gradient(placed) - gradient) <= (jnp.abs(gradient) + slope) / 2
+    placed = jnp.where(gentle, placed, x)
+    found, best = (
+        certify_at_prices(flat, placed, state.iterate.price, state.first),
+        state.certificate,
+    )
+    x, certificate = select(found.residual < best.residual, (placed, found), (state.x, best))
+    idle = jnp.where(found.residual < _PROGRESS * best.residual, 0, state.idle + 1)
+    return state._replace(x=x, certificate=certificate, idle=idle)
+
+
+def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
+    """Look for a proof that there is no optimum, and begin or end the elastic steps."""
+    rows, elastic = flat.constraint, state.pending != Status.SUCCESS
+    x, price = apart(flat, state.iterate.point)[0], state.iterate.price
+    weights = jax.vmap(as_weights, (None, 0))(rows, jnp.stack([step.direction.price, price]))
+    size = jnp.minimum(step.sizes.x, _LONG_MOVE * state.first.x)
+    clash = jax.vmap(prove_clash, (None, 0, None))(flat, weights, size)
+    proof = Certificate.of_nothing(x, jnp.where(clash[0], weights[0], weights[1]))
+    refuted = state._replace(status=jnp.int32(Status.INFEASIBLE), certificate=proof)
+
+    feasible = (jnp.abs(rows.excess(x)) <= default_tolerance(x) * rows.volume(x)).all()
+    settled = state._replace(status=jnp.where(feasible, state.pending, state.status))
+
+    moves = jnp.stack([apart(flat, step.direction.point)[0], x])
+    ray = jax.vmap(prove_ray, (None, None, 0))(flat, x, moves).any()
+    pending, fine = jnp.where(ray, jnp.int32(Status.UNBOUNDED), state.status), state.pending
+    point, _, inset = _inside(flat, jnp.zeros_like(x))
+    pairs = Barriers.of(without_penalty_if(flat, ~elastic)).centered(point, inset, state.first.work)
+    afresh = state._replace(
+        iterate=Iterate(point, jnp.zeros_like(price), pairs),
+        caution=_first_caution(x),
+        idle=jnp.zeros_like(state.idle),
+        pending=pending,
+        status=fine,
+    )
+    going_on = select(elastic, settled, select(pending != Status.SUCCESS, afresh, state))
+    return select(clash.any(), refuted, going_on)

@@ -1,0 +1,202 @@
+"""Checking a user's constraint against the blocks, and putting it in one form.
+
+In that form the matrix has the blocks' tree structure, each leaf is None, an array or `Sparse`
+with a column a block or an entry, and each bound has the shape of the constraint's prices.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcd._arrays import is_traced
+from jaxcd._model.labels import Labels, aligned, is_labelled
+from jaxcd._model.layout import Layout
+from jaxcd._model.linear.constraint import BOUNDS, Constraint
+from jaxcd._model.linear.matrix import Sparse
+from jaxcd._model.linear.patterns import Links, Pattern, from_scipy
+from jaxcd._model.numbers import as_limit, as_numbers, first_where, spread_over_goods, strong
+
+# A Newton step factors a dense matrix of this order in about a second on one core, in 200 MB.
+MOST_DENSE_ROWS = 5000
+# An array with more rows than this, and at most this share of nonzeros, is stored as sparse.
+_MANY_ROWS, _SPARSE_SHARE = 256, 0.05
+_SAMPLED_ROWS = 64  # tell a full matrix from a sparse one without reading it all
+
+
+def goods_of(constraints: dict[str, Constraint]) -> tuple[int, ...]:
+    """The shape of a block, as far as the supply of a flow tells it."""
+    supplies = [c.equals for c in constraints.values() if isinstance(c.matrix, Links)]
+    rows = [next(iter(s.values() if isinstance(s, dict) else s), 0) for s in supplies if _lists(s)]
+    return max((jnp.shape(jnp.asarray(row)) for row in rows), default=())
+
+
+def _lists(supply: Any) -> bool:
+    return isinstance(supply, dict | list | tuple) or getattr(supply, "ndim", 0) > 1
+
+
+def read_constraint(given: Constraint, layout: Layout, labels: Labels, where: str) -> Constraint:
+    bounds = {name: bound for name in BOUNDS if (bound := getattr(given, name)) is not None}
+    pattern = given.matrix if isinstance(given.matrix, Pattern) else None
+    leaves, counts, own = _by_family(given.matrix, layout, labels, where)
+    if pattern is None:
+        row_labels = next((a.index for a in leaves if is_labelled(a) and a.ndim == 2), None)
+        bounds = {name: aligned(b, row_labels, f"{where}: {name}") for name, b in bounds.items()}
+        leaves = [
+            None if leaf is None else _read_leaf(leaf, count, index, layout.shape, where)
+            for leaf, count, index in zip(leaves, counts, own, strict=True)
+        ]
+    else:
+        leaves = [aligned(leaf, index, where) for leaf, index in zip(leaves, own, strict=True)]
+        leaves, bounds = pattern.matrices(leaves, counts, bounds, where)
+    shape = _shape_of_prices(leaves, counts, layout.shape, where)
+    if len(counts) < len(layout.counts):
+        leaves = _split(leaves[0], layout)
+    read = {name: _read_bound(name, bound, shape, layout, where) for name, bound in bounds.items()}
+    matrix = layout.structure.unflatten([_on_device(leaf, layout.dtype) for leaf in leaves])
+    check_rows(constraint := Constraint(matrix, **read), where)
+    return constraint
+
+
+def mixes_goods(leaf: Any, count: int, goods: tuple[int, ...]) -> bool:
+    if isinstance(leaf, Sparse):
+        return bool(goods) and leaf.shape[1] != count
+    return leaf.ndim == 3
+
+
+def check_rows(constraint: Constraint, where: str) -> None:
+    """Raise for bad values. Traced ones are left to `FlatProblem.status`."""
+    for leaf in jax.tree.leaves(constraint.matrix):
+        if not is_traced(leaf) and not np.isfinite(leaf).all():
+            kind = "a NaN" if np.isnan(leaf).any() else "an infinite entry"
+            raise ValueError(f"{where}: the matrix has {kind}. Replace it with a number.")
+    check_bounds({name: getattr(constraint, name) for name in BOUNDS}, f"{where}: ")
+
+
+def check_bounds(bounds: dict[str, Any], prefix: str) -> None:
+    known = {k: np.asarray(v) for k, v in bounds.items() if v is not None and not is_traced(v)}
+    for name, bound in known.items():
+        allowed = {"at_least": -np.inf, "at_most": np.inf}.get(name, np.nan)
+        if (bad := ~np.isfinite(bound) & (bound != allowed)).any():
+            row = f" in row {first_where(bad)}" * (bound.ndim > 0)
+            value = "NaN" if np.isnan(bound[bad][0]) else bound[bad][0]
+            raise ValueError(f"{prefix}{name} is {value}{row}, which no x can meet.")
+    if np.any(crossed := known.get("at_least", -np.inf) > known.get("at_most", np.inf)):
+        row = f" in row {first_where(crossed)}" * (np.ndim(crossed) > 0)
+        raise ValueError(f"{prefix}at_least exceeds at_most{row}, so the problem is infeasible.")
+
+
+def _by_family(matrix: Any, layout: Layout, labels: Labels, where: str) -> tuple[Any, Any, Any]:
+    """The leaves with their blocks' counts and labels. One array for all blocks is one leaf."""
+    tree = matrix.tree if isinstance(matrix, Pattern) else matrix
+    try:
+        leaves = layout.structure.flatten_up_to(tree)
+    except (TypeError, ValueError):
+        if isinstance(tree, dict):
+            raise ValueError(
+                f"{where} must have the tree structure of the blocks, {layout.structure}, with "
+                "None for a family that takes no part."
+            ) from None
+        return [tree], [layout.starts[-1]], [None]
+    return leaves, [count or 1 for count in layout.counts], labels.blocks
+
+
+def _read_leaf(leaf: Any, count: int, labels: Any, goods: tuple[int, ...], where: str) -> Any:
+    if hasattr(leaf, "tocoo"):
+        leaf = from_scipy(leaf.reshape(leaf.shape[0] if leaf.ndim > 1 else 1, -1))
+    elif hasattr(leaf, "nse"):  # a BCOO of JAX, whose values may be traced
+        leaf = _from_bcoo(leaf, where)
+    elif not isinstance(leaf, Sparse):
+        axis = getattr(leaf, "ndim", 1) - 1
+        leaf = as_numbers(f"{where}: the matrix", aligned(leaf, labels, where, axis))
+        leaf = leaf * np.ones(count, leaf.dtype) if leaf.ndim == 0 else leaf
+    columns = [(count,), (count, *goods), (count * goods[0],) if goods else ()]
+    fits = leaf.shape == (count,) or leaf.shape[1:] in columns[: 2 + isinstance(leaf, Sparse)]
+    if not fits or not leaf.shape[0]:
+        mixing = f", or (rows, {count}, {goods[0]}) to mix the goods" if goods else ""
+        hint = " For blocks of n goods, give the Problem shape=(n,)." * (len(leaf.shape) == 3)
+        raise ValueError(
+            f"{where}: the matrix has shape {leaf.shape}, but for {count} blocks it must have "
+            f"shape ({count},) or (rows, {count}){mixing}.{hint * (not goods)}"
+        )
+    if isinstance(leaf, Sparse) or leaf.ndim == 1:
+        return leaf
+    return _sparse_if_it_pays(leaf, 1 if leaf.ndim == 3 or not goods else goods[0], where)
+
+
+def _from_bcoo(matrix: Any, where: str) -> Sparse:
+    if matrix.indices.shape[1:] != (2,) or matrix.ndim != 2:
+        raise ValueError(f"{where}: a BCOO matrix must have two axes, both of them sparse.")
+    rows, columns = matrix.indices.astype(np.int32).T
+    padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
+    values, rows, columns = (jnp.where(padding, 0, a) for a in (matrix.data, rows, columns))
+    if is_traced(columns):
+        return Sparse(values, rows, columns, matrix.shape, len(values))
+    return Sparse.of(values, np.asarray(rows), np.asarray(columns), matrix.shape)
+
+
+def _sparse_if_it_pays(leaf: Any, copies: int, where: str) -> Any:
+    if len(leaf) > _MANY_ROWS and not is_traced(leaf):
+        table = np.asarray(leaf).reshape(len(leaf), -1)
+        sample = table[:: len(table) // _SAMPLED_ROWS]
+        if all(np.count_nonzero(part) <= _SPARSE_SHARE * part.size for part in (sample, table)):
+            return Sparse.of(table[places := table.nonzero()], *places, table.shape)
+    if copies * len(leaf) > MOST_DENSE_ROWS:
+        raise ValueError(
+            f"{where} has {copies * len(leaf):,} dense rows, and the limit is {MOST_DENSE_ROWS:,}: "
+            "a step's time grows with their square, and faster. If most entries are 0, pass a "
+            "SciPy sparse matrix, or use Constraint.groups or Constraint.flow."
+        )
+    return leaf
+
+
+def _shape_of_prices(
+    leaves: list[Any], counts: list[int], goods: tuple[int, ...], where: str
+) -> tuple[int, ...]:
+    kinds = {
+        (leaf.shape[:1] if len(leaf.shape) > 1 else (), mixes_goods(leaf, count, goods))
+        for leaf, count in zip(leaves, counts, strict=True)
+        if leaf is not None
+    }
+    if not kinds:
+        raise ValueError(f"{where}: the matrix is None for every family, so no block takes part.")
+    if len({(rows or (1,), mixes) for rows, mixes in kinds}) > 1:
+        shapes = ", ".join(str(leaf.shape) for leaf in leaves if leaf is not None)
+        raise ValueError(
+            f"{where}: the families' matrices have the shapes {shapes}. All must have the same "
+            "rows, and all or none must mix the goods."
+        )
+    rows, mixes = max(kinds)
+    return rows if mixes else rows + goods
+
+
+def _read_bound(name: str, bound: Any, shape: tuple[int, ...], layout: Layout, where: str) -> Any:
+    what = f"{where}: {name}"
+    array = as_numbers(what, bound) if name == "equals" else as_limit(what, bound)
+    array = array.reshape(()) if not shape and array.shape == (1,) else array
+    array = array.reshape(spread_over_goods(array.shape, shape, what))
+    return strong((jnp if is_traced(array) else np).broadcast_to(array, shape), layout.dtype)
+
+
+def _split(whole: Any, layout: Layout) -> list[Any]:
+    """One matrix for all the blocks, as one for each family."""
+    spans = list(zip(layout.starts, layout.starts[1:], strict=False))
+    if not isinstance(whole, Sparse):
+        return [whole[a:b] if whole.ndim == 1 else whole[:, a:b] for a, b in spans]
+    rows, columns = np.asarray(whole.rows), np.asarray(whole.columns)
+    parts = []
+    for first, end in np.array(spans) * (whole.shape[1] // layout.starts[-1]):
+        own, shape = np.flatnonzero((first <= columns) & (columns < end)), int(end - first)
+        places = rows[own], columns[own] - first
+        part = Sparse.of(whole.values[own], *places, (whole.shape[0], shape))
+        parts.append(dataclasses.replace(part, partitions=whole.partitions))
+    return parts
+
+
+def _on_device(leaf: Any, dtype: np.dtype) -> Any:
+    if not isinstance(leaf, Sparse):
+        return None if leaf is None else strong(leaf, dtype)
+    rows, columns = (strong(index, np.dtype("int32")) for index in (leaf.rows, leaf.columns))
+    return dataclasses.replace(leaf, values=strong(leaf.values, dtype), rows=rows, columns=columns)

@@ -1,0 +1,59 @@
+"""Feasible points: the nearest one, the start of a run, and one that is cleared of drift."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays import PyTree, epsilon, tiny
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.knapsack import Model, minimize_model
+from jaxcd._model.linear.nearest import nearest_within_rows
+from jaxcd._model.linear.system import row_solver
+
+_CARE = 16  # in units of ε: enough for the factorization of redundant rows to succeed
+
+
+def project(flat: FlatProblem, x: Array) -> Array:
+    """With several constraints it is NaN if no feasible point is found."""
+    if flat.has_rows:
+        return nearest_within_rows(flat, x)
+    constraint = flat.constraint
+    if constraint.has_slack:  # if clipping alone leaves the range, the nearer bound binds
+        constraint = constraint.at(constraint.levels(flat.limits.clip(x)))
+    return minimize_model(Model.distance_to(x), constraint, flat.limits)[0]
+
+
+def start_of(flat: FlatProblem, x0: PyTree = None) -> Array:
+    """The user's x0 as an array, or else the feasible point nearest to zero."""
+    return project(flat, jnp.zeros(flat.shape, flat.dtype)) if x0 is None else flat.layout.join(x0)
+
+
+def rebalance(flat: FlatProblem, x: Array, levels: Any = None) -> Array:
+    """Undo rounding drift in the constraints, without moving a block off a limit or a kink.
+
+    `levels` are the values that inequalities should have; by default, any that they allow.
+    """
+    held, still = lax.stop_gradient((flat, x))
+    levels = held.constraint.levels(still) if levels is None else lax.stop_gradient(levels)
+    # In exact arithmetic this does nothing, so derivatives pass straight through.
+    corrected = jax.custom_jvp(_without_drift)
+    corrected.defjvp(lambda primals, tangents: (corrected(*primals), tangents[0]))
+    return corrected(x, held, levels)
+
+
+def _without_drift(x: Array, flat: FlatProblem, levels: Array) -> Array:
+    constraint, room = flat.constraint, jnp.minimum(jnp.abs(x), flat.limits.room(x))
+    if flat.kinks is not None:
+        room = jnp.minimum(room, jnp.abs(flat.kinks.nearest_bend(x) - x))
+    if not flat.has_rows:
+        total = constraint.at(levels) if constraint.has_slack else constraint
+        return flat.limits.clip(total.fill(x, x - room, x + room))
+    # The least move, relative to each entry's room. A row may keep an error of ε of its volume.
+    compliance = (epsilon(x) * constraint.volume(x)) ** 2 + tiny(x) ** 0.5
+    stiffness, free = 1 / (room**2 + tiny(x) ** 0.5), room > 0
+    care = jnp.asarray(_CARE, x.dtype)
+    solve = row_solver(constraint, stiffness, 0 * x, free, compliance, care)
+    move = solve(jnp.zeros(x.size, x.dtype), levels - constraint.of(x), 1)[0].reshape(x.shape)
+    return flat.limits.clip(x + jnp.clip(jnp.nan_to_num(move), -room, room))

@@ -1,0 +1,107 @@
+"""Whether a block's goods interact, read from the operations of its cost.
+
+Each entry of each intermediate array gets a mark: the one good that it depends on, or one of the
+three below. A cost that is not `_MIXED` is a sum of functions of one good each. An operation that
+is not known here counts as mixing, which is always safe.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+_CONSTANT, _SUM, _MIXED = -1, -2, -3
+_LINEAR = frozenset("add add_any convert_element_type copy neg sub".split())  # noqa: SIM905
+_ENTRY_BY_ENTRY = frozenset(
+    """abs acos acosh and asin asinh atan atan2 atanh cbrt clamp cos cosh digamma div eq erf erfc
+    exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne not or
+    pow rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()  # noqa: SIM905
+)
+_CALLS = frozenset("closed_call custom_jvp_call custom_vjp_call jit pjit".split())  # noqa: SIM905
+
+
+@functools.lru_cache(maxsize=256)
+def is_separable(jaxpr: Any) -> bool:
+    """For the program of a cost, whose first argument is x."""
+    x, *others = jaxpr.invars
+    if x.aval.size == 1:
+        return True
+    (result,) = _marks(jaxpr, [np.arange(x.aval.size), *map(_constant, others)])
+    return bool(result != _MIXED)
+
+
+def _constant(variable: Any) -> np.ndarray:
+    return np.broadcast_to(_CONSTANT, variable.aval.shape)
+
+
+def _marks(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variable: Any) -> np.ndarray:
+        varies = not isinstance(variable, Literal) and variable in known
+        return known[variable] if varies else _constant(variable)
+
+    for equation in jaxpr.eqns:
+        given, params = list(map(read, equation.invars)), equation.params
+        if all((marks == _CONSTANT).all() for marks in given):
+            continue
+        if equation.primitive.name in _CALLS:
+            inner = params.get("jaxpr") or params["call_jaxpr"]
+            results = _marks(getattr(inner, "jaxpr", inner), given)
+        else:
+            results = [_apply(equation, given)] * len(equation.outvars)
+        for variable, marks in zip(equation.outvars, results, strict=True):
+            known[variable] = np.broadcast_to(marks, variable.aval.shape)
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(equation: Any, given: list[np.ndarray]) -> Any:
+    name, params, first = equation.primitive.name, equation.params, given[0]
+    result = equation.outvars[0].aval
+    if name in _LINEAR and result.dtype.kind == "f":
+        return _added(np.stack(np.broadcast_arrays(*given)), (0,))
+    if name == "mul" or (name == "div" and (given[1] == _CONSTANT).all()):
+        return _multiplied(*given)
+    if name in _ENTRY_BY_ENTRY:
+        return _bent(_added(np.stack(np.broadcast_arrays(*given)), (0,)))
+    if name == "reduce_sum":
+        return _added(first, tuple(params["axes"]))
+    if name == "dot_general":
+        return _contracted(given, *params["dimension_numbers"])
+    if name == "broadcast_in_dim":
+        sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
+        return first.reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return first.reshape(result.shape)
+    if name == "slice":
+        strides = params["strides"] or [1] * first.ndim
+        return first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+    if name == "transpose":
+        return first.transpose(params["permutation"])
+    if name == "concatenate":
+        return np.concatenate(given, params["dimension"])
+    return _MIXED
+
+
+def _added(marks: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    good = marks.max(axes, keepdims=True, initial=_CONSTANT)
+    alone = ((marks == good) | (marks == _CONSTANT)).all(axes)
+    return np.where((marks == _MIXED).any(axes), _MIXED, np.where(alone, good.squeeze(axes), _SUM))
+
+
+def _bent(marks: np.ndarray) -> np.ndarray:
+    return np.where(marks == _SUM, _MIXED, marks)
+
+
+def _multiplied(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    both = np.where((a == b) & (a >= 0), a, _MIXED)
+    return np.where(a == _CONSTANT, b, np.where(b == _CONSTANT, a, both))
+
+
+def _contracted(given: list[np.ndarray], summed: Any, batch: Any) -> Any:
+    """Only a product with a vector, which is all that separable costs need."""
+    if batch[0] or len(summed[0]) != 1 or min(marks.ndim for marks in given) != 1:
+        return _MIXED
+    a, b = (np.moveaxis(marks, axis, -1) for marks, (axis,) in zip(given, summed, strict=True))
+    return _added(_multiplied(a, b), (-1,))

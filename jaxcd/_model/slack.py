@@ -1,0 +1,48 @@
+"""A range on the sum as a fixed total: one more block, of no cost, holds the sum itself.
+
+Σ c_i x_i - s = 0, with s between the bounds, has the same optimum and the same price.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._model.constraint import SumConstraint, SumRange
+from jaxcd._model.cost import capture_cost, ready_made
+from jaxcd._model.family import family_of
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.limits import Limits
+
+
+@ready_made
+def _nothing(x: Array) -> Array:
+    return jnp.zeros((), x.dtype)
+
+
+def with_slack(flat: FlatProblem) -> FlatProblem:
+    """Any other problem is returned as it is."""
+    if not isinstance(bounds := flat.constraint, SumRange):
+        return flat
+    count, shape = flat.num_blocks, flat.layout.shape
+    weight = jnp.ones(count, flat.dtype) if bounds.weight is None else bounds.weight
+    cost = capture_cost(_nothing, jax.ShapeDtypeStruct(shape, flat.dtype))
+    padded = jax.tree.map(_appended, (flat.kinks, flat.lipschitz, flat.convexity))
+    return dataclasses.replace(
+        flat,
+        families=(*flat.families, family_of(None, cost, count, 1)),
+        constraint=SumConstraint(jnp.zeros(shape, flat.dtype), _appended(weight, -1), count + 1),
+        limits=Limits.between(*map(_appended, flat.limits.box, bounds.bounds)),
+        **dict(zip(("kinks", "lipschitz", "convexity"), padded, strict=True)),
+    )
+
+
+def and_its_slack(flat: FlatProblem, x: Array) -> Array:
+    """x as a point of `with_slack(flat)`."""
+    return _appended(x, flat.constraint.levels(x)) if isinstance(flat.constraint, SumRange) else x
+
+
+def _appended(rows: Array, last: Any = 0) -> Array:
+    return jnp.concatenate([rows, jnp.full((1, *rows.shape[1:]), last, rows.dtype)])
