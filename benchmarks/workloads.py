@@ -1,7 +1,11 @@
-"""The problems that the loop benchmarks time, as jaxcd and as its peers take them."""
+"""The problems that the loop benchmarks time, as jaxcd and as its peers take them.
+
+The costs are written as users write them, and not taken from `jaxcd.costs`.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +19,14 @@ class Workload(NamedTuple):
     vectors: np.ndarray  # for blocks in R^n, shape (N, 1 or 3, n): c, b, d
 
 
+def quadratic(x, p):
+    return jnp.sum(p["a"] / 2 * (x - p["c"]) ** 2)
+
+
+def logistic(x, p):
+    return quadratic(x, p) + jnp.sum(jax.nn.softplus(p["b"] * (x - p["d"])))
+
+
 def pseudo_huber(x, p):
     return p["a"] * jnp.sqrt(1 + (x - p["c"]) ** 2)
 
@@ -24,22 +36,27 @@ def make(kind, blocks, goods=None):
     shape = () if goods is None else (goods,)
     a, (c, b, d) = rng.uniform(0.1, 15, blocks), rng.uniform(-15, 15, (3, blocks, *shape))
     steep = a + (b**2).reshape(blocks, -1).max(1) / 4
+    params = {"a": a, "b": b, "c": c, "d": d}
+
+    def family(cost, names, lipschitz, rows=slice(None), **limits):
+        own = {name: params[name][rows] for name in names}
+        return jaxcd.Blocks(cost, own, lipschitz=lipschitz[rows], **limits)
+
     if kind == "quadratic":
-        families, lipschitz, rest = jaxcd.costs.quadratic(a, c), a, [c]
+        families, lipschitz, rest = family(quadratic, "ac", a), a, [c]
     elif kind == "logistic":
-        families, lipschitz, rest = jaxcd.costs.logistic(a, b, c, d), steep, [c, b, d]
+        families, lipschitz, rest = family(logistic, "abcd", steep), steep, [c, b, d]
     elif kind == "limits":
-        families = jaxcd.costs.quadratic(a, c, lower=-abs(b), upper=abs(d))
+        families = family(quadratic, "ac", a, lower=-abs(b), upper=abs(d))
         lipschitz, rest = a, [c, -abs(b), abs(d)]
     else:
-        family = np.arange(blocks) * 3 // blocks
-        one, two, three = (family == number for number in range(3))
+        number = np.arange(blocks) * 3 // blocks
         families = [
-            jaxcd.costs.quadratic(a[one], c[one]),
-            jaxcd.costs.logistic(a[two], b[two], c[two], d[two]),
-            jaxcd.Blocks(pseudo_huber, {"a": a[three], "c": c[three]}, lipschitz=a[three]),
+            family(quadratic, "ac", a, number == 0),
+            family(logistic, "abcd", steep, number == 1),
+            family(pseudo_huber, "ac", a, number == 2),
         ]
-        lipschitz, rest = np.where(two, steep, a), [c, b, d, family]
+        lipschitz, rest = np.where(number == 1, steep, a), [c, b, d, number]
     problem = jaxcd.Problem(families, np.zeros(shape))
     if goods is None:
         return Workload(kind, problem, np.column_stack([lipschitz, a, *rest]), np.zeros((0, 0, 0)))

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._xla import control as control
+from jaxcd._xla.cheaper import has_dear_derivatives as has_dear_derivatives
+from jaxcd._xla.cheaper import with_cheaper_derivatives as with_cheaper_derivatives
 from jaxcd._xla.conventions import conventional as conventional
 from jaxcd._xla.conventions import conventional_members as conventional_members
 from jaxcd._xla.fusion import anywhere as anywhere

@@ -42,14 +42,14 @@ class _Code:
         # Whole numbers are part of the code, so that `grad` can still take the leaves as a whole.
         self.fixed = {k: array for k, array in enumerate(read) if not _is_leaf(array)}
         self.read = [array for array in read if _is_leaf(array)]
-        digests = tuple((k, _digest(array)) for k, array in self.fixed.items())
-        rules = _describe_own_rules(self.program, read, args)
+        digests = tuple((k, digest(array)) for k, array in self.fixed.items())
+        self.rules = _describe_own_rules(self.program, read, args)
         self._key = (
             _describe(self.program.jaxpr),
             self.program.outputs,
             self.takes,
             digests,
-            rules,
+            self.rules,
         )
         self._hash = hash(self._key)
 
@@ -66,9 +66,7 @@ class Captured:
     code: _Code = static()
 
     def __call__(self, *args: PyTree) -> Any:
-        code, leaves = self.code, iter(self.closure)
-        count = len(self.closure) + len(code.fixed)
-        closure = [code.fixed[k] if k in code.fixed else next(leaves) for k in range(count)]
+        code, closure = self.code, self.everything_read
         if _kinds(args) == code.takes:
             return code.program(closure, *args)
         # A program holds for one kind of argument. For another, trace the function again, and
@@ -79,6 +77,13 @@ class Captured:
         return program(
             [old.astype(new.dtype) for old, new in zip(closure, read, strict=True)], *args
         )
+
+    @property
+    def everything_read(self) -> list[Any]:
+        """The closure, with the whole numbers that are part of the code in their places."""
+        fixed, leaves = self.code.fixed, iter(self.closure)
+        count = len(self.closure) + len(fixed)
+        return [fixed[k] if k in fixed else next(leaves) for k in range(count)]
 
     @property
     def result(self) -> PyTree:
@@ -130,7 +135,7 @@ def _describe_own_rules(program: Program, closure: list[Any], args: PyTree) -> H
 
     jvp, read = traced(derivative, *args)
     own = [array for array in read if not any(array is known for known in closure)]
-    return _describe(jvp.jaxpr), tuple(map(_digest, own))
+    return _describe(jvp.jaxpr), tuple(map(digest, own))
 
 
 def _describe(jaxpr: Any) -> Hashable:
@@ -138,23 +143,23 @@ def _describe(jaxpr: Any) -> Hashable:
 
     def name(variable: Any) -> Hashable:
         if isinstance(variable, Literal):
-            return variable.aval, _digest(variable.val)
+            return variable.aval, digest(variable.val)
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(
-        (e.primitive, tuple(map(name, [*e.invars, *e.outvars])), _describe_params(e))
+        (e.primitive, tuple(map(name, [*e.invars, *e.outvars])), describe_params(e))
         for e in jaxpr.eqns
     )
     return inputs, equations, tuple(map(name, jaxpr.outvars))
 
 
-def _describe_params(equation: Any) -> Hashable:
+def describe_params(equation: Any) -> Hashable:
     has_rules = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 
     def describe(value: Any) -> Hashable:
         if inner := inner_programs(value):
-            constants = [_digest(c) for program in inner for c in getattr(program, "consts", ())]
+            constants = [digest(c) for program in inner for c in getattr(program, "consts", ())]
             return *(_describe(opened(program)) for program in inner), *constants
         if has_rules and not isinstance(value, int):
             # A derivative rule is wrapped anew in each trace, so it goes by where it is written.
@@ -164,7 +169,7 @@ def _describe_params(equation: Any) -> Hashable:
     return tuple((name, describe(value)) for name, value in sorted(equation.params.items()))
 
 
-def _digest(value: Any) -> Hashable:
+def digest(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return id(value)
     if isinstance(value, jax.Array) and is_key(value):

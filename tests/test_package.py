@@ -18,7 +18,7 @@ from tests.test_docs import ROOT, examples
 
 LAYERS = [
     {"_xla"},
-    {"_arrays", "_attributes", "_captured", "_status"},
+    {"_arrays", "_attributes", "_captured", "_status", "_templates"},
     {"_model"},
     {"_sampling", "costs", "datasets", "penalties", "samplers"},
     {"_methods"},

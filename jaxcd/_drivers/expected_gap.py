@@ -96,7 +96,7 @@ def expected_gap(
         xp: Any = jnp if is_traced(setup, results) else np
         finite = xp.isfinite(census.gaps).all((1, 2))
         means = (census.masses * census.gaps).sum(-1)
-        given = first_of((solution.status != 0, solution.status), (True, setup.status))
+        given = first_of((xp.asarray(solution.status) != 0, solution.status), (True, setup.status))
         evidence = Evidence(
             given=given,
             reported=trouble_among(ending.status),

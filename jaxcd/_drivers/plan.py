@@ -51,8 +51,9 @@ def make_plan(
 ) -> Plan:
     """The units of work are single runs, or else islands of them."""
     runs, per_step = request.runs or 1, method.gradients_per_step(problem)
-    recorded, result_bytes = plan_records(problem, per_step, request)
+    recorded, record_bytes, ending_bytes = plan_records(problem, per_step, request)
     legs, recorded_stops = recorded.legs()
+    result_bytes = len(recorded.steps) * record_bytes + ending_bytes
     alone = request.runs is None
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
     device, size = placement.device, island.size if island else 1
@@ -62,20 +63,20 @@ def make_plan(
     memory.refuse_if_larger(
         unit_bytes, available, f"One island of {size:,} runs" if island else "One run", cure
     )
-    stretches = np.full(2, island.stage, np.uint32) if island else legs
+    usual_leg = island.stage if island else request.record_every
 
     def schedule_for(platform: str) -> Schedule:
         if not is_side_by_side(request.schedule, platform):
             lanes = None if alone else scheduling.vector_lanes(problem, method)
             fits = 2 * unit_bytes * (lanes or 1) <= available
-            return scheduling.in_turn(problem, method, lanes if fits else None, stretches)
+            return scheduling.in_turn(problem, method, lanes if fits else None, usual_leg)
         room = _HOST_TILE_BYTES if platform == "cpu" else _UNSEEN_DEVICE_BYTES
         room = available // 2 if platform == device.platform != "cpu" else room
         # All lanes' rows share one 32-bit index.
         most = min(room // unit_bytes, min(_MOST_LANES, 2**31 // problem.num_blocks) // size)
         units = even_share(-(-runs // (size * placement.size)), max(1, most))
         cut = (
-            recording.cut_legs(np.minimum(legs, 8 * stretches[0]), stretches[0], None)[0]
+            recording.cut_legs(np.minimum(legs, 8 * island.stage), island.stage, None)[0]
             if island
             else legs
         )
@@ -89,14 +90,16 @@ def make_plan(
     schedule = schedule_for(device.platform)
     in_flight = 2 * unit_bytes * max((schedule.lanes or 1) // size, 1)
     threads = max(1, min(placement.threads, available // in_flight))
-    workload = Workload(placement, threads, legs, per_step, size * result_bytes)
+    workload = Workload(
+        placement, threads, legs, per_step, size * record_bytes, size * ending_bytes
+    )
     return Plan(recorded, recorded_stops, workload, schedule, schedules, unit_bytes)
 
 
 def plan_records(
     problem: Problem, gradients_per_step: int, request: Request
-) -> tuple[recording.Recording, int]:
-    """The steps to record, and the bytes of one run's results. Too many are refused."""
+) -> tuple[recording.Recording, int, int]:
+    """The steps to record, and the bytes of a run's record and of its end. Too many are refused."""
     steps, runs = as_count("steps", request.steps, least=0), request.runs or 1
     if request.record_at is not None and request.record_every is not None:
         raise ValueError("Give record_every or record_at, not both.")
@@ -105,14 +108,14 @@ def plan_records(
     listed = None if request.record_at is None else recording.at_steps(steps, request.record_at)
     records = -(-steps // every) + 1 if listed is None else len(listed.steps)
     number = one_block(problem).dtype.itemsize
-    result_bytes = records * (2 * number + request.metric_bytes)  # f and the gap
-    result_bytes += request.keep_x * problem.num_blocks * one_block(problem).size * number
+    record_bytes = 2 * number + request.metric_bytes  # f and the gap
+    ending_bytes = request.keep_x * problem.num_blocks * one_block(problem).size * number
     extras = ["smaller metrics"] * bool(request.metric_bytes)
     extras += ["keep_x=False"] * (request.keep_x and request.runs is not None)
     memory.refuse_if_larger(
-        (_RESULT_COPIES * runs + _TILE_COPIES) * result_bytes,
+        (_RESULT_COPIES * runs + _TILE_COPIES) * (records * record_bytes + ending_bytes),
         memory.host_bytes(),
         f"{runs:,} runs with {records:,} records each",
         f"Lower runs, or raise record_every{''.join(f', or use {extra}' for extra in extras)}.",
     )
-    return listed or recording.evenly(steps, every), result_bytes
+    return listed or recording.evenly(steps, every), record_bytes, ending_bytes

@@ -1,7 +1,6 @@
 """Running a method until its point is certified."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,11 +58,10 @@ def schedule_for_search(problem: Problem, method: Method, on_cpu: bool) -> Sched
     traits = traits_of(method, problem)
     legs = np.full(_CHECKS_PER_WAIT, traits.steps_between_checks, np.uint32)
     if on_cpu:
-        return scheduling.in_turn(problem, method, None, legs)
+        return scheduling.in_turn(problem, method, None, traits.steps_between_checks)
     return scheduling.side_by_side(problem, method, 1, legs, "auto")
 
 
-@functools.partial(jax.jit, static_argnames="schedule")
 def search(
     schedule: Schedule,
     problem: Problem,

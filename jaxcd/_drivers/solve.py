@@ -35,6 +35,7 @@ from jaxcd._model.sensitivity import differentiable
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
 from jaxcd._xla.batches import device_by_device
+from jaxcd._xla.effort import options_for, with_effort
 from jaxcd._xla.programs import under_transformation
 
 _DEFAULT_METHOD = PriceSearch()
@@ -83,7 +84,9 @@ def solve(
         solution = _search_anywhere(*lax.stop_gradient(inputs))
     else:
         on_cpu = Placement.beside(problem).device.platform == "cpu"
-        solution = search(schedule_for_search(problem, method, on_cpu), *inputs)
+        options = options_for(inputs, long_loops=not traits_of(method, problem).newton_type)
+        compiled = with_effort(search, options, ("schedule",))
+        solution = compiled(schedule_for_search(problem, method, on_cpu), *inputs)
         if int(solution.status) in MAY_BE_UNBOUNDED:
             solution = with_rays_probed(problem, x0, solution)
     if is_traced(inputs, solution):
@@ -104,7 +107,15 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    found = by_platform(search, (on_cpu, elsewhere), problem, method, key, x0, settings)
+    found = by_platform(
+        with_effort(search, None, ("schedule",)),
+        (on_cpu, elsewhere),
+        problem,
+        method,
+        key,
+        x0,
+        settings,
+    )
     return with_rays_probed(problem, x0, found)
 
 

@@ -1,6 +1,5 @@
 """What `run` and `estimate` share: setting a study up, tracing it and judging each run."""
 
-import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,6 +30,7 @@ from jaxcd._model.problem import Problem, flat_of, layout_of
 from jaxcd._model.projection import start_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import Status
+from jaxcd._xla.effort import jit_for_one_pass
 from jaxcd._xla.loops import differentiated_as
 
 _NO_DERIVATIVE = (
@@ -91,7 +91,7 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     return Optimum(x, optimum.price, optimum.prices, optimum._margins)
 
 
-@functools.partial(jax.jit, static_argnames=("schedule", "keep_x", "identified"))
+@jit_for_one_pass("schedule", "keep_x", "identified")
 def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = False) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxcd._arrays import PyTree, conventional, u32
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.tile import Job, Results, Task, state_shapes
+from jaxcd._xla.effort import options_for
 from jaxcd._xla.programs import by_shapes
 
 _CALL_SECONDS = 0.2
@@ -24,7 +25,10 @@ _MAX_GROWTH = 32
 # Hosts must cut the work alike, so they cannot go by their own clocks.
 _SHARED_CALL_WORK = 2**24
 # A call's results stay in cache, and cost little to clear when it has few groups to do.
-_TILE_BYTES, _TILE_GROUPS = 2**19, 1024
+_TILE_BYTES, _TILE_GROUPS = 2**20, 1024
+# On a CPU a program has room for 256, 1,024, 4,096, ... stops, so that other steps seldom need a
+# new one. The default recording has at most 200. Room is not added beyond this many bytes.
+_LEAST_ROOM, _ROOM_GROWTH, _MOST_ROOM_BYTES = 256, 4, 2**23
 
 
 class Workload(NamedTuple):
@@ -34,7 +38,8 @@ class Workload(NamedTuple):
     threads: int
     legs: np.ndarray
     gradients_per_step: int
-    result_bytes: int
+    record_bytes: int  # at each stop
+    ending_bytes: int
 
 
 @dataclasses.dataclass
@@ -59,11 +64,18 @@ def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Pro
     shapes = state_shapes(job, key, task)
     with jax.default_device(placement.device):
         lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
-        return _Program(shapes, lowered.compile())
+        return _Program(shapes, lowered.compile(options_for(job, long_loops=True)))
 
 
 def _blank(placement: Placement, shapes: PyTree) -> PyTree:
     return placement.send(placement.blank_state(shapes, np), split=True)
+
+
+def _room_for(stops: int, bytes_per_stop: int) -> int:
+    room = _LEAST_ROOM
+    while room < stops:
+        room *= _ROOM_GROWTH
+    return room if room * bytes_per_stop <= _MOST_ROOM_BYTES else stops
 
 
 class Dispatcher:
@@ -81,8 +93,11 @@ class Dispatcher:
         self._job, self._key = self._placement.gather((job, key))
         self._lanes = job.lane_shape
         self._width = self._placement.size * (job.lanes or 1)  # units a group, over all devices
-        fit = _TILE_BYTES // (workload.result_bytes * (job.lanes or 1))
         self._bursts = job.stepper.schedule.bursts
+        self._room = _room_for(len(self._legs), workload.record_bytes * (job.lanes or 1))
+        fit = _TILE_BYTES // (
+            (self._room * workload.record_bytes + workload.ending_bytes) * (job.lanes or 1)
+        )
         self._capacity = 1 if units is None or self._bursts else max(1, min(_TILE_GROUPS, fit))
         count = 1 if units is None else len(units)
         self._groups = -(-count // self._width)
@@ -180,9 +195,13 @@ class Dispatcher:
             mine = self.units[first * self._width : (first + count) * self._width]
             units = placement.send(placement.arrange(mine, self._capacity, self._lanes), True)
         stops = u32(part.first_stop), u32(part.last_stop)
-        return Task(units, *placement.send((u32(count), part.legs, *stops, np.bool_(resume))))
+        legs = np.zeros(self._room, u32)
+        legs[: len(part.legs)] = part.legs
+        return Task(units, *placement.send((u32(count), legs, *stops, np.bool_(resume))))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
+        used = jax.tree.map(lambda rows: rows[:, : len(self._legs)], results.records)
+        results = results._replace(records=used)
         with self._lock:
             if self._results is None:
                 shape = self.finished.shape

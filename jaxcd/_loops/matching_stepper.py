@@ -11,8 +11,8 @@ from jaxcd._arrays import PyTree, struct, u32
 from jaxcd._loops.block_stepper import BlockStepper, Runs
 from jaxcd._loops.bursts import Pace
 from jaxcd._methods.block_rule import BlockRule
+from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.table import FEW_FAMILIES
 from jaxcd._sampling.draws import Stream
 from jaxcd._sampling.laws import ByMatchings, Law
 from jaxcd._xla import control

@@ -14,8 +14,8 @@ from jaxcd._loops.recording import cut_legs
 from jaxcd._loops.schedule import Bursts, Schedule
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
+from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.problem import Problem, flat_of, one_block
-from jaxcd._model.table import FEW_FAMILIES
 from jaxcd._xla.programs import by_shapes, primitives
 
 _VECTOR_LANES = 8
@@ -24,7 +24,9 @@ _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's ca
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
 _SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())  # noqa: SIM905
 _LONGEST_CHUNK = 1024
-_SHORTEST_CHUNK = 128  # unless every leg is shorter: each chunk of draws has a fixed cost
+_SHORTEST_CHUNK = (
+    128  # unless the legs are known to be shorter: each chunk of draws has a fixed cost
+)
 # Indices that are drawn at once: on a CPU they must stay in cache, with the rows if prefetched.
 _CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
 
@@ -46,13 +48,17 @@ class _RuleFacts(NamedTuple):
     by_matchings: bool
 
 
-def in_turn(problem: Problem, method: Method, lanes: int | None, legs: np.ndarray) -> Schedule:
-    """Draw few enough steps at once to stay in cache, and a number that divides a typical leg."""
+def in_turn(problem: Problem, method: Method, lanes: int | None, usual_leg: int | None) -> Schedule:
+    """Draw few enough steps at once to stay in cache, and a number that divides the usual leg.
+
+    Without one, legs are taken to be multiples of N, so that other steps compile nothing.
+    """
     # With a cheap cost the processor already runs far enough ahead to overlap its cache misses.
     large = problem.num_blocks > _UNCACHED_BLOCKS and not one_block(problem).ndim
     prefetch = large and bool(_operations(problem) & _SLOW_AS_SCALARS)
     indices = _PREFETCHED_INDICES if prefetch else _CACHED_INDICES
-    leg = max(int(np.sort(legs)[len(legs) // 2]), min(int(legs.max()), _SHORTEST_CHUNK), 1)
+    default = problem.num_blocks * -(-_SHORTEST_CHUNK // problem.num_blocks)
+    leg = default if usual_leg is None else int(usual_leg)
     return Schedule(lanes, even_share(leg, _most_ahead(problem, method, lanes, indices)), prefetch)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, static, struct
+from jaxcd._arrays import PyTree, anywhere, static, struct
 from jaxcd._loops.bursts import Pace
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.schedule import Schedule
@@ -85,7 +85,7 @@ class Study(Job):
         kept = over_lanes(flat.layout.split)(x) if self.keep_x else None
         x, noise, volume = lax.stop_gradient((x, origin.noise, origin.volume))
         if self.monotone:
-            rose = resumed | (records.value[1:] > records.value[:-1]).any()
+            rose = resumed | anywhere(records.value[1:] > records.value[:-1])
             last = over_lanes(lambda x: lax.stop_gradient(flat.rounding_of_value(x)))
             if self.stepper.schedule.side_by_side:  # a branch would wait for the host
                 noise += last(x)

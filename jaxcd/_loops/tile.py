@@ -104,7 +104,9 @@ def state_shapes(job: Job, key: Array, task: Task) -> PyTree:
 def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
     """The results, and the last group's state."""
     launches = _launches(job, key, task.units)
-    blank_records = zeros_like_rows(len(task.legs), jax.eval_shape(job.record, state))
+    blank_records = jax.tree.map(
+        _lowest, zeros_like_rows(len(task.legs), jax.eval_shape(job.record, state))
+    )
 
     bursts = job.stepper.schedule.bursts
 
@@ -142,6 +144,12 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
     # Every group is done, so that this loop too has a length that is known.
     numbers = jnp.arange(groups, dtype=task.legs.dtype)
     return control.scan(lambda carry, group: (one_group(group, carry), None), first, numbers)[0]
+
+
+def _lowest(zeros: Array) -> Array:
+    """Blank rows may follow the last stop, and must not look like a rise."""
+    floating = jnp.issubdtype(zeros.dtype, jnp.floating)
+    return jnp.full_like(zeros, jnp.finfo(zeros.dtype).min) if floating else zeros
 
 
 class _March(NamedTuple):

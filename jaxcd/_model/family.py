@@ -5,21 +5,30 @@ limit is NaN, or that of the wrong side. What counts there is the slope from ins
 that is on a limit is differentiated a few floats further in.
 """
 
-import itertools
-from collections.abc import Iterable
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, epsilon, precisely, static, struct, tiny
+from jaxcd._arrays import (
+    PyTree,
+    epsilon,
+    has_dear_derivatives,
+    precisely,
+    static,
+    struct,
+    take_tree,
+    tiny,
+    with_cheaper_derivatives,
+)
 from jaxcd._captured import Captured
-from jaxcd._model.blocks import Blocks, cost_of, shares_its_cost
 from jaxcd._model.cost import may_fail_on_limits
 from jaxcd._model.separability import is_separable
 
 Ends = tuple[Array, Array] | None  # a block's limits
 
+# Up to this many costs, evaluating all of them in vector registers beats branching.
+FEW_FAMILIES = 4
 _INWARD = 4  # in units of ε times the limit: enough to outlast a product or two in the cost
 # From a limit of 0 the step is the least float to this power, so that its square is a float too.
 _INWARD_EXPONENT = 0.45
@@ -27,14 +36,28 @@ _INWARD_EXPONENT = 0.45
 
 @struct
 class Family:
-    """Consecutive blocks that share a cost."""
+    """Blocks that share a cost."""
 
     params: PyTree
     function: Captured
-    start: int = static()
-    count: int = static()
+    spans: tuple[range, ...] = static()  # of the blocks' indices
     rough: bool = static()  # whether the cost needs care on a limit
     separable: bool = static()  # whether the cost is a sum of functions of one good each
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.spans))
+
+    @property
+    def members(self) -> np.ndarray:
+        return np.concatenate([np.arange(span.start, span.stop) for span in self.spans])
+
+    def own(self, rows: PyTree) -> PyTree:
+        """Its part of arrays that hold all blocks."""
+        first, end = self.spans[0].start, self.spans[-1].stop
+        if end - first == self.count:
+            return jax.tree.map(lambda array: array[first:end], rows)
+        return take_tree(rows, self.members)
 
     @precisely
     def cost(self, x: Array, ends: Ends, row: PyTree) -> Array:
@@ -65,6 +88,8 @@ class Family:
 
     def _plain(self, x: Array, row: PyTree) -> Array:
         args = () if self.params is None else (row,)
+        if has_dear_derivatives(self.function.code.program.jaxpr):
+            return jnp.asarray(with_cheaper_derivatives(self.function, x, *args), x.dtype)
         return jnp.asarray(self.function(x, *args), x.dtype)
 
 
@@ -75,22 +100,14 @@ def _inward(x: Array, ends: tuple[Array, Array]) -> Array:
     return x + jnp.where(here == lower, step, jnp.where(here == upper, -step, 0))
 
 
-def family_of(params: PyTree, cost: Captured, start: int, count: int) -> Family:
+def family_of(params: PyTree, cost: Captured, spans: tuple[range, ...]) -> Family:
     separable = is_separable(cost.code.program.jaxpr)
-    return Family(params, cost, start, count, may_fail_on_limits(cost), separable)
+    return Family(params, cost, spans, may_fail_on_limits(cost), separable)
 
 
-def families_from(given: list[Blocks]) -> tuple[Family, ...]:
-    """Neighbours with one cost become one family, which the same compiled code evaluates."""
-    families, start = [], 0
-    for members in _runs_of(given):
-        params = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(m.params for m in members))
-        count, cost = sum(member.count for member in members), cost_of(members[0])
-        families.append(family_of(params, cost, start, count))
-        start += count
-    return tuple(families)
-
-
-def _runs_of(given: list[Blocks]) -> Iterable[list[Blocks]]:
-    firsts = [0, *(k for k in range(1, len(given)) if not shares_its_cost(given[k], given[k - 1]))]
-    return (given[a:b] for a, b in itertools.pairwise([*firsts, len(given)]))
+def in_block_order(families: tuple[Family, ...], rows: PyTree) -> PyTree:
+    """Arrays that list the blocks family by family, as arrays that list them by index."""
+    if all(len(family.spans) == 1 for family in families):
+        return rows
+    order = np.argsort(np.concatenate([family.members for family in families]))
+    return rows if (np.diff(order) == 1).all() else take_tree(rows, order)

@@ -12,7 +12,8 @@ from jax import Array
 from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.constraint import SumConstraint, SumRange
-from jaxcd._model.family import Family, families_from
+from jaxcd._model.family import Family, in_block_order
+from jaxcd._model.grouping import families_from
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.limits import Limits
 from jaxcd._model.linear.constraint import Constraint
@@ -28,8 +29,7 @@ def _over_family(function: Callable[..., Any]) -> Callable[..., Any]:
     """A method of `Family`, applied to the family's own rows of arrays that hold all blocks."""
 
     def apply(family: Family, *arrays: PyTree) -> Any:
-        own = jax.tree.map(lambda rows: rows[family.start : family.start + family.count], arrays)
-        return jax.vmap(functools.partial(function, family))(*own, family.params)
+        return jax.vmap(functools.partial(function, family))(*family.own(arrays), family.params)
 
     return apply
 
@@ -48,7 +48,7 @@ class FlatProblem:
 
     @property
     def num_blocks(self) -> int:
-        return self.families[-1].start + self.families[-1].count
+        return self.limits.shape[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,7 +73,8 @@ class FlatProblem:
         return isinstance(self.constraint, LinearRows)
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        return joined(_over_family(function), self.families, *arrays, self.limits.ends)
+        results = joined(_over_family(function), self.families, *arrays, self.limits.ends)
+        return in_block_order(self.families, results)
 
     def values(self, x: Array) -> Array:
         """Each block's cost with its penalty. The derivatives below are of the costs alone."""
@@ -197,7 +198,7 @@ def flatten(
     total = kind(*sum_bounds, weight, count) if sum_bounds else None
     penalties = [(family.penalty, (family.count, *layout.shape)) for family in given]
     return FlatProblem(
-        families=families_from(given),
+        families=families_from(given, jax.ShapeDtypeStruct(layout.shape, layout.dtype)),
         constraint=LinearRows.stacked(total, named, layout) if named else total,
         limits=limits,
         kinks=Kinks.joined(penalties, layout.dtype) if any(has("penalty")) else None,

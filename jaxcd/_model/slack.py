@@ -32,7 +32,7 @@ def with_slack(flat: FlatProblem) -> FlatProblem:
     padded = jax.tree.map(_appended, (flat.kinks, flat.lipschitz, flat.convexity))
     return dataclasses.replace(
         flat,
-        families=(*flat.families, family_of(None, cost, count, 1)),
+        families=(*flat.families, family_of(None, cost, (range(count, count + 1),))),
         constraint=SumConstraint(jnp.zeros(shape, flat.dtype), _appended(weight, -1), count + 1),
         limits=Limits.between(*map(_appended, flat.limits.box, bounds.bounds)),
         **dict(zip(("kinks", "lipschitz", "convexity"), padded, strict=True)),

@@ -8,13 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays import PyTree, control, select, static, struct, take, take_cell, take_tree, u32
-from jaxcd._model.family import Ends, Family
+from jaxcd._model.family import FEW_FAMILIES, Ends, Family, in_block_order
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 from jaxcd._model.penalty import Kinks
-
-# Up to this many costs, evaluating all of them in vector registers beats branching.
-FEW_FAMILIES = 4
 
 
 @struct
@@ -23,15 +20,20 @@ class BlockTable:
 
     flat: FlatProblem
     packed: Array
+    places: Array | None  # each block's row in its family, if that is not plain from its index
     columns: tuple[str, ...] = static()  # the params follow these
 
     @classmethod
     def of(cls, flat: FlatProblem) -> "BlockTable":
         dtype = flat.dtype
         named = {name: v for name, v in _fields(flat).items() if v is not None and v.ndim == 1}
-        if len(flat.families) > 1:
-            named["family"] = jnp.concatenate(
-                [jnp.full(f.count, number, dtype) for number, f in enumerate(flat.families)]
+        places, counts = None, [family.count for family in flat.families]
+        if len(counts) > 1:
+            numbers = [jnp.full(count, number, dtype) for number, count in enumerate(counts)]
+            named["family"] = in_block_order(flat.families, jnp.concatenate(numbers))
+        if any(len(family.spans) > 1 for family in flat.families):
+            places = in_block_order(
+                flat.families, jnp.concatenate([jnp.arange(n, dtype=u32) for n in counts])
             )
         scalars = [
             [leaf for leaf in jax.tree.leaves(f.params) if _packs(leaf)] for f in flat.families
@@ -45,8 +47,10 @@ class BlockTable:
             )
             for slot in range(max(map(len, scalars)))
         ]
-        columns = [*named.values(), *slots] or [jnp.zeros(flat.num_blocks, dtype)]
-        return cls(flat, jnp.stack(columns, axis=1), tuple(named))
+        columns = [*named.values(), *in_block_order(flat.families, slots)] or [
+            jnp.zeros(flat.num_blocks, dtype)
+        ]
+        return cls(flat, jnp.stack(columns, axis=1), places, tuple(named))
 
 
 def _fields(flat: FlatProblem) -> dict[str, Array | None]:
@@ -135,7 +139,7 @@ def _evaluate(
 
     def masked(position: int, family: Family) -> Array:
         # The other families' costs see a block of their own, within its limits.
-        mine, first = number == position, take_tree(table.flat.limits.ends, family.start)
+        mine, first = number == position, take_tree(table.flat.limits.ends, family.spans[0].start)
         stand_in = x if first is None else jnp.clip(x, *first), first, take_tree(family.params, 0)
         return function(family, *select(mine, (x, ends, _row(table, family, index)), stand_in))
 
@@ -144,7 +148,9 @@ def _evaluate(
 
 def _row(table: BlockTable, family: Family, index: Array) -> PyTree:
     slots = iter(range(len(table.columns), table.packed.shape[1]))
-    local = index - u32(family.start)
+    local = (
+        index - u32(family.spans[0].start) if table.places is None else take(table.places, index)
+    )
     return jax.tree.map(
         lambda leaf: (
             take_cell(table.packed, index, next(slots)) if _packs(leaf) else take(leaf, local)

@@ -95,6 +95,6 @@ def describe_gap(gaps: Any, record: Any) -> str:
     mean, stderr, reliable = (
         np.asarray(a)[record] for a in (gaps.mean, gaps.stderr, gaps.reliable)
     )
-    if mean <= gaps.floor:
+    if mean <= np.asarray(gaps.floor):
         return f"< {gaps.floor:.1e} (floor)"
     return f"{mean:.3e} ± {stderr:.1e}{'' if reliable else '?'}"

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional_members, static, struct
+from jaxcd._arrays import PyTree, conventional_members, is_traced, static, struct
 from jaxcd._methods.traits import StepCost
 from jaxcd._model.labels import Labels
 from jaxcd._model.layout import Layout
@@ -57,6 +57,9 @@ class Solution(Batched, Counted):
     @property
     def converged(self) -> Array:
         """Whether x is optimal to the tolerance."""
+        on_host = not is_traced(self.status) and getattr(self.status, "is_fully_addressable", True)
+        if on_host and not self.batch_shape:  # which compiles nothing
+            return jax.device_put(np.asarray(self.status) == Status.SUCCESS)
         return self.status == int(Status.SUCCESS)
 
     @property

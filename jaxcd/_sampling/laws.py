@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced, u32
+from jaxcd._arrays import is_traced, static, struct, u32
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.numbers import first_where
 from jaxcd._model.problem import Problem, layout_of
@@ -30,11 +30,12 @@ _NAMES = ("lipschitz", "uniform")
 _TRIAL_DRAWS = 256  # of a user's sampler, so that most mistakes raise before any run starts
 
 
-class ByBlocks(NamedTuple):
+@struct
+class ByBlocks:
     """One block with probability ∝ its weight, and size - 1 others uniformly."""
 
     weights: Any  # None if all are equal
-    size: int | None = None  # None for a pair that is drawn as two indices
+    size: int | None = static(default=None)  # None for a pair that is drawn as two indices
 
     def draws(self, problem: Problem) -> Draws:
         table = None if self.weights is None else alias_table(self.weights)

@@ -58,7 +58,7 @@ def long_max(terms: Array) -> Array:
     return control.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.max)
 
 
-def clip(x: Array, least: Array, most: Array) -> Array:
+def clip(x: Array, least: Any, most: Any) -> Array:
     """One instruction a side, where `jnp.clip` spends three. A NaN in x still gets through."""
     x = jnp.where(least > x, least, x)
     return jnp.where(most < x, most, x)

@@ -15,7 +15,7 @@ from jaxcd._xla import control
 from jaxcd._xla.fusion import zero_after
 from jaxcd._xla.loops import count_up, with_derivatives_of
 from jaxcd._xla.programs import primitives, traced
-from jaxcd._xla.releases import OLD_XLA, TAKES_SMALL_CALLS
+from jaxcd._xla.releases import IS_TESTED, OLD_XLA
 
 T = TypeVar("T")
 
@@ -58,7 +58,7 @@ def _join_many(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any)
 
 
 def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
-    if not TAKES_SMALL_CALLS:
+    if not IS_TESTED:
         return function(*args)
     program, closure = traced(lambda: function(*args))
     if not all([*map(_is_plain_array, closure), *map(_can_inline, primitives(program.jaxpr))]):

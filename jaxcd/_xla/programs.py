@@ -59,6 +59,29 @@ def opened(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
+def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
+    bound = equation.primitive.get_bind_params(equation.params)
+    # Older releases return the functions that a call takes apart from its parameters.
+    functions, bound = bound if isinstance(bound, tuple) else ([], bound)
+    results = equation.primitive.bind(*functions, *inputs, **bound)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def evaluate(
+    jaxpr: Any, inputs: list[Any], apply: Callable[..., Any] = apply_equation
+) -> list[Any]:
+    """The results for these constants and arguments, with each equation done by `apply`."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, jax.extend.core.Literal) else known[variable]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 class Program(NamedTuple):
     """A traced function that closes over nothing."""
 

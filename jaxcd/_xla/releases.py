@@ -9,6 +9,7 @@ _RELEASE = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
 # They also fuse across optimization barriers.
 OLD_XLA = _RELEASE < (0, 12)
 
-# The attribute that asks for one native function is internal to XLA, so it is set only in the
-# releases in which it has been tested.
-TAKES_SMALL_CALLS = _RELEASE <= (0, 12)
+# The compiler's options, and the attribute that asks for one native function, are internal to XLA.
+# So they are set only in the releases in which they have been tested.
+IS_TESTED = _RELEASE <= (0, 12)
+HAS_OLD_EMITTERS = _RELEASE <= (0, 10)

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from jaxcd._xla import control
-from jaxcd._xla.programs import Program, inner_programs, opened, traced
+from jaxcd._xla.programs import Program, apply_equation, evaluate, inner_programs, opened, traced
 
 T = TypeVar("T")
 # The primitives that only call a jaxpr, and the parameter that holds it.
@@ -85,15 +84,7 @@ class _Walk:
         self.paused: list[Any] = []
 
     def run(self, jaxpr: Any, inputs: list[Any]) -> list[Any]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-        def read(variable: Any) -> Any:
-            return variable.val if isinstance(variable, Literal) else known[variable]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return evaluate(jaxpr, inputs, self._apply)
 
     def _call(self, closed: Any, inputs: list[Any]) -> list[Any]:
         return self.run(opened(closed), [*closed.consts, *inputs])
@@ -101,11 +92,7 @@ class _Walk:
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
         if not _must_open(equation):
-            bound = equation.primitive.get_bind_params(params)
-            # Older releases return the functions that a call takes apart from its parameters.
-            functions, bound = bound if isinstance(bound, tuple) else ([], bound)
-            results = equation.primitive.bind(*functions, *inputs, **bound)
-            return list(results) if equation.primitive.multiple_results else [results]
+            return apply_equation(equation, inputs)
         if name == "while":
             return self._loop(params, inputs)
         if name == "cond":

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from jaxcd._arrays import PyTree, block_sum, conventional, epsilon, is_traced
 from jaxcd._drivers.inputs import check_call, name_method
 from jaxcd._drivers.solve import solve
+from jaxcd._methods.block_method import scheme_of, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Momentum
@@ -22,6 +23,7 @@ from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.projection import start_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
+from jaxcd._xla.effort import jit_for_one_pass
 from jaxcd.theory._analysis import Analysis
 from jaxcd.theory._guarantees import (
     beyond_the_theorems,
@@ -56,12 +58,11 @@ def analyze(
     >>> analysis.iterations(eps=1.0, rho=0.05, strongly_convex=True)
     1119
     """
-    flat, start, solution = solved(problem, method, x0)
-    best = flat.layout.join(solution.x)
-    meter, gap = _measure(flat, best, solution.price, start)
+    survey, solution = surveyed(problem, method, x0)
+    flat = survey.flat
     found: Found = {
         "optimum": (float(solution.value), "exact"),
-        "initial_gap": (max(float(gap), 0.0), "exact"),
+        "initial_gap": (max(float(survey.gap), 0.0), "exact"),
     }
     supplied = {"optimum": optimum, "distance_sq": distance_sq, "radius_sq": radius_sq, "mu": mu}
     given = _check_supplied(supplied)
@@ -70,21 +71,21 @@ def analyze(
             found["initial_gap"][0] + float(solution.value) - optimum,
             "supplied",
         )
-        if given["initial_gap"][0] < -4 * epsilon(start) * abs(optimum):
+        if given["initial_gap"][0] < -4 * epsilon(flat) * abs(optimum):
             raise ValueError(f"optimum is {optimum}, which is above f(x0).")
     found |= given
 
-    guarantees = guarantees_for(problem, flat, method)
+    guarantees = guarantees_for(traits_of(method, problem), name_method(method), flat, survey.law)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
-    if not has_positive_lipschitz(flat) or beyond_the_theorems(flat):
+    if survey.hessians is None or not has_positive_lipschitz(flat):
         found = unknown | found
     else:
         weight = flat.constraint.weight
-        spectra = [Spectrum(_hessian(flat, x), flat.lipschitz, weight) for x in (best, start)]
+        spectra = [Spectrum(hessian, flat.lipschitz, weight) for hessian in survey.hessians]
         if contradiction := _contradiction(flat, spectra):
             found, guarantees = unknown | found, none_because(contradiction)
         else:
-            found = _geometry(flat, start, meter, spectra[0], found)
+            found = _geometry(survey, spectra[0], found)
     if isinstance(traits_of(method, problem).theorems, Momentum) and _declared_mu(flat) > 0:
         if mu is not None:
             raise ValueError("Accelerated is tuned to the blocks' convexity: change that, not mu.")
@@ -102,8 +103,21 @@ def analyze(
     )
 
 
-def solved(problem: Problem, method: Method, x0: PyTree) -> tuple[FlatProblem, Array, Solution]:
-    """The flat problem, the start and the optimum; or an error."""
+class Survey(NamedTuple):
+    """What the theory reads off a problem, from one compiled program, as NumPy arrays."""
+
+    flat: FlatProblem
+    start: Array
+    start_is_feasible: Array
+    meter: GapMeter
+    gap: Array
+    hessians: tuple[Array, Array] | None  # at x* and at x⁰; None where no theorem can apply
+    quadratic: Array | None  # for each block
+    law: Any  # None for a method that is not a block method
+
+
+def surveyed(problem: Problem, method: Method, x0: PyTree) -> tuple[Survey, Solution]:
+    """Or an error, if there is no optimum or the start is not feasible."""
     x0 = check_call(problem, method, x0)
     with warnings.catch_warnings(action="ignore", category=StatusWarning):
         solution = solve(problem, x0=x0)
@@ -111,25 +125,28 @@ def solved(problem: Problem, method: Method, x0: PyTree) -> tuple[FlatProblem, A
         raise TypeError("The theory tools work on plain numbers: call them outside jit and vmap.")
     if not solution.converged:
         raise ValueError(f"The optimum was not found. {solution.message}")
-    flat, start = _flat_and_start(problem, x0)
-    if x0 is not None:
-        check_start(flat, start)
-    return flat, start, solution
+    survey = jax.device_get(
+        _survey(problem, method, x0, (solution.x, solution.price, solution.prices))
+    )
+    if x0 is not None and not survey.start_is_feasible:
+        check_start(survey.flat, survey.start)
+    return survey, solution
 
 
-@jax.jit
-def _flat_and_start(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
-    flat = flat_of(problem)
-    return flat, start_of(flat, x0)
-
-
-@jax.jit
-def _measure(flat: FlatProblem, best: Array, price: Array, start: Array) -> tuple[GapMeter, Array]:
-    meter = GapMeter.at(flat, best, price)
-    return meter, meter.measure(flat, start)
-
-
-_hessian = jax.jit(FlatProblem.hessian)
+@jit_for_one_pass()
+def _survey(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Survey:
+    flat, (x, *prices) = flat_of(problem), optimum
+    start, best = start_of(flat, x0), flat.layout.join(x)
+    meter, hessians, quadratic = (
+        GapMeter.at(flat, best, flat.constraint.join_prices(*prices)),
+        None,
+        None,
+    )
+    if flat.lipschitz is not None and not beyond_the_theorems(flat):
+        hessians, quadratic = (flat.hessian(best), flat.hessian(start)), is_quadratic(flat, best)
+    law = scheme_of(method, flat)[0] if steps_on_blocks(method) else None
+    gap = meter.measure(flat, start)
+    return Survey(flat, start, flat.is_feasible(start), meter, gap, hessians, quadratic, law)
 
 
 def _check_supplied(supplied: dict[str, Any]) -> Found:
@@ -165,13 +182,12 @@ def _contradiction(flat: FlatProblem, spectra: list[Spectrum]) -> str | None:
     return None
 
 
-def _geometry(
-    flat: FlatProblem, start: Array, meter: GapMeter, spectrum: Spectrum, known: Found
-) -> Found:
+def _geometry(survey: Survey, spectrum: Spectrum, known: Found) -> Found:
     """Add μ, R̃² and R² to the constants, unless they are known."""
+    flat, start, meter = survey.flat, survey.start, survey.meter
     gap, error = known["initial_gap"][0], np.asarray(start, float) - np.asarray(meter.x, float)
     plain = not has_finite_limits(flat)
-    quadratic = bool(is_quadratic(flat, meter.x).all())
+    quadratic = survey.quadratic is not None and bool(survey.quadratic.all())
     found: Found = {}
     if quadratic:
         found["mu"] = (float(np.clip(spectrum.values.min(), 0, 1)), "exact")

@@ -11,10 +11,9 @@ from jaxcd._methods.traits import Descent
 from jaxcd._model.numbers import first_where
 from jaxcd._model.problem import Problem, flat_of, one_block
 from jaxcd._sampling.laws import ByBlocks, ByEdges
-from jaxcd.theory._analyze import solved
-from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits
+from jaxcd.theory._analyze import surveyed
+from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
 from jaxcd.theory._network import follows_mobility, pair_chances, scaled_lipschitz
-from jaxcd.theory._quadratic import is_quadratic
 
 MAX_UNKNOWNS = 2000
 MAX_WORK = 10**10  # (N n)² steps
@@ -59,18 +58,19 @@ def exact_expectation(
             f"expectation: N n <= {MAX_UNKNOWNS:,} and (N n)² steps <= {MAX_WORK:.0e}. "
             "Use expected_gap."
         )
-    flat, start, solution = solved(problem, method, x0)
-    best, c = flat.layout.join(solution.x), flat.constraint.coefficients
-    if (block := first_where(~is_quadratic(flat, best))) is not None:
+    survey, solution = surveyed(problem, method, x0)
+    flat, start, best = survey.flat, survey.start, survey.meter.x
+    if survey.quadratic is not None and (block := first_where(~survey.quadratic)) is not None:
         raise ValueError(
             f"The cost of {flat.layout.name_block(block)} is not quadratic. Use expected_gap."
         )
-    if flat.lipschitz is None or has_finite_limits(flat) or not c.all():
+    if survey.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
         raise ValueError("The exact expectation needs lipschitz, no limits and no zero weights.")
 
-    weight = np.asarray(c, float).reshape(blocks, goods)[:, :1]
+    c = np.ones(blocks) if flat.constraint.weight is None else flat.constraint.weight
+    weight = np.asarray(c, float)[:, None]
     hessian = (
-        np.asarray(flat.hessian(best), float).reshape(blocks, goods, goods) / weight[:, None] ** 2
+        np.asarray(survey.hessians[0], float).reshape(blocks, goods, goods) / weight[:, None] ** 2
     )
     error = weight * (np.asarray(start, float) - np.asarray(best, float)).reshape(blocks, goods)
     gaps = _expected_gaps(hessian, scaled_lipschitz(flat), law, error, steps)

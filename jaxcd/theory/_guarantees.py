@@ -2,15 +2,12 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
-from jaxcd._drivers.inputs import name_method
-from jaxcd._methods.block_method import scheme_of
-from jaxcd._methods.method import Method, traits_of
-from jaxcd._methods.traits import Momentum
+from jaxcd._methods.traits import Momentum, Traits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem
 from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd.theory import _bounds as bounds
 from jaxcd.theory._network import follows_mobility, gamma_of, scaled_lipschitz
@@ -36,6 +33,10 @@ def has_positive_lipschitz(flat: FlatProblem) -> bool:
     return flat.lipschitz is not None and bool((flat.lipschitz > 0).all())
 
 
+def has_zero_weight(flat: FlatProblem) -> bool:
+    return flat.constraint.weight is not None and not flat.constraint.weight.all()
+
+
 def beyond_the_theorems(flat: FlatProblem) -> str | None:
     if not flat.has_fixed_total:
         return "the theorems assume a fixed total and no other constraint"
@@ -48,22 +49,22 @@ def none_because(obstacle: str) -> Guarantees:
     return Guarantees({}, accuracy="unknown", obstacle=obstacle)
 
 
-def guarantees_for(problem: Problem, flat: FlatProblem, method: Method) -> Guarantees:
-    theorems, pairs = traits_of(method, problem).theorems, flat.num_blocks - 1
+def guarantees_for(traits: Traits, name: str, flat: FlatProblem, law: Any) -> Guarantees:
+    theorems, pairs = traits.theorems, flat.num_blocks - 1
     if theorems is None:
-        return none_because(f"no bound is proven for {name_method(method)}")
+        return none_because(f"no bound is proven for {name}")
     if obstacle := beyond_the_theorems(flat):
         return none_because(obstacle)
     if has_finite_limits(flat):
         return none_because("the theorems assume no limits, and this problem has them")
     if not has_positive_lipschitz(flat):
         return none_because("the theorems need a positive lipschitz for every block")
-    if not flat.constraint.coefficients.all():
+    if has_zero_weight(flat):
         return none_because("the theorems need every weight to be nonzero")
     if isinstance(theorems, Momentum):
         return Guarantees({"nesterov": _momentum(flat, theorems)}, 1 / pairs)
 
-    (law, _), lipschitz = scheme_of(method, flat), scaled_lipschitz(flat)
+    lipschitz = scaled_lipschitz(flat)
     if not isinstance(law, ByBlocks | ByEdges):
         return none_because(f"no bound is proven for pairs from {type(law.sampler).__name__}")
     nng = (bounds.NNG_CONVEX, bounds.NNG_STRONG)

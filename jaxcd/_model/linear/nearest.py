@@ -30,7 +30,7 @@ def _quadratic(y: Array, model: Model) -> Array:
 
 def _with_costs(flat: FlatProblem, model: Model) -> FlatProblem:
     cost = capture_cost(_quadratic, row_of(model.x), row_of(model))
-    family = family_of(model, cost, 0, flat.num_blocks)
+    family = family_of(model, cost, (range(flat.num_blocks),))
     return dataclasses.replace(flat, families=(family,), lipschitz=None, convexity=None)
 
 

@@ -1,0 +1,59 @@
+"""XLA's options: less effort for small jobs, whose time is nearly all compiling, and wide vectors.
+
+XLA takes options only for a whole program, so they apply to plain calls, and only on a CPU.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxcd._xla.programs import under_transformation
+from jaxcd._xla.releases import HAS_OLD_EMITTERS, IS_TESTED
+
+# Up to this many numbers in the arguments, launching a kernel takes longer than running it, even
+# unoptimized.
+_SMALL = 512
+# These give code that is as fast for loops and short arrays, in half the time.
+_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if HAS_OLD_EMITTERS else {}
+# XLA leaves half of an AVX-512 register unused unless asked. Other processors ignore this.
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+
+
+def options_for(arguments: Any, long_loops: bool) -> dict[str, Any] | None:
+    """XLA's options for a program with these arguments. `long_loops` need optimizing even so."""
+    leaves = jax.tree.leaves(arguments)
+    traced = under_transformation() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    if traced or not IS_TESTED or jax.default_backend() != "cpu":
+        return None
+    small = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves) <= _SMALL
+    return _OLD_EMITTERS | (_WIDE_VECTORS if long_loops else _UNOPTIMIZED if small else {}) or None
+
+
+def with_effort(
+    function: Callable[..., Any], options: dict[str, Any] | None, static: tuple[str, ...] = ()
+) -> Callable[..., Any]:
+    """`jax.jit` with these options."""
+    return _jitted(function, tuple((options or {}).items()), static)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], options: Any, static: tuple[str, ...]) -> Any:
+    return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
+
+
+def jit_for_one_pass(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for a function that only passes over its arguments a few times."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            options = options_for((args, kwargs), long_loops=False)
+            return with_effort(function, options, static)(*args, **kwargs)
+
+        return call
+
+    return decorate
