@@ -162,6 +162,11 @@ def peers():
         for peer, call in others.items():
             taken = times[peer] * (1000 / SAMPLED_LEVELS if make is power_flow else 1)
             figures = f"{times['ours'] * 1e3:,.1f}", peer, f"{taken * 1e3:,.1f}"
+            if make is entropy and peer == "CVXPY":
+                harness.headline(
+                    "entropy",
+                    f"{times['ours'] * 1e3:.0f} ms: {taken / times['ours']:.0f}× as fast as CVXPY",
+                )
             difference = abs(float(call() / ours()) - 1)
             rows.append([name, *figures, f"{taken / times['ours']:.3g}", f"{difference:.0e}"])
     header = ["problem", "`solve` ms", "peer", "its ms", "peer / `solve`", "difference in f"]

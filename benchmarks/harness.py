@@ -37,10 +37,12 @@ def race(calls, rounds=7, patience=3.0):
     return {name: min(taken) for name, taken in times.items()}
 
 
-def in_fresh_process(module, *args):
+def in_fresh_process(module, *args, **options):
     """The numbers that `python -m module args` prints."""
     command = [sys.executable, "-m", module, *map(str, args)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, **options
+    ).stdout
     return [float(word) for word in output.split()]
 
 
@@ -76,14 +78,22 @@ def table(header, rows):
 def report(page, name, text):
     """Print a result. With --write, also put it between its markers in a docs page."""
     print(f"\n{text}", flush=True)
+    _write(DOCS / page, name, f"\n\n{text}\n\n")
+
+
+def headline(name, text):
+    """With --write, repeat a figure between its markers in the README."""
+    _write(DOCS.parent / "README.md", name, text)
+
+
+def _write(path, name, text):
     if "--write" not in sys.argv:
         return
-    path = DOCS / page
-    marked = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    updated, found = marked.subn(lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text())
+    marked = re.compile(rf"(<!-- {re.escape(name)} -->).*?(<!-- end -->)", re.DOTALL)
+    updated, found = marked.subn(lambda m: f"{m[1]}{text}{m[2]}", path.read_text(encoding="utf-8"))
     if not found:
         raise SystemExit(f"{path} has no section marked {name!r}.")
-    path.write_text(updated)
+    path.write_text(updated, encoding="utf-8")
 
 
 def report_sections(page, prefix, sections):

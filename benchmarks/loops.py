@@ -3,6 +3,7 @@
 python -m benchmarks.loops [--write] [part of a workload's name ...]
 """
 
+import functools
 import sys
 
 import jax
@@ -11,43 +12,48 @@ import numpy as np
 
 import jaxcd
 from benchmarks import harness, numba_peer, scan_peer, workloads
+from jaxcd._xla.releases import OLD_XLA
 
 # name: cost, N, n, runs, steps
 CASES = {
-    "quadratic": ("quadratic", 1000, None, 256, 10_000),
-    "logistic": ("logistic", 1000, None, 256, 10_000),
-    "quadratic, N = 1e6, one run": ("quadratic", 10**6, None, 1, 2 * 10**7),
-    "logistic, N = 1e6, one run": ("logistic", 10**6, None, 1, 2 * 10**7),
-    "quadratic, n = 8": ("quadratic", 1000, 8, 256, 10_000),
-    "logistic, n = 8": ("logistic", 1000, 8, 64, 10_000),
-    "quadratic, n = 64": ("quadratic", 1000, 64, 64, 10_000),
-    "logistic, n = 64": ("logistic", 1000, 64, 16, 10_000),
+    "quadratic": ("quadratic", 1000, None, 256, 50_000),
+    "logistic": ("logistic", 1000, None, 256, 20_000),
+    "quadratic with limits": ("limits", 1000, None, 256, 50_000),
     "three mixed families": ("mixed", 1000, None, 256, 10_000),
-    "quadratic with limits": ("limits", 1000, None, 256, 10_000),
+    "quadratic, n = 8": ("quadratic", 1000, 8, 128, 20_000),
+    "logistic, n = 8": ("logistic", 1000, 8, 32, 20_000),
+    "quadratic, n = 64": ("quadratic", 1000, 64, 32, 50_000),
+    "logistic, n = 64": ("logistic", 1000, 64, 8, 20_000),
+    "quadratic, N = 1e6, one run": ("quadratic", 10**6, None, 1, 10**7),
+    "logistic, N = 1e6, one run": ("logistic", 10**6, None, 1, 10**7),
 }
+HEADLINES = ("quadratic", "logistic")
+SCAN_SHARE = 10  # it is given this many times fewer steps
 
 
-def measure(kind, blocks, goods, runs, steps, with_scan):
-    """Nanoseconds a step, with f recorded every N steps."""
+def measure(kind, blocks, goods, runs, steps):
+    """Nanoseconds a step, with f recorded only at the end, and with f recorded every N steps."""
     workload, key = workloads.make(kind, blocks, goods), jax.random.key(0)
     keys = (
         key[None] if runs == 1 else jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(runs))
     )
 
-    def ours():
+    def ours(every):
         if runs == 1:
-            return jaxcd.run(workload.problem, key, steps, record_every=blocks).values[None]
-        return jaxcd.estimate(workload.problem, key, steps, runs, record_every=blocks).values
+            return jaxcd.run(workload.problem, key, steps, record_every=every).values[None]
+        return jaxcd.estimate(workload.problem, key, steps, runs, record_every=every).values
 
-    calls = {"jaxcd": ours, "numba": numba_peer.prepare(workload, keys, steps, blocks)}
-    np.testing.assert_allclose(ours()[:, 1:], calls["numba"](), rtol=1e-6)
-    if goods is None:
-        calls["idle"] = numba_peer.prepare(workload, keys, steps, blocks, idle=True)
-    if with_scan and runs > 1:  # one run of it copies x at every step, and would take hours
-        calls["scan"] = scan_peer.prepare(workload, keys, steps, blocks)
+    calls = {}
+    for name, every in (("stepping", steps), ("recording", blocks)):
+        calls["jaxcd", name] = functools.partial(ours, every)
+        calls["numba", name] = numba_peer.prepare(workload, keys, steps, every)
+        np.testing.assert_allclose(ours(every)[:, 1:], calls["numba", name](), rtol=1e-6)
+    if runs > 1:  # one run of it copies x at every step, and would take hours
+        calls["scan"] = scan_peer.prepare(workload, keys, *[steps // SCAN_SHARE] * 2)
+    times = harness.race(calls, rounds=20, patience=1)
     return {
-        name: t / (runs * steps) * 1e9
-        for name, t in harness.race(calls, rounds=40, patience=2).items()
+        name: t / (runs * steps) * 1e9 * (SCAN_SHARE if name == "scan" else 1)
+        for name, t in times.items()
     }
 
 
@@ -59,26 +65,25 @@ def main():
     for name, case in CASES.items():
         if wanted and not any(word in name for word in wanted):
             continue
-        ns = measure(*case, with_scan="--no-scan" not in sys.argv)
-        ours, scan, idle = ns["jaxcd"], ns.get("scan"), ns.get("idle")
-        rows.append(
-            [name, f"{ours:.1f}", f"{ns['numba']:.1f}", f"{ours / ns['numba']:.2f}"]
-            + ([f"{scan:.0f}", f"{scan / ours:.0f}×"] if scan else ["", ""])
-            + ([f"{idle:.1f}", f"{ours / idle:.1f}"] if idle else ["", ""])
-        )
+        ns = measure(*case)
+        ours, numba, scan = ns["jaxcd", "stepping"], ns["numba", "stepping"], ns.get("scan")
+        row = [
+            name,
+            f"{ours:.1f}",
+            f"{numba:.1f}",
+            f"{ours / numba:.2f}",
+            f"{scan / ours:.0f}" if scan else "",
+        ]
+        ours_in_all, numba_in_all = ns["jaxcd", "recording"], ns["numba", "recording"]
+        rows.append([*row, f"{ours_in_all / ours:.2f}", f"{ours_in_all / numba_in_all:.2f}"])
         print(*rows[-1], file=sys.stderr)
-    header = [
-        "workload",
-        "jaxcd",
-        "Numba",
-        "time / Numba",
-        "scan",
-        "speed-up",
-        "limit",
-        "time / limit",
-    ]
-    text = f"{harness.machine()}:\n\n{harness.table(header, rows)}"
-    harness.report("performance.md", f"loops {jax.__version__}", text)
+        if name in HEADLINES and not OLD_XLA:
+            peers = f"{row[3]}× the time of a tuned Numba loop; {row[4]}× as fast as `scan` under `vmap`"
+            harness.headline(f"{name} step", f"{row[1]} ns: {peers}")
+    header = ["workload", "jaxcd ns", "Numba ns", "time / Numba", "`scan` / jaxcd"]
+    header += ["with records: time / without", "with records: time / Numba"]
+    text = f"{harness.table(header, rows)}\n\n({harness.machine()}.)"
+    harness.report("performance.md", f"loops {'older' if OLD_XLA else 'newer'}", text)
 
 
 if __name__ == "__main__":

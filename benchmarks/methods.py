@@ -48,16 +48,23 @@ def effort(problem, best, method, most):
 
 
 def cell(problem, best, method, most):
+    """The gradients a block, and the milliseconds a run."""
     try:
         method.check(problem)
     except ValueError:
-        return "refused"
-    found = effort(problem, best, method, most)
-    return (
-        f"> {most:.0e} steps"
-        if found is None
-        else f"{found[1] / problem.num_blocks:,.0f} / {found[2] * 1e3:.3g}"
+        return "refused", "refused"
+    if (found := effort(problem, best, method, most)) is None:
+        return (f"over {most:.0e} steps",) * 2
+    return f"{found[1] / problem.num_blocks:,.0f}", f"{found[2] * 1e3:.3g}"
+
+
+def work_and_time(header, rows):
+    """A table for each part of the cells."""
+    tables = (
+        harness.table(header, [[name, *(c[k] for c in cells)] for name, *cells in rows])
+        for k in (0, 1)
     )
+    return "Gradients a block:\n\n{}\n\nMilliseconds a run:\n\n{}".format(*tables)
 
 
 def all_methods(problem):
@@ -91,7 +98,7 @@ def comparison():
         best = jaxcd.solve(problem)
         for name, (method, most) in all_methods(problem).items():
             rows.setdefault(name, [name]).append(cell(problem, best, method, most))
-    return harness.table(["method", *problems], rows.values())
+    return work_and_time(["method", *problems], rows.values())
 
 
 def networks():
@@ -111,7 +118,7 @@ def networks():
         )
         best = jaxcd.solve(problem)
         rows.append([name, *(cell(problem, best, Pairwise(s), 10**7) for s in samplings)])
-    return harness.table(
+    return work_and_time(
         ["network", "uniform edges", "Lipschitz edges", "tuned edges", "all pairs"], rows
     )
 

@@ -76,8 +76,8 @@ def cost_of(kind, x, a, c, b, d):
 
 @functools.cache
 def compiled(kind, width, goods, large):
-    """A loop specialized to the cost and to the sizes of a row. Kind "idle" computes nothing."""
-    mixed, limited, idle = kind == "mixed", kind == "limits", kind == "idle"
+    """A loop specialized to the cost and to the sizes of a row."""
+    mixed, limited = kind == "mixed", kind == "limits"
     logistic = int(kind == "logistic")
     b_at, d_at = min(3, width - 1), min(4, width - 1)
     depth = 1 + 2 * logistic
@@ -124,9 +124,7 @@ def compiled(kind, width, goods, large):
                                 prefetch(rows, U(soon) * U(width) + U(width - 1))
                         i, j = first[k], second[k]
                         p, q = U(i) * U(width), U(j) * U(width)
-                        if idle:
-                            x[i], x[j] = x[j] + rows[p], x[i] + rows[q]
-                        elif goods == 1:
+                        if goods == 1:
                             move = slope(x, rows, vectors, i, 0) - slope(x, rows, vectors, j, 0)
                             move /= rows[p] + rows[q]
                             if limited:
@@ -146,8 +144,8 @@ def compiled(kind, width, goods, large):
                                 x[U(i) * U(goods) + U(m)] -= moves[m]
                             for m in range(goods):
                                 x[U(j) * U(goods) + U(m)] += moves[m]
-                total = x[0] if idle else 0.0
-                for i in range(0 if idle else blocks):
+                total = 0.0
+                for i in range(blocks):
                     for m in range(goods):
                         total += cost(x, rows, vectors, i, m)
                 values[run, record] = total
@@ -156,15 +154,17 @@ def compiled(kind, width, goods, large):
     return loop
 
 
-def prepare(workload, keys, steps, every, idle=False):
+def prepare(workload, keys, steps, every):
     """A call that gives f at each record after step 0. Its set-up is not timed."""
     halves = np.asarray(jax.vmap(splitmix.seed)(keys), U)
     seeds = halves[:, 0] << U(32) | halves[:, 1]
     lipschitz = workload.scalars[:, 0]
     table = np.asarray(jax.jit(alias.alias_table)(lipschitz.min() / lipschitz))
-    kind = "idle" if idle else workload.kind
     loop = compiled(
-        kind, workload.scalars.shape[1], max(workload.vectors.shape[2], 1), len(table) > 10**5
+        workload.kind,
+        workload.scalars.shape[1],
+        max(workload.vectors.shape[2], 1),
+        len(table) > 10**5,
     )
     rows, vectors = workload.scalars.ravel(), workload.vectors.ravel()
     return lambda: loop(rows, vectors, table, seeds, steps, every)

@@ -1,13 +1,12 @@
 """How time, compilation and memory scale. Each figure comes from a fresh process.
 
-python -m benchmarks.scaling [--write] [sizes] [cores] [memory] [steps]
+python -m benchmarks.scaling [--write] [sizes] [cores] [memory] [steps] [resampling]
 """
 
 import functools
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxcd
@@ -15,8 +14,8 @@ from benchmarks import harness, workloads
 
 # name: workload, N, n, runs, steps
 STUDIES = {
-    "N = 10": ("quadratic", 10, None, 1000, 10**4),
     "N = 1e3": ("quadratic", 10**3, None, 1000, 10**4),
+    "N = 10": ("quadratic", 10, None, 1000, 10**4),
     "N = 1e5": ("quadratic", 10**5, None, 10, 10**6),
     "N = 1e6": ("quadratic", 10**6, None, 1, 10**7),
     "N = 1e7": ("quadratic", 10**7, None, 1, 3 * 10**7),
@@ -25,8 +24,6 @@ STUDIES = {
     "N = 1e3, few runs": ("quadratic", 10**3, None, 10, 10**4),
     "N = 1e3, many runs": ("quadratic", 10**3, None, 10**4, 10**4),
     "three mixed families": ("mixed", 10**3, None, 1000, 10**4),
-    "200 distinct costs with `lipschitz`": ("distinct", 200, None, 100, 10**4),
-    "200 bare callables": ("bare", 200, None, 100, 10**4),
 }
 LARGE = {
     "1e9 steps of one run, N = 1e3": ("quadratic", 10**3, None, 1, 10**9),
@@ -40,10 +37,6 @@ SHARED = {
 
 
 def build(kind, blocks, goods):
-    if kind in ("distinct", "bare"):
-        costs = [lambda x, c=c: (x - c) ** 2 + jnp.sqrt(c + x**2) for c in range(1, blocks + 1)]
-        known = [jaxcd.Blocks(cost, lipschitz=3) for cost in costs]
-        return jaxcd.Problem(known if kind == "distinct" else costs), jaxcd.Pairwise()
     if kind == "graph":
         edges = np.random.default_rng(0).integers(0, blocks, (10 * blocks, 2), np.int32)
         edges[:blocks] = np.c_[np.arange(blocks), np.roll(np.arange(blocks), 1)]
@@ -76,22 +69,14 @@ def measure(name, cores=1, repeats=2):
 
 
 def sizes():
-    rows = []
+    rows, usual = [], None
     for name, (*_, runs, steps) in STUDIES.items():
         compiling, set_up, step, _, peak = measure(name)
-        rows.append(
-            [
-                name,
-                f"{runs:,} × {steps:.0e}",
-                f"{step * 1e9:,.1f}",
-                f"{set_up * 1e3:,.0f}",
-                f"{compiling:.1f}",
-                f"{peak:,.0f}",
-            ]
-        )
-    return harness.table(
-        ["problem", "runs × steps", "ns a step", "set-up ms", "compile s", "peak MB"], rows
-    )
+        usual = usual or step
+        figures = f"{step / usual:,.1f}", f"{set_up * 1e3:,.0f}", f"{compiling:.1f}", f"{peak:,.0f}"
+        rows.append([name, f"{runs:,}", f"{steps:.0e}", *figures])
+    header = ["problem", "runs", "steps", "a step / the first row's", "set-up ms", "compile s"]
+    return harness.table([*header, "peak MB"], rows)
 
 
 def cores():
@@ -112,35 +97,42 @@ def memory():
 
 def steps():
     """The cost of a step of each block method, beside `Pairwise`."""
-    key, calls = jax.random.key(0), {}
+    harness.use_cores(1)
+    key, columns = jax.random.key(0), []
     for blocks in (1000, 100_000):
         problem = jaxcd.datasets.random_quadratic(blocks, seed=0, mu=1e-4)
-        bare = jaxcd.Blocks(problem.blocks.cost, problem.blocks.params)
-        no_mu = jaxcd.Blocks(bare.cost, bare.params, lipschitz=problem.blocks.lipschitz)
+        cost, params, known = problem.blocks.cost, problem.blocks.params, problem.blocks.lipschitz
+
+        def with_only(cost=cost, params=params, **options):
+            return jaxcd.Problem(jaxcd.Blocks(cost, params, **options))
+
         cases = {
             "`Pairwise()`": (problem, jaxcd.Pairwise()),
-            "`Pairwise()` without `lipschitz`": (jaxcd.Problem(bare), jaxcd.Pairwise()),
+            "without `lipschitz`": (with_only(), jaxcd.Pairwise()),
+            "with an L1 penalty": (
+                with_only(lipschitz=known, penalty=jaxcd.penalties.l1(5.0)),
+                jaxcd.Pairwise(),
+            ),
+            "`Shuffled()` pairs": (problem, jaxcd.Pairwise(jaxcd.samplers.Shuffled())),
+            "`Cyclic()` pairs": (problem, jaxcd.Pairwise(jaxcd.samplers.Cyclic())),
+            "`Greedy()` pairs": (problem, jaxcd.Pairwise(jaxcd.samplers.Greedy())),
             "`Accelerated()`": (problem, jaxcd.Accelerated()),
-            "`Accelerated()` without `convexity`": (jaxcd.Problem(no_mu), jaxcd.Accelerated()),
+            "`Accelerated()` without `convexity`": (
+                with_only(lipschitz=known),
+                jaxcd.Accelerated(),
+            ),
         } | {f"`MultiBlock({tau})`": (problem, jaxcd.MultiBlock(tau)) for tau in (8, 64, 512)}
+        calls = {}
         for name, (p, method) in cases.items():
-            count = 16 * 10**6 // method.gradients_per_step(p) // (1 if "Multi" not in name else 8)
-            calls[name, blocks, count] = lambda p=p, m=method, n=count: jaxcd.run(
-                p, key, n, method=m, record_every=n
+            count = 16 * 10**6 // method.gradients_per_step(p)
+            count //= 16 if "Multi" in name or "Greedy" in name else 1
+            calls[name, count] = functools.partial(
+                jaxcd.run, p, key, count, method=method, record_at=[]
             )
-    times = {
-        (name, blocks): t / count * 1e9
-        for (name, blocks, count), t in harness.race(calls, patience=1).items()
-    }
-    rows = [
-        [name]
-        + [
-            f"{times[name, n]:,.1f} ({times[name, n] / times['`Pairwise()`', n]:,.1f}×)"
-            for n in (1000, 100_000)
-        ]
-        for name in cases
-    ]
-    return harness.table(["method", "ns a step, N = 1e3", "ns a step, N = 1e5"], rows)
+        times = [t / count * 1e9 for (_, count), t in harness.race(calls, patience=1).items()]
+        columns += [[f"{t:,.1f}" for t in times], [f"{t / times[0]:,.1f}" for t in times]]
+    header = ["step", "ns, N = 1e3", "time / `Pairwise()`", "ns, N = 1e5", "time / `Pairwise()`"]
+    return harness.table(header, zip(cases, *columns, strict=True))
 
 
 def resampling():
@@ -160,13 +152,10 @@ def resampling():
             "resampled": functools.partial(jaxcd.expected_gap, *study, optimum=best),
         }
         plain, gaps, ours = (t / study[2] * 1e6 for t in harness.race(calls, 20).values())
-        rows.append(
-            [name, f"{study[2]:,}", f"{ours:.1f}", f"{ours / plain:.2f}", f"{ours / gaps:.2f}"]
-        )
+        rows.append([name, f"{study[2]:,}", f"{ours / plain:.2f}", f"{ours / gaps:.2f}"])
     header = [
         "problem",
         "steps",
-        "ns a step",
         "time / `estimate`",
         "time / `estimate` with `optimum`",
     ]

@@ -10,9 +10,10 @@ class StatusWarning(RuntimeWarning):
 class Status(enum.IntEnum):
     """How a run or a solve ended. Results hold the codes as integer arrays.
 
-    >>> from jaxcd import Status
-    >>> Status(0).name
-    'SUCCESS'
+    Examples:
+        >>> from jaxcd import Status
+        >>> Status(0).name
+        'SUCCESS'
     """
 
     SUCCESS = 0
@@ -72,8 +73,8 @@ _MESSAGES = {
         "cause, raise tol or use float64."
     ),
     Status.LOST_FEASIBILITY: (
-        "The last iterate misses a constraint or a limit. A method must keep both at every step; "
-        "if rounding is the cause, use float64."
+        "The last iterate misses the total or a limit, or another constraint. A method must keep "
+        "them at every step; if rounding is the cause, use float64."
     ),
     Status.DIVERGED: (
         "The objective grew to many times its size at the start, so the method is diverging. "

@@ -71,10 +71,11 @@ def quadratic(
 ) -> Blocks:
     """a/2 (x - c)² + slope · x + offset, with L = σ = a. Terms left out are zero.
 
-    >>> import jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 2], c=[1, 3]), total=0)
-    >>> [round(x, 3) for x in jaxcd.solve(problem).x.tolist()]
-    [-1.0, 1.0]
+    Examples:
+        >>> import jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 2], c=[1, 3]), total=0)
+        >>> [round(x, 3) for x in jaxcd.solve(problem).x.tolist()]
+        [-1.0, 1.0]
     """
     p = _params(a=a, c=c, slope=slope, offset=offset)
     _require(p["a"] >= 0, "a >= 0")

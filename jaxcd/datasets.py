@@ -26,9 +26,10 @@ def ieee300(*, limits: bool = False) -> Problem:
         limits: Include the generators' capacities. None binds at the optimum for this demand,
             and the papers' bounds hold only without them.
 
-    >>> import jaxcd
-    >>> round(float(jaxcd.solve(jaxcd.datasets.ieee300()).price), 3)
-    40.025
+    Examples:
+        >>> import jaxcd
+        >>> round(float(jaxcd.solve(jaxcd.datasets.ieee300()).price), 3)
+        40.025
     """
     case = _case300()
     capacities = {name: case[name] for name in ("lower", "upper")} if limits else {}

@@ -25,11 +25,12 @@ def l1(scale: Any, center: Any = 0.0) -> Penalty:
         scale: At least 0. A scalar, or a number for each block, each good or each entry of x.
         center: Likewise, of any sign.
 
-    >>> import jaxcd
-    >>> fee = jaxcd.penalties.l1([0, 0, 5])
-    >>> traders = jaxcd.costs.quadratic([1, 1, 1], c=[0, 2, 3], penalty=fee)
-    >>> [round(x, 3) for x in jaxcd.solve(jaxcd.Problem(traders, total=4)).x.tolist()]
-    [1.0, 3.0, 0.0]
+    Examples:
+        >>> import jaxcd
+        >>> fee = jaxcd.penalties.l1([0, 0, 5])
+        >>> traders = jaxcd.costs.quadratic([1, 1, 1], c=[0, 2, 3], penalty=fee)
+        >>> [round(x, 3) for x in jaxcd.solve(jaxcd.Problem(traders, total=4)).x.tolist()]
+        [1.0, 3.0, 0.0]
     """
     labels, (scale, center) = _read(scale=scale, center=center)
     if not is_traced(scale) and (block := first_where(scale < 0)) is not None:
@@ -49,12 +50,13 @@ def piecewise_linear(knots: Any, slopes: Any) -> Penalty:
         slopes: Before, between and after the knots: shape `(count, K + 1)`, or likewise. They must
             not fall. For a block with fewer knots, repeat its last knot and its last slope.
 
-    >>> import jaxcd
-    >>> bids = jaxcd.penalties.piecewise_linear([[10], [20]], [[1, 4], [2, 3]])
-    >>> plants = jaxcd.costs.linear([0, 0], lower=0, penalty=bids)
-    >>> solution = jaxcd.solve(jaxcd.Problem(plants, total=35))
-    >>> solution.x.tolist(), float(solution.price)
-    ([10.0, 25.0], 3.0)
+    Examples:
+        >>> import jaxcd
+        >>> bids = jaxcd.penalties.piecewise_linear([[10], [20]], [[1, 4], [2, 3]])
+        >>> plants = jaxcd.costs.linear([0, 0], lower=0, penalty=bids)
+        >>> solution = jaxcd.solve(jaxcd.Problem(plants, total=35))
+        >>> solution.x.tolist(), float(solution.price)
+        ([10.0, 25.0], 3.0)
     """
     labels, (knots, slopes) = _read(knots=knots, slopes=slopes)
     if not (knots.ndim and slopes.ndim and 1 < slopes.shape[-1] == knots.shape[-1] + 1):

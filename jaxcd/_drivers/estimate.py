@@ -74,10 +74,11 @@ def estimate(
             accelerators.
         keep_x: Keep each run's last x, as the result's `x`.
 
-    >>> import jax, jaxcd
-    >>> study = jaxcd.estimate(jaxcd.datasets.ieee300(), jax.random.key(0), steps=690, runs=200)
-    >>> study.values.shape, study.mean.shape
-    ((200, 11), (11,))
+    Examples:
+        >>> import jax, jaxcd
+        >>> study = jaxcd.estimate(jaxcd.datasets.ieee300(), jax.random.key(0), steps=690, runs=200)
+        >>> study.values.shape, study.mean.shape
+        ((200, 11), (11,))
     """
     check_call(problem, method, None)
     key, captured = as_key(key), as_metrics(metrics, problem)

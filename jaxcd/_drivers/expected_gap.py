@@ -72,11 +72,12 @@ def expected_gap(
         optimum: `solve(problem)`, if you have it. Otherwise it is found here.
         resume: The `partial` result of the same call. Only the islands that it lacks are run.
 
-    >>> import jax, jaxcd
-    >>> mean = jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 1000, 1000)
-    >>> exact = mean.mean[0] * (1 - 1 / 68) ** 1000
-    >>> bool(0.7 < mean.mean[-1] / exact < 1.4), bool(mean.reliable[-1])
-    (True, True)
+    Examples:
+        >>> import jax, jaxcd
+        >>> mean = jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 1000, 1000)
+        >>> exact = mean.mean[0] * (1 - 1 / 68) ** 1000
+        >>> bool(0.7 < mean.mean[-1] / exact < 1.4), bool(mean.reliable[-1])
+        (True, True)
     """
     check_call(problem, method, None)
     key, runs = as_key(key), as_count("runs", runs, least=2)

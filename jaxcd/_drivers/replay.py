@@ -33,9 +33,10 @@ def sample_pairs(
 
     Only greedy pairs depend on the start `x0`.
 
-    >>> import jax, jaxcd
-    >>> jaxcd.sample_pairs(jaxcd.datasets.ieee300(), jax.random.key(0), 5).shape
-    (5, 2)
+    Examples:
+        >>> import jax, jaxcd
+        >>> jaxcd.sample_pairs(jaxcd.datasets.ieee300(), jax.random.key(0), 5).shape
+        (5, 2)
     """
     x0 = check_call(problem, method, x0)
     if not steps_on_blocks(method):
@@ -52,10 +53,11 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
 
     `grad` and `jacfwd` pass through it.
 
-    >>> import jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 3, 1]), total=12)
-    >>> jaxcd.replay(problem, [(0, 1)]).tolist()
-    [6.0, 2.0, 4.0]
+    Examples:
+        >>> import jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 3, 1]), total=12)
+        >>> jaxcd.replay(problem, [(0, 1)]).tolist()
+        [6.0, 2.0, 4.0]
     """
     x0 = check_call(problem, Pairwise(), x0)
     pairs = as_numbers("pairs", pairs)

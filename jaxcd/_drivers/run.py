@@ -53,10 +53,11 @@ def run(
         progress: Show a progress bar. Ignored under `jit` and `vmap`.
         metrics: Functions of x, by name, to record beside f. Each returns an array or a pytree.
 
-    >>> import jax, jaxcd
-    >>> trace = jaxcd.run(jaxcd.datasets.ieee300(), jax.random.key(0), 2000, record_every=1000)
-    >>> trace.steps.tolist(), round(float(trace.values[-1]))
-    ([0, 1000, 2000], 706240)
+    Examples:
+        >>> import jax, jaxcd
+        >>> trace = jaxcd.run(jaxcd.datasets.ieee300(), jax.random.key(0), 2000, record_every=1000)
+        >>> trace.steps.tolist(), round(float(trace.values[-1]))
+        ([0, 1000, 2000], 706240)
     """
     check_call(problem, method, None)
     key, captured = as_key(key), as_metrics(metrics, problem)

@@ -67,11 +67,12 @@ def solve(
         max_steps: When to give up. By default 300 steps of `PriceSearch`; for other methods,
             320,000 gradients a block or 2e9 in all.
 
-    >>> import jaxcd
-    >>> channels = jaxcd.costs.log_utility([1, 4, 6, 3])
-    >>> solution = jaxcd.solve(jaxcd.Problem(channels, total=10))
-    >>> [round(x, 3) for x in solution.x.tolist()], bool(solution.converged)
-    ([5.0, 2.0, 0.0, 3.0], True)
+    Examples:
+        >>> import jaxcd
+        >>> channels = jaxcd.costs.log_utility([1, 4, 6, 3])
+        >>> solution = jaxcd.solve(jaxcd.Problem(channels, total=10))
+        >>> [round(x, 3) for x in solution.x.tolist()], bool(solution.converged)
+        ([5.0, 2.0, 0.0, 3.0], True)
     """
     method = _DEFAULT_METHOD if method is None else method
     x0 = check_call(problem, method, x0)

@@ -11,6 +11,7 @@ from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.local_step import Move
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.projection import rebalance
+from jaxcd._model.table import gradients
 
 # In float32 the total is restored after this many updates a block, which hides the O(N) cost.
 _UPDATES_PER_REBALANCE = 32
@@ -40,7 +41,7 @@ class GivenCurvature(BlockRule):
         return shared.levels
 
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
-        gradient = tuple(block.gradient(x) for block, x in zip(blocks, rows, strict=True))
+        gradient = gradients(blocks, rows)
         move = self.minimize(
             blocks, rows, gradient, tuple(b.lipschitz for b in blocks), shared.levels
         )

@@ -15,6 +15,7 @@ from jaxcd._arrays import (
     per_block,
     quotient,
     ratio,
+    select,
     struct,
     tiny,
     u32,
@@ -24,7 +25,7 @@ from jaxcd._methods.given_curvature import GivenCurvature, Shared
 from jaxcd._methods.local_step import Move, Parts, WithinTotal, over_blocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.projection import rebalance
-from jaxcd._model.table import Block
+from jaxcd._model.table import Block, gradients
 
 _MARGIN = 1.1  # above the measured curvature, so that steps on a quadratic are never retried
 _FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend
@@ -82,21 +83,29 @@ class LearnedCurvature(GivenCurvature):
         )
 
         def attempt(fraction: Array, point: Parts, retries: Array) -> _Attempt:
-            found = tuple(_bounded(b.gradient(y)) for b, y in zip(blocks, point, strict=True))
+            found = tuple(map(_bounded, gradients(blocks, point)))
             return _Attempt(fraction, point, found, line.slope(point, found, side=-1), retries)
 
-        def retry(last: _Attempt) -> _Attempt:
+        def shorter(last: _Attempt) -> tuple[Array, Parts, Array]:
             before = line.slope(x, gradient, side=1)
             root = quotient(_SHORT_OF_ROOT * before, before - last.slope)
             fraction = last.fraction * clip(jnp.where(jnp.isnan(root), 0, root), *_SHRINK_RANGE)
-            return attempt(fraction, line.at(fraction), last.retries + 1)
+            return fraction, line.at(fraction), last.retries + 1
 
         def rejected(last: _Attempt) -> Array:
             return ~(last.slope <= 0) & (last.retries < _MAX_RETRIES)
 
-        # Retries are rare, so all that only they need stays in their loop.
-        whole = attempt(jnp.ones((), x[0].dtype), line.end.x, jnp.zeros((), u32))
-        last = bounded_while(rejected, retry, whole, _MAX_RETRIES)
+        def next_attempt(carry: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:
+            return attempt(*select(carry[1], whole, shorter(carry[0]))), jnp.asarray(False)
+
+        whole = jnp.ones((), x[0].dtype), line.end.x, jnp.zeros((), u32)
+        if blocks[0].is_dear_to_compile:
+            none = _Attempt(whole[0], x, gradient, whole[0], whole[2]), jnp.asarray(True)
+            last = bounded_while(lambda c: rejected(c[0]), next_attempt, none, _MAX_RETRIES + 1)[0]
+        else:  # retries are rare, so all that only they need stays in their loop
+            last = bounded_while(
+                rejected, lambda a: attempt(*shorter(a)), attempt(*whole), _MAX_RETRIES
+            )
         # In an unbounded problem, stop short of overflow.
         moves = (last.slope <= 0) & (_sum(jax.tree.map(jnp.abs, last.point)) < 4 * huge(x[0]))
         learned = tuple(

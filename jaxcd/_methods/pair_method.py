@@ -32,16 +32,17 @@ class PairMethod(BlockMethod):
     Give it a field `sampling` to choose its pairs, with any value that `Pairwise` takes. Without
     one, pairs are drawn as `Pairwise()` draws them.
 
-    >>> import jax, jaxcd
-    >>> class HalfStep(jaxcd.PairMethod):
-    ...     sampling = "uniform"
-    ...     def update(self, blocks, x):
-    ...         (i, j), (x_i, x_j) = blocks, x
-    ...         d = 0.5 * (i.gradient(x_i) - j.gradient(x_j)) / (i.lipschitz + j.lipschitz)
-    ...         return x_i - d, x_j + d
-    >>> trace = jaxcd.run(jaxcd.datasets.ieee300(), jax.random.key(0), 500, method=HalfStep())
-    >>> bool(trace.values[-1] < trace.values[0])
-    True
+    Examples:
+        >>> import jax, jaxcd
+        >>> class HalfStep(jaxcd.PairMethod):
+        ...     sampling = "uniform"
+        ...     def update(self, blocks, x):
+        ...         (i, j), (x_i, x_j) = blocks, x
+        ...         d = 0.5 * (i.gradient(x_i) - j.gradient(x_j)) / (i.lipschitz + j.lipschitz)
+        ...         return x_i - d, x_j + d
+        >>> trace = jaxcd.run(jaxcd.datasets.ieee300(), jax.random.key(0), 500, method=HalfStep())
+        >>> bool(trace.values[-1] < trace.values[0])
+        True
     """
 
     # Set it in a subclass whose `update` takes account of the blocks' `kinks`.

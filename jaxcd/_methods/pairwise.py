@@ -34,12 +34,13 @@ class Pairwise(PairMethod):
         sampling: `"lipschitz"` for p_ij ∝ 1/L_i + 1/L_j (uniform if some L_i is unknown or 0),
             `"uniform"`, a `Graph` or a `samplers.Sampler`.
 
-    >>> import jax, jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
-    >>> method = jaxcd.Pairwise()
-    >>> state = method.step(problem, method.init(problem, jax.random.key(0)))
-    >>> state.x.tolist()
-    [3.0, 1.0]
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
+        >>> method = jaxcd.Pairwise()
+        >>> state = method.step(problem, method.init(problem, jax.random.key(0)))
+        >>> state.x.tolist()
+        [3.0, 1.0]
     """
 
     monotone: ClassVar[bool] = True

@@ -39,11 +39,12 @@ class Projected(Method):
     Args:
         optimizer: An `optax.GradientTransformation`. Reuse it: a new one compiles again.
 
-    >>> import jaxcd, optax
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
-    >>> solution = jaxcd.solve(problem, method=jaxcd.Projected(optax.lbfgs()))
-    >>> [round(x, 3) for x in solution.x.tolist()]
-    [3.0, 1.0]
+    Examples:
+        >>> import jaxcd, optax
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
+        >>> solution = jaxcd.solve(problem, method=jaxcd.Projected(optax.lbfgs()))
+        >>> [round(x, 3) for x in solution.x.tolist()]
+        [3.0, 1.0]
     """
 
     optimizer: Any

@@ -45,10 +45,11 @@ class Blocks:
     `lipschitz`, `convexity` and `weight` are a scalar, or one value a block. pandas objects with
     the same labels are matched by label.
 
-    >>> import jaxcd
-    >>> plants = jaxcd.Blocks(lambda x, a: a * x**2, [1, 2, 4], lipschitz=[2, 4, 8], lower=0)
-    >>> plants.count
-    3
+    Examples:
+        >>> import jaxcd
+        >>> plants = jaxcd.Blocks(lambda x, a: a * x**2, [1, 2, 4], lipschitz=[2, 4, 8], lower=0)
+        >>> plants.count
+        3
     """
 
     cost: Callable[..., Any]

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcd._arrays import block_sum, epsilon, long_sum, per_block, struct
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.scales import default_tolerance
 
 
 @struct
@@ -64,7 +65,9 @@ class GapMeter:
         if self.penalty_slope is not None:
             gradient = jnp.abs(gradient) + jnp.abs(self.penalty_slope)
         stiffness = curvature if flat.lipschitz is None else flat.lipschitz
-        blur = eps * (jnp.abs(gradient) + per_block(stiffness, scale) * scale)
+        # Within several constraints the optimum and the start are known only to the tolerance.
+        known_to = default_tolerance(self.x) if flat.has_rows else eps
+        blur = known_to * (jnp.abs(gradient) + per_block(stiffness, scale) * scale)
         curved = block_sum(blur**2) / curvature + eps * block_sum(jnp.abs(self.slope) * scale)
         flat_cost = eps * jnp.abs(self.values) + block_sum(blur * scale)
         return jnp.nan_to_num(jnp.fmin(curved, flat_cost), posinf=0).sum()

@@ -18,7 +18,7 @@ from jaxcd._model.flat import FlatProblem, flatten
 from jaxcd._model.labels import Labels, same_set, warn_of_position
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.linear.constraint import Constraint
-from jaxcd._model.linear.reading import goods_of, read_constraint
+from jaxcd._model.linear.reading import check_density, goods_of, read_constraint
 from jaxcd._model.numbers import strong, working_dtype
 from jaxcd._model.params import row_of, with_safe_integers
 from jaxcd._model.projection import project
@@ -48,10 +48,11 @@ class Problem:
     numbers, so it passes through `jit`, `vmap` and `grad`. Each cost is traced here, so a
     problem keeps the values that its costs read now, and the arrays among them are leaves too.
 
-    >>> import jaxcd
-    >>> problem = jaxcd.Problem({"near": lambda x: x**2, "far": lambda x: 3 * x**2}, total=4)
-    >>> float(problem.value({"near": 3, "far": 1}))
-    12.0
+    Examples:
+        >>> import jaxcd
+        >>> problem = jaxcd.Problem({"near": lambda x: x**2, "far": lambda x: 3 * x**2}, total=4)
+        >>> float(problem.value({"near": 3, "far": 1}))
+        12.0
     """
 
     blocks: PyTree
@@ -104,6 +105,7 @@ class Problem:
             name: read_constraint(given, layout_of(self), labels_of(self), f"constraints[{name!r}]")
             for name, given in sorted(constraints.items())
         }
+        check_density(self.constraints)
 
     @property
     def num_blocks(self) -> int:

@@ -105,6 +105,11 @@ class Block:
         return take_tree(self._table.flat.kinks, self.index)
 
     @property
+    def is_dear_to_compile(self) -> bool:
+        """Whether each evaluation brings a copy of many costs into the program."""
+        return self._branch and len(self._table.flat.families) > FEW_FAMILIES
+
+    @property
     def coefficient(self) -> Any:
         """c_i, or the plain number 1 in a problem with no weights."""
         return 1 if self.weight is None else self.weight
@@ -121,9 +126,17 @@ class Block:
         table, ends = self._table, self.limits.ends
         if self.index.ndim == 0:
             return _evaluate(table, function, (self.index, x, ends), self._branch)
-        if self._branch and len(table.flat.families) > FEW_FAMILIES:
+        if self.is_dear_to_compile:
             return lax.map(lambda one: _evaluate(table, function, one, True), (self.index, x, ends))
         return jax.vmap(lambda one: _evaluate(table, function, one, False))((self.index, x, ends))
+
+
+def gradients(blocks: tuple[Block, ...], x: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Those of the drawn blocks. With many costs a pair is taken in a loop, to compile one copy."""
+    if len(blocks) == 1 or not blocks[0].is_dear_to_compile:
+        return tuple(block.gradient(part) for block, part in zip(blocks, x, strict=True))
+    both = Block(blocks[0]._table, jnp.stack([block.index for block in blocks]), branch=True)
+    return tuple(both.gradient(jnp.stack(x)))
 
 
 def _evaluate(

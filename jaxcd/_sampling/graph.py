@@ -25,9 +25,10 @@ class Graph:
         probabilities: `None` or `"uniform"`; `"lipschitz"` for p_ij ∝ 1/L_i + 1/L_j; or a
             nonnegative number an edge, which need not add up to 1.
 
-    >>> import jaxcd
-    >>> jaxcd.Graph([(0, 1), (1, 2)], probabilities=[3, 1])
-    Graph(2 edges, given probabilities)
+    Examples:
+        >>> import jaxcd
+        >>> jaxcd.Graph([(0, 1), (1, 2)], probabilities=[3, 1])
+        Graph(2 edges, given probabilities)
     """
 
     edges: Array

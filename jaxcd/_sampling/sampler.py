@@ -22,14 +22,15 @@ class Sampler(AttributeTree):
     Like a `Method`, a subclass becomes a pytree: attributes that hold arrays are traced, and the
     others must be hashable.
 
-    >>> import jax, jaxcd
-    >>> class AroundTheRing(jaxcd.samplers.Sampler):
-    ...     def draw(self, problem, key, step):
-    ...         return step % problem.num_blocks, (step + 1) % problem.num_blocks
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3]), total=1)
-    >>> method = jaxcd.Pairwise(AroundTheRing())
-    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 4, method=method).tolist()
-    [[0, 1], [1, 2], [2, 0], [0, 1]]
+    Examples:
+        >>> import jax, jaxcd
+        >>> class AroundTheRing(jaxcd.samplers.Sampler):
+        ...     def draw(self, problem, key, step):
+        ...         return step % problem.num_blocks, (step + 1) % problem.num_blocks
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3]), total=1)
+        >>> method = jaxcd.Pairwise(AroundTheRing())
+        >>> jaxcd.sample_pairs(problem, jax.random.key(0), 4, method=method).tolist()
+        [[0, 1], [1, 2], [2, 0], [0, 1]]
     """
 
     @abc.abstractmethod
@@ -54,11 +55,12 @@ class Weighted(Sampler):
         weights: A number w_i ≥ 0 for each block, in tree order. They may be traced, so `vmap`
             can sweep over them.
 
-    >>> import jax, jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3]), total=1)
-    >>> star = jaxcd.Pairwise(jaxcd.samplers.Weighted([0, 0, 1]))
-    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 4, method=star)[:, 0].tolist()
-    [2, 2, 2, 2]
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3]), total=1)
+        >>> star = jaxcd.Pairwise(jaxcd.samplers.Weighted([0, 0, 1]))
+        >>> jaxcd.sample_pairs(problem, jax.random.key(0), 4, method=star)[:, 0].tolist()
+        [2, 2, 2, 2]
     """
 
     weights: Array
@@ -91,11 +93,12 @@ class Weighted(Sampler):
 class Shuffled(Sampler):
     """A new random matching of all the blocks for each ⌊N/2⌋ steps. With N odd, one block rests.
 
-    >>> import jax, jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
-    >>> method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
-    >>> sorted(jaxcd.sample_pairs(problem, jax.random.key(0), 2, method=method).ravel().tolist())
-    [0, 1, 2, 3]
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
+        >>> method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
+        >>> sorted(jaxcd.sample_pairs(problem, jax.random.key(0), 2, method=method).ravel().tolist())
+        [0, 1, 2, 3]
     """
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
@@ -108,11 +111,12 @@ class Cyclic(Sampler):
 
     A round is a matching of ⌊N/2⌋ steps. With N odd, the blocks rest in turn.
 
-    >>> import jax, jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
-    >>> method = jaxcd.Pairwise(jaxcd.samplers.Cyclic())
-    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 6, method=method).tolist()
-    [[0, 3], [1, 2], [1, 3], [2, 0], [2, 3], [0, 1]]
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
+        >>> method = jaxcd.Pairwise(jaxcd.samplers.Cyclic())
+        >>> jaxcd.sample_pairs(problem, jax.random.key(0), 6, method=method).tolist()
+        [[0, 3], [1, 2], [1, 3], [2, 0], [2, 3], [0, 1]]
     """
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
@@ -127,11 +131,12 @@ class Greedy(Sampler):
     marginal cost, and of those that can take some the lowest. With several goods it does so for
     the good where those two differ most. A step takes O(n log N).
 
-    >>> import jax, jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 1, 5]), total=3)
-    >>> method = jaxcd.Pairwise(jaxcd.samplers.Greedy())
-    >>> jaxcd.sample_pairs(problem, jax.random.key(0), 1, method=method).tolist()
-    [[2, 1]]
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 1, 5]), total=3)
+        >>> method = jaxcd.Pairwise(jaxcd.samplers.Greedy())
+        >>> jaxcd.sample_pairs(problem, jax.random.key(0), 1, method=method).tolist()
+        [[2, 1]]
     """
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:

@@ -53,10 +53,11 @@ def analyze(
 
     `optimum`, `distance_sq`, `radius_sq` and `mu` replace the constants that would be found.
 
-    >>> import jaxcd
-    >>> analysis = jaxcd.theory.analyze(jaxcd.datasets.ieee300())
-    >>> analysis.iterations(eps=1.0, rho=0.05, strongly_convex=True)
-    1119
+    Examples:
+        >>> import jaxcd
+        >>> analysis = jaxcd.theory.analyze(jaxcd.datasets.ieee300())
+        >>> analysis.iterations(eps=1.0, rho=0.05, strongly_convex=True)
+        1119
     """
     survey, solution = surveyed(problem, method, x0)
     flat = survey.flat

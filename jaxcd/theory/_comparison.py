@@ -86,10 +86,11 @@ def compare(
 
     `options` go to `estimate`. Those for recording, devices, schedule and progress go to both.
 
-    >>> import jax, jaxcd
-    >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
-    >>> bool(result.expected_gap.mean[-1] < result.analysis.linear_bound(300))
-    True
+    Examples:
+        >>> import jax, jaxcd
+        >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
+        >>> bool(result.expected_gap.mean[-1] < result.analysis.linear_bound(300))
+        True
     """
     analysis = analyze(problem, x0, method=method)
     common: dict[str, Any] = {"method": method, "x0": x0, "optimum": analysis.solution}

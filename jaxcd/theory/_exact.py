@@ -38,10 +38,11 @@ def exact_expectation(
     Args:
         gap: Return E f(x^k) - f* instead, which keeps its digits as it falls.
 
-    >>> import jaxcd
-    >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 2, 2], c=[1, 0, -1]))
-    >>> jaxcd.theory.exact_expectation(problem, 3).round(6).tolist()
-    [2.0, 1.0, 0.5, 0.25]
+    Examples:
+        >>> import jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([2, 2, 2], c=[1, 0, -1]))
+        >>> jaxcd.theory.exact_expectation(problem, 3).round(6).tolist()
+        [2.0, 1.0, 0.5, 0.25]
     """
     check_call(problem, method, None)
     if obstacle := beyond_the_theorems(flat_of(problem)):

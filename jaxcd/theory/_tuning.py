@@ -22,12 +22,13 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
     γ is concave in the probabilities but not smooth, so Adam climbs a soft minimum of the least
     eigenvalues that is sharpened as it goes. Each of the `steps` solves an eigenproblem.
 
-    >>> import jaxcd
-    >>> problem, graph = jaxcd.datasets.ieee300(), jaxcd.datasets.ieee300_graph()
-    >>> tuned = jaxcd.theory.tune_graph(problem, graph)
-    >>> gamma = lambda g: jaxcd.theory.analyze(problem, method=jaxcd.Pairwise(g)).gamma
-    >>> gamma(tuned) > 2 * gamma(graph)
-    True
+    Examples:
+        >>> import jaxcd
+        >>> problem, graph = jaxcd.datasets.ieee300(), jaxcd.datasets.ieee300_graph()
+        >>> tuned = jaxcd.theory.tune_graph(problem, graph)
+        >>> gamma = lambda g: jaxcd.theory.analyze(problem, method=jaxcd.Pairwise(g)).gamma
+        >>> gamma(tuned) > 2 * gamma(graph)
+        True
     """
     import optax
 

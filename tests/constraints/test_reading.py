@@ -130,6 +130,12 @@ def test_other_mistakes():
     for make, cause in (
         (lambda: Constraint(A), "needs either equals"),
         (lambda: Constraint(A, 1, at_most=2), "needs either equals"),
+        (
+            lambda: Problem(
+                THREE, constraints={"c": Constraint(sparse.csr_array(np.ones((6000, 3))), 0)}
+            ),
+            "6,000 rows",
+        ),
         (lambda: Problem(THREE, 1, at_most=2), "either total"),
         (lambda: Problem(THREE, at_least=2, at_most=1), "exceeds at_most"),
         (lambda: Problem(THREE, [1, 2], shape=(3,)), r"a block has shape \(3,\)"),

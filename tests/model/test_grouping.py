@@ -17,7 +17,7 @@ def assorted(table=TABLE):
         lambda k: lambda x: k * (x - 1) ** 2 + jnp.sqrt(k + x**2),
         lambda k: lambda x: table[k] * x**2 - table[k:].sum() * x,
         lambda k: jaxcd.Blocks(
-            lambda x, p: (k * x - p["c"][0]) ** 2, {"c": [[k, 0], [-k, 0]]}, lower=-1
+            lambda x, p: (k * x - p["c"][0]) ** 2, {"c": [[k, 0], [-k, 0]]}, lower=-9
         ),
     )
     return [forms[k % 3](k) for k in range(1, 10)] + [lambda x: x**4 + x**2, lambda x: x**6 + x**2]

@@ -72,5 +72,5 @@ def certify_at_prices(flat: FlatProblem, x: Array, price: Array, first: Sizes) -
     residual, gap = judge_entries(flat, x, slopes, target, size, scale, tol)
     residual = jnp.maximum(residual, ratio(excess, volume).max())
     residual = jnp.where(jnp.isnan(price.sum() + value.sum()), jnp.nan, residual)
-    gap += jnp.where(price == 0, 0, jnp.abs(price * slack)).sum()
+    gap += jnp.where(price == 0, 0, jnp.abs(price) * (jnp.abs(slack) + epsilon(x) * volume)).sum()
     return Certificate(price, residual, gap, tol * scale)

@@ -25,12 +25,13 @@ class Constraint:
         at_least: Likewise. An entry may be infinite or None.
         at_most: Likewise.
 
-    >>> import jaxcd
-    >>> plants = jaxcd.costs.linear([20, 30], lower=0)
-    >>> cap = jaxcd.Constraint([1.0, 0.5], at_most=80)
-    >>> solution = jaxcd.solve(jaxcd.Problem(plants, total=100, constraints={"carbon": cap}))
-    >>> [round(x, 2) for x in solution.x.tolist()], round(float(solution.prices["carbon"]), 2)
-    ([60.0, 40.0], -20.0)
+    Examples:
+        >>> import jaxcd
+        >>> plants = jaxcd.costs.linear([20, 30], lower=0)
+        >>> cap = jaxcd.Constraint([1.0, 0.5], at_most=80)
+        >>> solution = jaxcd.solve(jaxcd.Problem(plants, total=100, constraints={"carbon": cap}))
+        >>> [round(x, 2) for x in solution.x.tolist()], round(float(solution.prices["carbon"]), 2)
+        ([60.0, 40.0], -20.0)
     """
 
     matrix: PyTree

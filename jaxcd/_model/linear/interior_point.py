@@ -168,7 +168,9 @@ def _certified(flat: FlatProblem, state: Interior, sizes: Sizes) -> Interior:
     reached, placed = (slack <= near) & (slack / size <= multiplier / slope), x
     if flat.kinks is not None:
         bend = flat.limits.clip(flat.kinks.nearest_bend(x))
-        placed = jnp.where(jnp.abs(bend - x) <= near + 8 * epsilon(x) * jnp.abs(x), bend, x)
+        placed = jnp.where(
+            jnp.abs(bend - x) <= near + default_tolerance(x) / 2 * jnp.abs(x), bend, x
+        )
     placed = jnp.where(reached[0], lower, jnp.where(reached[1], upper, placed))
     # Not onto a limit from which the cost falls steeply, as x log x does.
     gradient = flat.gradient(x)

@@ -126,6 +126,7 @@ def newton_step(
 
     products, count, paid = complementarity(pairs), barriers.num_pairs, jnp.abs(slopes)
     slope = jnp.minimum(jnp.abs(flat.slope_nearest(x, gradient, slopes)), _PUSHED * paid) + paid
+    # Neither size may vanish where the optimum is x = 0, or has no slopes.
     size = jnp.maximum(long_sum(jnp.abs(x) / rows.units) / x.size, eps**0.5 * first.x)
     work = long_sum(jnp.where(free_x, slope * jnp.abs(x), 0)) / x.size + products / count
     sizes = Sizes(size, jnp.where(elastic, first.work, jnp.maximum(work, eps**0.5 * first.work)))
@@ -148,6 +149,7 @@ def newton_step(
     predictor = toward([jnp.zeros((), x.dtype)] * len(pairs), 1).pairs
     reach = longest_steps(pairs, predictor, 1)
     fall = ratio(complementarity(moved(pairs, predictor, *reach)), products) ** 3
+    # The floor is for degenerate entries, whose slack falls only as the barrier's square root.
     target = jnp.maximum(jnp.clip(fall, eps**0.5, 1) * products / count, eps**2.5 * sizes.work)
     trust = jnp.where(jnp.minimum(*reach) < _SHORT_PREDICTOR, reach[0] * reach[1], 1)
     step = toward([target - trust * change.products for change in predictor], 2)

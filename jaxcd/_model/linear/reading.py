@@ -60,6 +60,25 @@ def read_constraint(given: Constraint, layout: Layout, labels: Labels, where: st
     return constraint
 
 
+def check_density(constraints: dict[str, Constraint]) -> None:
+    """The rows that one block is in make a dense part of the Newton system, whatever their form."""
+
+    def rows_of_a_block(leaf: Any) -> int:
+        if isinstance(leaf, Sparse):
+            return 0 if is_traced(leaf.columns) else leaf.fullest_column
+        return len(leaf) if leaf.ndim > 1 else 1
+
+    each = (
+        jax.tree.leaves(c.matrix, lambda a: isinstance(a, Sparse)) for c in constraints.values()
+    )
+    if (most := sum(max(map(rows_of_a_block, leaves)) for leaves in each)) > MOST_DENSE_ROWS:
+        raise ValueError(
+            f"The constraints {list(constraints)} put a block in up to {most:,} rows. Those count "
+            f"as dense rows, and the limit is {MOST_DENSE_ROWS:,}. Split such a block into copies "
+            "that are held equal."
+        )
+
+
 def mixes_goods(leaf: Any, count: int, goods: tuple[int, ...]) -> bool:
     if isinstance(leaf, Sparse):
         return bool(goods) and leaf.shape[1] != count
@@ -129,12 +148,11 @@ def _read_leaf(leaf: Any, count: int, labels: Any, goods: tuple[int, ...], where
 def _from_bcoo(matrix: Any, where: str) -> Sparse:
     if matrix.indices.shape[1:] != (2,) or matrix.ndim != 2:
         raise ValueError(f"{where}: a BCOO matrix must have two axes, both of them sparse.")
-    rows, columns = matrix.indices.astype(np.int32).T
-    padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
-    values, rows, columns = (jnp.where(padding, 0, a) for a in (matrix.data, rows, columns))
-    if is_traced(columns):
-        return Sparse(values, rows, columns, matrix.shape, len(values))
-    return Sparse.of(values, np.asarray(rows), np.asarray(columns), matrix.shape)
+    rows, columns = (jnp if is_traced(matrix.indices) else np).asarray(matrix.indices, np.int32).T
+    used = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # the others are padding
+    if is_traced(matrix.indices):
+        return Sparse(matrix.data * used, rows * used, columns * used, matrix.shape, len(rows))
+    return Sparse.of(matrix.data[used], rows[used], columns[used], matrix.shape)
 
 
 def _sparse_if_it_pays(leaf: Any, copies: int, where: str) -> Any:
