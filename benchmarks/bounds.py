@@ -51,7 +51,7 @@ def describe(name, problem, result):
         count = applies and analysis.iterations(
             eps, RHO, strongly_convex=kind == "linear", source=source
         )
-        counts.append(f"{count:.2g} ({count / reached:.2g}×)" if applies else "")
+        counts.append(f"{count / reached:.2g}×" if applies else "")
         looseness.append(f"{bounds[source, kind][at] / mean:,.3g}×" if applies else "")
     k = np.unique(np.geomspace(1, 1e12, 5000).round())
     everywhere = analysis.bounds(k)

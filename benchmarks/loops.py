@@ -78,7 +78,7 @@ def main():
         rows.append([*row, f"{ours_in_all / ours:.2f}", f"{ours_in_all / numba_in_all:.2f}"])
         print(*rows[-1], file=sys.stderr)
         if name in HEADLINES and not OLD_XLA:
-            peers = f"{row[3]}× the time of a tuned Numba loop; {row[4]}× as fast as `scan` under `vmap`"
+            peers = f"{row[3]}× the time of a tuned Numba loop; {row[4]}× as fast as a plain `scan`"
             harness.headline(f"{name} step", f"{row[1]} ns: {peers}")
     header = ["workload", "jaxcd ns", "Numba ns", "time / Numba", "`scan` / jaxcd"]
     header += ["with records: time / without", "with records: time / Numba"]

@@ -49,7 +49,7 @@ def mean_gap(problem, sampling, passes, runs=RUNS):
 
 
 def steps_to_cut(mean):
-    """Between two records the log of the mean is taken to be linear. Also whether it is reliable."""
+    """And whether that is reliable. Between two records the mean is taken to fall evenly."""
     fall = np.log(np.maximum(np.asarray(mean.mean), 1e-300) / float(mean.mean[0]) / CUT)
     if fall[-1] > 0:
         return np.inf, True

@@ -1,4 +1,4 @@
-"""Every example runs. A block fenced as `py` needs a launcher, and has a test of its own."""
+"""Every example runs. A block fenced as `py` changes the process or needs a launcher."""
 
 import doctest
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from docs import make_reference
+from tests import api
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,20 +26,24 @@ def test_examples_run(page, x64_off):
 
 @pytest.mark.slow
 def test_docstring_examples_print_what_they_show(x64_off):
-    source = "\n".join(examples(make_reference.PAGE, "pycon"))
-    test = doctest.DocTestParser().get_doctest(
-        source, {"__name__": "__main__"}, "reference", None, 0
-    )
-    result = doctest.DocTestRunner().run(test)
-    assert result.attempted > 40
-    assert not result.failed
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    for module in api.MODULES:
+        for name, value in api.exported(module).items():
+            for test in doctest.DocTestFinder().find(
+                value, name, module=False, globs={"__name__": "__main__"}
+            ):
+                runner.run(test)
+    assert runner.tries > 40 and not runner.failures
 
 
-def test_reference_matches_the_docstrings():
-    assert make_reference.PAGE.read_text(encoding="utf-8") == make_reference.reference()
+def test_the_reference_and_the_site_leave_nothing_out():
+    listed = re.findall(r"::: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"))
+    assert set(listed) == {module.__name__ for module in api.MODULES}
+    for index in (ROOT / ".ci" / "mkdocs.yml", ROOT / "README.md"):
+        assert all(page.name in index.read_text(encoding="utf-8") for page in PAGES[1:])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([\w./]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")):
+    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target

@@ -1,8 +1,6 @@
 """The public surface, the layers, and the package as it is installed."""
 
 import ast
-import enum
-import inspect
 import re
 import shutil
 import subprocess
@@ -12,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import jaxcd
-from docs import make_reference
 from jaxcd.__main__ import main
+from tests.api import MODULES, public_api
 from tests.test_docs import ROOT, examples
 
 LAYERS = [
@@ -30,20 +28,6 @@ LAYERS = [
 ]
 
 
-def public_api():
-    for module in make_reference.MODULES:
-        for name, value in make_reference.exported(module).items():
-            yield name + make_reference.signature(value)
-            if not inspect.isclass(value):
-                continue
-            members = dict.fromkeys(inspect.get_annotations(value)) | make_reference.members(value)
-            for member in sorted(members):
-                if not member.startswith("_"):
-                    yield f"{name}.{member}{make_reference.signature(members[member])}"
-            if issubclass(value, enum.Enum):
-                yield from (f"{name}.{member.name} = {member.value}" for member in value)
-
-
 def test_public_names_and_signatures_are_pinned():
     assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
 
@@ -57,7 +41,7 @@ def test_every_released_call_still_works():
         )
 
 
-@pytest.mark.parametrize("module", make_reference.MODULES, ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_nothing_is_exported_by_accident(module):
     """Whatever a public module defines, or a package takes from its own parts, is in __all__."""
     is_package = hasattr(module, "__path__") or module is jaxcd.samplers
@@ -147,5 +131,5 @@ def test_wheel_works_outside_the_checkout(tmp_path):
         [*examples(ROOT / "README.md"), "print(jaxcd.__file__, jaxcd.datasets.ieee300().total)"]
     )
     output = python("-c", script)
-    assert "SUCCESS" in output
+    assert "[450. 325. 200.] 9.40" in output
     assert f"{tmp_path / 'jaxcd' / '__init__.py'} 23525.8" in output

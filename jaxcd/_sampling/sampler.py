@@ -97,7 +97,8 @@ class Shuffled(Sampler):
         >>> import jax, jaxcd
         >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 3, 4]), total=1)
         >>> method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
-        >>> sorted(jaxcd.sample_pairs(problem, jax.random.key(0), 2, method=method).ravel().tolist())
+        >>> pairs = jaxcd.sample_pairs(problem, jax.random.key(0), 2, method=method)
+        >>> sorted(pairs.ravel().tolist())
         [0, 1, 2, 3]
     """
 

@@ -1,4 +1,4 @@
-"""γ, the second least eigenvalue of the expected step in the norm of L."""
+"""γ, the least nonzero eigenvalue of the expected step in the norm of L."""
 
 from typing import Any
 
