@@ -38,16 +38,16 @@ def make(kind, blocks, goods=None):
     steep = a + (b**2).reshape(blocks, -1).max(1) / 4
     params = {"a": a, "b": b, "c": c, "d": d}
 
-    def family(cost, names, lipschitz, rows=slice(None), **limits):
+    def family(cost, names, lipschitz, rows=slice(None), **options):
         own = {name: params[name][rows] for name in names}
-        return jaxcd.Blocks(cost, own, lipschitz=lipschitz[rows], **limits)
+        return jaxcd.Blocks(cost, own, lipschitz=lipschitz[rows], **options)
 
     if kind == "quadratic":
         families, lipschitz, rest = family(quadratic, "ac", a), a, [c]
     elif kind == "logistic":
         families, lipschitz, rest = family(logistic, "abcd", steep), steep, [c, b, d]
     elif kind == "limits":
-        families = family(quadratic, "ac", a, lower=-abs(b), upper=abs(d))
+        families = family(quadratic, "ac", a, convexity=a, lower=-abs(b), upper=abs(d))
         lipschitz, rest = a, [c, -abs(b), abs(d)]
     else:
         number = np.arange(blocks) * 3 // blocks

@@ -29,9 +29,7 @@ def test_docstring_examples_print_what_they_show(x64_off):
     finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
     for module in api.MODULES:
         for name, value in api.exported(module).items():
-            for test in doctest.DocTestFinder().find(
-                value, name, module=False, globs={"__name__": "__main__"}
-            ):
+            for test in finder.find(value, name, module=False, globs={"__name__": "__main__"}):
                 runner.run(test)
     assert runner.tries > 40 and not runner.failures
 

@@ -190,6 +190,8 @@ def test_families_may_differ_in_their_knots_and_labels_are_matched():
     stepped = costs.linear([0], penalty=piecewise_linear([0, 1, 2], [0, 100, 200, 400]))
     problem = Problem([labelled, stepped, lambda x: x])
     assert problem.value([[-2, 3], [3], 0.5]) == 32 + 700 + 0.5
+    by_good = costs.linear([0, 0, 0], penalty=l1(pd.Series({"tea": 1, "oil": 10})))
+    assert Problem(by_good, pd.Series({"oil": 0, "tea": 0})).value(np.eye(3, 2) * [1, 2]) == 12
 
 
 def test_errors_name_the_block():

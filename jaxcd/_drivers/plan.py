@@ -16,6 +16,8 @@ from jaxcd._methods.method import Method
 from jaxcd._model.problem import Problem, one_block
 
 _MOST_LANES = 2**16
+# Many listed records, as on a log scale, make many short legs, on which a long chunk is wasted.
+_MANY_LISTED, _UNEVEN_LEG = 16, 256
 _HOST_TILE_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
 _RESULT_COPIES = 2  # as it is gathered, and in the result
 _TILE_COPIES = 4  # of the records of the runs in flight
@@ -64,6 +66,8 @@ def make_plan(
         unit_bytes, available, f"One island of {size:,} runs" if island else "One run", cure
     )
     usual_leg = island.stage if island else request.record_every
+    if not island and request.record_at is not None and len(legs) > _MANY_LISTED:
+        usual_leg = _UNEVEN_LEG
 
     def schedule_for(platform: str) -> Schedule:
         if not is_side_by_side(request.schedule, platform):

@@ -64,7 +64,8 @@ def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Pro
     shapes = state_shapes(job, key, task)
     with jax.default_device(placement.device):
         lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
-        return _Program(shapes, lowered.compile(options_for(job, long_loops=True)))
+        options = options_for(job, long_loops=True, scatters=job.stepper.scatters)
+        return _Program(shapes, lowered.compile(options))
 
 
 def _blank(placement: Placement, shapes: PyTree) -> PyTree:

@@ -32,6 +32,10 @@ def takes_whole_matchings(flat: FlatProblem, law: Law, rule: BlockRule) -> bool:
 class MatchingStepper(BlockStepper):
     draws: Any
 
+    @property
+    def scatters(self) -> bool:
+        return True
+
     def idle(self, state: Runs) -> Pace:
         return Pace.idle(())
 

@@ -11,10 +11,12 @@ from jaxcd._loops.bursts import SET_UP_TRIPS, Pace
 from jaxcd._loops.forking import is_source_of_draws, renews_its_keys
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
+from jaxcd._methods.block_method import steps_on_blocks
 from jaxcd._methods.method import Method, repeats_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.problem import Problem, flat_of
 from jaxcd._xla import control
+from jaxcd._xla.native import natively
 from jaxcd._xla.resumable import Resumable, with_few_waits
 
 _TRIPS = 8  # of each loop in an attempt at a step: enough for most Newton and line searches
@@ -46,7 +48,12 @@ class PlainStepper(Stepper):
         return with_few_waits(start, SET_UP_TRIPS) if self.schedule.side_by_side else start()
 
     def advance(self, state: Any, count: Array) -> Any:
-        return count_up(0, count, lambda _, state: self._step(state), state)
+        def steps(state: Any, count: Array) -> Any:
+            return count_up(0, count, lambda _, state: self._step(state), state)
+
+        return (
+            natively(steps, state, count) if steps_on_blocks(self.method) else steps(state, count)
+        )
 
     def idle(self, state: Any) -> Pace:
         return Pace.idle(self._resumable(state).fresh())

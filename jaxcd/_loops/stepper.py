@@ -31,6 +31,11 @@ class Stepper(abc.ABC):
         """The steps between the method's O(N) upkeep, if it has any."""
         return None
 
+    @property
+    def scatters(self) -> bool:
+        """Whether its steps write many rows at once."""
+        return self.schedule.side_by_side
+
     def alone(self) -> Self:
         """The same for one run, with no lanes."""
         return self.on(dataclasses.replace(self.schedule, lanes=None, turns=1))

@@ -183,8 +183,8 @@ def match_labels(fields: dict[str, Any], labels: Any) -> tuple[Any, dict[str, An
     return labels, matched, last_axes
 
 
-def penalty_in_order(penalty: Any, labels: Any) -> Penalty | None:
-    """The penalty with its rows in the order of the blocks' labels, if both have labels."""
+def penalty_in_order(penalty: Any, labels: Any, along_blocks: bool = True) -> Any:
+    """The penalty with any labelled rows in the order of these labels, of blocks or of goods."""
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(
             f"penalty must come from jaxcd.penalties, such as penalties.l1(0.1); got "
@@ -193,11 +193,12 @@ def penalty_in_order(penalty: Any, labels: Any) -> Penalty | None:
     if penalty is None or labels is None or penalty.labels is None:
         return penalty
     if not same_set(penalty.labels, labels):
-        warn_of_position("penalty", penalty.labels, labels)
+        if len(penalty.labels) == len(labels):  # otherwise they may be those of the goods
+            warn_of_position("penalty", penalty.labels, labels)
         return penalty
     order = slice(None) if penalty.labels.equals(labels) else penalty.labels.get_indexer(labels)
     knots, slopes = (a[order] if a.ndim > 1 else a for a in (penalty.knots, penalty.slopes))
-    return Penalty(knots, slopes, by_block=True)
+    return Penalty(knots, slopes, by_block=along_blocks)
 
 
 def name_of(cost: Callable[..., Any]) -> str:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcd._arrays import PyTree, conventional_members, is_traced
 from jaxcd._captured import Captured
-from jaxcd._model.blocks import FIELDS, LIMITS, Blocks, TracedCost, cost_of
+from jaxcd._model.blocks import FIELDS, LIMITS, Blocks, TracedCost, cost_of, penalty_in_order
 from jaxcd._model.cost_check import checked_cost, warn_if_meant_for_goods
 from jaxcd._model.feasibility import check_finite, check_reachable
 from jaxcd._model.flat import FlatProblem, flatten
@@ -93,7 +93,7 @@ class Problem:
         costs: dict[Any, Captured] = {}
         for (where, _), original in zip(named, given, strict=True):
             _check_limits(original, bounds.shape, where)
-            family = _cast(original, x, where)
+            family = _cast(original, x, self._goods, where)
             _match_goods(family, bounds.shape, self._goods, where)
             family._traced = _traced_cost(family, x, where, costs, families[-1:])
             if no_total and original._traced is None and not family._traced.repeated:
@@ -253,7 +253,7 @@ def _check_limits(family: Blocks, shape: tuple[int, ...], where: str) -> None:
             )
 
 
-def _cast(family: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Blocks:
+def _cast(family: Blocks, x: jax.ShapeDtypeStruct, goods: Any, where: str) -> Blocks:
     def param(leaf: Any) -> Array:
         floating = jnp.issubdtype(leaf.dtype, jnp.floating)
         keep = leaf.dtype == bool or (isinstance(leaf, jax.Array) and not floating)
@@ -263,8 +263,10 @@ def _cast(family: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Blocks:
     vars(cast).update(vars(family), params=jax.tree.map(param, family.params))
     if family._traced is None:
         cast.params = with_safe_integers(cast.params, family.cost, x)
-    if family.penalty is not None:
-        cast.penalty = family.penalty.fitted(family.count, x.shape, where)
+    if (penalty := family.penalty) is not None:
+        if not penalty.by_block and same_set(penalty.labels, goods):
+            penalty = penalty_in_order(penalty, goods, along_blocks=False)
+        cast.penalty = penalty.fitted(family.count, x.shape, where)
     for name in FIELDS[1:]:
         setattr(cast, name, jax.tree.map(lambda a: strong(a, x.dtype), getattr(cast, name)))
     return cast

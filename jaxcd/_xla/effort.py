@@ -15,22 +15,23 @@ from jaxcd._xla.releases import HAS_OLD_EMITTERS, IS_TESTED
 
 # Up to this many numbers in the arguments, launching a kernel takes longer than running it, even
 # unoptimized.
-_SMALL = 512
-# These give code that is as fast for loops and short arrays, in half the time.
+_SMALL = 1024
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+# These compile in half the time, and their code is as fast except on long arrays and scatters.
 _OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if HAS_OLD_EMITTERS else {}
 # XLA leaves half of an AVX-512 register unused unless asked. Other processors ignore this.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
-def options_for(arguments: Any, long_loops: bool) -> dict[str, Any] | None:
+def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dict[str, Any] | None:
     """XLA's options for a program with these arguments. `long_loops` need optimizing even so."""
     leaves = jax.tree.leaves(arguments)
     traced = under_transformation() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     if traced or not IS_TESTED or jax.default_backend() != "cpu":
         return None
     small = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves) <= _SMALL
-    return _OLD_EMITTERS | (_WIDE_VECTORS if long_loops else _UNOPTIMIZED if small else {}) or None
+    options = _WIDE_VECTORS if long_loops else _UNOPTIMIZED if small else {}
+    return options | (_OLD_EMITTERS if small and not scatters else {}) or None
 
 
 def with_effort(

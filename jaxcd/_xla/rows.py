@@ -164,7 +164,7 @@ class Rows(NamedTuple):
     def arrays(self) -> Any:
         def assign(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
             for place, value in zip(places, values, strict=True):
-                array = array.at[place].set(value)
+                array = array.at[place].set(value) if place.ndim else put(array, place, value)
             return array
 
         return write(assign, *self)

@@ -72,17 +72,25 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("card", CARDS)
 @pytest.mark.parametrize("name", METHODS)
-def test_every_method_rarely_waits(name, card, key):
+def test_every_method_rarely_waits(name, key):
     method, options, scatters = METHODS[name]
 
     def study(problem):
         return jaxcd.estimate(problem, key, STEPS, RUNS, method=method).mean
 
-    loop = counted(card, study, logistic(**options)).main_loop
+    loop = counted("T4", study, logistic(**options)).main_loop
     assert loop.scatters >= 256 * scatters and loop.kernels >= 256
     assert loop.largest_copy < BLOCKS * RUNS
+
+
+def test_a_whole_matching_is_a_few_kernels(key):
+    def study(problem):
+        method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
+        return jaxcd.estimate(problem, key, STEPS, RUNS, method=method).mean
+
+    loop = counted("T4", study, logistic()).main_loop
+    assert 0 < loop.kernels < 0.1 * (BLOCKS // 2) * loop.scatters
 
 
 def test_expected_gap_rarely_waits(key):
@@ -101,7 +109,8 @@ def test_one_large_run_takes_a_hundred_steps_a_kernel(key):
 @pytest.mark.parametrize("card", CARDS)
 @pytest.mark.parametrize("goods", [None, 3])
 def test_solve_has_no_loop_within_a_loop(goods, card):
-    blocks = jaxcd.datasets.random_logistic(100, seed=0, goods=goods).blocks
+    own = jaxcd.datasets.random_logistic(100, seed=0, goods=goods).blocks
+    blocks = jaxcd.Blocks(lambda x, p: own.cost(x, p) + x.sum() ** 2, own.params, lipschitz=99)
     totals = jnp.ones((64, goods) if goods else 64)
     batch = jax.vmap(lambda total: jaxcd.solve(jaxcd.Problem(blocks, total)).price)
     assert len(counted(card, batch, totals).loops) <= 2

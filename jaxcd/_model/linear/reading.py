@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcd._arrays import is_traced
-from jaxcd._model.labels import Labels, aligned, is_labelled
+from jaxcd._model.labels import Labels, aligned, is_labelled, same_set
 from jaxcd._model.layout import Layout
 from jaxcd._model.linear.constraint import BOUNDS, Constraint
 from jaxcd._model.linear.matrix import Sparse
@@ -39,6 +39,7 @@ def _lists(supply: Any) -> bool:
 
 def read_constraint(given: Constraint, layout: Layout, labels: Labels, where: str) -> Constraint:
     bounds = {name: bound for name in BOUNDS if (bound := getattr(given, name)) is not None}
+    bounds = {name: _in_order_of(labels.goods, bound) for name, bound in bounds.items()}
     pattern = given.matrix if isinstance(given.matrix, Pattern) else None
     leaves, counts, own = _by_family(given.matrix, layout, labels, where)
     if pattern is None:
@@ -105,6 +106,12 @@ def check_bounds(bounds: dict[str, Any], prefix: str) -> None:
     if np.any(crossed := known.get("at_least", -np.inf) > known.get("at_most", np.inf)):
         row = f" in row {first_where(crossed)}" * (np.ndim(crossed) > 0)
         raise ValueError(f"{prefix}at_least exceeds at_most{row}, so the problem is infeasible.")
+
+
+def _in_order_of(goods: Any, bound: Any) -> Any:
+    if is_labelled(bound) and same_set(bound.axes[-1], goods):
+        return aligned(bound, goods, "", bound.ndim - 1)
+    return bound
 
 
 def _by_family(matrix: Any, layout: Layout, labels: Labels, where: str) -> tuple[Any, Any, Any]:
