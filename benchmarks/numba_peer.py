@@ -135,10 +135,8 @@ def compiled(kind, width, goods, large):
                         else:
                             rate = 1 / (rows[p] + rows[q])
                             for m in range(goods):
-                                g_i, g_j = (
-                                    slope(x, rows, vectors, i, m),
-                                    slope(x, rows, vectors, j, m),
-                                )
+                                g_i = slope(x, rows, vectors, i, m)
+                                g_j = slope(x, rows, vectors, j, m)
                                 moves[m] = rate * (g_i - g_j)
                             for m in range(goods):
                                 x[U(i) * U(goods) + U(m)] -= moves[m]

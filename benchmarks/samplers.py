@@ -65,10 +65,8 @@ def shown(steps, reliable, blocks, most):
 def microseconds(problem, sampling, steps):
     if steps == np.inf:
         return ""
-    runs, options = (
-        64 * int(np.clip(20_000 / steps, 1, 16)),
-        {"method": Pairwise(sampling), "record_at": []},
-    )
+    runs = 64 * int(np.clip(20_000 / steps, 1, 16))
+    options = {"method": Pairwise(sampling), "record_at": []}
     best = min(
         jaxcd.estimate(problem, KEY, round(steps), runs, **options).seconds for _ in range(5)
     )

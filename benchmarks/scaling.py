@@ -12,6 +12,7 @@ import numpy as np
 import jaxcd
 from benchmarks import harness, workloads
 
+PASSES = 50  # of each run that times a method's step, which ends before x is at rounding
 # name: workload, N, n, runs, steps
 STUDIES = {
     "N = 1e3": ("quadratic", 10**3, None, 1000, 10**4),
@@ -124,10 +125,13 @@ def steps():
         } | {f"`MultiBlock({tau})`": (problem, jaxcd.MultiBlock(tau)) for tau in (8, 64, 512)}
         calls = {}
         for name, (p, method) in cases.items():
-            count = 16 * 10**6 // method.gradients_per_step(p)
-            count //= 16 if "Multi" in name or "Greedy" in name else 1
-            calls[name, count] = functools.partial(
-                jaxcd.run, p, key, count, method=method, record_at=[]
+            count = PASSES * 2 * blocks // method.gradients_per_step(p)
+            runs = max(
+                1,
+                (10**6 if "Multi" in name or "Greedy" in name else 2 * 10**7) // (PASSES * blocks),
+            )
+            calls[name, count * runs] = functools.partial(
+                jaxcd.estimate, p, key, count, runs, method=method, record_at=[]
             )
         times = [t / count * 1e9 for (_, count), t in harness.race(calls, patience=1).items()]
         columns += [[f"{t:,.1f}" for t in times], [f"{t / times[0]:,.1f}" for t in times]]

@@ -42,10 +42,8 @@ class Template(NamedTuple):
         """The function of its other constants and of a tuple of its arguments."""
 
         def function(own: list[Any], args: Any) -> Any:
-            given, known = (
-                iter(own),
-                dict(zip(self.jaxpr.invars, jax.tree.leaves(args), strict=True)),
-            )
+            given = iter(own)
+            known = dict(zip(self.jaxpr.invars, jax.tree.leaves(args), strict=True))
             constants = (
                 shared[k] if k in shared else next(given) for k in range(len(self.constants))
             )

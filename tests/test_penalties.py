@@ -83,10 +83,8 @@ def test_solve_against_cvxpy(seed):
 def test_each_step_minimizes_its_model(method, options, key):
     for seed in range(4):
         problem, least, penalty = random_case(seed, **options)
-        (a, b), lipschitz = (
-            map(np.asarray, problem.blocks.params),
-            np.asarray(problem.blocks.lipschitz),
-        )
+        a, b = map(np.asarray, problem.blocks.params)
+        lipschitz = np.asarray(problem.blocks.lipschitz)
         path = np.asarray(
             jaxcd.run(
                 problem, key, 6, method=method, record_every=1, metrics={"x": lambda x: x}
@@ -162,10 +160,8 @@ def test_the_stepped_bids_of_case30pwl(key):
     from pypower.case30pwl import case30pwl
 
     case = case30pwl()
-    (power, cost), demand = (
-        np.moveaxis(case["gencost"][:, 4:].reshape(6, -1, 2), -1, 0),
-        case["bus"][:, 2].sum(),
-    )
+    power, cost = np.moveaxis(case["gencost"][:, 4:].reshape(6, -1, 2), -1, 0)
+    demand = case["bus"][:, 2].sum()
     slopes, (upper, lower) = np.diff(cost) / np.diff(power), case["gen"][:, 8:10].T
     bids = piecewise_linear(power[:, 1:-1], slopes)
     problem = Problem(

@@ -100,10 +100,8 @@ def search(
 
     def checked(old: _Progress, state: PyTree) -> _Progress:
         """The progress at the end of the next leg."""
-        steps, raw = (
-            old.steps + next_leg(old).astype(old.steps.dtype),
-            only(stepper.position(state)),
-        )
+        steps = old.steps + next_leg(old).astype(old.steps.dtype)
+        raw = only(stepper.position(state))
         x = raw if traits.meets_total else rebalance(flat, raw)
         certificate = judged(x, state)
         reported, idle, trouble = only(stepper.status(state)), old.idle_checks, []
@@ -138,11 +136,9 @@ def search(
 
     x, (price, residual, gap, shift) = last.x, last.certificate
     margins = margins_at(flat, x, price, shift)
-    value, size, optimal = (
-        margins.costs.sum(),
-        jnp.abs(margins.costs).sum(),
-        (residual <= tol) & ~_is_far_out(x),
-    )
+    value = margins.costs.sum()
+    size = jnp.abs(margins.costs).sum()
+    optimal = (residual <= tol) & ~_is_far_out(x)
     diverged = False
     rose, infeasible = False, bool(flat.limits) and anywhere(flat.limits.clip(x) != x)
     if method.monotone:

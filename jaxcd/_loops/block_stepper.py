@@ -135,10 +135,8 @@ class BlockStepper(Stepper):
             state, busy = self._in_lockstep(state, stretch, step), pace.busy
         else:
             front = Front(*state[:-1], window._replace(waiting=window.waiting + stretch))
-            waves, rounds = (
-                Waves(self.draws, step.attempt, self.flat.num_blocks),
-                self.schedule.chunk,
-            )
+            waves = Waves(self.draws, step.attempt, self.flat.num_blocks)
+            rounds = self.schedule.chunk
             (*runs, window), _ = control.scan(
                 lambda front, _: (waves.rounds(front, rounds), None), front, length=slots // rounds
             )

@@ -80,10 +80,8 @@ class Waves(NamedTuple):
         misdrawn = front.misdrawn
         if misdrawn is not None:
             misdrawn |= ((ahead < passed[:, None]) & (drawn[0] == drawn[-1])).any(1)
-        stream, window = (
-            self.draws.skip(front.stream, passed),
-            Window(window.waiting - passed, held > steps, paused),
-        )
+        stream = self.draws.skip(front.stream, passed)
+        window = Window(window.waiting - passed, held > steps, paused)
         return Front(last.rows, last.shared, stream, misdrawn, window)
 
     def _round(self, chunk: _Chunk, all_drawn: Drawn, waiting: Array, top_bid: Array) -> _Chunk:

@@ -82,10 +82,8 @@ def _scores(
     lower, upper = limits.box
     falling = gradient if kinks is None else gradient + kinks.slope_below(x)
     rising = -gradient if kinks is None else -gradient - kinks.slope_above(x)
-    falling, rising = (
-        jnp.where(x > lower, falling, -jnp.inf),
-        jnp.where(x < upper, rising, -jnp.inf),
-    )
+    falling = jnp.where(x > lower, falling, -jnp.inf)
+    rising = jnp.where(x < upper, rising, -jnp.inf)
     if weight is None:
         return [falling, rising]
     c = per_block(weight, x)
@@ -110,11 +108,9 @@ class GreedyState:
 
     @classmethod
     def at(cls, rule: BlockRule, flat: FlatProblem, x: Array) -> "GreedyState":
-        (rows, shared), zero, weight = (
-            rule.begin(flat, x),
-            jnp.asarray(0, u32),
-            flat.constraint.weight,
-        )
+        rows, shared = rule.begin(flat, x)
+        zero = jnp.asarray(0, u32)
+        weight = flat.constraint.weight
         heaviest = zero if weight is None else jnp.abs(weight).argmax().astype(u32)
         rows, tree = Rows.of(rows, (zero, zero + u32(1))), _tournament(flat, x)
         table = BlockTable.of(flat)

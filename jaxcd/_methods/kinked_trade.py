@@ -36,10 +36,8 @@ class Staircase(NamedTuple):
     @classmethod
     def along(cls, kinks: Kinks, x: Array, rate: Any) -> "Staircase":
         """For a block that moves by `rate` times t."""
-        count, ends = (
-            kinks.knots.shape[-1],
-            (rate * kinks.slopes[..., 0], rate * kinks.slopes[..., -1]),
-        )
+        count = kinks.knots.shape[-1]
+        ends = (rate * kinks.slopes[..., 0], rate * kinks.slopes[..., -1])
 
         def risers(first: int, end: int) -> Risers:
             knots, slopes = kinks.knots[..., first:end], kinks.slopes[..., first : end + 1]

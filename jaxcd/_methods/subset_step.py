@@ -67,10 +67,8 @@ class WithinRows:
         least = lax.stop_gradient(jnp.abs(slope).max() / reach) + tiny(start) ** 0.5
         root = jnp.sqrt(jnp.where(stiffness > 0, stiffness, least))
         lengths = lax.stop_gradient(usable_scale(jnp.abs(matrix / root).sum(1)))
-        scaled, here = (
-            matrix / root / lengths[:, None],
-            None if levels is None else take(levels, touched),
-        )
+        scaled = matrix / root / lengths[:, None]
+        here = None if levels is None else take(levels, touched)
         bounds = [take(bound, touched) for bound in self.bounds]
         ends = [
             jnp.concatenate(

@@ -82,10 +82,8 @@ class Blocks:
             raise TypeError(f"cost must be a function, got {type(cost).__name__}.")
         given = dict(zip(_ARRAYS, (lipschitz, convexity, weight, lower, upper), strict=True))
         where, labels = f"Blocks({name_of(cost)})", first_labels(params)
-        self.cost, self.params = (
-            cost,
-            as_params(aligned_tree(params, labels, "params"), cost, where),
-        )
+        self.cost = cost
+        self.params = as_params(aligned_tree(params, labels, "params"), cost, where)
         self._labels, fields, self._limit_labels = match_labels(given, labels)
         for name, value in fields.items():
             read = as_limit if name in LIMITS else as_numbers

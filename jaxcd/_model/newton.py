@@ -60,10 +60,8 @@ def block_inverse(hessian: Array, damping: Array, free: Array) -> Array:
     """(H_i + damping)⁻¹ among the free entries, and 0 for the others."""
     if hessian.ndim < 3:
         return jnp.where(free, 1 / jnp.where(free, hessian + damping, 1), 0)
-    eye, both_free = (
-        jnp.eye(free.shape[1], dtype=hessian.dtype),
-        free[:, :, None] & free[:, None, :],
-    )
+    eye = jnp.eye(free.shape[1], dtype=hessian.dtype)
+    both_free = free[:, :, None] & free[:, None, :]
     factor = jnp.linalg.cholesky(jnp.where(both_free, hessian + damping[:, None] * eye, eye))
     return both_free * cho_solve((factor, True), jnp.broadcast_to(eye, factor.shape))
 

@@ -138,11 +138,9 @@ def surveyed(problem: Problem, method: Method, x0: PyTree) -> tuple[Survey, Solu
 def _survey(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Survey:
     flat, (x, *prices) = flat_of(problem), optimum
     start, best = start_of(flat, x0), flat.layout.join(x)
-    meter, hessians, quadratic = (
-        GapMeter.at(flat, best, flat.constraint.join_prices(*prices)),
-        None,
-        None,
-    )
+    meter = GapMeter.at(flat, best, flat.constraint.join_prices(*prices))
+    hessians = None
+    quadratic = None
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
         hessians, quadratic = (flat.hessian(best), flat.hessian(start)), is_quadratic(flat, best)
     law = scheme_of(method, flat)[0] if steps_on_blocks(method) else None

@@ -48,11 +48,9 @@ def exact_expectation(
     if obstacle := beyond_the_theorems(flat_of(problem)):
         raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
     law = _law_of_pairs(problem, method)
-    steps, blocks, goods = (
-        as_count("steps", steps, least=0),
-        problem.num_blocks,
-        one_block(problem).size,
-    )
+    steps = as_count("steps", steps, least=0)
+    blocks = problem.num_blocks
+    goods = one_block(problem).size
     if blocks * goods > MAX_UNKNOWNS or ((blocks * goods) ** 2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
             f"N n = {blocks * goods:,} with {steps:,} steps is past the limit of the exact "
@@ -100,11 +98,9 @@ def _expected_gaps(
 ) -> np.ndarray:
     """moment[i, j] is the n × n matrix E[e_i e_jᵀ]."""
     blocks, sums, mobility = len(lipschitz), np.add.outer(lipschitz, lipschitz), 1 / lipschitz
-    chances, shares, own = (
-        pair_chances(law, blocks),
-        mobility / mobility.sum(),
-        np.arange(blocks),
-    )
+    chances = pair_chances(law, blocks)
+    shares = mobility / mobility.sum()
+    own = np.arange(blocks)
     rates, noise_rates = chances / sums, (chances / sums**2)[:, :, None, None]
     laplacian = np.diag(rates.sum(1)) - rates
     rank_one = isinstance(law, ByBlocks) and follows_mobility(law, lipschitz)

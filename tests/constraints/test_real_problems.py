@@ -23,10 +23,8 @@ def optimum(cost, *constraints):
 
 
 def test_dispatch_with_an_emission_cap():
-    rates, x = (
-        np.random.default_rng(0).uniform(0.3, 1, 69),
-        cvxpy.Variable(69, bounds=[0, CAPACITY]),
-    )
+    rates = np.random.default_rng(0).uniform(0.3, 1, 69)
+    x = cvxpy.Variable(69, bounds=[0, CAPACITY])
     solution = solve(
         Problem(PLANTS, 23_000, constraints={"carbon": Constraint(rates, at_most=13_500)})
     )
@@ -44,10 +42,8 @@ def test_dc_optimal_power_flow(case):
 
 
 def test_a_day_of_dispatch_with_ramp_limits():
-    demand, ramp = (
-        21_000 + 6000 * np.sin(np.arange(24) * np.pi / 12),
-        np.repeat(0.055 * CAPACITY, 23),
-    )
+    demand = 21_000 + 6000 * np.sin(np.arange(24) * np.pi / 12)
+    ramp = np.repeat(0.055 * CAPACITY, 23)
     changes = sparse.kron(sparse.eye_array(69), np.diff(np.eye(24), axis=0))
     plants = costs.quadratic(2 * HALF_A, slope=SLOPE, lower=0, upper=CAPACITY[:, None])
     solution = solve(
@@ -67,10 +63,8 @@ def test_a_day_of_dispatch_with_ramp_limits():
 
 def test_raking_agrees_with_iterative_proportional_fitting():
     rng = np.random.default_rng(0)
-    traits, design = (
-        {"age": rng.integers(5, size=3000), "region": rng.integers(3, size=3000)},
-        rng.uniform(1, 9, 3000),
-    )
+    traits = {"age": rng.integers(5, size=3000), "region": rng.integers(3, size=3000)}
+    design = rng.uniform(1, 9, 3000)
     margins = {"age": np.array([1, 2, 3, 2, 1]) * 1e3, "region": np.array([5, 3.99, 0.01]) * 1e3}
     rows = {name: Constraint.groups(traits[name], margins[name]) for name in traits}
     weights = design.copy()
@@ -84,10 +78,8 @@ def test_raking_agrees_with_iterative_proportional_fitting():
 def test_traffic_from_several_origins():
     import networkx
 
-    rng, roads = (
-        np.random.default_rng(0),
-        networkx.convert_node_labels_to_integers(networkx.grid_2d_graph(5, 5)).to_directed(),
-    )
+    rng = np.random.default_rng(0)
+    roads = networkx.convert_node_labels_to_integers(networkx.grid_2d_graph(5, 5)).to_directed()
     edges, trips = np.array(roads.edges), -rng.uniform(0, 0.3, (25, 3))
     trips[[0, 12, 24], range(3)] -= trips.sum(0)
     free, capacity = rng.uniform(1, 2, (2, len(edges)))
@@ -95,21 +87,17 @@ def test_traffic_from_several_origins():
         lambda x, p: p[0] * (x.sum() + 0.03 * x.sum() ** 5 / p[1] ** 4), (free, capacity), lower=0
     )
     solution = solve(Problem(links, constraints={"trips": Constraint.flow(edges, trips)}))
-    x, incidence = (
-        cvxpy.Variable((len(edges), 3), nonneg=True),
-        np.eye(25)[edges[:, 0]] - np.eye(25)[edges[:, 1]],
-    )
+    x = cvxpy.Variable((len(edges), 3), nonneg=True)
+    incidence = np.eye(25)[edges[:, 0]] - np.eye(25)[edges[:, 1]]
     cost = free @ cvxpy.sum(x, 1) + 0.03 * free / capacity**4 @ cvxpy.sum(x, 1) ** 5
     assert solution.value == optimum(cost, incidence.T @ x == trips)
 
 
 def test_a_factor_portfolio_with_sector_limits_and_trading_costs():
     rng = np.random.default_rng(0)
-    exposure, own, gain = (
-        rng.normal(0, 0.2, (5, 200)),
-        rng.uniform(0.01, 0.1, 200),
-        rng.normal(0.05, 0.03, 200),
-    )
+    exposure = rng.normal(0, 0.2, (5, 200))
+    own = rng.uniform(0.01, 0.1, 200)
+    gain = rng.normal(0.05, 0.03, 200)
     sector, held = rng.integers(8, size=200), np.full(200, 1 / 200)
     blocks = {
         "assets": costs.quadratic(
@@ -142,11 +130,9 @@ def test_the_dual_of_a_linear_svm():
         "w": costs.quadratic(np.ones(30), weight=0),
     }
     rows = {"w": Constraint({"alpha": data.T * label, "w": -np.eye(30)}, 0)}
-    solution, w, b = (
-        solve(Problem(blocks, 0, constraints=rows)),
-        cvxpy.Variable(30),
-        cvxpy.Variable(),
-    )
+    solution = solve(Problem(blocks, 0, constraints=rows))
+    w = cvxpy.Variable(30)
+    b = cvxpy.Variable()
     hinge = cvxpy.pos(1 - cvxpy.multiply(label, data @ w + b))
     assert -solution.value == optimum(cvxpy.sum_squares(w) / 2 + cvxpy.sum(hinge))
     np.testing.assert_allclose(

@@ -11,12 +11,10 @@ from tests.oracles import half_square
 
 RNG = np.random.default_rng(1)
 N = 8
-A, C, MATRIX, WEIGHT = (
-    RNG.uniform(1, 3, N),
-    RNG.normal(1, 2, N),
-    RNG.normal(size=(2, N)),
-    RNG.uniform(0.5, 2, N),
-)
+A = RNG.uniform(1, 3, N)
+C = RNG.normal(1, 2, N)
+MATRIX = RNG.normal(size=(2, N))
+WEIGHT = RNG.uniform(0.5, 2, N)
 L = 1.5 * A
 
 
@@ -41,11 +39,9 @@ def test_a_step_within_equalities_is_necoara_and_takacs(key):
     problem, x = Problem(blocks(), 0, constraints={"c": Constraint(MATRIX, 0)}), np.zeros(N)
     trace = jaxcd.run(problem, key, 30, method=MultiBlock(4), x0=x)
     for subset in np.asarray(jaxcd.sample_pairs(problem, key, 30, method=MultiBlock(4))):
-        rows, g, w = (
-            np.vstack([np.ones(N), MATRIX])[:, subset],
-            (A * (x - C))[subset],
-            1 / L[subset],
-        )
+        rows = np.vstack([np.ones(N), MATRIX])[:, subset]
+        g = (A * (x - C))[subset]
+        w = 1 / L[subset]
         x[subset] -= w * (g - np.linalg.solve(rows * w @ rows.T, rows @ (w * g)) @ rows)
     np.testing.assert_allclose(trace.x, x, atol=1e-11)
 
@@ -54,10 +50,8 @@ def test_a_step_within_equalities_is_necoara_and_takacs(key):
 @pytest.mark.parametrize("schedule", ["in_turn", "side_by_side"])
 def test_a_step_within_limits_and_inequalities_is_exact(key, schedule):
     rows = {"c": Constraint(MATRIX, at_least=[-0.5, None], at_most=[0.5, 0.2])}
-    problem, method = (
-        Problem(blocks(lower=-0.3, upper=1.5), at_most=3, constraints=rows),
-        MultiBlock(4),
-    )
+    problem = Problem(blocks(lower=-0.3, upper=1.5), at_most=3, constraints=rows)
+    method = MultiBlock(4)
 
     def constraints(y):
         return [

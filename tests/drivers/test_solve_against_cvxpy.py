@@ -78,9 +78,8 @@ def test_vector_blocks_against_cvxpy(seed):
 @pytest.mark.slow
 def test_gradient_steps_spare_newton_steps_where_goods_interact():
     rng = np.random.default_rng(0)
-    params = np.eye(8) + rng.normal(0, 0.1, (20, 8, 8)), rng.normal(0, 3, (20, 8)), np.full(20, 4.0)
-    bare, known = (
-        solve(Problem(Blocks(coupled, params, lipschitz=L), np.ones(8))) for L in (None, 9)
-    )
+    roots, slopes = np.eye(8) + rng.normal(0, 0.1, (20, 8, 8)), rng.normal(0, 3, (20, 8))
+    families = (Blocks(coupled, (roots, slopes, np.full(20, 4.0)), lipschitz=L) for L in (None, 9))
+    bare, known = (solve(Problem(family, np.ones(8))) for family in families)
     assert known.steps < bare.steps
     np.testing.assert_allclose(known.x, bare.x, atol=1e-9)

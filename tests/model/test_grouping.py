@@ -52,10 +52,8 @@ def test_the_gradient_of_softplus_takes_one_exponential():
     problem = jaxcd.Problem(
         jaxcd.Blocks(lambda x, b: jax.nn.softplus(b * x) + jnp.logaddexp(x, b), [1, -2, 900])
     )
-    gradient, x, b = (
-        jax.jit(lambda x: flat_of(problem).gradient(x)),
-        np.array([0.0, 3, 1]),
-        np.array([1, -2, 900]),
-    )
+    gradient = jax.jit(lambda x: flat_of(problem).gradient(x))
+    x = np.array([0.0, 3, 1])
+    b = np.array([1, -2, 900])
     np.testing.assert_allclose(gradient(x), b * expit(b * x) + expit(x - b), rtol=1e-14)
     assert gradient.lower(x).compile().as_text().count(" exponential(") == 2

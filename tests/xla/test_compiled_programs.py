@@ -62,10 +62,8 @@ def test_products_are_precise_unless_the_user_chooses(key):
 
 
 def test_a_greedy_step_copies_nothing_large(key):
-    method, problem = (
-        jaxcd.Pairwise(jaxcd.samplers.Greedy()),
-        jaxcd.datasets.random_quadratic(5000, seed=0),
-    )
+    method = jaxcd.Pairwise(jaxcd.samplers.Greedy())
+    problem = jaxcd.datasets.random_quadratic(5000, seed=0)
     steps = jax.jit(
         lambda state: jax.lax.fori_loop(0, 9, lambda _, s: method.step(problem, s), state)
     )

@@ -105,9 +105,8 @@ def _inside(flat: FlatProblem, x0: Array) -> tuple[Array, Array, Array]:
 def advance(flat: FlatProblem, state: Interior) -> Interior:
     elastic, eps = state.pending != Status.SUCCESS, epsilon(state.x)
     step = newton_step(flat, state.iterate, state.first, state.caution, elastic)
-    failed = ~jnp.isfinite(step.decrement + step.direction.price.sum()) | (
-        step.halvings >= MAX_HALVINGS
-    )
+    finite = jnp.isfinite(step.decrement + step.direction.price.sum())
+    failed = ~finite | (step.halvings >= MAX_HALVINGS)
     hessian_work = 1 if flat.separable else flat.shape[1]
     state = state._replace(
         iterate=select(failed, state.iterate, step.reached),
@@ -116,10 +115,9 @@ def advance(flat: FlatProblem, state: Interior) -> Interior:
         repeats=state.repeats + step.halvings + u32(hessian_work),
     )
     x, tol = apart(flat, state.iterate.point)[0], default_tolerance(state.x)
-    unsettled = complementarity(state.iterate.pairs) + step.decrement**2 / (
-        step.sizes.work * x.size
-    )
-    near = (unsettled <= eps**_NEAR_EXPONENT * step.sizes.work * x.size) & ~elastic & ~failed
+    work = step.sizes.work * x.size
+    unsettled = complementarity(state.iterate.pairs) / work + (step.decrement / work) ** 2
+    near = (unsettled <= eps**_NEAR_EXPONENT) & ~elastic & ~failed
     state = control.cond(
         near, lambda: _certified(flat, state, step.sizes), lambda: _uncertified(x, state)
     )
@@ -130,14 +128,12 @@ def advance(flat: FlatProblem, state: Interior) -> Interior:
         state.idle >= _MOST_ELASTIC_STEPS,
         (state.idle >= _PATIENCE) | (state.steps >= _MOST_STEPS),
     )
-    far = (
-        jnp.abs(step.direction.point[: x.size] / flat.constraint.units.ravel()).max()
-        > _LONG_MOVE * state.first.x
+    move = apart(flat, step.direction.point)[0] / flat.constraint.units
+    far = jnp.abs(move).max() > _LONG_MOVE * state.first.x
+    odd = (step.length < _SHORT_STEP) | far | (state.idle > 0)
+    suspect = ((odd & (state.steps > _OPENING_STEPS)) | worn_out) & ~(
+        state.certificate.residual <= tol
     )
-    suspect = ((step.length < _SHORT_STEP) | far | (state.idle > 0)) & (
-        state.steps > _OPENING_STEPS
-    )
-    suspect = (suspect | worn_out) & ~(state.certificate.residual <= tol)
     state = state._replace(status=jnp.where(worn_out, jnp.int32(Status.STALLED), state.status))
     return control.cond(suspect, lambda: _examined(flat, state, step), lambda: state)
 
@@ -176,10 +172,8 @@ def _certified(flat: FlatProblem, state: Interior, sizes: Sizes) -> Interior:
     gradient = flat.gradient(x)
     gentle = jnp.abs(flat.gradient(placed) - gradient) <= (jnp.abs(gradient) + slope) / 2
     placed = jnp.where(gentle, placed, x)
-    found, best = (
-        certify_at_prices(flat, placed, state.iterate.price, state.first),
-        state.certificate,
-    )
+    found = certify_at_prices(flat, placed, state.iterate.price, state.first)
+    best = state.certificate
     x, certificate = select(found.residual < best.residual, (placed, found), (state.x, best))
     idle = jnp.where(found.residual < _PROGRESS * best.residual, 0, state.idle + 1)
     return state._replace(x=x, certificate=certificate, idle=idle)
@@ -200,7 +194,7 @@ def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
 
     moves = jnp.stack([apart(flat, step.direction.point)[0], x])
     ray = jax.vmap(prove_ray, (None, None, 0))(flat, x, moves).any()
-    pending, fine = jnp.where(ray, jnp.int32(Status.UNBOUNDED), state.status), state.pending
+    pending = jnp.where(ray, jnp.int32(Status.UNBOUNDED), state.status)
     point, _, inset = _inside(flat, jnp.zeros_like(x))
     pairs = Barriers.of(without_penalty_if(flat, ~elastic)).centered(point, inset, state.first.work)
     afresh = state._replace(
@@ -208,7 +202,7 @@ def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
         caution=_first_caution(x),
         idle=jnp.zeros_like(state.idle),
         pending=pending,
-        status=fine,
+        status=jnp.int32(Status.SUCCESS),
     )
     going_on = select(elastic, settled, select(pending != Status.SUCCESS, afresh, state))
     return select(clash.any(), refuted, going_on)

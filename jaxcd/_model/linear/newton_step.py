@@ -97,11 +97,9 @@ def dampings(
     elastic: Array | bool = False,
 ) -> tuple[Array, Array]:
     """ρ for each entry of x, and δ for each row, in their own units."""
-    eps, scale, curvature = (
-        epsilon(x),
-        jnp.abs(x) + sizes.x * rows.units,
-        jnp.abs(diagonal_of(hessian)),
-    )
+    eps = epsilon(x)
+    scale = jnp.abs(x) + sizes.x * rows.units
+    curvature = jnp.abs(diagonal_of(hessian))
     shared = eps**_RHO_EXPONENT * sizes.work / scale**2
     damping = jnp.where(curvature > 0, jnp.minimum(shared, _CURVATURE_SHARE * curvature), shared)
     damping += eps**_RHO_EXPONENT * slope / scale + tiny(x) ** 0.5
@@ -160,13 +158,10 @@ def newton_step(
     bending = long_sum(dx * times_blocks(hessian, dx))
     decrement = bending + long_sum((stiff_x + damping) * dx**2) + (stiff_s * ds**2).sum()
     length, halvings = _shortened(flat, x, dx, gradient, decrement, length, ~elastic)
-    together, shorter = (
-        (halvings > 0) | (bending > _NEARLY_LINEAR * decrement),
-        jnp.minimum(length, dual_length),
-    )
-    length, dual_length = (
-        jnp.where(together | elastic, shorter, own) for own in (length, dual_length)
-    )
+    together = (halvings > 0) | (bending > _NEARLY_LINEAR * decrement)
+    shorter = jnp.minimum(length, dual_length)
+    length = jnp.where(together | elastic, shorter, length)
+    dual_length = jnp.where(together | elastic, shorter, dual_length)
     reached = Iterate(
         jnp.clip(point + length * step.point, barriers.lower, barriers.upper),
         price + dual_length * step.price,
