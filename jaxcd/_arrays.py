@@ -25,6 +25,7 @@ from jaxcd._xla.loops import count_up as count_up
 from jaxcd._xla.native import joined as joined
 from jaxcd._xla.precision import precisely as precisely
 from jaxcd._xla.programs import Program as Program
+from jaxcd._xla.programs import inner_programs as inner_programs
 from jaxcd._xla.programs import primitives as primitives
 from jaxcd._xla.programs import traced as traced
 from jaxcd._xla.rows import Rows as Rows

@@ -27,9 +27,9 @@ class PriceSearch(Method):
 
     For scalar blocks, and goods that do not interact, it keeps the price and every entry in a
     bracket, so it converges for any convex cost: linear, tied, kinked or infinitely steep. Goods
-    that interact, and further constraints, take interior-point Newton steps. Those need costs that
-    are twice differentiable, with any kinks given as a `penalty`. It needs no constants and
-    ignores the key.
+    that interact, and further constraints, take interior-point Newton steps. Where goods
+    interact, costs must be twice differentiable, with any kinks given as a `penalty`. It needs no
+    constants and ignores the key.
     """
 
     def gradients_per_step(self, problem: Problem) -> int:

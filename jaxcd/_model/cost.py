@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from jaxcd._arrays import PyTree, primitives
+from jaxcd._arrays import PyTree, inner_programs, primitives
 from jaxcd._captured import Captured, capture
 
 # With these alone a cost is smooth everywhere, so autodiff is right on a limit too.
@@ -17,6 +17,8 @@ _SMOOTH = frozenset(
     transpose""".split()  # noqa: SIM905
 )
 _BENDING = frozenset("abs clamp cond max min reduce_max reduce_min select_n sign sort sqrt".split())  # noqa: SIM905
+# Smooth functions of the library, which hold such operations only to avoid overflow.
+_KNOWN_SMOOTH = frozenset(("log_sigmoid", "logaddexp", "softplus"))
 _READY_MADE: list[Callable[..., Any]] = []
 
 
@@ -50,8 +52,18 @@ def may_fail_on_limits(cost: Captured) -> bool:
 
 
 def may_have_kinks(cost: Captured) -> bool:
-    used = {equation.primitive.name for equation in primitives(cost.code.program.jaxpr)}
-    return bool(used & _BENDING) and not _is_ready_made(cost.code.function)
+    return _bends(cost.code.program.jaxpr) and not _is_ready_made(cost.code.function)
+
+
+def _bends(jaxpr: Any) -> bool:
+    def name(equation: Any) -> str:
+        return equation.params.get("name") or equation.primitive.name
+
+    own = [equation for equation in jaxpr.eqns if name(equation) not in _KNOWN_SMOOTH]
+    inner = (
+        program for e in own for value in e.params.values() for program in inner_programs(value)
+    )
+    return any(equation.primitive.name in _BENDING for equation in own) or any(map(_bends, inner))
 
 
 def _is_smooth(equation: Any) -> bool:

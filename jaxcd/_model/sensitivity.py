@@ -59,14 +59,14 @@ def differentiable(
     still, x, price = lax.stop_gradient((flat, x, price))
     shift, unit = scales_at(still, x, tol).shift, usable_scale(still.scale(x))
     held = Held.at(still, x, price, shift)
-    free, kinked = held.free, held.free & _is_at_a_kink_of_its_cost(still, x, shift)
+    free, kinked = held.free, held.free & is_at_a_kink_of_its_cost(still, x, shift)
 
     def conditions(point: Point) -> Point:
         x, price = point
         stationary = held.slope(flat, x) - flat.constraint.slopes_at(price)
         if _may_hold_kinks(flat, x):
             # A kink is where the costs of its two sides meet, and it moves with the params.
-            stationary = jnp.where(kinked, _rise_across(flat, x, shift), stationary)
+            stationary = jnp.where(kinked, rise_across(flat, x, shift), stationary)
         return jnp.where(free, stationary, x - held.places(flat)), flat.constraint.excess(x)
 
     def solve_linearized(apply: Callable[[Point], Point], right: Point) -> Point:
@@ -101,7 +101,7 @@ def _may_hold_kinks(flat: FlatProblem, x: Array) -> bool:
     return flat.separable and (x.ndim == 1 or any(family.rough for family in flat.families))
 
 
-def _is_at_a_kink_of_its_cost(flat: FlatProblem, x: Array, shift: Array) -> Array:
+def is_at_a_kink_of_its_cost(flat: FlatProblem, x: Array, shift: Array) -> Array:
     if not _may_hold_kinks(flat, x):
         return jnp.zeros(x.shape, bool)
     left, right = (flat.gradient(flat.limits.clip(x + side * shift)) for side in (-1, 1))
@@ -109,7 +109,7 @@ def _is_at_a_kink_of_its_cost(flat: FlatProblem, x: Array, shift: Array) -> Arra
     return jumps & (ratio(right - left, jnp.abs(left) + jnp.abs(right)) > epsilon(x) ** 0.5)
 
 
-def _rise_across(flat: FlatProblem, x: Array, shift: Array) -> Array:
+def rise_across(flat: FlatProblem, x: Array, shift: Array) -> Array:
     """For each entry, the change in its block's cost from x - shift to x + shift."""
 
     def rise(shift: Array) -> Array:

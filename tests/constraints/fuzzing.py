@@ -17,13 +17,14 @@ from jax.scipy.special import xlogy
 
 import jaxcd
 
-# name: blocks, goods, equalities, inequalities, whether there is a penalty
+# name: blocks, goods, equalities, inequalities, and where any kinks are written
 SHAPES = {
-    "wide": (12, 1, 3, 5, False),
-    "tall": (6, 1, 2, 12, False),
-    "kinked": (10, 1, 2, 4, True),
-    "goods": (5, 3, 3, 4, True),
-    "large": (60, 1, 20, 25, False),
+    "wide": (12, 1, 3, 5, None),
+    "tall": (6, 1, 2, 12, None),
+    "kinked": (10, 1, 2, 4, "penalty"),
+    "bent": (30, 1, 4, 6, "cost"),
+    "goods": (5, 3, 3, 4, "penalty"),
+    "large": (60, 1, 20, 25, None),
 }
 BARELY = 1e-5  # by which some problems are infeasible
 
@@ -79,7 +80,7 @@ def draw(name, seed):
         "shared": shared[:, 0] * (goods > 1),
     }
     knots = np.sort(numbers(*shape, 2))
-    slopes = np.sort(numbers(*shape, 3)) * kinked
+    slopes = np.sort(numbers(*shape, 3)) * bool(kinked)
     spread = rng.choice([0, 1])
     units = [
         10.0 ** (spread * rng.integers(-k, k + 1, size))
@@ -100,6 +101,9 @@ def cost(x, p):
     terms += p["soft"] * jax.nn.softplus(3 * x) + p["growth"] * jnp.exp(
         jnp.where(p["growth"] > 0, x, 0)
     )
+    if "knots" in p:
+        terms += p["slopes"][0] * (x - p["knots"][0])
+        terms += jnp.diff(p["slopes"]) @ jnp.maximum(x - p["knots"], 0)
     return p["f_unit"] * (terms.sum() + (p["shared"] * x.sum() ** 2 if x.size > 1 else 0))
 
 
@@ -112,6 +116,8 @@ def as_problem(name, d):
 
     params = {k: shaped(v) if v.ndim > 1 else v for k, v in d.costs.items()}
     params |= {"x_unit": np.full(blocks, x_unit), "f_unit": np.full(blocks, f_unit)}
+    if kinked == "cost":
+        params |= {"knots": shaped(d.knots, 2), "slopes": shaped(d.slopes, 3)}
     penalty = jaxcd.penalties.piecewise_linear(
         shaped(d.knots * x_unit, 2), shaped(d.slopes * f_unit / x_unit, 3)
     )
@@ -124,7 +130,7 @@ def as_problem(name, d):
             matrix[equalities:], at_least=least[equalities:], at_most=most[equalities:]
         ),
     }
-    family = jaxcd.Blocks(cost, params, **limits, penalty=penalty if kinked else None)
+    family = jaxcd.Blocks(cost, params, **limits, penalty=penalty if kinked == "penalty" else None)
     return jaxcd.Problem(family, constraints=constraints, shape=shape)
 
 

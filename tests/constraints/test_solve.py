@@ -115,6 +115,26 @@ def test_derivatives_with_respect_to_matrix_bounds_and_params():
     chex.assert_trees_all_close(both_modes(found)(*args), both_modes(exact)(*args), atol=1e-7)
 
 
+@pytest.mark.slow
+def test_kinks_written_in_the_costs_are_found_and_move_with_the_params():
+    rng = np.random.default_rng(0)
+    matrix, (a, center) = rng.normal(size=(3, 500)), rng.uniform(0.5, 2, (2, 500))
+    rows = {"rows": Constraint(matrix, 100)}
+
+    def found(center):
+        blocks = Blocks(lambda x, p: p[0] * x**2 + 2 * jnp.abs(x - p[1]), (a, center))
+        return (x := solve(Problem(blocks, constraints=rows)).x) @ a, x
+
+    def declared(center):
+        blocks = costs.quadratic(2 * a, penalty=jaxcd.penalties.l1(2, center))
+        return (x := solve(Problem(blocks, constraints=rows)).x) @ a, x
+
+    (slopes, x), expected = (jax.jit(jax.grad(f, has_aux=True))(center) for f in (found, declared))
+    assert (expected[1] == center).sum() > 50
+    np.testing.assert_allclose(x, expected[1], atol=1e-9)
+    np.testing.assert_allclose(slopes, expected[0], atol=1e-6)
+
+
 def grid(side):
     nodes = np.arange(side**2).reshape(side, side)
     return np.concatenate([np.stack([n[:-1], n[1:]], -1).reshape(-1, 2) for n in (nodes, nodes.T)])
@@ -196,7 +216,7 @@ def test_other_methods_are_certified_too(method, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name, single", [("tall", False), ("goods", False), ("wide", True)])
+@pytest.mark.parametrize("name, single", [("tall", False), ("goods", False), ("bent", True)])
 def test_no_false_success_against_cvxpy(name, single, request):
     if single:
         request.getfixturevalue("x64_off")

@@ -9,13 +9,12 @@ The arrays of a term have a leading axis of 2, for its two sides.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import long_max, long_sum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.penalty import Kinks
+from jaxcd._model.linear.found_kinks import FoundKinks
 
 
 class Pairs(NamedTuple):
@@ -60,22 +59,29 @@ class KinkBarrier(NamedTuple):
     The last axis lists the knots.
     """
 
-    kinks: Kinks
+    knots: Array
+    jumps: Array
+    first_slope: Array  # before all the knots
     used: Array
 
     def centered(self, x: Array, barrier: Array) -> Pairs:
         """The pairs with both products equal to the barrier, from a quadratic equation."""
-        beyond, unit = x[:, None] - self.kinks.knots, barrier / self._or_one(self.kinks.jumps)
+        beyond, unit = x[:, None] - self.knots, barrier / self._or_one(self.jumps)
         smaller = unit * (1 + unit / (jnp.hypot(beyond / 2, unit) + jnp.abs(beyond) / 2))
         slack = self._or_one(smaller + jnp.maximum(jnp.stack([beyond, -beyond]), 0))
         return Pairs(slack, jnp.where(self.used, barrier / slack, 0))
+
+    def nearest_knot(self, x: Array) -> Array:
+        """Or infinity."""
+        knots = jnp.where(self.used, self.knots, jnp.inf)
+        return jnp.take_along_axis(knots, jnp.abs(knots - x[:, None]).argmin(-1)[:, None], -1)[:, 0]
 
     def stiffness(self, pairs: Pairs) -> Array:
         return self._rate(pairs).sum(-1)
 
     def force(self, pairs: Pairs, target: Array) -> Array:
         share = pairs.multiplier[1] - self._lag(pairs, target) * self._rate(pairs)
-        return self.kinks.slopes[:, 0] + share.sum(-1)
+        return self.first_slope + share.sum(-1)
 
     def change(self, pairs: Pairs, target: Array, move: Array) -> Pairs:
         share = (move[:, None] - self._lag(pairs, target)) * self._rate(pairs)
@@ -113,16 +119,22 @@ class Barriers(NamedTuple):
     entries: int
 
     @classmethod
-    def of(cls, flat: FlatProblem) -> "Barriers":
+    def of(cls, flat: FlatProblem, found: FoundKinks | None, wanted: Any = True) -> "Barriers":
+        """The kinks that were `found` come last. All are left out unless they are `wanted`."""
         ends = zip(flat.limits.box, flat.constraint.bounds, strict=True)
         lower, upper = (jnp.concatenate([limit.ravel(), bound]) for limit, bound in ends)
         limits = LimitBarrier(jnp.isfinite(jnp.stack([lower, upper])) & (lower < upper))
         entries = flat.constraint.matrix.shape[1]
-        if flat.kinks is None:
+        if not (parts := [(k.knots, k.jumps) for k in (flat.kinks, found) if k is not None]):
             return cls(lower, upper, (limits,), entries)
-        kinks = jax.tree.map(lambda array: array.reshape(entries, -1), flat.kinks)
-        used = (kinks.jumps > 0) & (lower < upper)[:entries, None]
-        return cls(lower, upper, (limits, KinkBarrier(kinks, used)), entries)
+        knots, jumps = (
+            jnp.concatenate(a, -1).reshape(entries, -1) for a in zip(*parts, strict=True)
+        )
+        first = (
+            jnp.zeros_like(knots[:, 0]) if flat.kinks is None else flat.kinks.slopes[..., 0].ravel()
+        )
+        used = (jumps > 0) & (lower < upper)[:entries, None] & wanted
+        return cls(lower, upper, (limits, KinkBarrier(knots, jumps, first * wanted, used)), entries)
 
     @property
     def num_pairs(self) -> Array:

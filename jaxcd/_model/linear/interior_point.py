@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, huge, select, u32, usable_scale
+from jaxcd._arrays import anywhere, control, epsilon, huge, select, u32, usable_scale
 from jaxcd._model.certificate import Certificate
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.barriers import Barriers, complementarity
 from jaxcd._model.linear.certificate import Sizes, certify_at_prices
+from jaxcd._model.linear.found_kinks import FoundKinks
 from jaxcd._model.linear.newton_step import (
     MAX_HALVINGS,
     Caution,
@@ -24,7 +25,6 @@ from jaxcd._model.linear.newton_step import (
     Step,
     apart,
     newton_step,
-    without_penalty_if,
 )
 from jaxcd._model.linear.proofs import as_weights, prove_clash, prove_ray
 from jaxcd._model.scales import default_tolerance
@@ -51,6 +51,7 @@ class Interior(NamedTuple):
     x: Array  # the best point that has been certified, or else the latest
     certificate: Certificate
     iterate: Iterate
+    found: FoundKinks | None
     first: Sizes
     caution: Caution
     idle: Array  # steps since the best point, or since the elastic steps began
@@ -71,11 +72,12 @@ def begin(flat: FlatProblem, x0: Array) -> Interior:
     barrier = usable_scale((slope * apart(flat, inset)[0]).mean())
     size = (jnp.abs(x) / units).mean() + margin
     price, zero = jnp.zeros_like(flat.constraint.lower), jnp.asarray(0, u32)
-    fine = jnp.asarray(Status.SUCCESS, jnp.int32)
+    fine, found = jnp.asarray(Status.SUCCESS, jnp.int32), FoundKinks.none_yet(flat)
     return Interior(
         x=x,
         certificate=Certificate.of_nothing(x, price),
-        iterate=Iterate(point, price, Barriers.of(flat).centered(point, inset, barrier)),
+        iterate=Iterate(point, price, Barriers.of(flat, found).centered(point, inset, barrier)),
+        found=found,
         first=Sizes(size, barrier * (size / margin)),
         caution=_first_caution(x),
         idle=zero,
@@ -88,7 +90,7 @@ def begin(flat: FlatProblem, x0: Array) -> Interior:
 
 def _inside(flat: FlatProblem, x0: Array) -> tuple[Array, Array, Array]:
     """A v near x0, the margin of its entries, and how far each part of it is kept from a limit."""
-    rows, barriers, x = flat.constraint, Barriers.of(flat), flat.limits.clip(x0)
+    rows, barriers, x = flat.constraint, Barriers.of(flat, None), flat.limits.clip(x0)
     margin = (
         _COLD_MARGIN * (jnp.abs(rows.excess(x)) / rows.lengths).max()
         + _WARM_MARGIN * (jnp.abs(x) / rows.units).mean()
@@ -104,9 +106,10 @@ def _inside(flat: FlatProblem, x0: Array) -> tuple[Array, Array, Array]:
 @jax.jit  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, state: Interior) -> Interior:
     elastic, eps = state.pending != Status.SUCCESS, epsilon(state.x)
-    step = newton_step(flat, state.iterate, state.first, state.caution, elastic)
+    step = newton_step(flat, state.iterate, state.found, state.first, state.caution, elastic)
     finite = jnp.isfinite(step.decrement + step.direction.price.sum())
     failed = ~finite | (step.halvings >= MAX_HALVINGS)
+    before = apart(flat, state.iterate.point)[0]
     hessian_work = 1 if flat.separable else flat.shape[1]
     state = state._replace(
         iterate=select(failed, state.iterate, step.reached),
@@ -114,6 +117,7 @@ def advance(flat: FlatProblem, state: Interior) -> Interior:
         steps=state.steps + 1,
         repeats=state.repeats + step.halvings + u32(hessian_work),
     )
+    state = _with_new_kinks(flat, state, before, step, ~elastic & ~failed)
     x, tol = apart(flat, state.iterate.point)[0], default_tolerance(state.x)
     work = step.sizes.work * x.size
     unsettled = complementarity(state.iterate.pairs) / work + (step.decrement / work) ** 2
@@ -136,6 +140,26 @@ def advance(flat: FlatProblem, state: Interior) -> Interior:
     )
     state = state._replace(status=jnp.where(worn_out, jnp.int32(Status.STALLED), state.status))
     return control.cond(suspect, lambda: _examined(flat, state, step), lambda: state)
+
+
+def _with_new_kinks(
+    flat: FlatProblem, state: Interior, before: Array, step: Step, wanted: Array
+) -> Interior:
+    """Those that the step crossed or stopped short of. Their pairs start at the present barrier."""
+    if state.found is None:
+        return state
+    typical, (point, _, pairs) = step.sizes.x * flat.constraint.units, state.iterate
+    found, new, work = state.found.with_those_between(flat, before, step.farthest, typical, wanted)
+    barriers = Barriers.of(flat, found)
+    barrier = (complementarity(pairs) + step.decrement) / barriers.num_pairs
+    fresh, new = (
+        barriers.terms[1].centered(point[: before.size], barrier),
+        new.reshape(before.size, -1),
+    )
+    new = jnp.pad(new, ((0, 0), (fresh.slack.shape[-1] - new.shape[-1], 0)))
+    iterate = state.iterate._replace(pairs=(pairs[0], select(new, fresh, pairs[1])))
+    idle = jnp.where(anywhere(new), 0, state.idle)
+    return state._replace(iterate=iterate, found=found, idle=idle, repeats=state.repeats + work)
 
 
 def _first_caution(x: Array) -> Caution:
@@ -161,21 +185,24 @@ def _certified(flat: FlatProblem, state: Interior, sizes: Sizes) -> Interior:
     size = sizes.x * flat.constraint.units
     near, slope = epsilon(x) ** _ACTIVE_EXPONENT * size, sizes.work / size
     slack, multiplier = (a[:, : x.size].reshape(2, *x.shape) for a in state.iterate.pairs[0])
-    reached, placed = (slack <= near) & (slack / size <= multiplier / slope), x
-    if flat.kinks is not None:
-        bend = flat.limits.clip(flat.kinks.nearest_bend(x))
-        placed = jnp.where(
-            jnp.abs(bend - x) <= near + default_tolerance(x) / 2 * jnp.abs(x), bend, x
-        )
-    placed = jnp.where(reached[0], lower, jnp.where(reached[1], upper, placed))
+    reached = (slack <= near) & (slack / size <= multiplier / slope)
+    on_limits, gradient = (
+        jnp.where(reached[0], lower, jnp.where(reached[1], upper, x)),
+        flat.gradient(x),
+    )
     # Not onto a limit from which the cost falls steeply, as x log x does.
-    gradient = flat.gradient(x)
-    gentle = jnp.abs(flat.gradient(placed) - gradient) <= (jnp.abs(gradient) + slope) / 2
-    placed = jnp.where(gentle, placed, x)
-    found = certify_at_prices(flat, placed, state.iterate.price, state.first)
+    gentle = jnp.abs(flat.gradient(on_limits) - gradient) <= (jnp.abs(gradient) + slope) / 2
+    placed = x
+    for kinks in Barriers.of(flat, state.found).terms[1:]:
+        knot = flat.limits.clip(kinks.nearest_knot(x.ravel()).reshape(x.shape))
+        placed = jnp.where(
+            jnp.abs(knot - x) <= near + default_tolerance(x) / 2 * jnp.abs(x), knot, x
+        )
+    placed = jnp.where((reached[0] | reached[1]) & gentle, on_limits, placed)
+    latest = certify_at_prices(flat, placed, state.iterate.price, state.first)
     best = state.certificate
-    x, certificate = select(found.residual < best.residual, (placed, found), (state.x, best))
-    idle = jnp.where(found.residual < _PROGRESS * best.residual, 0, state.idle + 1)
+    x, certificate = select(latest.residual < best.residual, (placed, latest), (state.x, best))
+    idle = jnp.where(latest.residual < _PROGRESS * best.residual, 0, state.idle + 1)
     return state._replace(x=x, certificate=certificate, idle=idle)
 
 
@@ -196,7 +223,7 @@ def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
     ray = jax.vmap(prove_ray, (None, None, 0))(flat, x, moves).any()
     pending = jnp.where(ray, jnp.int32(Status.UNBOUNDED), state.status)
     point, _, inset = _inside(flat, jnp.zeros_like(x))
-    pairs = Barriers.of(without_penalty_if(flat, ~elastic)).centered(point, inset, state.first.work)
+    pairs = Barriers.of(flat, state.found, False).centered(point, inset, state.first.work)
     afresh = state._replace(
         iterate=Iterate(point, jnp.zeros_like(price), pairs),
         caution=_first_caution(x),

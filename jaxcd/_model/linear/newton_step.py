@@ -22,7 +22,7 @@ An *elastic* step ignores the costs, and minimizes ½ ‖A x - s‖² / δ for a
 always has a minimizer, and its y is 0 or else proves that the rows clash.
 """
 
-import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from jaxcd._arrays import control, epsilon, long_sum, ratio, tiny, u32
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.barriers import AllPairs, Barriers, complementarity, longest_steps, moved
 from jaxcd._model.linear.certificate import Sizes
+from jaxcd._model.linear.found_kinks import FoundKinks
 from jaxcd._model.linear.rows import LinearRows
 from jaxcd._model.linear.system import eliminates_prices, row_solver
 from jaxcd._model.newton import diagonal_of, times_blocks
@@ -61,6 +62,7 @@ class Iterate(NamedTuple):
 class Step(NamedTuple):
     reached: Iterate
     direction: Iterate
+    farthest: Array  # x, had the step not been shortened
     sizes: Sizes
     decrement: Array  # Newton's, squared
     length: Array  # the shorter of the two
@@ -79,13 +81,6 @@ def apart(flat: FlatProblem, v: Array) -> tuple[Array, Array]:
     """x and s."""
     entries = flat.constraint.matrix.shape[1]
     return v[:entries].reshape(flat.shape), v[entries:]
-
-
-def without_penalty_if(flat: FlatProblem, elastic: Array) -> FlatProblem:
-    if flat.kinks is None:
-        return flat
-    kinks = dataclasses.replace(flat.kinks, slopes=jnp.where(elastic, 0, flat.kinks.slopes))
-    return dataclasses.replace(flat, kinks=kinks)
 
 
 def dampings(
@@ -111,14 +106,21 @@ def dampings(
 
 
 def newton_step(
-    flat: FlatProblem, now: Iterate, first: Sizes, caution: Caution, elastic: Array
+    flat: FlatProblem,
+    now: Iterate,
+    found: FoundKinks | None,
+    first: Sizes,
+    caution: Caution,
+    elastic: Array,
 ) -> Step:
     """`first` are the sizes at the start."""
-    flat = without_penalty_if(flat, elastic)
-    rows, barriers, (point, price, pairs) = flat.constraint, Barriers.of(flat), now
+    rows, barriers, (point, price, pairs) = flat.constraint, Barriers.of(flat, found, ~elastic), now
     (x, s), free, eps = apart(flat, point), barriers.lower < barriers.upper, epsilon(point)
-    (free_x, free_s), slopes, hessian = apart(flat, free), rows.slopes_at(price), flat.curvature(x)
-    gradient = jnp.where(free_x & ~elastic, flat.gradient(x), 0)
+    (free_x, free_s), slopes = apart(flat, free), rows.slopes_at(price)
+    gradient, hessian = (
+        (flat.gradient(x), flat.curvature(x)) if found is None else found.slopes(flat, x)
+    )
+    gradient = jnp.where(free_x & ~elastic, gradient, 0)
     hessian = jnp.where((free_x if hessian.ndim < 3 else True) & ~elastic, hessian, 0)
     pull = jnp.concatenate([(slopes - gradient).ravel(), -price])
 
@@ -157,7 +159,13 @@ def newton_step(
     dx, ds = apart(flat, step.point)
     bending = long_sum(dx * times_blocks(hessian, dx))
     decrement = bending + long_sum((stiff_x + damping) * dx**2) + (stiff_s * ds**2).sum()
-    length, halvings = _shortened(flat, x, dx, gradient, decrement, length, ~elastic)
+    farthest = flat.limits.clip(x + length * dx)
+
+    def costs(x: Array) -> Array:
+        x = flat.limits.clip(x)
+        return flat.costs(x) if found is None else found.costs(flat, x)
+
+    length, halvings = _shortened(costs, x, dx, gradient, decrement, length, ~elastic)
     together = (halvings > 0) | (bending > _NEARLY_LINEAR * decrement)
     shorter = jnp.minimum(length, dual_length)
     length = jnp.where(together | elastic, shorter, length)
@@ -169,11 +177,11 @@ def newton_step(
     )
     missed = jnp.abs(rows.of(dx) - ds + delta * step.price - shortfall) / rows.lengths
     error = missed.max() / ((jnp.abs(shortfall) / rows.lengths).max() + _ROUNDING**2 * eps * size)
-    return Step(reached, step, sizes, decrement, shorter, halvings, error)
+    return Step(reached, step, farthest, sizes, decrement, shorter, halvings, error)
 
 
 def _shortened(
-    flat: FlatProblem,
+    costs_at: Callable[[Array], Array],
     x: Array,
     dx: Array,
     gradient: Array,
@@ -182,12 +190,12 @@ def _shortened(
     wanted: Array,
 ) -> tuple[Array, Array]:
     """Armijo's rule on the Lagrangian, whose slope along the step is minus the decrement."""
-    costs, slope = flat.costs(x), long_sum(gradient * dx)
+    costs, slope = costs_at(x), long_sum(gradient * dx)
     size = jnp.abs(costs).sum() + long_sum(jnp.abs(gradient) * (jnp.abs(x) + jnp.abs(dx)))
 
     def too_long(search: tuple[Array, Array]) -> Array:
         length, halvings = search
-        rise = long_sum(flat.costs(flat.limits.clip(x + length * dx)) - costs) - length * slope
+        rise = long_sum(costs_at(x + length * dx) - costs) - length * slope
         allowed = _ROUNDING * epsilon(x) * size + (1 - _ARMIJO) * length * decrement
         return wanted & ~(rise <= allowed) & (halvings < MAX_HALVINGS)
 

@@ -8,11 +8,12 @@ from jax import Array, lax
 from jaxcd._arrays import control, epsilon, usable_scale
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.certificate import Sizes, scale_within_rows
+from jaxcd._model.linear.found_kinks import FoundKinks
 from jaxcd._model.linear.newton_step import apart, dampings
 from jaxcd._model.linear.system import row_solver
 from jaxcd._model.margins import Margins, margins_at
 from jaxcd._model.scales import default_tolerance
-from jaxcd._model.sensitivity import Held, Point
+from jaxcd._model.sensitivity import Held, Point, is_at_a_kink_of_its_cost, rise_across
 
 _DAMPING_EXPONENT = 0.15  # ρ is ε to minus this times a step's, since it cannot adapt here
 _REFINEMENTS = 8  # each removes most of what the damping has left
@@ -26,13 +27,23 @@ def differentiable_within_rows(
     still, x, price = lax.stop_gradient((flat, x, price))
     rows, shift = flat.constraint, default_tolerance(x) * scale_within_rows(still, x, 0)
     held = Held.at(still, x, price, shift)
-    free, binding = held.free, (price != 0) | (still.constraint.lower == still.constraint.upper)
+    places, kinked = held.places(flat), jnp.zeros(x.shape, bool)
+    if FoundKinks.none_yet(flat) is not None:
+        # As a kink of a cost moves, the cost's rise across it changes by the jump times that move.
+        kinked = held.free & is_at_a_kink_of_its_cost(still, x, shift)
+        jump = jnp.where(kinked, still.gradient(x + shift) - still.gradient(x - shift), 1)
+        rise = jnp.where(kinked, rise_across(flat, x, jnp.where(kinked, shift, 0)), 0)
+        places -= (rise - lax.stop_gradient(rise)) / jump
+    free, binding = (
+        held.free & ~kinked,
+        (price != 0) | (still.constraint.lower == still.constraint.upper),
+    )
     # Of two equal bounds, the one that the price belongs to has the derivative.
     bound = jnp.where(binding, jnp.where(price > 0, rows.lower, rows.upper), 0)
 
     def placed(v: Array) -> Point:
         x, price = apart(flat, v)
-        return jnp.where(free, x, held.places(flat)), jnp.where(binding, price, 0)
+        return jnp.where(free, x, places), jnp.where(binding, price, 0)
 
     def conditions(v: Array) -> Array:
         x, price = placed(v)

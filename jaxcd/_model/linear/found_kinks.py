@@ -1,0 +1,98 @@
+"""Kinks that are written in a cost, found as the steps cross them.
+
+Where an entry's gradient has changed by more than its curvature explains, bisection closes in on
+the jump. From then on the jump is taken out of the cost and treated as a penalty's is. That
+changes nothing in f, so a kink may also be forgotten again. It needs goods that do not interact.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import anywhere, block_sum, control, epsilon, select, u32
+from jaxcd._model.cost import may_have_kinks
+from jaxcd._model.flat import FlatProblem
+
+_KEPT = 3  # for each entry: the one that it ends on, and a neighbour on either side
+_WIDTH = 4  # in units of ε times an entry's scale: nearer to a knot, either slope may be returned
+_UNEXPLAINED = 0.25  # the share of a gradient's change that starts a search
+_SHARP = 100  # a jump is this many times what the curvature gives across the width
+_MAX_HALVINGS = 100  # enough for a move of 1/ε scales
+
+
+class _Reading(NamedTuple):
+    x: Array
+    gradient: Array
+    curvature: Array
+
+
+class FoundKinks(NamedTuple):
+    """The last axis lists an entry's kinks. A place that is not in use has a jump of 0."""
+
+    knots: Array
+    jumps: Array
+    widths: Array
+
+    @classmethod
+    def none_yet(cls, flat: FlatProblem) -> "FoundKinks | None":
+        """None if there can be none, or they could not be used."""
+        if not flat.separable or not any(may_have_kinks(f.function) for f in flat.families):
+            return None
+        return cls(*[jnp.zeros((*flat.shape, _KEPT), flat.dtype)] * 3)
+
+    def costs(self, flat: FlatProblem, x: Array) -> Array:
+        """Without these kinks."""
+        hinges = self.jumps * jnp.maximum(x[..., None] - self.knots, 0)
+        return flat.costs(x) - block_sum(hinges.sum(-1))
+
+    def slopes(self, flat: FlatProblem, x: Array) -> tuple[Array, Array]:
+        """The gradient without these kinks, and the curvature."""
+        close = (jnp.abs(x[..., None] - self.knots) < self.widths) & (self.jumps > 0)
+        beside = jnp.where(close, self.knots - self.widths, jnp.inf).min(-1)
+        x = jnp.where(close.any(-1), flat.limits.clip(beside), x)
+        gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))
+        return gradient - jnp.where(x[..., None] > self.knots, self.jumps, 0).sum(-1), curvature
+
+    def with_those_between(
+        self, flat: FlatProblem, x: Array, y: Array, typical: Array, wanted: Array
+    ) -> tuple["FoundKinks", Array, Array]:
+        """At most one more for each entry; which places are new; and the gradients that it took."""
+
+        def read(x: Array) -> _Reading:
+            return _Reading(x, *self.slopes(flat, x))
+
+        def width_at(x: Array) -> Array:
+            return _WIDTH * epsilon(x) * (jnp.abs(x) + typical)
+
+        def is_open(low: _Reading, high: _Reading) -> Array:
+            jump, size = _unexplained(low, high), jnp.abs(low.gradient) + jnp.abs(high.gradient)
+            return (jump > epsilon(x) ** 0.75 * size) & (high.x - low.x > width_at(low.x) / 2)
+
+        def halve(search: tuple[_Reading, _Reading, Array]) -> tuple[_Reading, _Reading, Array]:
+            low, high, halvings = search
+            middle = read(low.x / 2 + high.x / 2)
+            below = _unexplained(low, middle) > _unexplained(middle, high)
+            return select(below, low, middle), select(below, middle, high), halvings + 1
+
+        low, high = read(jnp.minimum(x, y)), read(jnp.maximum(x, y))
+        suspect = wanted & (_unexplained(low, high) > _UNEXPLAINED * (high.gradient - low.gradient))
+        low, high, halvings = control.while_loop(
+            lambda now: anywhere(suspect & is_open(now[0], now[1])) & (now[2] < _MAX_HALVINGS),
+            halve,
+            (low, high, jnp.asarray(0, u32)),
+        )
+        knot, width = low.x, width_at(low.x)
+        low, high = read(flat.limits.clip(knot - width)), read(flat.limits.clip(knot + width))
+        jump, size = high.gradient - low.gradient, jnp.abs(low.gradient) + jnp.abs(high.gradient)
+        real = jump > _SHARP * (width * (low.curvature + high.curvature) + epsilon(x) * size)
+        real &= suspect & (flat.limits.room(knot) > width) & jnp.isfinite(jump)
+        distance = jnp.where(self.jumps > 0, jnp.abs(self.knots - knot[..., None]), jnp.inf)
+        new = real[..., None] & (jnp.arange(_KEPT) == distance.argmax(-1)[..., None])
+        found = FoundKinks(knot[..., None], jump[..., None], width[..., None])
+        return select(new, found, self), new, halvings + 4
+
+
+def _unexplained(low: _Reading, high: _Reading) -> Array:
+    """The rise in the gradient, less the trapezoid rule's integral of the curvature."""
+    return high.gradient - low.gradient - (high.x - low.x) * (low.curvature + high.curvature) / 2
