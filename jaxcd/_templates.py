@@ -75,7 +75,8 @@ class _Part(NamedTuple):
 
 def _may_differ(constant: Any) -> bool:
     """Whole numbers in the code may be indices or sizes, and so are part of the template."""
-    return not isinstance(constant, Literal) or jnp.issubdtype(constant.aval.dtype, jnp.floating)
+    dtype = constant.aval.dtype
+    return not isinstance(constant, Literal) or jnp.issubdtype(dtype, jnp.floating)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -152,10 +152,11 @@ def search(
         own = only(stepper.position(state))
         infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
     reported = jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status)
+    on_a_ray = _is_far_out(x) | (flat.has_rows and last.status == Status.UNBOUNDED)
     evidence = Evidence(
         given=given,
         reported=reported,
-        not_convex=is_visibly_nonconvex(flat, jnp.where(_is_far_out(x), start, x)),
+        not_convex=is_visibly_nonconvex(flat, jnp.where(on_a_ray, start, x)),
         rose=rose,
         non_finite=~jnp.isfinite(value) | jnp.isnan(residual),
         infeasible=infeasible,

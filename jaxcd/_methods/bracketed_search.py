@@ -17,7 +17,7 @@ cannot: blocks with linear costs that are tied at the optimal price share what i
 Goods that do not interact are searched side by side, each with its own price and brackets.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -129,6 +129,8 @@ def _model_step(
     y, price = minimize_model(Model(base, gradient, curvature), constraint, limits, flat.kinks)
     # The blocks that may move can be too few to meet the total. Then all of them share the rest.
     short = jnp.abs(constraint.excess(y)) > _TOTAL_ROUNDING * epsilon(y) * constraint.volume(y)
-    return control.cond(
-        short.any(), lambda: jnp.where(short, constraint.fill(y, least, most), y), lambda: y
-    ), price
+
+    def filled(constraint: Any, y: Array, least: Array, most: Array) -> Array:
+        return jnp.where(short, constraint.fill(y, least, most), y)
+
+    return control.cond(short.any(), filled, lambda _, y, *__: y, constraint, y, least, most), price

@@ -53,7 +53,7 @@ def check_start(flat: FlatProblem, x0: Array) -> None:
         rows = flat.constraint
         excess = np.abs(rows.excess(x0)) / rows.volume(x0)
         worst = np.arange(len(excess)) == np.nanargmax(excess)
-        cause = f"it misses {name_rows(*rows.split_prices(1.0 * worst))[0]}"
+        cause = f"it misses {name_rows(*rows.split_prices(worst.astype(flat.dtype)))[0]}"
     else:
         (lower, upper), reached = flat.constraint.bounds, flat.constraint.of(x0)
         wanted = f"total is {lower}" if flat.has_fixed_total else f"must be in [{lower}, {upper}]"

@@ -26,7 +26,8 @@ def families_from(given: list[Blocks], x: jax.ShapeDtypeStruct) -> tuple[Family,
         count = sum(member.count for member in members)
         families.append(family_of(params, cost_of(members[0]), (range(start, start + count),)))
         start += count
-    if len(families) <= FEW_FAMILIES:
+    # In a `shard_map` a value's type holds its mesh axes, and a template could not change those.
+    if len(families) <= FEW_FAMILIES or jax.sharding.get_abstract_mesh().manual_axes:
         return tuple(families)
     by_form: dict[Any, list[Family]] = {}
     for number, family in enumerate(families):

@@ -45,4 +45,5 @@ def and_its_slack(flat: FlatProblem, x: Array) -> Array:
 
 
 def _appended(rows: Array, last: Any = 0) -> Array:
-    return jnp.concatenate([rows, jnp.full((1, *rows.shape[1:]), last, rows.dtype)])
+    row = jnp.broadcast_to(jnp.asarray(last, rows.dtype), (1, *rows.shape[1:]))
+    return jnp.concatenate([rows, row])

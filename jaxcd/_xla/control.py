@@ -26,7 +26,7 @@ def scan(
 
 
 def cond(condition: Any, yes: Callable[..., T], no: Callable[..., T], *args: Any) -> T:
-    return lax.cond(condition, _to_varying(yes), _to_varying(no), *args)
+    return lax.cond(condition, _to_varying(yes), _to_varying(no), *varying(args))
 
 
 def switch(number: Any, branches: Sequence[Callable[[], T]]) -> T:

@@ -67,6 +67,18 @@ def test_shard_map_takes_derivatives_and_inputs_that_do_not_vary():
     assert shared == pytest.approx(PRICES[0])
 
 
+@pytest.mark.slow
+def test_shard_map_takes_a_range_and_many_costs():
+    def capped(caps):
+        costs = [lambda x, a=a: a * x**2 / 2 for a in range(1, 7)]
+        return jaxcd.solve(jaxcd.Problem(costs, at_most=caps[0])).price[None]
+
+    mesh = jax.make_mesh((3,), ("batch",))
+    caps = jax.device_put(np.array([-4.9, 0.5, -2.45]), NamedSharding(mesh, SPLIT))
+    prices = jax.jit(jax.shard_map(capped, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))(caps)
+    np.testing.assert_allclose(prices, [-2, 0, -1])
+
+
 def test_float64_on_a_tpu_is_refused(monkeypatch):
     tpu = Placement(None, types.SimpleNamespace(platform="tpu"))
     monkeypatch.setattr(Placement, "beside", lambda _: tpu)

@@ -18,7 +18,8 @@ _KEPT = 3  # for each entry: the one that it ends on, and a neighbour on either 
 _WIDTH = 4  # in units of ε times an entry's scale: nearer to a knot, either slope may be returned
 _UNEXPLAINED = 0.25  # the share of a gradient's change that starts a search
 _SHARP = 100  # a jump is this many times what the curvature gives across the width
-_MAX_HALVINGS = 100  # enough for a move of 1/ε scales
+_SHRINKING = 1024  # x may yet get this much smaller, and a knot near 0 must still be accurate
+_MAX_HALVINGS = 120  # enough for a move of 1/ε scales
 
 
 class _Reading(NamedTuple):
@@ -67,7 +68,8 @@ class FoundKinks(NamedTuple):
 
         def is_open(low: _Reading, high: _Reading) -> Array:
             jump, size = _unexplained(low, high), jnp.abs(low.gradient) + jnp.abs(high.gradient)
-            return (jump > epsilon(x) ** 0.75 * size) & (high.x - low.x > width_at(low.x) / 2)
+            finest = epsilon(x) * (jnp.abs(low.x) + typical / _SHRINKING)
+            return (jump > epsilon(x) ** 0.75 * size) & (high.x - low.x > finest)
 
         def halve(search: tuple[_Reading, _Reading, Array]) -> tuple[_Reading, _Reading, Array]:
             low, high, halvings = search

@@ -151,7 +151,9 @@ def _with_new_kinks(
     typical, (point, _, pairs) = step.sizes.x * flat.constraint.units, state.iterate
     found, new, work = state.found.with_those_between(flat, before, step.farthest, typical, wanted)
     barriers = Barriers.of(flat, found)
-    barrier = (complementarity(pairs) + step.decrement) / barriers.num_pairs
+    barrier = (
+        complementarity(pairs) + jnp.minimum(step.decrement, step.sizes.work)
+    ) / barriers.num_pairs
     fresh, new = (
         barriers.terms[1].centered(point[: before.size], barrier),
         new.reshape(before.size, -1),
