@@ -26,9 +26,10 @@ _MAX_GROWTH = 32
 _SHARED_CALL_WORK = 2**24
 # A call's results stay in cache, and cost little to clear when it has few groups to do.
 _TILE_BYTES, _TILE_GROUPS = 2**20, 1024
-# On a CPU a program has room for 256, 1,024, 4,096, ... stops, so that other steps seldom need a
-# new one. The default recording has at most 200. Room is not added beyond this many bytes.
-_LEAST_ROOM, _ROOM_GROWTH, _MOST_ROOM_BYTES = 256, 4, 2**23
+# On a CPU a program has room for this many stops, or bytes of them, whatever the steps. The default
+# recording has at most 200. More stops take several calls a group, unless those would be so many
+# that it is quicker to compile a program with four times the room.
+_USUAL_ROOM, _ROOM_BYTES, _MOST_CALLS, _ROOM_GROWTH = 256, 2**23, 4096, 4
 
 
 class Workload(NamedTuple):
@@ -57,6 +58,11 @@ class _Slice(NamedTuple):
     last_stop: int
     work: int
 
+    @staticmethod
+    def base_for(first_stop: int) -> int:
+        """The stop that is the program's row 0. In a later call that row is not used."""
+        return max(first_stop - 1, 0)
+
 
 @by_shapes
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
@@ -72,11 +78,11 @@ def _blank(placement: Placement, shapes: PyTree) -> PyTree:
     return placement.send(placement.blank_state(shapes, np), split=True)
 
 
-def _room_for(stops: int, bytes_per_stop: int) -> int:
-    room = _LEAST_ROOM
-    while room < stops:
+def _room_for(stops: int, groups: int, bytes_per_stop: int) -> int:
+    room = max(2, min(_USUAL_ROOM, _ROOM_BYTES // bytes_per_stop))
+    while room < stops and groups * (stops // room + 1) > _MOST_CALLS:
         room *= _ROOM_GROWTH
-    return room if room * bytes_per_stop <= _MOST_ROOM_BYTES else stops
+    return room
 
 
 class Dispatcher:
@@ -95,13 +101,13 @@ class Dispatcher:
         self._lanes = job.lane_shape
         self._width = self._placement.size * (job.lanes or 1)  # units a group, over all devices
         self._bursts = job.stepper.schedule.bursts
-        self._room = _room_for(len(self._legs), workload.record_bytes * (job.lanes or 1))
-        fit = _TILE_BYTES // (
-            (self._room * workload.record_bytes + workload.ending_bytes) * (job.lanes or 1)
-        )
-        self._capacity = 1 if units is None or self._bursts else max(1, min(_TILE_GROUPS, fit))
         count = 1 if units is None else len(units)
-        self._groups = -(-count // self._width)
+        self._groups, stops = -(-count // self._width), len(self._legs)
+        stop_bytes = (job.lanes or 1) * workload.record_bytes
+        self._room = stops if self._bursts else _room_for(stops, self._groups, stop_bytes)
+        fit = _TILE_BYTES // (self._room * stop_bytes + (job.lanes or 1) * workload.ending_bytes)
+        alone = units is None or self._bursts or stops > self._room
+        self._capacity = 1 if alone else max(1, min(_TILE_GROUPS, fit))
         self._threads, self._report = min(workload.threads, self._groups), report
         self._step_work = workload.gradients_per_step * job.runs_per_unit
         self._record_work = max(1, job.stepper.flat.num_blocks // workload.gradients_per_step)
@@ -174,13 +180,14 @@ class Dispatcher:
 
     def _slices(self, program: _Program, whole: bool) -> Iterator[_Slice]:
         legs, done_by = self._legs.copy(), self._work_done_by
-        if whole:
+        if whole and len(legs) <= self._room:
             yield _Slice(legs, 0, len(legs), int(done_by[-1]))
             return
         start, done = 0, 0
         while start < len(legs):
             reach = done + int(self._budget(program))
             stop = max(start, int(np.searchsorted(done_by, reach, side="right")))
+            stop = min(stop, _Slice.base_for(start) + self._room)
             if stop == start:  # the budget ends inside this leg: do a part of it
                 part, rest = legs.copy(), min(reach - done, int(legs[start]))
                 part[start], legs[start] = rest, legs[start] - rest
@@ -195,25 +202,27 @@ class Dispatcher:
         if self.units is not None:
             mine = self.units[first * self._width : (first + count) * self._width]
             units = placement.send(placement.arrange(mine, self._capacity, self._lanes), True)
-        stops = u32(part.first_stop), u32(part.last_stop)
-        legs = np.zeros(self._room, u32)
-        legs[: len(part.legs)] = part.legs
+        base, legs = _Slice.base_for(part.first_stop), np.zeros(self._room, u32)
+        stops = u32(part.first_stop - base), u32(part.last_stop - base)
+        legs[: len(part.legs) - base] = part.legs[base : base + self._room]
         return Task(units, *placement.send((u32(count), legs, *stops, np.bool_(resume))))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
-        used = jax.tree.map(lambda rows: rows[:, : len(self._legs)], results.records)
-        results = results._replace(records=used)
+        def empty(row: Any, *stops: int) -> np.ndarray:
+            return np.empty((len(self.finished), *stops, *row.shape[1 + len(stops) :]), row.dtype)
+
         with self._lock:
             if self._results is None:
-                shape = self.finished.shape
-                self._results = jax.tree.map(
-                    lambda a: np.empty(shape + a.shape[1:], a.dtype), results
-                )
-        count, stops = rows.stop - rows.start, slice(part.first_stop, part.last_stop)
-
-        def copy(whole: Any, new: Any, *within: slice) -> None:
-            for target, source in zip(*map(jax.tree.leaves, (whole, new)), strict=True):
-                target[rows, *within] = source[:count, *within]
-
-        copy(self._results.records, results.records, stops)
-        copy(self._results.endings, results.endings)
+                records = jax.tree.map(lambda row: empty(row, len(self._legs)), results.records)
+                self._results = Results(records, jax.tree.map(empty, results.endings))
+        count, base = rows.stop - rows.start, _Slice.base_for(part.first_stop)
+        stops = slice(part.first_stop, part.last_stop)
+        own = slice(part.first_stop - base, part.last_stop - base)
+        for whole, new in zip(
+            *map(jax.tree.leaves, (self._results.records, results.records)), strict=True
+        ):
+            whole[rows, stops] = new[:count, own]
+        for whole, new in zip(
+            *map(jax.tree.leaves, (self._results.endings, results.endings)), strict=True
+        ):
+            whole[rows] = new[:count]

@@ -50,8 +50,8 @@ def warn_if_meant_for_goods(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str)
         if try_trace(blocks.cost, jax.ShapeDtypeStruct((size,), x.dtype), row):
             warnings.warn(
                 f"{where}: the params have rows of {size} numbers, but each x is a scalar, because "
-                f"total sets the shape of x. For {size} goods pass total=np.zeros({size}); for "
-                "scalars, total=0.",
+                f"total sets the shape of x. For {size} goods pass total=np.zeros({size}), or "
+                f"shape=({size},) if the sum is free; for scalars, total=0 or shape=().",
                 stacklevel=4,
             )
 

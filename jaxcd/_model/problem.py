@@ -75,9 +75,11 @@ class Problem:
     ) -> None:
         if callable(total) or isinstance(total, Blocks):
             raise TypeError("The blocks come first, and then the total: Problem(blocks, total).")
-        no_total = total is _NO_TOTAL
-        if no_total and any(arg is not None for arg in (at_least, at_most, constraints, shape)):
-            total, no_total = None, False
+        alone = all(arg is None for arg in (at_least, at_most, constraints, shape))
+        if total is None and alone:
+            raise TypeError("total must be real numbers, got None. For a free sum, pass shape=().")
+        shapeless = total is _NO_TOTAL and at_least is None and at_most is None and shape is None
+        total = None if total is _NO_TOTAL and not alone else total
         constraints = _as_named(constraints)
         bounds = SumBounds.read(total, at_least, at_most, shape, goods_of(constraints))
         self._goods, self._bounds_sum = bounds.goods, bool(bounds.given) or not constraints
@@ -96,7 +98,12 @@ class Problem:
             family = _cast(original, x, self._goods, where)
             _match_goods(family, bounds.shape, self._goods, where)
             family._traced = _traced_cost(family, x, where, costs, families[-1:])
-            if no_total and original._traced is None and not family._traced.repeated:
+            if (
+                shapeless
+                and not x.shape
+                and original._traced is None
+                and not family._traced.repeated
+            ):
                 warn_if_meant_for_goods(family, x, where)
             families.append(family)
         self.blocks = Layout.structure_of(blocks).unflatten(families)

@@ -151,6 +151,14 @@ def test_other_mistakes():
         Problem(THREE, constraints=[Constraint(A, 0)])
 
 
+def test_rows_of_goods_with_no_shape_get_a_warning():
+    blocks = Blocks(lambda x, c: ((x - c) ** 2).sum(), np.ones((3, 2)))
+    with pytest.warns(UserWarning, match=r"shape=\(2,\)"):
+        Problem(blocks, constraints={"c": Constraint(A, 0)})
+    with pytest.raises(TypeError, match="got None"):
+        Problem(blocks, None)
+
+
 def test_an_array_of_mostly_zeros_is_stored_as_sparse():
     blocks = Blocks(lambda x, a: a * x**2, np.ones(300))
     problem = Problem(blocks, constraints={"c": Constraint(np.eye(300), at_most=1)})

@@ -35,6 +35,16 @@ def test_other_steps_and_runs_compile_nothing(key):
     np.testing.assert_array_equal(np.asarray(listed.values)[:5, 1], np.asarray(short.values)[:, -1])
 
 
+def test_more_records_than_a_program_has_room_for_compile_nothing(key):
+    problem = jaxcd.datasets.random_quadratic(7, seed=0, mu=1e-3)
+    jaxcd.estimate(problem, key, 20, 3, record_every=2)
+    with programs() as later:
+        dense = jaxcd.estimate(problem, key, 1600, 3, record_every=2)
+    sparse = jaxcd.estimate(problem, key, 1600, 3)
+    assert not later and (np.diff(dense.mean) < 0).mean() > 0.99
+    np.testing.assert_allclose(np.asarray(dense.values)[:, ::8], sparse.values, rtol=1e-13)
+
+
 @pytest.mark.slow
 def test_compare_compiles_at_most_eight_programs(key):
     problem = jaxcd.datasets.random_logistic(11, seed=0)

@@ -154,10 +154,8 @@ def _with_new_kinks(
     barrier = (
         complementarity(pairs) + jnp.minimum(step.decrement, step.sizes.work)
     ) / barriers.num_pairs
-    fresh, new = (
-        barriers.terms[1].centered(point[: before.size], barrier),
-        new.reshape(before.size, -1),
-    )
+    fresh = barriers.terms[1].centered(point[: before.size], barrier)
+    new = new.reshape(before.size, -1)
     new = jnp.pad(new, ((0, 0), (fresh.slack.shape[-1] - new.shape[-1], 0)))
     iterate = state.iterate._replace(pairs=(pairs[0], select(new, fresh, pairs[1])))
     idle = jnp.where(anywhere(new), 0, state.idle)
@@ -188,10 +186,8 @@ def _certified(flat: FlatProblem, state: Interior, sizes: Sizes) -> Interior:
     near, slope = epsilon(x) ** _ACTIVE_EXPONENT * size, sizes.work / size
     slack, multiplier = (a[:, : x.size].reshape(2, *x.shape) for a in state.iterate.pairs[0])
     reached = (slack <= near) & (slack / size <= multiplier / slope)
-    on_limits, gradient = (
-        jnp.where(reached[0], lower, jnp.where(reached[1], upper, x)),
-        flat.gradient(x),
-    )
+    on_limits = jnp.where(reached[0], lower, jnp.where(reached[1], upper, x))
+    gradient = flat.gradient(x)
     # Not onto a limit from which the cost falls steeply, as x log x does.
     gentle = jnp.abs(flat.gradient(on_limits) - gradient) <= (jnp.abs(gradient) + slope) / 2
     placed = x

@@ -34,10 +34,8 @@ def differentiable_within_rows(
         jump = jnp.where(kinked, still.gradient(x + shift) - still.gradient(x - shift), 1)
         rise = jnp.where(kinked, rise_across(flat, x, jnp.where(kinked, shift, 0)), 0)
         places -= (rise - lax.stop_gradient(rise)) / jump
-    free, binding = (
-        held.free & ~kinked,
-        (price != 0) | (still.constraint.lower == still.constraint.upper),
-    )
+    free = held.free & ~kinked
+    binding = (price != 0) | (still.constraint.lower == still.constraint.upper)
     # Of two equal bounds, the one that the price belongs to has the derivative.
     bound = jnp.where(binding, jnp.where(price > 0, rows.lower, rows.upper), 0)
 
