@@ -106,8 +106,7 @@ class Dispatcher:
         stop_bytes = (job.lanes or 1) * workload.record_bytes
         self._room = stops if self._bursts else _room_for(stops, self._groups, stop_bytes)
         fit = _TILE_BYTES // (self._room * stop_bytes + (job.lanes or 1) * workload.ending_bytes)
-        alone = units is None or self._bursts or stops > self._room
-        self._capacity = 1 if alone else max(1, min(_TILE_GROUPS, fit))
+        self._capacity = 1 if units is None or self._bursts else max(1, min(_TILE_GROUPS, fit))
         self._threads, self._report = min(workload.threads, self._groups), report
         self._step_work = workload.gradients_per_step * job.runs_per_unit
         self._record_work = max(1, job.stepper.flat.num_blocks // workload.gradients_per_step)
@@ -148,7 +147,7 @@ class Dispatcher:
         while not self._stop.is_set():
             with self._lock:
                 first, left = self._next_group, self._groups - self._next_group
-                fit = int(self._budget(program) // whole_unit)
+                fit = int(self._budget(program) // whole_unit) * (len(self._legs) <= self._room)
                 # Shares shrink towards the end, so that the threads finish together.
                 share = left if self._threads == 1 else -(-left // (2 * self._threads))
                 count = min(max(fit, 1), self._capacity, share)
@@ -180,7 +179,7 @@ class Dispatcher:
 
     def _slices(self, program: _Program, whole: bool) -> Iterator[_Slice]:
         legs, done_by = self._legs.copy(), self._work_done_by
-        if whole and len(legs) <= self._room:
+        if whole:
             yield _Slice(legs, 0, len(legs), int(done_by[-1]))
             return
         start, done = 0, 0

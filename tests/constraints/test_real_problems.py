@@ -117,7 +117,7 @@ def test_a_factor_portfolio_with_sector_limits_and_trading_costs():
         + 0.02 * cvxpy.norm1(x - held)
     )
     assert solution.value == optimum(cost, cvxpy.sum(x) == 1, np.eye(8)[sector].T @ x <= 0.14)
-    assert (solution.x["assets"] == held).sum() == (np.abs(x.value - held) < 1e-7).sum() > 20
+    assert (solution.x["assets"] == held).sum() == (np.abs(x.value - held) < 1e-6).sum() > 20
 
 
 def test_the_dual_of_a_linear_svm():

@@ -148,7 +148,7 @@ def test_two_hosts_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    (script,) = examples(ROOT / "docs" / "devices.md", "py")
+    *_, script = examples(ROOT / "docs" / "devices.md", "py")
     hosts = [python(script + AGREE, address, 2, number) for number in range(2)]
     try:
         for host in hosts:
