@@ -108,15 +108,8 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    found = by_platform(
-        with_effort(search, None, ("schedule",)),
-        (on_cpu, elsewhere),
-        problem,
-        method,
-        key,
-        x0,
-        settings,
-    )
+    traced_once = with_effort(search, None, ("schedule",))
+    found = by_platform(traced_once, (on_cpu, elsewhere), problem, method, key, x0, settings)
     return with_rays_probed(problem, x0, found)
 
 
@@ -142,15 +135,12 @@ def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Set
 @jax.jit
 def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solution:
     flat = flat_of(problem)
-    point = (
-        flat.layout.join(solution.x),
-        flat.constraint.join_prices(solution.price, solution.prices),
-    )
-    results = (
-        differentiable_within_rows(flat, *point)
-        if flat.has_rows
-        else differentiable(flat, *point, tol)
-    )
+    x = flat.layout.join(solution.x)
+    price = flat.constraint.join_prices(solution.price, solution.prices)
+    if flat.has_rows:
+        results = differentiable_within_rows(flat, x, price)
+    else:
+        results = differentiable(flat, x, price, tol)
     x, price, value, margins = jax.tree.map(
         functools.partial(_poisoned_unless, solution.converged), (*results[:3], results[3][:3])
     )

@@ -97,11 +97,9 @@ def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = 
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
     meter, fits, projected = None, jnp.asarray(True), None
     if optimum is not None:
-        best = (
-            flat.layout.join(optimum.x),
-            flat.constraint.join_prices(optimum.price, optimum.prices),
-        )
-        meter, fits = GapMeter.at(flat, *best), belong_to(optimum.margins, flat, *best)
+        best = flat.layout.join(optimum.x)
+        price = flat.constraint.join_prices(optimum.price, optimum.prices)
+        meter, fits = GapMeter.at(flat, best, price), belong_to(optimum.margins, flat, best, price)
     recorder = Recorder(meter, metrics)
     if flat.has_rows and (start is None or isinstance(start, OwnStarts)):
         projected = start_of(flat)

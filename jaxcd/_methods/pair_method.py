@@ -11,7 +11,7 @@ from jaxcd._arrays import PyTree, struct
 from jaxcd._methods.block_method import BlockMethod
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.local_step import use_slack
-from jaxcd._methods.method import refuse_penalty
+from jaxcd._methods.method import advice_on_kinks, refuse_penalty
 from jaxcd._methods.reach import blocks_needed
 from jaxcd._methods.traits import Traits
 from jaxcd._model.blocks import has_limits
@@ -89,7 +89,7 @@ class PairMethod(BlockMethod):
         advice = (
             "A pair method can stop at a kink in a cost: give the kink as a penalty, or use "
             "solve(problem) with no method."
-        )
+        ) * bool(advice_on_kinks(problem))
         if isinstance(sampling, Graph) and any(
             has_limits(f) for _, f in families_of(problem.blocks)
         ):
@@ -116,9 +116,8 @@ class PairMethod(BlockMethod):
         return "lipschitz" if sampling is None else sampling
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        return law_of(self._sampling(), flat), _OwnUpdate(
-            self, None if flat.has_fixed_total else flat.constraint.bounds
-        )
+        bounds = None if flat.has_fixed_total else flat.constraint.bounds
+        return law_of(self._sampling(), flat), _OwnUpdate(self, bounds)
 
 
 @struct

@@ -55,6 +55,7 @@ def may_have_kinks(cost: Captured) -> bool:
     return _bends(cost.code.program.jaxpr) and not _is_ready_made(cost.code.function)
 
 
+@functools.lru_cache(maxsize=256)
 def _bends(jaxpr: Any) -> bool:
     def name(equation: Any) -> str:
         return equation.params.get("name") or equation.primitive.name

@@ -10,7 +10,7 @@ from jaxcd._arrays import PyTree, conventional_members, is_traced, static, struc
 from jaxcd._methods.traits import StepCost
 from jaxcd._model.labels import Labels
 from jaxcd._model.layout import Layout
-from jaxcd._model.linear.proofs import describe_clash, name_rows
+from jaxcd._model.linear.proofs import describe_clash
 from jaxcd._model.margins import Margins
 from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._results.work import Counted
@@ -68,12 +68,7 @@ class Solution(Batched, Counted):
         lines = []
         for code in np.unique(np.asarray(self.status)):
             advice = self._if_stalled if code in (Status.STALLED, Status.MAX_STEPS) else ""
-            if (
-                code == Status.INFEASIBLE
-                and not self.batch_shape
-                and name_rows(self.price, self.prices)
-                and self.prices
-            ):
+            if code == Status.INFEASIBLE and not self.batch_shape and self.prices:
                 advice = describe_clash(self.price, self.prices)
             lines.append(f"{Status(code).message} {advice}".rstrip())
         return "\n".join(lines)

@@ -62,7 +62,7 @@ def prove_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
 
 
 def describe_clash(price: Array, prices: dict[str, Array]) -> str:
-    parts = name_rows(price, prices)
+    parts = name_rows(price, prices) or ["the constraints"]
     return f"No x within the limits meets {' and '.join(parts)}{' together' * (len(parts) > 1)}."
 
 
