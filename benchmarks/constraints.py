@@ -66,8 +66,8 @@ def flow(scale=1):
     side, rng = round(100 * scale**0.5), np.random.default_rng(0)
     nodes = np.arange(side**2).reshape(side, side)
     edges = np.concatenate([np.stack([n[:-1], n[1:]], -1).reshape(-1, 2) for n in (nodes, nodes.T)])
-    a, supply = rng.uniform(0.5, 2, len(edges)), rng.uniform(-1, 1, side**2)
-    supply -= supply.mean()
+    a, feasible = rng.uniform(0.5, 2, len(edges)), rng.uniform(-1, 1, len(edges))
+    supply = np.bincount(edges.ravel(), np.outer(feasible, [1, -1]).ravel())
     links = jaxcd.Blocks(lambda x, a: a * x**2 + x**4 / 10, a, lower=-1, upper=1)
     problem = jaxcd.Problem(links, constraints={"flow": jaxcd.Constraint.flow(edges, supply)})
 

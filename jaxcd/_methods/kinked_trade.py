@@ -68,5 +68,6 @@ def best_kinked_trade(slope: Array, stiffness: Array, one: Staircase, other: Sta
         left = pull[..., None] - sum(heights.sum(-1) for heights in passed)
         return jnp.minimum(at, quotient(left, stiffness)).max(-1)
 
-    beyond = quotient(slope - (one.last + other.last), stiffness)
+    # With an axis like the others', it shares their one division.
+    beyond = quotient((slope - (one.last + other.last))[..., None], stiffness)[..., 0]
     return functools.reduce(jnp.maximum, (cut_off_root(riser.at) for riser in risers), beyond)

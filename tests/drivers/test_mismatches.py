@@ -98,8 +98,9 @@ def test_an_unbounded_log_sum_exp(problem):
 
 @pytest.mark.slow
 def test_advice_about_edges_is_only_for_graphs(key):
+    kinked = Problem(Blocks(lambda x, c: abs(x - c), C, lipschitz=1))
     with pytest.warns(StatusWarning, match="STALLED.*kink"):
-        assert "edges" not in solve(quadratic(A, C), method=Relaxed(0.0), key=key).message
+        assert "edges" not in solve(kinked, method=Relaxed(0.0), key=key).message
 
 
 @pytest.mark.parametrize(
