@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import quotient
+from jaxcd._arrays import quotient, select
 from jaxcd._model.penalty import Kinks
 
 _FEW_KNOTS = 2  # up to here each knot gets its own code, which a scalar loop keeps in registers
@@ -47,13 +47,13 @@ class Staircase(NamedTuple):
             return Risers(knots, at, abs(rate) * (slopes[..., 1:] - slopes[..., :-1]))
 
         spans = [(k, k + 1) for k in range(count)] if count <= _FEW_KNOTS else [(0, count)]
-        return cls([risers(*span) for span in spans], jnp.minimum(*ends), jnp.maximum(*ends))
+        return cls([risers(*span) for span in spans], *select(rate > 0, ends, ends[::-1]))
 
     def landed(self, x: Array, t: Array) -> Array:
         """x, or the knot itself if t is at a riser: x has missed it by a rounding."""
         for knots, at, _ in self.risers:
-            knot = jnp.where(at == t[..., None], knots, -jnp.inf).max(-1)
-            x = jnp.where(knot > -jnp.inf, knot, x)
+            there = at == t[..., None]
+            x = jnp.where(there.any(-1), jnp.where(there, knots, -jnp.inf).max(-1), x)
         return x
 
 
@@ -66,8 +66,12 @@ def best_kinked_trade(slope: Array, stiffness: Array, one: Staircase, other: Sta
             jnp.where(r.at[..., None, :] < at[..., None], r.height[..., None, :], 0) for r in risers
         )
         left = pull[..., None] - sum(heights.sum(-1) for heights in passed)
-        return jnp.minimum(at, quotient(left, stiffness)).max(-1)
+        root = quotient(left, stiffness)
+        return jnp.where(at < root, at, root).max(-1)
+
+    def later(t: Array, other: Array) -> Array:  # one instruction, and a NaN in t gets through
+        return jnp.where(other > t, other, t)
 
     # With an axis like the others', it shares their one division.
     beyond = quotient((slope - (one.last + other.last))[..., None], stiffness)[..., 0]
-    return functools.reduce(jnp.maximum, (cut_off_root(riser.at) for riser in risers), beyond)
+    return functools.reduce(later, (cut_off_root(riser.at) for riser in risers), beyond)
