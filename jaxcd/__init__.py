@@ -19,7 +19,7 @@ from jaxcd._methods.price_search import PriceSearch
 from jaxcd._methods.projected import Projected
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.linear.constraint import Constraint
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._results.estimate import Estimate, Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps

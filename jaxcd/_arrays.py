@@ -86,6 +86,11 @@ def epsilon(x: Any) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def default_tolerance(x: Any) -> float:
+    """Two thirds of the digits, which leaves a third for rounding in the costs."""
+    return epsilon(x) ** (2 / 3)
+
+
 def tiny(x: Any) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcd import costs
 from jaxcd._arrays import as_count
 from jaxcd._model.blocks import Blocks
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
 
 __all__ = ["ieee300", "ieee300_graph", "random_logistic", "random_quadratic"]

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcd
 from jaxcd import Blocks, Problem, solve
-from jaxcd._model.problem import flat_of
+from jaxcd._problem.problem import flat_of
 
 C, POINT = np.array([1.0, 2, 6]), np.array([1.0, 2, -3])
 LAM = 0.0

@@ -18,6 +18,8 @@ LAYERS = [
     {"_xla"},
     {"_arrays", "_attributes", "_captured", "_status", "_templates"},
     {"_model"},
+    {"_solve"},
+    {"_problem"},
     {"_sampling", "costs", "datasets", "penalties", "samplers"},
     {"_methods"},
     {"_loops"},
@@ -72,7 +74,9 @@ def test_imports_point_one_way():
 
 def test_the_mathematics_imports_no_compiler_tricks():
     for own, path, node in imports():
-        assert own not in ("_model", "_methods") or "_xla" not in node.module, path
+        assert (
+            own not in ("_model", "_solve", "_problem", "_methods") or "_xla" not in node.module
+        ), path
 
 
 def test_drivers_loops_and_theory_never_ask_which_method_they_have():

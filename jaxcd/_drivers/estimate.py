@@ -25,7 +25,7 @@ from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem, one_block
+from jaxcd._problem.problem import Problem, one_block
 from jaxcd._results.estimate import Design, Estimate, Interrupted, design_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning

@@ -16,7 +16,7 @@ from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.tile import Job, Results, Task, state_shapes
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem, layout_of
+from jaxcd._problem.problem import Problem, layout_of
 from jaxcd._xla import control
 from jaxcd._xla.batches import in_turn
 from jaxcd._xla.programs import traced, under_transformation

@@ -27,7 +27,7 @@ from jaxcd._loops.islands import Islands
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem, layout_of, one_block
+from jaxcd._problem.problem import Problem, layout_of, one_block
 from jaxcd._results.design import check_resumable
 from jaxcd._results.estimate import Interrupted
 from jaxcd._results.expected_gap import ExpectedGap

@@ -12,7 +12,7 @@ from jaxcd._arrays import PyTree, is_traced, u32
 from jaxcd._captured import NOT_JAX, USE_JAX, Captured, capture
 from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, conform, layout_of
+from jaxcd._problem.problem import Problem, conform, layout_of
 
 Metrics = Mapping[str, Callable[[PyTree], PyTree]]
 

@@ -19,7 +19,7 @@ from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._model.blocks import FIELDS, cost_of
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
 
 
 def identify(

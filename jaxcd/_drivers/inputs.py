@@ -11,12 +11,12 @@ from jaxcd._arrays import PyTree
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method
 from jaxcd._model.blocks import check_numbers
-from jaxcd._model.feasibility import check_reachable, check_start
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._model.linear.reading import check_rows
-from jaxcd._model.problem import Problem, check_precision, conform, flat_of, one_block
 from jaxcd._model.sum_bounds import check_sum_bounds
+from jaxcd._problem.feasibility import check_reachable, check_start
+from jaxcd._problem.problem import Problem, check_precision, conform, flat_of, one_block
 from jaxcd._status import Status
 
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from jaxcd._methods.method import Method, traits_of
-from jaxcd._model.problem import Problem, one_block
+from jaxcd._problem.problem import Problem, one_block
 
 # Fewer islands would widen Student's interval; more would be small, and so skewed. With more
 # runs both their number and their size grow, in the proportion that 8 of 125 have.

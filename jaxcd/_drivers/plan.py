@@ -13,7 +13,7 @@ from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule, is_side_by_side
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem, one_block
+from jaxcd._problem.problem import Problem, one_block
 
 _MOST_LANES = 2**16
 # Many listed records, as on a log scale, make many short legs, on which a long chunk is wasted.

@@ -15,7 +15,7 @@ from jaxcd._drivers.verdict import warn_about
 from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._results.trace import Trace
 from jaxcd._xla.batches import device_by_device
 

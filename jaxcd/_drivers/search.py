@@ -18,17 +18,17 @@ from jaxcd._loops.bursts import SET_UP_TRIPS, Pace, in_batches
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.method import Method, cost_of_step, traits_of
-from jaxcd._model.certificate import Certificate, certify
-from jaxcd._model.convexity import is_visibly_nonconvex
 from jaxcd._model.flat import COST_ROUNDING
-from jaxcd._model.linear.certificate import Sizes
-from jaxcd._model.linear.nearest import certify_within_rows
 from jaxcd._model.margins import margins_at
-from jaxcd._model.problem import Problem, flat_of
-from jaxcd._model.projection import rebalance
-from jaxcd._model.recession import falls_without_end
-from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.solution import Solution
+from jaxcd._solve.certificate import Certificate, certify
+from jaxcd._solve.convexity import is_visibly_nonconvex
+from jaxcd._solve.nearest import certify_within_rows
+from jaxcd._solve.projection import rebalance
+from jaxcd._solve.rays import falls_without_end
+from jaxcd._solve.row_certificate import Sizes
+from jaxcd._solve.slack import and_its_slack, with_slack
 from jaxcd._status import Status
 from jaxcd._xla import control
 from jaxcd._xla.resumable import with_few_waits

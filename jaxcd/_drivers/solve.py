@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, as_count, epsilon, is_traced
+from jaxcd._arrays import PyTree, as_count, default_tolerance, epsilon, is_traced
 from jaxcd._drivers.execution import by_platform
 from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
 from jaxcd._drivers.search import (
@@ -24,15 +24,14 @@ from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._model.blocks import named_params
-from jaxcd._model.feasibility import check_finite, raise_for_clash
 from jaxcd._model.layout import families_of
-from jaxcd._model.linear.sensitivity import differentiable_within_rows
 from jaxcd._model.margins import Margins
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, flat_of, labels_of, layout_of, one_block
-from jaxcd._model.scales import default_tolerance
-from jaxcd._model.sensitivity import differentiable
+from jaxcd._problem.feasibility import check_finite, raise_for_clash
+from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
 from jaxcd._results.solution import Solution
+from jaxcd._solve.derivatives import differentiable
+from jaxcd._solve.row_derivatives import differentiable_within_rows
 from jaxcd._status import Status
 from jaxcd._xla.batches import device_by_device
 from jaxcd._xla.effort import options_for, with_effort

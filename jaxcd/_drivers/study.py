@@ -26,9 +26,9 @@ from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.traits import Traits
 from jaxcd._model.gap import GapMeter
 from jaxcd._model.margins import Margins, belong_to
-from jaxcd._model.problem import Problem, flat_of, layout_of
-from jaxcd._model.projection import start_of
+from jaxcd._problem.problem import Problem, flat_of, layout_of
 from jaxcd._results.solution import Solution
+from jaxcd._solve.projection import start_of
 from jaxcd._status import Status
 from jaxcd._xla.effort import jit_for_one_pass
 from jaxcd._xla.loops import differentiated_as

@@ -11,8 +11,8 @@ from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.table import BlockTable
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.laws import ByViolation
 
 

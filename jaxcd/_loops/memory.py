@@ -13,7 +13,7 @@ import psutil
 from jaxcd._arrays import byte_size
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
-from jaxcd._model.problem import Problem, flat_of, one_block
+from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._xla.programs import by_shapes
 
 

@@ -14,7 +14,7 @@ from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.block_method import steps_on_blocks
 from jaxcd._methods.method import Method, repeats_of
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._xla import control
 from jaxcd._xla.native import natively
 from jaxcd._xla.resumable import Resumable, with_few_waits

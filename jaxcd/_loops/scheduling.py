@@ -15,7 +15,7 @@ from jaxcd._loops.schedule import Bursts, Schedule
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
 from jaxcd._model.family import FEW_FAMILIES
-from jaxcd._model.problem import Problem, flat_of, one_block
+from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._xla.programs import by_shapes, primitives
 
 _VECTOR_LANES = 8

@@ -10,8 +10,8 @@ from jaxcd._arrays import PyTree, struct, take_tree
 from jaxcd._captured import Captured
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.stepper import Stepper
-from jaxcd._model.projection import project
 from jaxcd._sampling import splitmix
+from jaxcd._solve.projection import project
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.
 _START_TAG = 0x57A27

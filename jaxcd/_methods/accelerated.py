@@ -15,9 +15,9 @@ from jaxcd._methods.traits import Momentum, Traits
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem
-from jaxcd._model.projection import rebalance
+from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, subsets
+from jaxcd._solve.projection import rebalance
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
 # A pass is N - 1 steps. Testing for a restart costs half a pass of gradients, so this many passes

@@ -13,8 +13,8 @@ from jaxcd._methods.greedy import GreedyState
 from jaxcd._methods.method import Method, first_iterate, overrides
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem, flat_of
 from jaxcd._model.table import Block, BlockTable
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.draws import Draws, Stream
 from jaxcd._sampling.laws import ByViolation, Law
 

@@ -24,11 +24,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import block_sum, control, epsilon, huge, ratio, select, tiny, u32, usable_scale
-from jaxcd._methods.cheap_start import approach
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import Model, minimize_model
 from jaxcd._model.limits import Limits
-from jaxcd._model.newton import DAMPING_EXPONENT, diagonal_of, newton_solver
+from jaxcd._solve.interior_point.gradient_steps import approach
+from jaxcd._solve.kkt.blocks import DAMPING_EXPONENT, diagonal_of, newton_solver
+from jaxcd._solve.knapsack import Model, minimize_model
 from jaxcd._status import Status
 
 # The start keeps this far inside each limit: a share of the box, or of the block's scale if less.

@@ -24,8 +24,8 @@ from jaxcd._methods.block_rule import DrawnBlocks
 from jaxcd._methods.given_curvature import GivenCurvature, Shared
 from jaxcd._methods.local_step import Move, Parts, WithinTotal, over_blocks
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.projection import rebalance
 from jaxcd._model.table import Block, gradients
+from jaxcd._solve.projection import rebalance
 
 _MARGIN = 1.1  # above the measured curvature, so that steps on a quadratic are never retried
 _FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend

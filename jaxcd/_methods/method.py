@@ -12,8 +12,8 @@ from jaxcd._model.blocks import cost_of
 from jaxcd._model.cost import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, conform, flat_of, penalized_family
-from jaxcd._model.projection import start_of
+from jaxcd._problem.problem import Problem, conform, flat_of, penalized_family
+from jaxcd._solve.projection import start_of
 from jaxcd._status import Status
 
 _PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five

@@ -16,9 +16,9 @@ from jaxcd._methods.subset_step import WithinRows
 from jaxcd._methods.traits import Traits
 from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import Model, minimize_model
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, subsets
+from jaxcd._solve.knapsack import Model, minimize_model
 
 
 @dataclasses.dataclass(frozen=True)

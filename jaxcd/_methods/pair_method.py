@@ -17,7 +17,7 @@ from jaxcd._methods.traits import Traits
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import Law, check_fit, is_built_in, law_of
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled

@@ -15,7 +15,7 @@ from jaxcd._methods.method import overrides
 from jaxcd._methods.pair_method import PairMethod
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, Sampling, check_kind
 
 

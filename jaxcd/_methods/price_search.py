@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import PyTree, conventional
-from jaxcd._methods import bracketed_search, interior_point
+from jaxcd._methods import interior_point
 from jaxcd._methods.method import Method, advice_on_kinks, first_iterate
 from jaxcd._methods.traits import Traits
-from jaxcd._model.certificate import Certificate
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear import interior_point as row_search
 from jaxcd._model.linear.rows import LinearRows
-from jaxcd._model.problem import Problem, flat_of, has_separable_costs, layout_of
-from jaxcd._model.projection import project
-from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._problem.problem import Problem, flat_of, has_separable_costs, layout_of
+from jaxcd._solve.certificate import Certificate
+from jaxcd._solve.interior_point import search as row_search
+from jaxcd._solve.price import search as bracketed_search
+from jaxcd._solve.projection import project
+from jaxcd._solve.slack import and_its_slack, with_slack
 
 _MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
 

@@ -13,8 +13,8 @@ from jaxcd._methods.optimizer_habits import habits_of
 from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
-from jaxcd._model.problem import Problem, flat_of
-from jaxcd._model.projection import project
+from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._solve.projection import project
 
 
 @struct

@@ -14,7 +14,7 @@ from jaxcd._model.layout import families_of
 from jaxcd._model.linear.columns import rank_of
 from jaxcd._model.linear.matrix import Sparse
 from jaxcd._model.linear.reading import mixes_goods
-from jaxcd._model.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
 
 
 def blocks_needed(problem: Problem, enough: int = 2) -> int:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcd._model.certificate import Certificate
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.projection import project, start_of
+from jaxcd._solve.certificate import Certificate
+from jaxcd._solve.projection import project, start_of
 
 
 class Descent(NamedTuple):

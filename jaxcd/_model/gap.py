@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import block_sum, epsilon, long_sum, per_block, struct
+from jaxcd._arrays import block_sum, default_tolerance, epsilon, long_sum, per_block, struct
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.scales import default_tolerance
 
 
 @struct

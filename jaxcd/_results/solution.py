@@ -10,10 +10,10 @@ from jaxcd._arrays import PyTree, conventional_members, is_traced, static, struc
 from jaxcd._methods.traits import StepCost
 from jaxcd._model.labels import Labels
 from jaxcd._model.layout import Layout
-from jaxcd._model.linear.proofs import describe_clash
 from jaxcd._model.margins import Margins
 from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._results.work import Counted
+from jaxcd._solve.infeasibility import describe_clash
 from jaxcd._status import Status
 
 _SHOWN = 6  # entries of an array, and families, that are printed

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcd._arrays import is_traced, static, struct, u32
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, layout_of
+from jaxcd._problem.problem import Problem, layout_of
 from jaxcd._sampling.alias import alias_table
 from jaxcd._sampling.draws import (
     Draws,

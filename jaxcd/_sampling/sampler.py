@@ -11,7 +11,7 @@ from jax import Array
 from jaxcd._arrays import conventional, is_traced, u32
 from jaxcd._attributes import AttributeTree
 from jaxcd._model.numbers import as_numbers, check_nonnegative
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._sampling.draws import Draws
 from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
 

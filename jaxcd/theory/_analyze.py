@@ -15,13 +15,13 @@ from jaxcd._methods.block_method import scheme_of, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Momentum
-from jaxcd._model.feasibility import check_start
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, flat_of
-from jaxcd._model.projection import start_of
+from jaxcd._problem.feasibility import check_start
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.solution import Solution
+from jaxcd._solve.projection import start_of
 from jaxcd._status import StatusWarning
 from jaxcd._xla.effort import jit_for_one_pass
 from jaxcd.theory._analysis import Analysis

@@ -11,7 +11,7 @@ from jaxcd._drivers.estimate import estimate
 from jaxcd._drivers.expected_gap import expected_gap
 from jaxcd._methods.method import Method
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem
+from jaxcd._problem.problem import Problem
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps, describe_gap

@@ -9,7 +9,7 @@ from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Descent
 from jaxcd._model.numbers import first_where
-from jaxcd._model.problem import Problem, flat_of, one_block
+from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd.theory._analyze import surveyed
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight

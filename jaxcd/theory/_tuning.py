@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcd._arrays import as_count, conventional
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.problem import Problem, flat_of
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import ByEdges
 from jaxcd.theory._guarantees import beyond_the_theorems, has_positive_lipschitz

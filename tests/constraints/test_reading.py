@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxcd import Blocks, Constraint, Problem, costs
 from jaxcd._model.linear.matrix import Sparse
-from jaxcd._model.problem import flat_of
+from jaxcd._problem.problem import flat_of
 
 inf = np.inf
 THREE = costs.quadratic([1, 2, 3])

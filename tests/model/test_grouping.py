@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcd
-from jaxcd._model.problem import flat_of
+from jaxcd._problem.problem import flat_of
 
 TABLE = jnp.arange(1.0, 13)
 

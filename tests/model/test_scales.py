@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxcd import Blocks, Problem, costs, solve
-from jaxcd._model.certificate import certify
-from jaxcd._model.problem import flat_of
+from jaxcd._problem.problem import flat_of
+from jaxcd._solve.certificate import certify
 
 
 def beside_a_slack(small, total):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxcd import Blocks, Problem, costs, solve
-from jaxcd._model.problem import has_separable_costs
+from jaxcd._problem.problem import has_separable_costs
 
 W = np.array([1.0, 2.0, 3.0])
 

@@ -12,13 +12,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, control, epsilon, huge, select, u32, usable_scale
-from jaxcd._model.certificate import Certificate
+from jaxcd._arrays import (
+    anywhere,
+    control,
+    default_tolerance,
+    epsilon,
+    huge,
+    select,
+    u32,
+    usable_scale,
+)
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.barriers import Barriers, complementarity
-from jaxcd._model.linear.certificate import Sizes, certify_at_prices
-from jaxcd._model.linear.found_kinks import FoundKinks
-from jaxcd._model.linear.newton_step import (
+from jaxcd._solve.certificate import Certificate
+from jaxcd._solve.infeasibility import as_weights, prove_clash, prove_ray
+from jaxcd._solve.interior_point.barriers import Barriers, complementarity
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.step import (
     MAX_HALVINGS,
     Caution,
     Iterate,
@@ -26,8 +35,7 @@ from jaxcd._model.linear.newton_step import (
     apart,
     newton_step,
 )
-from jaxcd._model.linear.proofs import as_weights, prove_clash, prove_ray
-from jaxcd._model.scales import default_tolerance
+from jaxcd._solve.row_certificate import Sizes, certify_at_prices
 from jaxcd._status import Status
 
 # Steps from near a limit are short. So the start keeps inside each by this many times its distance

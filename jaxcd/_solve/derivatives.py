@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxcd._arrays import epsilon, ratio, usable_scale
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at
-from jaxcd._model.newton import DAMPING_EXPONENT, diagonal_of, newton_solver
-from jaxcd._model.scales import scales_at
-from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._solve.kkt.blocks import DAMPING_EXPONENT, diagonal_of, newton_solver
+from jaxcd._solve.scales import scales_at
+from jaxcd._solve.slack import and_its_slack, with_slack
 
 Point = tuple[Array, Array]  # x and the price
 _REFINEMENTS = 3  # each gains a factor of about the damping, so three get to rounding

@@ -7,9 +7,9 @@ from jax import Array
 from jaxcd._arrays import PyTree
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
-from jaxcd._model.linear.nearest import proof_of_clash
-from jaxcd._model.linear.proofs import describe_clash, name_rows
 from jaxcd._model.numbers import first_where
+from jaxcd._solve.infeasibility import describe_clash, name_rows
+from jaxcd._solve.nearest import proof_of_clash
 
 
 def check_reachable(flat: FlatProblem) -> None:

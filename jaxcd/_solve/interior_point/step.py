@@ -30,12 +30,18 @@ from jax import Array
 
 from jaxcd._arrays import control, epsilon, long_sum, ratio, tiny, u32
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.barriers import AllPairs, Barriers, complementarity, longest_steps, moved
-from jaxcd._model.linear.certificate import Sizes
-from jaxcd._model.linear.found_kinks import FoundKinks
 from jaxcd._model.linear.rows import LinearRows
-from jaxcd._model.linear.system import eliminates_prices, row_solver
-from jaxcd._model.newton import diagonal_of, times_blocks
+from jaxcd._solve.interior_point.barriers import (
+    AllPairs,
+    Barriers,
+    complementarity,
+    longest_steps,
+    moved,
+)
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
+from jaxcd._solve.kkt.system import eliminates_prices, row_solver
+from jaxcd._solve.row_certificate import Sizes
 
 # ρ and δ are ε to these powers in the units of the problem: above rounding, and small enough that
 # a few steps undo them. A system that divides by δ needs the larger one.

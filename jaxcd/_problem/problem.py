@@ -13,7 +13,6 @@ from jaxcd._arrays import PyTree, conventional_members, is_traced
 from jaxcd._captured import Captured
 from jaxcd._model.blocks import FIELDS, LIMITS, Blocks, TracedCost, cost_of, penalty_in_order
 from jaxcd._model.cost_check import checked_cost, warn_if_meant_for_goods
-from jaxcd._model.feasibility import check_finite, check_reachable
 from jaxcd._model.flat import FlatProblem, flatten
 from jaxcd._model.labels import Labels, same_set, warn_of_position
 from jaxcd._model.layout import Layout, families_of
@@ -21,9 +20,10 @@ from jaxcd._model.linear.constraint import Constraint
 from jaxcd._model.linear.reading import check_density, goods_of, read_constraint
 from jaxcd._model.numbers import strong, working_dtype
 from jaxcd._model.params import row_of, with_safe_integers
-from jaxcd._model.projection import project
 from jaxcd._model.separability import is_separable
 from jaxcd._model.sum_bounds import SumBounds
+from jaxcd._problem.feasibility import check_finite, check_reachable
+from jaxcd._solve.projection import project
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")

@@ -15,11 +15,6 @@ _NEIGHBOURS = 16  # the others' size counts for at most this many times a block'
 ROUNDING = 64  # in units of ε: the error of a sum over blocks, with that of a gradient
 # The goods are probed by steps that shrink to this share, lest their effects cancel.
 _UNEVEN = 0.6
-_TOLERANCE_EXPONENT = 2 / 3  # of ε: it leaves a third of the digits for rounding in the costs
-
-
-def default_tolerance(x: Any) -> float:
-    return epsilon(x) ** _TOLERANCE_EXPONENT
 
 
 class Scales(NamedTuple):

@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import control, epsilon, usable_scale
-from jaxcd._model.certificate import Certificate
+from jaxcd._arrays import control, default_tolerance, epsilon, usable_scale
 from jaxcd._model.cost import capture_cost, ready_made
 from jaxcd._model.family import family_of
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import Model
-from jaxcd._model.linear import interior_point
-from jaxcd._model.linear.certificate import Sizes, certify_at_prices
-from jaxcd._model.linear.sensitivity import differentiable_within_rows
 from jaxcd._model.params import row_of
-from jaxcd._model.scales import default_tolerance
+from jaxcd._solve.certificate import Certificate
+from jaxcd._solve.interior_point import search as interior_point
+from jaxcd._solve.knapsack import Model
+from jaxcd._solve.row_certificate import Sizes, certify_at_prices
+from jaxcd._solve.row_derivatives import differentiable_within_rows
 from jaxcd._status import Status
 
 _MET = 4  # in units of ε times a row's volume: a smaller excess is rounding

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcd._arrays import control, epsilon, u32
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import Model, minimize_model
+from jaxcd._solve.knapsack import Model, minimize_model
 
 _STEPS_PER_GOOD = 20  # in all about the work of three Newton steps
 

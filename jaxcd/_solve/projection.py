@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxcd._arrays import PyTree, epsilon, tiny
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import Model, minimize_model
-from jaxcd._model.linear.nearest import nearest_within_rows
-from jaxcd._model.linear.system import row_solver
+from jaxcd._solve.kkt.system import row_solver
+from jaxcd._solve.knapsack import Model, minimize_model
+from jaxcd._solve.nearest import nearest_within_rows
 
 _CARE = 16  # in units of ε: enough for the factorization of redundant rows to succeed
 

@@ -24,10 +24,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays import anywhere, control, epsilon, huge, u32
-from jaxcd._methods.response import OPEN_ENDED_TRIES, TRUST, Region, Response, bisect, respond
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.knapsack import Model, minimize_model
 from jaxcd._model.limits import Limits
+from jaxcd._solve.knapsack import Model, minimize_model
+from jaxcd._solve.price.response import OPEN_ENDED_TRIES, TRUST, Region, Response, bisect, respond
 from jaxcd._status import Status
 
 # Strides and the trust radius double with each step, up to this many times: bisection by floats

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, epsilon, ratio, usable_scale
-from jaxcd._model.certificate import Certificate, judge_entries, slopes_around
+from jaxcd._arrays import anywhere, default_tolerance, epsilon, ratio, usable_scale
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.scales import ROUNDING, default_tolerance
+from jaxcd._solve.certificate import Certificate, judge_entries, slopes_around
+from jaxcd._solve.scales import ROUNDING
 
 # Prices that cancel in an entry's slope earn it a tolerance, but only up to tol to this power
 # times a typical slope. Where the constraints leave no room, prices can be arbitrarily large.

@@ -5,15 +5,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import control, epsilon, usable_scale
+from jaxcd._arrays import control, default_tolerance, epsilon, usable_scale
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.certificate import Sizes, scale_within_rows
-from jaxcd._model.linear.found_kinks import FoundKinks
-from jaxcd._model.linear.newton_step import apart, dampings
-from jaxcd._model.linear.system import row_solver
 from jaxcd._model.margins import Margins, margins_at
-from jaxcd._model.scales import default_tolerance
-from jaxcd._model.sensitivity import Held, Point, is_at_a_kink_of_its_cost, rise_across
+from jaxcd._solve.derivatives import Held, Point, is_at_a_kink_of_its_cost, rise_across
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.step import apart, dampings
+from jaxcd._solve.kkt.system import row_solver
+from jaxcd._solve.row_certificate import Sizes, scale_within_rows
 
 _DAMPING_EXPONENT = 0.15  # ρ is ε to minus this times a step's, since it cannot adapt here
 _REFINEMENTS = 8  # each removes most of what the damping has left

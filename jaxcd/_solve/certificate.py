@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxcd._arrays import huge, per_block, ratio
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.scales import scales_at, unevenly
-from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._solve.scales import scales_at, unevenly
+from jaxcd._solve.slack import and_its_slack, with_slack
 
 _CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
 

@@ -17,8 +17,8 @@ from jax.scipy.linalg import cho_solve
 from jaxcd._arrays import epsilon, precisely
 from jaxcd._model.linear.matrix import Dense, Sparse
 from jaxcd._model.linear.rows import LinearRows, is_tall
-from jaxcd._model.linear.sparse_factor import solve_on_host
-from jaxcd._model.newton import block_inverse, times_blocks
+from jaxcd._solve.kkt.blocks import block_inverse, times_blocks
+from jaxcd._solve.kkt.sparse import solve_on_host
 
 # Of r, b and the number of passes, each of which corrects the one before. All are vectors.
 Solver = Callable[[Array, Array, int], tuple[Array, Array]]

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcd._arrays import long_max, long_sum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
 
 
 class Pairs(NamedTuple):

@@ -1,0 +1,1 @@
+"""Finding the optimum, certifying it and differentiating it."""

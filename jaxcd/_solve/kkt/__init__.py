@@ -1,0 +1,1 @@
+"""The linear system of the optimality conditions, and its factorizations."""
