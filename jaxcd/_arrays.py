@@ -20,8 +20,11 @@ from jaxcd._xla.fusion import clip as clip
 from jaxcd._xla.fusion import divide
 from jaxcd._xla.fusion import long_max as long_max
 from jaxcd._xla.fusion import long_sum as long_sum
+from jaxcd._xla.gram import gram as gram
+from jaxcd._xla.host import on_host as on_host
 from jaxcd._xla.loops import bounded_while as bounded_while
 from jaxcd._xla.loops import count_up as count_up
+from jaxcd._xla.loops import with_partial_derivative as with_partial_derivative
 from jaxcd._xla.native import joined as joined
 from jaxcd._xla.precision import precisely as precisely
 from jaxcd._xla.programs import Program as Program
@@ -118,6 +121,14 @@ def usable_scale(scale: Array) -> Array:
 def ratio(top: Any, bottom: Any) -> Array:
     """top / bottom, with 0 / 0 = 0."""
     return top / jnp.where((top == 0) & (bottom == 0), 1, bottom)
+
+
+def geometric_mean(values: Array) -> Array:
+    """Of the sizes that are neither 0 nor infinite. It is 0 if there are none."""
+    usable = (values != 0) & jnp.isfinite(values)
+    count = long_sum(usable.astype(values.dtype))
+    logarithms = long_sum(jnp.log(jnp.where(usable, jnp.abs(values), 1)))
+    return jnp.where(count > 0, jnp.exp(ratio(logarithms, count)), 0)
 
 
 @jax.custom_jvp

@@ -1,6 +1,7 @@
 """How a run or a solve ended, and what to do about it."""
 
 import enum
+from typing import Any
 
 
 class StatusWarning(RuntimeWarning):
@@ -33,6 +34,18 @@ class Status(enum.IntEnum):
         """What happened, and what to do."""
         return _MESSAGES[self]
 
+
+def advice_on_precision(dtype: Any) -> str:
+    """For trouble that rounding may have caused. It is empty if the precision is the best."""
+    if dtype == "float64":
+        return ""
+    return (
+        f"The problem may need more digits than {dtype} has: turn jax_enable_x64 on, and give the "
+        "data in float64."
+    )
+
+
+ROUNDING_STATUSES = (Status.STALLED, Status.MAX_STEPS, Status.LOST_FEASIBILITY)
 
 _MESSAGES = {
     Status.SUCCESS: "Finished with no trouble.",
@@ -70,11 +83,11 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The method stopped moving before the residual met the tolerance. If rounding is the "
-        "cause, raise tol or use float64."
+        "cause, raise tol."
     ),
     Status.LOST_FEASIBILITY: (
         "The last iterate misses the total or a limit, or another constraint. A method must keep "
-        "them at every step; if rounding is the cause, use float64."
+        "them at every step."
     ),
     Status.DIVERGED: (
         "The objective grew to many times its size at the start, so the method is diverging. "

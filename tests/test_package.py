@@ -16,7 +16,7 @@ from tests.test_docs import ROOT, examples
 
 LAYERS = [
     {"_xla"},
-    {"_arrays", "_attributes", "_captured", "_status", "_templates"},
+    {"_arrays", "_attributes", "_captured", "_machine", "_status", "_templates"},
     {"_model"},
     {"_solve"},
     {"_problem"},

@@ -16,7 +16,7 @@ from jaxcd._model.layout import families_of
 from jaxcd._model.linear.reading import check_rows
 from jaxcd._model.sum_bounds import check_sum_bounds
 from jaxcd._problem.feasibility import check_reachable, check_start
-from jaxcd._problem.problem import Problem, check_precision, conform, flat_of, one_block
+from jaxcd._problem.problem import Problem, check_precision, check_size, conform, flat_of, one_block
 from jaxcd._status import Status
 
 
@@ -41,6 +41,7 @@ def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
             "tolerances assume. Turn jax_enable_x64 off, or give the problem float32 params."
         )
     method.check(problem)
+    check_size(problem)
     return None if x0 is None else conform(problem, x0, "x0")
 
 

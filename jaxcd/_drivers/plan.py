@@ -12,6 +12,7 @@ from jaxcd._loops import memory, recording, scheduling
 from jaxcd._loops.dispatch import Workload
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule, is_side_by_side
+from jaxcd._machine import host_bytes
 from jaxcd._methods.method import Method
 from jaxcd._problem.problem import Problem, one_block
 
@@ -118,7 +119,7 @@ def plan_records(
     extras += ["keep_x=False"] * (request.keep_x and request.runs is not None)
     memory.refuse_if_larger(
         (_RESULT_COPIES * runs + _TILE_COPIES) * (records * record_bytes + ending_bytes),
-        memory.host_bytes(),
+        host_bytes(),
         f"{runs:,} runs with {records:,} records each",
         f"Lower runs, or raise record_every{''.join(f', or use {extra}' for extra in extras)}.",
     )

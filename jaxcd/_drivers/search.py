@@ -26,8 +26,8 @@ from jaxcd._solve.certificate import Certificate, certify
 from jaxcd._solve.convexity import is_visibly_nonconvex
 from jaxcd._solve.nearest import certify_within_rows
 from jaxcd._solve.projection import rebalance
-from jaxcd._solve.rays import falls_without_end
-from jaxcd._solve.row_certificate import Sizes
+from jaxcd._solve.rays import is_ray, keeping_total
+from jaxcd._solve.rounding import Sizes
 from jaxcd._solve.slack import and_its_slack, with_slack
 from jaxcd._status import Status
 from jaxcd._xla import control
@@ -79,15 +79,18 @@ def search(
     start = with_few_waits(first_point, SET_UP_TRIPS) if schedule.bursts else first_point()
     given = input_status(flat, valid, None if traits.certificate else start)
 
+    no_price = jnp.zeros_like(flat.constraint.bounds[0])
+
     def judged(x: Array, state: PyTree) -> Certificate:
         if traits.certificate is not None:
-            return only(traits.certificate(state))
+            own = only(traits.certificate(state))
+            return own._replace(price=own.price.reshape(no_price.shape))
         if flat.has_rows:
             return certify_within_rows(flat, x, first_sizes)
         return certify(flat, x, tol, first_sizes)
 
     if flat.has_rows:
-        first_sizes: Any = Sizes.at_start(flat, start)
+        first_sizes: Any = Sizes.usable_at(flat.constraint, start, flat.gradient(start))
     else:
         first_sizes = with_slack(flat).scale(and_its_slack(flat, start))
 
@@ -124,7 +127,7 @@ def search(
 
     first = _Progress(
         x=start,
-        certificate=Certificate.of_nothing(start, jnp.zeros_like(flat.constraint.bounds[0])),
+        certificate=Certificate.of_nothing(start, no_price),
         steps=jnp.zeros_like(settings.max_steps),
         idle_checks=jnp.int32(0),
         status=given,
@@ -134,7 +137,14 @@ def search(
     state = stepper.start(*jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), begun))
     last, state = _until_done(stepper, checked, next_leg, first, state)
 
-    x, (price, residual, gap, shift) = last.x, last.certificate
+    x, certificate = last.x, last.certificate
+    if traits.certificate is not None and not flat.has_rows:
+        # A total has a certificate for any point, and a rule for its price where many would fit.
+        fitted = certify(flat, x, tol, with_slack(flat).scale(and_its_slack(flat, x)))
+        certificate = select(
+            (fitted.residual <= tol) | ~(certificate.residual <= tol), fitted, certificate
+        )
+    price, residual, gap, shift = certificate
     margins = margins_at(flat, x, price, shift)
     value = margins.costs.sum()
     size = jnp.abs(margins.costs).sum()
@@ -152,7 +162,7 @@ def search(
         own = only(stepper.position(state))
         infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
     reported = jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status)
-    on_a_ray = _is_far_out(x) | (flat.has_rows and last.status == Status.UNBOUNDED)
+    on_a_ray = _is_far_out(x) | (traits.certificate is not None and last.status == Status.UNBOUNDED)
     evidence = Evidence(
         given=given,
         reported=reported,
@@ -198,7 +208,8 @@ def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
     x, near, flat = and_its_slack(flat, x), and_its_slack(flat, near), with_slack(flat)
     start = flat.constraint.fill(near, *flat.limits.box)
     failed = jnp.isin(found.status, jnp.array(MAY_BE_UNBOUNDED, jnp.int32))
-    unbounded = failed & falls_without_end(flat, start, x) & ~is_visibly_nonconvex(flat, start)
+    ray = is_ray(flat.in_rows(), x, keeping_total(flat, x - start))
+    unbounded = failed & ray & ~is_visibly_nonconvex(flat, start)
     return dataclasses.replace(
         found,
         status=first_of((unbounded, Status.UNBOUNDED), (True, found.status)),

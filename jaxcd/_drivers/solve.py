@@ -28,10 +28,12 @@ from jaxcd._model.layout import families_of
 from jaxcd._model.margins import Margins
 from jaxcd._model.numbers import first_where
 from jaxcd._problem.feasibility import check_finite, raise_for_clash
+from jaxcd._problem.masks import without_masked_entries
 from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
 from jaxcd._results.solution import Solution
 from jaxcd._solve.derivatives import differentiable
-from jaxcd._solve.row_derivatives import differentiable_within_rows
+from jaxcd._solve.scales import scales_at
+from jaxcd._solve.slack import and_its_slack, with_slack
 from jaxcd._status import Status
 from jaxcd._xla.batches import device_by_device
 from jaxcd._xla.effort import options_for, with_effort
@@ -79,6 +81,7 @@ def solve(
         raise ValueError(f"{type(method).__name__} is random: pass key=jax.random.key(0).")
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
+    labels, problem = labels_of(problem), without_masked_entries(problem)
     inputs = (problem, method, key, x0, settings)
     if under_transformation() or is_traced(inputs):
         solution = _search_anywhere(*lax.stop_gradient(inputs))
@@ -99,7 +102,7 @@ def solve(
         raise_for_input(status, problem, None)
         detail = _culprit(problem, solution) if status == Status.NON_FINITE else ""
         warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
-    return dataclasses.replace(solution, _labels=labels_of(problem))
+    return dataclasses.replace(solution, _labels=labels)
 
 
 @jax.jit
@@ -116,9 +119,9 @@ def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Set
     eps, traits = epsilon(one_block(problem)), traits_of(method, problem)
     if tol is not None and not is_traced(tol) and not 0 < tol < 1:
         raise ValueError(f"tol is a relative residual and must be between 0 and 1, got {tol}.")
-    aim = _AT_ROUNDING * eps if tol is None and traits.newton_type else tol
-    if tol is None and traits.certificate is not None and one_block(problem).dtype == np.float64:
-        aim = None  # such a step is dear, and the tolerance already has ten digits
+    # A method that certifies its own points has already taken them to rounding.
+    finishes = tol is None and traits.newton_type and traits.certificate is None
+    aim = _AT_ROUNDING * eps if finishes else tol
     tol = default_tolerance(one_block(problem)) if tol is None else tol
     max_steps = traits.max_steps if max_steps is None else max_steps
     counter = jax.dtypes.canonicalize_dtype(np.int64)
@@ -136,12 +139,13 @@ def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solut
     flat = flat_of(problem)
     x = flat.layout.join(solution.x)
     price = flat.constraint.join_prices(solution.price, solution.prices)
-    if flat.has_rows:
-        results = differentiable_within_rows(flat, x, price)
-    else:
-        results = differentiable(flat, x, price, tol)
+    shift = None
+    if not flat.has_rows:
+        still = lax.stop_gradient(flat)
+        shift = scales_at(with_slack(still), and_its_slack(still, x), tol).shift[: len(x)]
+    optimum = differentiable(flat, x, price, shift)
     x, price, value, margins = jax.tree.map(
-        functools.partial(_poisoned_unless, solution.converged), (*results[:3], results[3][:3])
+        functools.partial(_poisoned_unless, solution.converged), (*optimum[:3], optimum.margins[:3])
     )
     margins = Margins._make([*margins, solution._margins.sides])
     price, prices = flat.constraint.split_prices(price)

@@ -1,43 +1,16 @@
 """How much memory there is, and how much a run takes."""
 
-import contextlib
-import functools
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import psutil
 
 from jaxcd._arrays import byte_size
+from jaxcd._machine import host_bytes
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._xla.programs import by_shapes
-
-
-@functools.cache
-def host_bytes() -> int:
-    """The machine's memory, or the limit of a Linux control group if that is lower."""
-    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
-
-
-def cgroup_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's groups and of all groups above them."""
-    try:
-        entries = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for _, controllers, group in (entry.split(":", 2) for entry in entries):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        # Version 2 has no controllers here. A container may see its own group as the top one.
-        top, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            with contextlib.suppress(OSError, ValueError):  # no file, or "max"
-                yield int((root / "sys/fs/cgroup" / top / folder / name).read_text())
 
 
 def device_bytes(device: Any) -> int:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional
-from jaxcd._methods import interior_point
+from jaxcd._arrays import PyTree, anywhere, conventional
 from jaxcd._methods.method import Method, advice_on_kinks, first_iterate
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.rows import LinearRows
 from jaxcd._problem.problem import Problem, flat_of, has_separable_costs, layout_of
 from jaxcd._solve.certificate import Certificate
-from jaxcd._solve.interior_point import search as row_search
+from jaxcd._solve.interior_point import search as interior_point
+from jaxcd._solve.interior_point.gradient_steps import approach
 from jaxcd._solve.price import search as bracketed_search
 from jaxcd._solve.projection import project
 from jaxcd._solve.slack import and_its_slack, with_slack
@@ -28,7 +28,7 @@ class PriceSearch(Method):
 
     For scalar blocks, and goods that do not interact, it keeps the price and every entry in a
     bracket, so it converges for any convex cost: linear, tied, kinked or infinitely steep. Goods
-    that interact, and further constraints, take interior-point Newton steps. Where goods
+    that interact, and further constraints, take an interior-point method. Where goods
     interact, costs must be twice differentiable, with any kinks given as a `penalty`. It needs no
     constants and ignores the key.
     """
@@ -39,21 +39,30 @@ class PriceSearch(Method):
     @conventional
     def init(self, problem: Problem, key: Array | None = None, x0: PyTree = None) -> Any:
         flat, x = first_iterate(problem, x0)
-        search, posed = _search_for(flat)
-        state = search.begin(posed, and_its_slack(flat, x))
-        return _WithRows(state, posed.constraint) if posed.has_rows else state
+        if _is_bracketed(flat):
+            return bracketed_search.begin(with_slack(flat), and_its_slack(flat, x))
+        x, work = approach(flat, x)
+        posed = flat.in_rows()
+        search = interior_point.begin(posed, x, warm=anywhere(x != _origin(flat)))
+        return _WithRows(search._replace(repeats=work), posed.constraint)
 
     @conventional
     def step(self, problem: Problem, state: Any) -> Any:
-        search, posed = _search_for(flat_of(problem))
-        if not posed.has_rows:
-            return search.advance(posed, state)
-        posed = dataclasses.replace(posed, constraint=state.rows)
-        return _WithRows(search.advance(posed, state.search), state.rows)
+        if _is_bracketed(flat := flat_of(problem)):
+            return bracketed_search.advance(with_slack(flat), state)
+        posed = dataclasses.replace(flat, constraint=state.rows)
+        return _WithRows(interior_point.advance(posed, state.search), state.rows)
 
     @conventional
     def position(self, problem: Problem, state: Any) -> PyTree:
-        return layout_of(problem).split(state.x)
+        flat, x = flat_of(problem), state.x
+        if not _is_bracketed(flat) and not flat.has_rows:
+            # An interior point meets the total only at the end, but a total is easy to restore.
+            total = flat.constraint
+            total = total.at(total.levels(x)) if total.has_slack else total
+            certified = jnp.isfinite(state.search.certificate.residual)
+            x = jnp.where(certified, x, total.fill(x, *flat.limits.box))
+        return layout_of(problem).split(x)
 
     def state_status(self, state: Any) -> Any:
         return state.status
@@ -65,9 +74,9 @@ class PriceSearch(Method):
             max_steps=_MAX_STEPS,
             patience=_MAX_STEPS,
             start=_first_point,
-            meets_total=bracketed or bool(problem.constraints),
+            meets_total=True,
             newton_type=True,
-            certificate=_own_certificate if problem.constraints else None,
+            certificate=None if bracketed else _own_certificate,
             if_stalled="" if bracketed else advice_on_kinks(problem),
         )
 
@@ -75,7 +84,7 @@ class PriceSearch(Method):
 class _WithRows(NamedTuple):
     """The matrix is part of the state, so that it is put together only once."""
 
-    search: row_search.Interior
+    search: interior_point.Interior
     rows: LinearRows
 
     @property
@@ -91,27 +100,22 @@ class _WithRows(NamedTuple):
         return self.search.repeats
 
 
+def _is_bracketed(flat: FlatProblem) -> bool:
+    return flat.separable and not flat.has_rows
+
+
+def _origin(flat: FlatProblem) -> Array:
+    return flat.limits.clip(jnp.zeros(flat.shape, flat.dtype))
+
+
 def _first_point(flat: FlatProblem, x0: Array | None) -> Array:
-    """Any feasible point serves Newton's method, and with several constraints any point at all."""
-    near = flat.limits.clip(jnp.zeros(flat.shape, flat.dtype) if x0 is None else x0)
-    if flat.has_rows:
-        return near
+    """Any feasible point serves the bracketed search, and any point at all the other method."""
+    if not _is_bracketed(flat):
+        return _origin(flat) if x0 is None else flat.limits.clip(x0)
     if x0 is not None or not flat.limits or not flat.has_fixed_total:
-        return project(flat, near if x0 is None else x0)
-    return flat.constraint.fill(near, *flat.limits.box)
+        return project(flat, _origin(flat) if x0 is None else x0)
+    return flat.constraint.fill(_origin(flat), *flat.limits.box)
 
 
 def _own_certificate(state: Any) -> Certificate:
     return state.search.certificate
-
-
-def _search_for(flat: FlatProblem) -> tuple[Any, FlatProblem]:
-    """The module that searches, and the problem in the form that it takes."""
-    flat = with_slack(flat)
-    if flat.has_rows:
-        return row_search, flat
-    if flat.separable:
-        return bracketed_search, flat
-    if flat.kinks is None:
-        return interior_point, flat
-    return row_search, dataclasses.replace(flat, constraint=LinearRows.of_total(flat.constraint))

@@ -2,8 +2,10 @@
 
 Users write x log x, powers, `maximum` and `where` guards, whose automatic derivative exactly on a
 limit is NaN, or that of the wrong side. What counts there is the slope from inside. So a block
-that is on a limit is differentiated a few floats further in.
+that is on a limit, or within a few floats of it, is differentiated a few floats further in.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,6 @@ from jax import Array, lax
 
 from jaxcd._arrays import (
     PyTree,
-    epsilon,
     has_dear_derivatives,
     precisely,
     static,
@@ -23,15 +24,13 @@ from jaxcd._arrays import (
 )
 from jaxcd._captured import Captured
 from jaxcd._model.cost import may_fail_on_limits
+from jaxcd._model.limits import Limits
 from jaxcd._model.separability import is_separable
 
 Ends = tuple[Array, Array] | None  # a block's limits
 
 # Up to this many costs, evaluating all of them in vector registers beats branching.
 FEW_FAMILIES = 4
-_INWARD = 4  # in units of ε times the limit: enough to outlast a product or two in the cost
-# From a limit of 0 the step is the least float to this power, so that its square is a float too.
-_INWARD_EXPONENT = 0.45
 
 
 @struct
@@ -64,7 +63,10 @@ class Family:
         if ends is None or not self.rough:
             return self._plain(x, row)
         # The value is that on the limit, unless it is NaN. Its derivatives are those from inside.
-        inside, exact = self._plain(_inward(x, ends), row), lax.stop_gradient(self._plain(x, row))
+        inside, exact = (
+            self._plain(self._inside(x, ends), row),
+            lax.stop_gradient(self._plain(x, row)),
+        )
         held = lax.stop_gradient(inside)
         value = jnp.where(jnp.isnan(exact), held, exact)
         return value + jnp.where(jnp.isfinite(held), inside - held, 0)
@@ -73,7 +75,7 @@ class Family:
     def gradient(self, x: Array, ends: Ends, row: PyTree) -> Array:
         if ends is None or not self.rough:
             return jax.grad(self._plain)(x, row)
-        gradient = jax.grad(self._plain)(_inward(x, ends), row)
+        gradient = jax.grad(self._plain)(self._inside(x, ends), row)
         return jnp.where((ends[0] == ends[1]) & jnp.isnan(gradient), 0, gradient)  # it cannot move
 
     @precisely
@@ -86,6 +88,9 @@ class Family:
     def hessian(self, x: Array, ends: Ends, row: PyTree) -> Array:
         return jax.jacfwd(self.gradient)(x, ends, row)
 
+    def _inside(self, x: Array, ends: tuple[Array, Array]) -> Array:
+        return Limits.between(*ends).inside(x, resolution(x, self.rough))
+
     def _plain(self, x: Array, row: PyTree) -> Array:
         args = () if self.params is None else (row,)
         if has_dear_derivatives(self.function.code.program.jaxpr):
@@ -93,11 +98,12 @@ class Family:
         return jnp.asarray(self.function(x, *args), x.dtype)
 
 
-def _inward(x: Array, ends: tuple[Array, Array]) -> Array:
-    """A block whose limits are equal has no inside, and is taken just above them."""
-    here, (lower, upper) = lax.stop_gradient((x, ends))
-    step = _INWARD * epsilon(x) * jnp.abs(here) + tiny(x) ** _INWARD_EXPONENT
-    return x + jnp.where(here == lower, step, jnp.where(here == upper, -step, 0))
+def resolution(x: Any, rough: bool) -> float:
+    """The least x that is told from a limit of 0.
+
+    Automatic derivatives of a cost such as x log x divide by x², which must then be a float too.
+    """
+    return tiny(x) ** (0.45 if rough else 0.9)
 
 
 def family_of(params: PyTree, cost: Captured, spans: tuple[range, ...]) -> Family:

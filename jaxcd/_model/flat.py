@@ -12,7 +12,7 @@ from jax import Array
 from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.constraint import SumConstraint, SumRange
-from jaxcd._model.family import Family, in_block_order
+from jaxcd._model.family import Family, in_block_order, resolution
 from jaxcd._model.grouping import families_from
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.limits import Limits
@@ -71,6 +71,20 @@ class FlatProblem:
     @property
     def has_rows(self) -> bool:
         return isinstance(self.constraint, LinearRows)
+
+    @property
+    def resolution(self) -> float:
+        return resolution(self, any(family.rough for family in self.families))
+
+    def inside(self, x: Array) -> Array:
+        """x, kept far enough from the limits for every slope to be finite."""
+        return self.limits.inside(x, self.resolution)
+
+    def in_rows(self) -> "FlatProblem":
+        """The same problem, with a total or a range on the sum written as rows."""
+        if self.has_rows:
+            return self
+        return dataclasses.replace(self, constraint=LinearRows.of_sum(self.constraint))
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
         results = joined(_over_family(function), self.families, *arrays, self.limits.ends)

@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcd._arrays import static, struct
+from jaxcd._arrays import epsilon, static, struct
+
+_INWARD = 4  # in units of ε times the limit: enough to outlast a product or two in the cost
 
 
 @struct
@@ -39,6 +41,20 @@ class Limits:
     def clip(self, x: Array) -> Array:
         """The nearest point within the limits."""
         return x if self.ends is None else jnp.clip(x, *self.ends)
+
+    def inside(self, x: Array, resolution: float) -> Array:
+        """x, kept a few floats clear of the limits, with the derivative 1.
+
+        On a limit a slope may be infinite, or that of the wrong side. `resolution` is the step from
+        a limit of 0. An entry whose limits are equal has no inside, and is taken just above them.
+        """
+        if self.ends is None:
+            return x
+        here, (lower, upper) = lax.stop_gradient((x, self.ends))
+        step = _INWARD * epsilon(x) * jnp.abs(here) + resolution
+        nearer = jnp.where(here - lower < step, lower + step, upper - step)
+        room = jnp.minimum(here - lower, upper - here)
+        return x + jnp.where((room >= 0) & (room < step), nearer - here, 0)
 
     def room(self, x: Array) -> Array:
         """The distance to the nearer limit."""

@@ -9,11 +9,11 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
 from jaxcd._model.numbers import first_where
 from jaxcd._solve.infeasibility import describe_clash, name_rows
-from jaxcd._solve.nearest import proof_of_clash
+from jaxcd._solve.nearest import farkas_certificate
 
 
 def check_reachable(flat: FlatProblem) -> None:
-    if flat.has_rows and (weights := proof_of_clash(flat)) is not None:
+    if flat.has_rows and (weights := farkas_certificate(flat)) is not None:
         raise_for_clash(*flat.constraint.split_prices(weights))
     if flat.is_reachable():
         return

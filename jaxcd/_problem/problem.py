@@ -17,13 +17,17 @@ from jaxcd._model.flat import FlatProblem, flatten
 from jaxcd._model.labels import Labels, same_set, warn_of_position
 from jaxcd._model.layout import Layout, families_of
 from jaxcd._model.linear.constraint import Constraint
-from jaxcd._model.linear.reading import check_density, goods_of, read_constraint
+from jaxcd._model.linear.matrix import Sparse
+from jaxcd._model.linear.reading import MOST_DENSE_ROWS, check_density, goods_of, read_constraint
+from jaxcd._model.linear.rows import count_rows, sparse_places
 from jaxcd._model.numbers import strong, working_dtype
 from jaxcd._model.params import row_of, with_safe_integers
 from jaxcd._model.separability import is_separable
 from jaxcd._model.sum_bounds import SumBounds
 from jaxcd._problem.feasibility import check_finite, check_reachable
+from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
 from jaxcd._solve.projection import project
+from jaxcd._status import advice_on_precision
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -62,6 +66,7 @@ class Problem:
     constraints: dict[str, Constraint]
     _bounds_sum: bool  # whether any of the three was given
     _goods: Any = None  # their labels
+    _size_checked = False
 
     def __init__(
         self,
@@ -126,6 +131,7 @@ class Problem:
     def project(self, x: PyTree) -> PyTree:
         """The feasible point nearest to x. Under a trace it is NaN if there is none."""
         x = conform(self, x, "x")
+        check_size(self)
         if not is_traced(x):
             check_finite(layout_of(self), x, "x")
         nearest = _project(self, x)
@@ -133,7 +139,8 @@ class Problem:
             np.isfinite(a).all() for a in jax.tree.leaves(nearest)
         ):
             check_reachable(flat_of(self))
-            raise ValueError("No feasible point was found near x. Try float64.")
+            advice = advice_on_precision(one_block(self).dtype)
+            raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
         return nearest
 
     def __repr__(self) -> str:
@@ -207,6 +214,25 @@ def check_precision(problem: Problem) -> None:
 
 def flat_of(problem: Problem) -> FlatProblem:
     return flatten(problem.blocks, layout_of(problem), sum_bounds(problem), problem.constraints)
+
+
+def check_size(problem: Problem) -> None:
+    """Refuse rows that are too large to factor, before anything is compiled.
+
+    Where their places are traced, the factorization itself raises the same error.
+    """
+    if problem._size_checked or not problem.constraints:
+        return
+    matrices = jax.tree.leaves(problem.constraints, lambda node: isinstance(node, Sparse))
+    places = [(matrix.rows, matrix.columns) for matrix in matrices if isinstance(matrix, Sparse)]
+    # Few rows may be factored on the device, and were checked when the problem was built.
+    count = sum(map(count_rows, problem.constraints.values()))
+    if count > MOST_DENSE_ROWS and not is_traced(places):
+        layout = layout_of(problem)
+        goods = 1 if has_separable_costs(problem) else layout.shape[0]
+        found = sparse_places(bool(sum_bounds(problem)), problem.constraints, layout)
+        refuse_if_too_large(Pattern(*found, goods))
+    problem._size_checked = True
 
 
 @jax.jit

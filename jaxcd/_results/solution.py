@@ -14,7 +14,7 @@ from jaxcd._model.margins import Margins
 from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._results.work import Counted
 from jaxcd._solve.infeasibility import describe_clash
-from jaxcd._status import Status
+from jaxcd._status import ROUNDING_STATUSES, Status, advice_on_precision
 
 _SHOWN = 6  # entries of an array, and families, that are printed
 
@@ -68,6 +68,8 @@ class Solution(Batched, Counted):
         lines = []
         for code in np.unique(np.asarray(self.status)):
             advice = self._if_stalled if code in (Status.STALLED, Status.MAX_STEPS) else ""
+            if code in ROUNDING_STATUSES:
+                advice = f"{advice_on_precision(self.value.dtype)} {advice}".strip()
             if code == Status.INFEASIBLE and not self.batch_shape and self.prices:
                 advice = describe_clash(self.price, self.prices)
             lines.append(f"{Status(code).message} {advice}".rstrip())

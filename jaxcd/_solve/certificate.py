@@ -1,4 +1,25 @@
-"""Judging a point by itself, whichever method found it."""
+"""Judging a point by itself, whichever method found it.
+
+x is optimal at the prices y if it meets the rows, each row with a price is on the bound that the
+price belongs to, and g_i = (Aᵀ y)_i for every entry, except that g_i may be higher at a lower limit
+and lower at an upper one. At a kink, g_i is whichever slope between those of its two sides fits
+best. No float meets that on a steep slope, so x may move a little first: residual ≤ tol means that
+each entry could move by tol of its scale, and then be at a limit or have a slope within tol of its
+own scale from (Aᵀ y)_i.
+
+1. Gradients are monotone, so the gradients at the two ends of that move, the probes, bound all that
+   an entry can reach.
+2. With the probe's length p·s, an entry that misses its price by v, and whose gradient changes by r
+   over the probe, needs the tolerance t at which v = t (the slope's scale) + (t / p) r. The
+   residual is the largest t, or the largest error of a row relative to its scale.
+3. For any feasible z, convexity gives
+   f(x) - f(z) ≤ Σ ⟨g_i - (Aᵀ y)_i, x_i - z_i⟩ - σ_i/2 ‖z_i - x_i‖² + Σ |y_j (A x - bound)_j|.
+   Each term is largest when the entry moves by v / σ_i, or by all the room that it has. Their sum
+   is the gap.
+
+`certify` is for one total, and finds the price too. `certify_at_prices` is for rows. They differ
+only in the scales that they hand to `_judged`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +27,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import huge, per_block, ratio
+from jaxcd._arrays import (
+    anywhere,
+    default_tolerance,
+    epsilon,
+    huge,
+    long_max,
+    long_sum,
+    per_block,
+    ratio,
+)
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve.rounding import ROUNDING, Sizes, row_rounding, slope_rounding
 from jaxcd._solve.scales import scales_at, unevenly
 from jaxcd._solve.slack import and_its_slack, with_slack
 
 _CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
+# Huge prices that cancel in an entry's slope excuse at most this share of a linear cost. Beyond
+# that the precision cannot tell cheap entries from dear ones.
+_LEAST_RESOLUTION = 0.01
 
 
 class Certificate(NamedTuple):
@@ -35,52 +69,82 @@ class _Slopes(NamedTuple):
     right: Array
 
 
+class _Scales(NamedTuple):
+    """The errors that make a residual of 1."""
+
+    entries: Array
+    slopes: Array
+    rows: Array
+
+
 @jax.jit  # one trace then serves the schedules of all platforms
 def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certificate:
-    """The best price for x, the violation of optimality at that price, and a bound on f - f*.
+    """For a total or a range on the sum, at the price that fits x best.
 
-    x is optimal if it meets the total and some λ has g_i = c_i λ for every block, except that
-    g_i may be higher at a lower limit and lower at an upper one. No float meets that at a kink or
-    on a steep slope, so x may move a little first: residual ≤ tol means that each block could
-    move by tol of its scale and then be at a limit, or have a gradient within tol of c_i λ.
-
-    1. Gradients are monotone, so the gradients at the two ends of that move, the probes, bound
-       all that a block can reach. Each block thus allows a range of prices, and the price is
-       taken from their intersection, or from the middle of the clash if they do not meet.
-    2. With the probe's length p·s, a block that misses c_i λ by v, and whose gradient changes by
-       r over the probe, needs the tolerance t at which v = t |c_i λ| + (t / p) r. The residual
-       is the largest t, or the relative error in the total.
-    3. For any feasible y, convexity gives
-       f(x) - f(y) ≤ Σ ⟨g_i - c_i λ, x_i - y_i⟩ - σ_i/2 ‖y_i - x_i‖² + |λ · excess|.
-       Each term is largest when the block moves by v / σ_i, or by all the room that it has.
-       Their sum is the gap.
-
-    `scales_at` says what a block's scale is, and what `first_scale` is for. At a kink of a penalty,
-    g_i is whichever slope between those of its two sides fits best.
+    Each block's probes allow a range of prices. The price is taken from their intersection, or from
+    the middle of the space between them. `scales_at` says what `first_scale` is for.
     """
     count, x, flat = len(x), and_its_slack(flat, x), with_slack(flat)
-    constraint, scales = flat.constraint, scales_at(flat, x, tol, first_scale)
-    slopes = slopes_around(flat, x, scales.gradient, scales.shift)
-    price = _fitting_price(flat, slopes, *flat.limits.reached(x, scales.shift))
-    target, excess = constraint.slopes_at(price), jnp.abs(constraint.excess(x))
-    residual, gap = judge_entries(
-        flat, x, slopes, target, jnp.abs(target), scales.scale, scales.probe
+    constraint, own = flat.constraint, scales_at(flat, x, tol, first_scale)
+    slopes = _slopes_around(flat, x, own.gradient, own.shift)
+    price = _fitting_price(flat, slopes, *flat.limits.reached(x, own.shift))
+    scales = _Scales(own.scale, jnp.abs(constraint.slopes_at(price)), own.total)
+    certificate = _judged(flat, x, price, constraint.excess(x), slopes, scales, own.probe)
+    return certificate._replace(shift=certificate.shift[:count])
+
+
+def certify_at_prices(
+    flat: FlatProblem, x: Array, price: Array, first: Sizes, blur: Any
+) -> Certificate:
+    """For rows. The default tolerance allows their sums, and those of Aᵀ y, only their rounding.
+
+    `first` are the sizes at the start, and `blur` is a further distance that entries may move.
+    """
+    rows, tol, gradient = flat.constraint, default_tolerance(x), flat.gradient(x)
+    own = flat.slope_nearest(x, gradient, rows.slopes_at(price))
+    bound = jnp.where(price > 0, rows.lower, rows.upper)
+    price = jnp.where(jnp.isfinite(bound) & anywhere(own != 0), price, 0)
+    bound = jnp.where(price == 0, rows.levels(x), bound)
+    missed, sizes = rows.of(x) - bound, Sizes.at(rows, x, own).at_least(first)
+
+    shift = tol * jnp.abs(x) + flat.resolution + blur
+    slopes = _slopes_around(flat, x, gradient, shift)
+    in_slopes, in_rows = (
+        slope_rounding(rows, own, price, sizes),
+        row_rounding(rows, x, bound, sizes),
     )
-    residual = jnp.maximum(residual, ratio(excess, scales.total).max())
-    residual = jnp.where(jnp.isnan(price).any(), jnp.nan, residual)
-    return Certificate(price, residual, gap + (jnp.abs(price) * excess).sum(), scales.shift[:count])
+    linear = (own != 0) & (flat.gradient_change(x, unevenly(jnp.ones_like(x)))[1] == 0)
+    in_slopes = jnp.where(
+        linear, jnp.minimum(in_slopes, _LEAST_RESOLUTION * jnp.abs(own)), in_slopes
+    )
+    scales = _Scales(shift / tol, in_slopes / tol, in_rows / tol)
+    certificate = _judged(flat, x, price, missed, slopes, scales, tol)
+
+    # Price times violation is the error in f. Rounding errors mostly cancel in its sum, while
+    # errors that build on each other along a chain of rows do not.
+    work = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
+    noise = ROUNDING * epsilon(x) * work + _norm(price * in_rows) / ROUNDING
+    paid = ratio(jnp.abs(long_sum(price * missed)), jnp.minimum(noise / tol, work))
+    gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
+    return certificate._replace(residual=jnp.maximum(certificate.residual, paid), gap=gap)
 
 
-def judge_entries(
+def _norm(values: Array) -> Array:
+    largest = long_max(jnp.abs(values))
+    return largest * jnp.sqrt(long_sum(ratio(values, largest) ** 2))
+
+
+def _judged(
     flat: FlatProblem,
     x: Array,
+    price: Array,
+    missed: Array,
     slopes: _Slopes,
-    target: Array,
-    size: Array,
-    scale: Array,
+    scales: _Scales,
     probe: Any,
-) -> tuple[Array, Array]:
-    """Steps 2 and 3 of `certify`, for slopes that should be within tol · `size` of `target`."""
+) -> Certificate:
+    """Steps 2 and 3. `missed` is each row's distance from the bound that it should be on."""
+    target, (scale, size, _) = flat.constraint.slopes_at(price), scales
     lower, upper = flat.limits.box
     here = slopes.above if flat.kinks is None else jnp.clip(target, slopes.below, slopes.above)
     wants_more, violation = here < target, jnp.abs(here - target)
@@ -98,7 +162,11 @@ def judge_entries(
     convexity = 0 if flat.convexity is None else per_block(flat.convexity, x)
     move = jnp.minimum(room, ratio(violation, convexity))
     gain = jnp.where(jnp.isinf(move), jnp.inf, move * (violation - convexity / 2 * move))
-    return needed.max(), gain.sum()
+    residual = jnp.maximum(long_max(needed), long_max(ratio(jnp.abs(missed), scales.rows)))
+    residual = jnp.where(anywhere(jnp.isnan(price + missed)), jnp.nan, residual)
+    return Certificate(
+        price, residual, long_sum(gain) + long_sum(jnp.abs(price * missed)), probe * scale
+    )
 
 
 def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper: Array) -> Array:
@@ -113,7 +181,7 @@ def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper
     return jnp.where(low <= high, jnp.clip(central, low, high), _middle(low, high))
 
 
-def slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> _Slopes:
+def _slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> _Slopes:
     left, gradient, right = _gradients_around(flat, x, gradient, shift)
     left = flat.slopes_beside(flat.limits.clip(x - shift), left)[0]
     right = flat.slopes_beside(flat.limits.clip(x + shift), right)[1]

@@ -1,127 +1,163 @@
-"""Derivatives of the optimum, from the optimality conditions instead of the search."""
+"""Derivatives of the optimum, by the implicit function theorem.
+
+The active set is held: the entries on limits and kinks stay on them, and the rows that bind stay on
+their bounds. The optimality conditions are then equations in the free entries and the prices, and
+their Jacobian is the KKT matrix. The value needs no solve, by the envelope theorem.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import epsilon, ratio, usable_scale
+from jaxcd._arrays import default_tolerance, epsilon, ratio, with_partial_derivative
+from jaxcd._model.cost import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at
-from jaxcd._solve.kkt.blocks import DAMPING_EXPONENT, diagonal_of, newton_solver
-from jaxcd._solve.scales import scales_at
-from jaxcd._solve.slack import and_its_slack, with_slack
+from jaxcd._solve.kkt.active_set import solve_active_set
+from jaxcd._solve.kkt.blocks import diagonal_of
+from jaxcd._solve.kkt.system import Vector
+from jaxcd._solve.rounding import ROUNDING, Sizes
 
-Point = tuple[Array, Array]  # x and the price
-_REFINEMENTS = 3  # each gains a factor of about the damping, so three get to rounding
 _KINK = 100  # a slope that jumps this many times more than its curvature explains has a kink
 
 
-class Held(NamedTuple):
-    """The entries that stay on a limit, or on a kink of their penalty, as the problem changes."""
+class Optimum(NamedTuple):
+    x: Array
+    price: Array
+    value: Array
+    margins: Margins
 
+
+class _ActiveSet(NamedTuple):
+    """It has no derivatives itself."""
+
+    x: Array
     at_lower: Array
     at_upper: Array
-    at_knot: Array
-    x: Array
+    at_knot: Array  # of a penalty
+    jump: Array  # of the slope, where an entry is at a kink in its cost, and else 0
+    shift: Array  # how far away that kink may be
+    row_sides: Array  # the sign of each row's price
+    binding: Array
 
     @classmethod
-    def at(cls, flat: FlatProblem, x: Array, price: Array, shift: Array) -> "Held":
-        sides, at_knot = margins_at(flat, x, price, shift).sides, jnp.zeros(x.shape, bool)
+    def at(cls, flat: FlatProblem, x: Array, price: Array, shift: Array) -> "_ActiveSet":
+        margins, (lower, upper) = margins_at(flat, x, price, shift), flat.limits.box
+        # A tiny entry is near its limit too, but held only if Newton's step would take it there.
+        curvature, room = diagonal_of(flat.curvature(x)), flat.limits.room(x)
+        pressed = ~(room * curvature > jnp.abs(margins.marginal_costs - margins.slopes))
+        sides = jnp.where(pressed | (room <= flat.resolution) | (lower == upper), margins.sides, 0)
+        at_knot = jnp.zeros(x.shape, bool)
         if flat.kinks is not None:
             at_knot = (jnp.abs(flat.kinks.nearest_bend(x) - x) <= shift) & (sides == 0)
-        return cls(sides < 0, sides > 0, at_knot, x)
+        jump = jnp.where((sides == 0) & ~at_knot, _jump_of_slope(flat, x, shift), 0)
+        binding = (price != 0) | (flat.constraint.lower == flat.constraint.upper)
+        return cls(x, sides < 0, sides > 0, at_knot, jump, shift, jnp.sign(price), binding)
 
     @property
     def free(self) -> Array:
-        return ~(self.at_lower | self.at_upper | self.at_knot)
+        return ~(self.at_lower | self.at_upper | self.at_knot | (self.jump > 0))
 
-    def places(self, flat: FlatProblem) -> Array:
-        """x, with the derivatives of what holds each entry."""
+    def placed(self, flat: FlatProblem, x: Array) -> Array:
+        """x for the free entries. The others have the derivatives of what holds them."""
         lower, upper = flat.limits.box
-        knot = 0 if flat.kinks is None else flat.kinks.nearest_bend(self.x)
-        ends = jnp.where(self.at_lower, lower, jnp.where(self.at_upper, upper, knot))
-        ends = jnp.where(self.free, 0, ends)
-        return self.x + (ends - lax.stop_gradient(ends))
+        ends = jnp.where(self.at_lower, lower, jnp.where(self.at_upper, upper, 0))
+        if flat.kinks is not None:
+            ends = jnp.where(self.at_knot, flat.kinks.nearest_bend(self.x), ends)
+        if _may_have_kinks(flat):
+            # As a kink moves, the cost's rise across it changes by the jump times that move.
+            kinked = self.jump > 0
+            rise = _rise_across(flat, self.x, jnp.where(kinked, self.shift, 0))
+            ends = jnp.where(kinked, -rise / jnp.where(kinked, self.jump, 1), ends)
+        return jnp.where(self.free, x, self.x + (ends - lax.stop_gradient(ends)))
 
-    def slope(self, flat: FlatProblem, x: Array) -> Array:
-        """That of cost and penalty at the free entries. The others' may be infinite, and are 0."""
-        return jnp.where(self.free, flat.slopes_beside(self.x, flat.gradient(x))[1], 0)
+    def excess(self, flat: FlatProblem, x: Array) -> Array:
+        """Of two equal bounds, the one that the price belongs to has the derivative."""
+        rows = flat.constraint
+        bound = jnp.where(self.row_sides > 0, rows.lower, rows.upper)
+        return jnp.where(self.binding, rows.of(x) - jnp.where(self.binding, bound, 0), 0)
 
 
 def differentiable(
-    flat: FlatProblem, x: Array, price: Array, tol: Any
-) -> tuple[Array, Array, Array, Margins]:
-    """x, the price, f(x) and the margins, with the derivatives that they have at an optimum."""
-    count, x, flat = len(x), and_its_slack(flat, x), with_slack(flat)
-    still, x, price = lax.stop_gradient((flat, x, price))
-    shift, unit = scales_at(still, x, tol).shift, usable_scale(still.scale(x))
-    held = Held.at(still, x, price, shift)
-    free, kinked = held.free, held.free & is_at_a_kink_of_its_cost(still, x, shift)
+    flat: FlatProblem, x: Array, price: Array, shift: Array | None = None
+) -> Optimum:
+    """An optimum, with the derivatives that it has in the problem's numbers.
 
-    def conditions(point: Point) -> Point:
-        x, price = point
-        stationary = held.slope(flat, x) - flat.constraint.slopes_at(price)
-        if _may_hold_kinks(flat, x):
-            # A kink is where the costs of its two sides meet, and it moves with the params.
-            stationary = jnp.where(kinked, rise_across(flat, x, shift), stationary)
-        return jnp.where(free, stationary, x - held.places(flat)), flat.constraint.excess(x)
+    `shift` is how far each entry may be from where it should be; by default, its tolerance.
+    """
+    flat, shape = flat.in_rows(), price.shape
+    still, x, price = lax.stop_gradient((flat, x, price.ravel()))
+    rows = still.constraint
+    if shift is None:
+        shift = default_tolerance(x) * jnp.abs(x) + ROUNDING * epsilon(x) * rows.typical(x)
+    active = _ActiveSet.at(still, x, price, shift)
+    free, binding = active.free, active.binding
 
-    def solve_linearized(apply: Callable[[Point], Point], right: Point) -> Point:
-        hessian = _block_diagonal(
-            lambda dx: apply((dx, jnp.zeros_like(price)))[0], x, flat.separable
+    # One vector, because JAX cannot transpose a solve if a part of its right-hand side is constant.
+    def unpacked(z: Array) -> Vector:
+        return Vector(z[: x.size].reshape(x.shape), z[x.size :])
+
+    def point_of(z: Array) -> Vector:
+        x, price = unpacked(z)
+        return Vector(active.placed(flat, x), jnp.where(binding, price, 0))
+
+    def conditions(z: Array) -> Array:
+        """They are written so that their Jacobian is symmetric."""
+        x, price = point_of(z)
+        slopes = flat.slopes_beside(active.x, flat.gradient(still.inside(x)))[1]
+        stationary = slopes - flat.constraint.slopes_at(price)
+        return jnp.where(unknown, jnp.append(stationary, -active.excess(flat, x)), z)
+
+    def solve(_: Callable[[Array], Array], right: Array) -> Array:
+        gradient, hessian = still.gradient(still.inside(x)), still.curvature(still.inside(x))
+        both_free = free if hessian.ndim < 3 else free[:, :, None] & free[:, None, :]
+        sizes = Sizes.usable_at(rows, x, jnp.where(free, gradient, 0))
+        r, b = unpacked(jnp.where(unknown, right, 0))
+        answer = solve_active_set(
+            rows, jnp.where(both_free, hessian, 0), free, binding, sizes, Vector(r, -b)
         )
-        diagonal, slopes = diagonal_of(hessian), flat.constraint.slopes_at(price)
-        smooth = free & ~kinked
-        # Linear costs make the system singular block by block: damp it, then refine.
-        stiffness = jnp.abs(slopes) / unit + jnp.where(smooth, jnp.abs(diagonal), 0)
-        damping = epsilon(x) ** DAMPING_EXPONENT * jnp.where(
-            stiffness > 0, stiffness, stiffness.mean() + 1
-        )
-        solve = newton_solver(hessian, lax.stop_gradient(damping), smooth, flat.constraint)
-        pivot = jnp.where(smooth, 1, diagonal)
-        answer = (jnp.where(smooth, 0, right[0] / pivot), jnp.zeros_like(price))
-        for _ in range(_REFINEMENTS):
-            r, s = jax.tree.map(jnp.subtract, right, apply(answer))
-            answer = jax.tree.map(jnp.add, answer, solve(jnp.where(smooth, r, 0), s))
-        return answer
+        return jnp.where(unknown, jnp.append(*answer), right)
 
-    x, price = lax.custom_root(conditions, (x, price), lambda _, found: found, solve_linearized)
-    # The Lagrangian's term is zero, but keeps d value / d total = price when no block is free.
-    excess = flat.constraint.excess(x)
-    margins = margins_at(flat, x, price, shift)
-    value = margins.costs.sum() - (price * (excess - lax.stop_gradient(excess))).sum()
-    return x[:count], price, value, jax.tree.map(lambda rows: rows[:count], margins)
+    def solve_linearized(jacobian: Callable[[Array], Array], right: Array) -> Array:
+        return lax.custom_linear_solve(jacobian, right, solve, symmetric=True)
+
+    unknown, found = jnp.append(free, binding), jnp.append(jnp.where(free, x, 0), price)
+    point = point_of(lax.custom_root(conditions, found, lambda _, found: found, solve_linearized))
+    value = with_partial_derivative(_lagrangian)(flat, point, active)
+    return Optimum(point.v, point.y.reshape(shape), value, margins_at(flat, *point, shift))
 
 
-def _may_hold_kinks(flat: FlatProblem, x: Array) -> bool:
+def _lagrangian(flat: FlatProblem, point: Vector, active: _ActiveSet) -> Array:
+    """f(x), with the derivative that the optimal value has in the problem's numbers."""
+    x = active.placed(flat, point.v)
+    excess = active.excess(flat, x)
+    return flat.value(x) - (point.y * (excess - lax.stop_gradient(excess))).sum()
+
+
+def _may_have_kinks(flat: FlatProblem) -> bool:
     """Where goods interact, no solve converges at a kink in a cost."""
-    return flat.separable and (x.ndim == 1 or any(family.rough for family in flat.families))
+    return flat.separable and any(may_have_kinks(family.function) for family in flat.families)
 
 
-def is_at_a_kink_of_its_cost(flat: FlatProblem, x: Array, shift: Array) -> Array:
-    if not _may_hold_kinks(flat, x):
-        return jnp.zeros(x.shape, bool)
+def _jump_of_slope(flat: FlatProblem, x: Array, shift: Array) -> Array:
+    if not _may_have_kinks(flat):
+        return jnp.zeros_like(x)
     left, right = (flat.gradient(flat.limits.clip(x + side * shift)) for side in (-1, 1))
-    jumps = right - left > _KINK * flat.gradient_change(x, shift)[1]
-    return jumps & (ratio(right - left, jnp.abs(left) + jnp.abs(right)) > epsilon(x) ** 0.5)
+    sudden = (right - left > _KINK * flat.gradient_change(x, shift)[1]) & (
+        flat.limits.room(x) > shift
+    )
+    visible = ratio(right - left, jnp.abs(left) + jnp.abs(right)) > epsilon(x) ** 0.5
+    return jnp.where(sudden & visible, right - left, 0)
 
 
-def rise_across(flat: FlatProblem, x: Array, shift: Array) -> Array:
+def _rise_across(flat: FlatProblem, x: Array, shift: Array) -> Array:
     """For each entry, the change in its block's cost from x - shift to x + shift."""
 
     def rise(shift: Array) -> Array:
-        return flat.costs(flat.limits.clip(x + shift)) - flat.costs(flat.limits.clip(x - shift))
+        return flat.costs(x + shift) - flat.costs(x - shift)
 
     if x.ndim == 1:
         return rise(shift)
     return lax.map(lambda good: rise(good * shift), jnp.eye(x.shape[1], dtype=x.dtype)).T
-
-
-def _block_diagonal(apply: Callable[[Array], Array], x: Array, separable: bool) -> Array:
-    if separable:
-        return apply(jnp.ones_like(x))
-    goods = jnp.eye(x.shape[1], dtype=x.dtype)
-    return jax.vmap(lambda good: apply(jnp.broadcast_to(good, x.shape)), out_axes=-1)(goods)

@@ -1,10 +1,10 @@
-"""Proofs that a problem with several constraints has no optimum."""
+"""Farkas certificates, which prove that no x meets the rows within the limits."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import epsilon, huge, ratio, usable_scale
+from jaxcd._arrays import epsilon, long_max, long_sum, ratio, usable_scale
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.rows import LinearRows
 
@@ -16,12 +16,12 @@ _NAMED_ROWS = 6
 def as_weights(rows: LinearRows, direction: Array) -> Array:
     """A direction of the prices, without the rows that are negligible or have no such bound."""
     bounded = jnp.isfinite(jnp.where(direction > 0, rows.lower, rows.upper))
-    shares = jnp.where(bounded, jnp.abs(direction) * rows.lengths, 0)
-    largest = usable_scale(shares.max())
+    shares = jnp.where(bounded, jnp.abs(direction) * rows.row_units, 0)
+    largest = usable_scale(long_max(shares))
     return jnp.where(shares > epsilon(direction) ** 0.5 * largest, direction / largest, 0)
 
 
-def prove_clash(flat: FlatProblem, weights: Array, size: Array) -> Array:
+def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
     """Farkas's lemma: whether the bounds ask more of yᵀ A x than any x within the limits gives.
 
     Towards a missing limit an entry's slope must cancel: to rounding, or to half the digits and
@@ -29,36 +29,16 @@ def prove_clash(flat: FlatProblem, weights: Array, size: Array) -> Array:
     """
     rows, (lower, upper), eps = flat.constraint, flat.limits.box, epsilon(weights)
     slopes = rows.slopes_at(weights)
-    terms = rows.sizes.transposed_times(jnp.abs(weights)).reshape(flat.shape)
+    terms = rows.slope_terms(weights)
     ends = jnp.where(slopes > 0, upper, lower)
     limited, ends = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0)
     asked = jnp.where(weights == 0, 0, weights * jnp.where(weights > 0, rows.lower, rows.upper))
-    volume = (jnp.abs(slopes * ends) + terms * size * rows.units).sum() + jnp.abs(asked).sum()
-    leak = jnp.where(limited, 0, ratio(jnp.abs(slopes), terms) - _ROUNDING * eps).max(initial=0)
+    volume = long_sum(jnp.abs(slopes * ends) + terms * size * rows.units) + long_sum(jnp.abs(asked))
+    leak = long_max(
+        jnp.where(limited, 0, jnp.maximum(ratio(jnp.abs(slopes), terms) - _ROUNDING * eps, 0))
+    )
     doubt = (_ROUNDING * eps + leak / eps**_FAR_EXPONENT) * volume
-    return (asked.sum() - (slopes * ends).sum() > doubt) & (leak <= eps**0.5)
-
-
-def prove_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
-    """Whether no bound or limit stops x along a move, and f still falls 1/ε times further out."""
-    rows, (lower, upper), half_digits = flat.constraint, flat.limits.box, epsilon(x) ** 0.5
-    direction = move / usable_scale(jnp.abs(move / rows.units).max())
-    unlimited = jnp.isinf(jnp.where(direction < 0, lower, upper))
-    direction = jnp.where(unlimited & (jnp.abs(direction) > half_digits * rows.units), direction, 0)
-    change = rows.of(direction)
-    kept = jnp.abs(change) <= half_digits * rows.sizes.times(jnp.abs(direction).ravel())
-    kept |= jnp.isinf(jnp.where(change < 0, rows.lower, rows.upper))
-    far = (
-        x
-        + jnp.minimum(
-            usable_scale(jnp.abs(x / rows.units).max()) / epsilon(x), huge(x) / rows.units.max()
-        )
-        * direction
-    )
-    slopes = jnp.where(
-        direction == 0, 0, flat.slopes_beside(far, flat.gradient(far))[0] * direction
-    )
-    return kept.all() & (slopes.sum() < -half_digits * jnp.abs(slopes).sum())
+    return (long_sum(asked) - long_sum(slopes * ends) > doubt) & (leak <= eps**0.5)
 
 
 def describe_clash(price: Array, prices: dict[str, Array]) -> str:

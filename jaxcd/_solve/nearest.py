@@ -6,19 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import control, default_tolerance, epsilon, usable_scale
+from jaxcd._arrays import control, default_tolerance, epsilon
 from jaxcd._model.cost import capture_cost, ready_made
 from jaxcd._model.family import family_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.params import row_of
-from jaxcd._solve.certificate import Certificate
+from jaxcd._solve.certificate import Certificate, certify_at_prices
+from jaxcd._solve.derivatives import differentiable
 from jaxcd._solve.interior_point import search as interior_point
 from jaxcd._solve.knapsack import Model
-from jaxcd._solve.row_certificate import Sizes, certify_at_prices
-from jaxcd._solve.row_derivatives import differentiable_within_rows
+from jaxcd._solve.rounding import ROUNDING, Sizes
 from jaxcd._status import Status
-
-_MET = 4  # in units of ε times a row's volume: a smaller excess is rounding
 
 
 @ready_made
@@ -43,7 +41,7 @@ def _minimized(flat: FlatProblem, x: Array, wanted: Array) -> interior_point.Int
         unsolved = ~(state.certificate.residual <= default_tolerance(x))
         return wanted & unsolved & (state.status == Status.SUCCESS)
 
-    first = interior_point.begin(flat, x)
+    first = interior_point.begin(flat, x, warm=jnp.asarray(True))
     return control.while_loop(going, lambda state: interior_point.advance(flat, state), first)
 
 
@@ -52,14 +50,14 @@ def nearest_within_rows(flat: FlatProblem, x: Array) -> Array:
     problem = _distance_to(flat, x)
     held, x = lax.stop_gradient((problem, flat.limits.clip(x)))
     rows = held.constraint
-    met = (jnp.abs(rows.excess(x)) <= _MET * epsilon(x) * rows.volume(x)).all()
+    met = (jnp.abs(rows.excess(x)) <= ROUNDING * epsilon(x) * rows.volume(x)).all()
     found = _minimized(held, x, ~met)
     x, price = jnp.where(met, x, found.x), jnp.where(met, 0, found.certificate.price)
     usable = met | ((found.status != Status.INFEASIBLE) & held.is_feasible(x))
-    return jnp.where(usable, differentiable_within_rows(problem, x, price)[0], jnp.nan)
+    return jnp.where(usable, differentiable(problem, x, price).x, jnp.nan)
 
 
-def proof_of_clash(flat: FlatProblem) -> Array | None:
+def farkas_certificate(flat: FlatProblem) -> Array | None:
     """Weights on the rows that prove that no x is feasible, if there are any. Not for traces."""
     zero = jnp.zeros(flat.shape, flat.dtype)
     found = _minimized(_distance_to(flat, zero), zero, jnp.asarray(True))
@@ -70,8 +68,9 @@ def proof_of_clash(flat: FlatProblem) -> Array | None:
 def certify_within_rows(flat: FlatProblem, x: Array, first: Sizes) -> Certificate:
     """For a point that comes with no prices. They are those of the quadratic model at x."""
     gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))
-    scale, work = usable_scale(flat.scale(x)), Sizes.at(flat, x, gradient).work
-    least = usable_scale(work) / scale**2
+    rows, sizes = flat.constraint, Sizes.at(flat.constraint, x, gradient).at_least(first)
+    least = sizes.slope / sizes.x / rows.units**2
     model = Model(x, gradient, jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0) + least)
     price = _minimized(_with_costs(flat, model), x, jnp.asarray(True)).certificate.price
-    return certify_at_prices(flat, x, price, first)
+    # Steps between blocks pass the rounding of large entries on to small ones.
+    return certify_at_prices(flat, x, price, first, ROUNDING * epsilon(x) * rows.typical(x))

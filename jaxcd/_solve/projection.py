@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxcd._arrays import PyTree, epsilon, tiny
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.kkt.system import row_solver
+from jaxcd._solve.kkt.system import Vector, factor, join, split
 from jaxcd._solve.knapsack import Model, minimize_model
 from jaxcd._solve.nearest import nearest_within_rows
 
-_CARE = 16  # in units of ε: enough for the factorization of redundant rows to succeed
+_ROUNDINGS = 16  # in δ: enough for the factorization of redundant rows to succeed
 
 
 def project(flat: FlatProblem, x: Array) -> Array:
@@ -51,9 +51,11 @@ def _without_drift(x: Array, flat: FlatProblem, levels: Array) -> Array:
         total = constraint.at(levels) if constraint.has_slack else constraint
         return flat.limits.clip(total.fill(x, x - room, x + room))
     # The least move, relative to each entry's room. A row may keep an error of ε of its volume.
-    compliance = (epsilon(x) * constraint.volume(x)) ** 2 + tiny(x) ** 0.5
-    stiffness, free = 1 / (room**2 + tiny(x) ** 0.5), room > 0
-    care = jnp.asarray(_CARE, x.dtype)
-    solve = row_solver(constraint, stiffness, 0 * x, free, compliance, care)
-    move = solve(jnp.zeros(x.size, x.dtype), levels - constraint.of(x), 1)[0].reshape(x.shape)
+    allowed = (epsilon(x) * constraint.volume(x)) ** 2 + tiny(x) ** 0.5
+    weights = jnp.where(room > 0, 1 / (room**2 + tiny(x) ** 0.5), jnp.inf)
+    diagonal = join(weights, jnp.full_like(levels, jnp.inf))
+    solve = factor(constraint, jnp.zeros_like(x), diagonal, _ROUNDINGS, softness=allowed).solve
+    move = split(constraint, solve(Vector(jnp.zeros_like(diagonal), levels - constraint.of(x))).v)[
+        0
+    ]
     return flat.limits.clip(x + jnp.clip(jnp.nan_to_num(move), -room, room))

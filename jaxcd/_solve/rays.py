@@ -1,30 +1,47 @@
-"""Looking for a ray along which f falls without end."""
+"""Proving that f is unbounded: a ray within the constraints along which it falls without end."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import epsilon, huge, usable_scale
+from jaxcd._arrays import anywhere, epsilon, huge, long_max, long_sum, usable_scale
+from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
 
 
-def falls_without_end(flat: FlatProblem, start: Array, x: Array) -> Array:
-    """Whether f still falls very far out on the ray from the start through x.
+def is_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
+    """Whether no row or limit stops x along a move, and f still falls 1/ε times further out.
 
-    A search that fails on an unbounded problem has usually gone some way along such a ray. Its
-    direction is first made to keep the total and to meet no limit. A convex f that falls at the
-    end of a stretch falls all along it, so no minimizer is nearer than that.
+    A convex f that falls at the end of a stretch falls all along it, so no minimizer is nearer than
+    that. The parts of the move that are negligible, or lead to a limit, are left out.
     """
-    constraint, (lower, upper) = flat.constraint, flat.limits.box
-    direction = (x - start) / usable_scale(jnp.abs(x - start).max())
-    free = jnp.where(direction < 0, jnp.isinf(lower), jnp.isinf(upper))
-    direction = jnp.where(free, direction, 0)
-    # Scaling the larger of the gains and the losses keeps each entry's sign.
-    amounts = constraint.coefficients * direction
+    rows, half_digits = flat.constraint, epsilon(x) ** 0.5
+    direction = move / usable_scale(long_max(jnp.abs(move / rows.units)))
+    direction = _unlimited(
+        flat, jnp.where(jnp.abs(direction) > half_digits * rows.units, direction, 0)
+    )
+    change = rows.of(direction)
+    kept = jnp.abs(change) <= half_digits * rows.sizes.times(jnp.abs(direction).ravel())
+    kept |= jnp.isinf(jnp.where(change < 0, rows.lower, rows.upper))
+    distance = usable_scale(long_max(jnp.abs(x / rows.units))) / epsilon(x)
+    far = x + jnp.minimum(distance, huge(x) / long_max(rows.units)) * direction
+    slopes = flat.slopes_beside(far, flat.gradient(far))[0]
+    slopes = jnp.where(direction == 0, 0, slopes * direction)
+    return ~anywhere(~kept) & (long_sum(slopes + half_digits * jnp.abs(slopes)) < 0)
+
+
+def keeping_total(flat: FlatProblem, move: Array) -> Array:
+    """A move near this one that meets no limit and keeps a fixed total.
+
+    A method that fails on an unbounded problem has usually gone only some way along a ray. Scaling
+    the larger of the gains and the losses keeps each entry's sign.
+    """
+    total: SumConstraint = flat.constraint
+    amounts = total.coefficients * (move := _unlimited(flat, move))
     gained, lost = jnp.maximum(amounts, 0).sum(0), jnp.maximum(-amounts, 0).sum(0)
     larger = usable_scale(jnp.where(amounts > 0, gained, lost))
-    direction *= jnp.where(amounts == 0, 1, jnp.minimum(gained, lost) / larger)
+    return move * jnp.where(amounts == 0, 1, jnp.minimum(gained, lost) / larger)
 
-    distance = jnp.minimum(usable_scale(jnp.abs(x).max()) / epsilon(x), huge(x))
-    far = start + distance * direction
-    slopes = flat.slopes_beside(far, flat.gradient(far))[0] * direction
-    return slopes.sum() < -(epsilon(x) ** 0.5) * jnp.abs(slopes).sum()
+
+def _unlimited(flat: FlatProblem, move: Array) -> Array:
+    lower, upper = flat.limits.box
+    return jnp.where(jnp.isinf(jnp.where(move < 0, lower, upper)), move, 0)

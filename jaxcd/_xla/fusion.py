@@ -13,6 +13,7 @@ from jaxcd._xla.releases import OLD_XLA
 T = TypeVar("T")
 u32 = np.uint32
 _SLICES = 8
+_WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
 _LONG_SUM = 4096  # below this the old releases are faster with a product than with slices
 
 
@@ -42,9 +43,13 @@ def long_sum(terms: Array) -> Array:
     def by_slices(terms: Array) -> Array:
         if OLD_XLA and terms.size < _LONG_SUM:
             return terms @ jnp.ones_like(terms)
+        if terms.size <= _WINDOW**2:
+            return _in_windows(terms).sum()
         slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
         return sum(slices[1:], slices[0]).sum()
 
+    if terms.size <= _WINDOW:
+        return terms.sum()
     return control.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.sum)
 
 
@@ -52,10 +57,19 @@ def long_max(terms: Array) -> Array:
     """The same for the greatest of many terms that are not negative."""
 
     def by_slices(terms: Array) -> Array:
+        if terms.size <= _WINDOW**2:
+            return _in_windows(terms).max()
         slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
         return functools.reduce(jnp.maximum, slices).max()
 
+    if terms.size <= _WINDOW:
+        return terms.max()
     return control.platform_dependent(terms.ravel(), cpu=by_slices, default=jnp.max)
+
+
+def _in_windows(terms: Array) -> Array:
+    """Padded with zeros, in a shape whose reduction is one kernel."""
+    return kept_apart(jnp.pad(terms, (0, -terms.size % _WINDOW)).reshape(-1, _WINDOW))
 
 
 def clip(x: Array, least: Any, most: Any) -> Array:

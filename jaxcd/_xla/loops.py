@@ -1,5 +1,6 @@
 """Loops that index cheaply, and loops that reverse mode can pass through."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -60,23 +61,38 @@ def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> C
     Neither may close over a tracer.
     """
     wrapped = jax.custom_jvp(lambda *args: function(*args))
+    wrapped.defjvp(functools.partial(_jvp_of_varied, twin), symbolic_zeros=True)
+    return wrapped
 
-    @conventional
+
+def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, whose derivative is the partial one in its first argument.
+
+    That derivative can be differentiated again in all the arguments.
+    """
+    wrapped = jax.custom_jvp(lambda *args: function(*args))
+
     def rule(primals: Any, tangents: Any) -> Any:
-        # What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN.
-        (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-        varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-        def of_varied(*values: Array) -> T:
-            given = dict(zip(varied, values, strict=True))
-            return twin(
-                *jax.tree.unflatten(structure, [given.get(*each) for each in enumerate(leaves)])
-            )
-
-        return jax.jvp(of_varied, [leaves[k] for k in varied], [changes[k] for k in varied])
+        _, change = _jvp_of_varied(lambda a: function(a, *primals[1:]), primals[:1], tangents[:1])
+        return wrapped(*primals), change
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+@conventional
+def _jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> Any:
+    """What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN."""
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_varied(*values: Array) -> T:
+        given = dict(zip(varied, values, strict=True))
+        return function(
+            *jax.tree.unflatten(structure, [given.get(*each) for each in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_varied, [leaves[k] for k in varied], [changes[k] for k in varied])
 
 
 def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args: Any) -> T:

@@ -15,7 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._xla import control
-from jaxcd._xla.programs import Program, apply_equation, evaluate, inner_programs, opened, traced
+from jaxcd._xla.programs import (
+    Program,
+    apply_equation,
+    evaluate,
+    inner_programs,
+    opened,
+    primitives,
+    traced,
+)
 
 T = TypeVar("T")
 # The primitives that only call a jaxpr, and the parameter that holds it.
@@ -137,6 +145,11 @@ def _must_open(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _CALLS:
         return any(map(_must_open, equation.params[_CALLS[name]].eqns))
+    # A loop that calls the host waits for it anyway, and spare trips would only call it more.
+    if name == "while" and any(
+        "callback" in e.primitive.name for e in primitives(equation.params["body_jaxpr"])
+    ):
+        return False
     return name == "while" or (name == "cond" and not equation.params.get("branches_platforms"))
 
 

@@ -1,4 +1,4 @@
-"""The columns of a few blocks, and how many blocks a step needs."""
+"""The columns of a few blocks, and the rank of the whole matrix."""
 
 import math
 
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays import static, struct, take
-from jaxcd._model.linear.matrix import Dense
+from jaxcd._model.linear.matrix import Sparse
 from jaxcd._model.linear.rows import LinearRows
 
 _RANKED_ENTRIES = 10**7  # of a matrix whose rank takes at most about a second to find
@@ -29,8 +29,8 @@ class Columns:
     def of(cls, rows: LinearRows) -> "Columns":
         matrix, goods = rows.matrix, math.prod(rows.shape[1:])
         count, entries = matrix.shape
-        if isinstance(matrix, Dense):
-            return cls(matrix.values.T, None, None, count, goods, count)
+        if not isinstance(matrix, Sparse):
+            return cls(matrix.toarray().T, None, None, count, goods, count)
         order = jnp.argsort(matrix.columns)
         starts = jnp.searchsorted(matrix.columns[order], jnp.arange(entries + 1))
         return cls(
@@ -58,5 +58,5 @@ def rank_of(rows: LinearRows) -> int:
     ):
         return rows.matrix.shape[0]
     return int(
-        np.linalg.matrix_rank(rows.matrix.toarray() * rows.units.ravel() / rows.lengths[:, None])
+        np.linalg.matrix_rank(rows.matrix.toarray() * rows.units.ravel() / rows.row_units[:, None])
     )

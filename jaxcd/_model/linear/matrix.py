@@ -1,5 +1,7 @@
-"""A constraint matrix, dense or sparse, with a column for each entry of x."""
+"""A constraint matrix, with a column for each entry of x."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +26,11 @@ class Dense:
     @precisely
     def transposed_times(self, y: Array) -> Array:
         return y @ self.values
+
+    def nonzeros(self) -> tuple[Array, Array]:
+        """Their number in each row, and in each column."""
+        used = (self.values != 0).astype(jnp.float32)
+        return used @ jnp.ones_like(used[0]), jnp.ones_like(used[:, 0]) @ used
 
     def toarray(self) -> Array:
         return self.values
@@ -57,6 +64,10 @@ class Sparse:
     def transposed_times(self, y: Array) -> Array:
         return _summed(self.values * take(y, self.rows), self.columns, self.shape[1])
 
+    def nonzeros(self) -> tuple[Array, Array]:
+        used = (self.values != 0).astype(jnp.float32)
+        return _summed(used, self.rows, self.shape[0]), _summed(used, self.columns, self.shape[1])
+
     def toarray(self) -> Array:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
 
@@ -70,7 +81,37 @@ class Sparse:
         return Sparse(jnp.repeat(self.values, goods), rows, columns, shape, self.fullest_column)
 
 
-Matrix = Dense | Sparse
+@struct
+class Sums:
+    """A row for each good, which adds up that good over the blocks."""
+
+    values: Array  # the weight of each block
+    goods: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.goods, len(self.values) * self.goods
+
+    def times(self, x: Array) -> Array:
+        return (self.values[:, None] * x.reshape(-1, self.goods)).sum(0)
+
+    def transposed_times(self, y: Array) -> Array:
+        return (self.values[:, None] * y).ravel()
+
+    def nonzeros(self) -> tuple[Array, Array]:
+        used = (self.values != 0).astype(jnp.float32)
+        return jnp.full(self.goods, used.sum()), jnp.repeat(used, self.goods)
+
+    def toarray(self) -> Array:
+        return jnp.kron(self.values, jnp.eye(self.goods, dtype=self.values.dtype))
+
+
+Matrix = Dense | Sparse | Sums
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """The matrix with a function, which must keep 0 at 0, applied to each entry."""
+    return dataclasses.replace(matrix, values=function(matrix.values))
 
 
 def _summed(terms: Array, places: Array, size: int) -> Array:

@@ -1,25 +1,27 @@
 """All of a problem's constraints as one matrix: lower ≤ A x ≤ upper. The total's rows are first."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import long_sum, static, struct, usable_scale
+from jaxcd._arrays import control, is_traced, long_sum, static, struct, usable_scale
 from jaxcd._model.constraint import SumConstraint, SumRange, forgone_beyond_drift
 from jaxcd._model.layout import Layout
 from jaxcd._model.limits import Limits
 from jaxcd._model.linear.constraint import Constraint
-from jaxcd._model.linear.matrix import Dense, Matrix, Sparse
+from jaxcd._model.linear.matrix import Dense, Matrix, Sparse, Sums, entrywise
 from jaxcd._model.linear.reading import MOST_DENSE_ROWS, mixes_goods
 
 # The matrix is kept dense if this share of it is filled, or if a Newton step then takes at most
 # this many products, about a millisecond, which is what a call to the host costs.
 _DENSE_SHARE, _CHEAP_PRODUCTS = 0.2, 3e7
 _TALL_EQUALITIES = 0.5  # for each entry of x
+_ROUNDS = 2  # of equilibration, which only guides the start and the regularization
 
 
 class Span(NamedTuple):
@@ -56,11 +58,15 @@ class LinearRows:
     """A price has a number for each row. It is d value / d the bound that binds."""
 
     matrix: Matrix
+    # These two are kept because XLA would compute them again in every step.
+    sizes: Matrix  # |A|
+    squares: Matrix  # of the entries of A
     lower: Array
     upper: Array
     units: Array  # like x: the sizes at which all entries would count alike in the rows
-    lengths: Array  # each row's sum of sizes in those units, or 1 if it is empty
-    squares: Array  # likewise its sum of squares
+    row_units: Array  # the size of a typical term of each row, in those units
+    row_counts: Array  # of the nonzeros, and at least 1
+    column_counts: Array  # likewise, like x
     spans: tuple[Span, ...] = static()
     shape: tuple[int, ...] = static()  # of x
 
@@ -70,37 +76,73 @@ class LinearRows:
     def stacked(
         cls, total: SumConstraint | SumRange | None, named: dict[str, Constraint], layout: Layout
     ) -> "LinearRows":
-        goods, starts = math.prod(layout.shape), layout.starts
-        spans, bounds, pieces, first = [], [], [], 0
+        weight, spans, bounds = None, [], [_bounds_of(given) for given in named.values()]
+        for (name, given), (lower, _) in zip(named.items(), bounds, strict=True):
+            spans.append(Span(name, lower.shape, given.equals is not None))
         if total is not None:
-            weight = jnp.ones(starts[-1], layout.dtype) if total.weight is None else total.weight
-            spans.append(Span(None, layout.shape, isinstance(total, SumConstraint)))
-            bounds.append(total.bounds)
-            pieces.append(_Piece(0, 0, weight[None], goods))
-            first = goods
-        for name, given in named.items():
-            bounds.append(_bounds_of(given))
-            spans.append(Span(name, bounds[-1][0].shape, given.equals is not None))
-            leaves = layout.structure.flatten_up_to(given.matrix)
-            for leaf, (start, end) in zip(leaves, itertools.pairwise(starts), strict=True):
-                if leaf is not None:
-                    copies = 1 if mixes_goods(leaf, end - start, layout.shape) else goods
-                    if not isinstance(leaf, Sparse):
-                        leaf = leaf.reshape(-1, (end - start) * goods // copies)
-                    pieces.append(_Piece(first, start * goods, leaf, copies))
-            first += bounds[-1][0].size
+            weight = (
+                jnp.ones(total.num_blocks, layout.dtype) if total.weight is None else total.weight
+            )
+            spans.insert(0, Span(None, layout.shape, not total.has_slack))
+            bounds.insert(0, total.bounds)
         lower, upper = (jnp.concatenate([b[side].ravel() for b in bounds]) for side in (0, 1))
-        matrix = _assembled(pieces, tuple(spans), (first, starts[-1] * goods))
-        shape = (starts[-1], *layout.shape)
-        units, lengths, squares = _balance(lax.stop_gradient(matrix))
-        return cls(
-            matrix, lower, upper, units.reshape(shape), lengths, squares, tuple(spans), shape
+        shape = (layout.starts[-1], *layout.shape)
+        matrix = _assembled(
+            _pieces(weight, named, layout), tuple(spans), (len(lower), math.prod(shape))
+        )
+        return cls.equilibrated(matrix, lower, upper, tuple(spans), shape)
+
+    @classmethod
+    def of_sum(cls, total: SumConstraint | SumRange) -> "LinearRows":
+        """A total, or a range on the sum, as rows."""
+        lower, upper = total.bounds
+        weight = jnp.ones(total.num_blocks, lower.dtype) if total.weight is None else total.weight
+        spans = (Span(None, lower.shape, not total.has_slack),)
+        shape = (total.num_blocks, *lower.shape)
+        return cls.equilibrated(
+            Sums(weight, lower.size), lower.ravel(), upper.ravel(), spans, shape
         )
 
     @classmethod
-    def of_total(cls, total: SumConstraint) -> "LinearRows":
-        layout = Layout(None, (total.num_blocks,), total.total.shape, total.total.dtype)
-        return cls.stacked(total, {}, layout)
+    def equilibrated(
+        cls,
+        matrix: Matrix,
+        lower: Array,
+        upper: Array,
+        spans: tuple[Span, ...],
+        shape: tuple[int, ...],
+    ) -> "LinearRows":
+        """By Sinkhorn and Knopp's scaling: the rows' nonzeros, then the columns', get mean 1.
+
+        It finds that angles and megawatts differ in size, and leaves matrices of 0 and ±1 alone.
+        """
+        sizes = entrywise(jnp.abs, lax.stop_gradient(matrix))
+        row_ones, ones = (jnp.ones(count, lower.dtype) for count in matrix.shape)
+        in_rows, in_columns = (
+            usable_scale(count.astype(lower.dtype)) for count in sizes.nonzeros()
+        )
+
+        def one_round(old: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            row_units = usable_scale(sizes.times(old[0])) / in_rows
+            units = in_columns / usable_scale(sizes.transposed_times(1 / row_units))
+            return (units, row_units), None
+
+        (units, row_units), _ = control.scan(one_round, (ones, row_ones), length=_ROUNDS)
+        units, in_columns = units.reshape(shape), in_columns.reshape(shape)
+        squares = entrywise(jnp.square, sizes)
+        return cls(
+            matrix,
+            sizes,
+            squares,
+            lower,
+            upper,
+            units,
+            row_units,
+            in_rows,
+            in_columns,
+            spans,
+            shape,
+        )
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -109,11 +151,6 @@ class LinearRows:
     @property
     def has_slack(self) -> bool:
         return not all(span.equality for span in self.spans)
-
-    @property
-    def sizes(self) -> Matrix:
-        """|A|."""
-        return _mapped(jnp.abs, self.matrix)
 
     def of(self, x: Array) -> Array:
         return self.matrix.times(x.ravel())
@@ -131,6 +168,10 @@ class LinearRows:
 
     def slopes_at(self, price: Array) -> Array:
         return self.matrix.transposed_times(price).reshape(self.shape)
+
+    def slope_terms(self, price: Array) -> Array:
+        """|A|ᵀ |y|."""
+        return self.sizes.transposed_times(jnp.abs(price)).reshape(self.shape)
 
     def typical(self, x: Array) -> Array:
         """The mean size of the entries, in each entry's own units."""
@@ -162,25 +203,6 @@ class LinearRows:
         return jnp.concatenate([part.ravel() for part in parts]).astype(self.lower.dtype)
 
 
-def _mapped(function: Any, matrix: Matrix) -> Matrix:
-    return dataclasses.replace(matrix, values=function(matrix.values))
-
-
-def _balance(matrix: Matrix) -> tuple[Array, Array, Array]:
-    """One round of equilibration: the nonzeros of each row, and then of each column, get mean 1.
-
-    It finds that angles and megawatts differ in size, and leaves matrices of 0 and ±1 alone.
-    """
-    sizes, used = _mapped(jnp.abs, matrix), _mapped(lambda a: (a != 0).astype(a.dtype), matrix)
-    by_row, by_column = (jnp.ones(count, matrix.values.dtype) for count in matrix.shape)
-    factors = used.times(by_column) / usable_scale(sizes.times(by_column))
-    units = usable_scale(used.transposed_times(by_row)) / usable_scale(
-        sizes.transposed_times(factors)
-    )
-    squares = _mapped(jnp.square, matrix).times(units**2)
-    return units, usable_scale(sizes.times(units)), usable_scale(squares)
-
-
 def _bounds_of(given: Constraint) -> tuple[Array, Array]:
     if given.equals is not None:
         return given.equals, given.equals
@@ -189,6 +211,42 @@ def _bounds_of(given: Constraint) -> tuple[Array, Array]:
     if given.at_most is None:
         return given.at_least, jnp.full_like(given.at_least, jnp.inf)
     return given.at_least, given.at_most
+
+
+def _pieces(weight: Any, named: dict[str, Constraint], layout: Layout) -> list[_Piece]:
+    """`weight` is the total's, or None if the sum is free."""
+    goods = math.prod(layout.shape)
+    pieces, first = ([], 0) if weight is None else ([_Piece(0, 0, weight[None], goods)], goods)
+    for given in named.values():
+        leaves = layout.structure.flatten_up_to(given.matrix)
+        for leaf, (start, end) in zip(leaves, itertools.pairwise(layout.starts), strict=True):
+            if leaf is not None:
+                copies = 1 if mixes_goods(leaf, end - start, layout.shape) else goods
+                if not isinstance(leaf, Sparse):
+                    leaf = leaf.reshape(-1, (end - start) * goods // copies)
+                pieces.append(_Piece(first, start * goods, leaf, copies))
+        first += count_rows(given)
+    return pieces
+
+
+def count_rows(given: Constraint) -> int:
+    return jax.tree.leaves((given.equals, given.at_least, given.at_most))[0].size
+
+
+def sparse_places(
+    has_total: bool, named: dict[str, Constraint], layout: Layout
+) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
+    """The rows and columns of the nonzeros, and the shape, with nothing compiled."""
+    count, parts = layout.starts[-1], []
+    named = jax.tree.map(
+        lambda a: np.broadcast_to(0, a.shape) if is_traced(a) else np.asarray(a), named
+    )
+    for row, column, leaf, copies in _pieces(np.ones(count) if has_total else None, named, layout):
+        places = (leaf.rows, leaf.columns) if isinstance(leaf, Sparse) else np.indices(leaf.shape)
+        spread = copies * np.reshape(places, (2, -1, 1)) + np.arange(copies)
+        parts.append(spread.reshape(2, -1) + [[row], [column]])
+    rows, columns = np.concatenate(parts, 1)
+    return rows, columns, (int(rows.max(initial=0)) + 1, count * math.prod(layout.shape))
 
 
 def is_tall(spans: tuple[Span, ...], shape: tuple[int, ...]) -> bool:

@@ -1,8 +1,8 @@
-"""The non-smooth terms as an interior-point method sees them.
+"""The limits and kinks as an interior-point method sees them.
 
-Each term is a set of pairs of a slack s > 0 and a multiplier z > 0, with s z = 0 at the optimum. A
-Newton step aims at s z = τ, for a target τ: z ds + s dz = τ - s z. Eliminating ds and dz leaves a
-*force*, which joins the gradient, and a *stiffness*, which joins the Hessian's diagonal.
+Each is a set of pairs of a slack s > 0 and a multiplier z > 0, with s z = 0 at the optimum. A
+Newton step aims at s z = τ, for a target τ: z ds + s dz = τ - s z. Eliminating ds and dz leaves the
+barrier's gradient and its diagonal Hessian, which join those of the costs.
 The arrays of a term have a leading axis of 2, for its two sides.
 """
 
@@ -37,11 +37,11 @@ class LimitBarrier(NamedTuple):
         slack = jnp.where(self.used, room, 1)
         return Pairs(slack, jnp.where(self.used, barrier / slack, 0))
 
-    def stiffness(self, pairs: Pairs) -> Array:
+    def hessian(self, pairs: Pairs) -> Array:
         ratios = pairs.multiplier / pairs.slack
         return ratios[0] + ratios[1]
 
-    def force(self, pairs: Pairs, target: Array) -> Array:
+    def gradient(self, pairs: Pairs, target: Array) -> Array:
         central = jnp.where(self.used, target / pairs.slack, 0)
         return central[1] - central[0]
 
@@ -55,8 +55,8 @@ class KinkBarrier(NamedTuple):
     """At a knot t, where the slope jumps by Δ, write x - t = p - q and pay Δ p.
 
     The slacks are p and q. Their multipliers are Δ - u and u, where u is the part of the jump
-    that counts in the slope at x. Then dx = dp - dq gives du = (dx - lag) / (p/(Δ - u) + q/u).
-    The last axis lists the knots.
+    that counts in the slope at x. Then dx = dp - dq gives du = (dx - offset) / (p/(Δ - u) + q/u),
+    where the offset is the dx that would leave u as it is. The last axis lists the knots.
     """
 
     knots: Array
@@ -71,20 +71,15 @@ class KinkBarrier(NamedTuple):
         slack = self._or_one(smaller + jnp.maximum(jnp.stack([beyond, -beyond]), 0))
         return Pairs(slack, jnp.where(self.used, barrier / slack, 0))
 
-    def nearest_knot(self, x: Array) -> Array:
-        """Or infinity."""
-        knots = jnp.where(self.used, self.knots, jnp.inf)
-        return jnp.take_along_axis(knots, jnp.abs(knots - x[:, None]).argmin(-1)[:, None], -1)[:, 0]
+    def hessian(self, pairs: Pairs) -> Array:
+        return self._curvatures(pairs).sum(-1)
 
-    def stiffness(self, pairs: Pairs) -> Array:
-        return self._rate(pairs).sum(-1)
-
-    def force(self, pairs: Pairs, target: Array) -> Array:
-        share = pairs.multiplier[1] - self._lag(pairs, target) * self._rate(pairs)
+    def gradient(self, pairs: Pairs, target: Array) -> Array:
+        share = pairs.multiplier[1] - self._offset(pairs, target) * self._curvatures(pairs)
         return self.first_slope + share.sum(-1)
 
     def change(self, pairs: Pairs, target: Array, move: Array) -> Pairs:
-        share = (move[:, None] - self._lag(pairs, target)) * self._rate(pairs)
+        share = (move[:, None] - self._offset(pairs, target)) * self._curvatures(pairs)
         multiplier = jnp.stack([-share, share])
         slack = (target - pairs.slack * multiplier) / self._or_one(pairs.multiplier) - pairs.slack
         # The side with the smaller multiplier has lost digits, so it follows from the other.
@@ -95,11 +90,20 @@ class KinkBarrier(NamedTuple):
         )
         return Pairs(jnp.where(self.used, slack, 0), multiplier)
 
-    def _rate(self, pairs: Pairs) -> Array:
-        compliance = pairs.slack / self._or_one(pairs.multiplier)
-        return jnp.where(self.used, 1 / (compliance[0] + compliance[1]), 0)
+    def piece(self, x: Array, rising: Array) -> tuple[Array, Array, Array]:
+        """The ends and the slope of the piece that x is on, or from a knot rises or falls into."""
+        passed = jnp.where(rising[:, None], self.knots <= x[:, None], self.knots < x[:, None])
+        return (
+            jnp.where(self.used & passed, self.knots, -jnp.inf).max(-1),
+            jnp.where(self.used & ~passed, self.knots, jnp.inf).min(-1),
+            self.first_slope + jnp.where(self.used & passed, self.jumps, 0).sum(-1),
+        )
 
-    def _lag(self, pairs: Pairs, target: Array) -> Array:
+    def _curvatures(self, pairs: Pairs) -> Array:
+        inverses = pairs.slack / self._or_one(pairs.multiplier)
+        return jnp.where(self.used, 1 / (inverses[0] + inverses[1]), 0)
+
+    def _offset(self, pairs: Pairs, target: Array) -> Array:
         alone = target / self._or_one(pairs.multiplier) - pairs.slack
         return alone[0] - alone[1]
 
@@ -108,6 +112,14 @@ class KinkBarrier(NamedTuple):
 
 
 AllPairs = tuple[Pairs, ...]  # of the limits, and of any kinks
+
+
+class Piece(NamedTuple):
+    """For each entry of v, an interval with no limit or knot inside, and the penalty's slope."""
+
+    begin: Array
+    end: Array
+    slope: Array
 
 
 class Barriers(NamedTuple):
@@ -138,28 +150,45 @@ class Barriers(NamedTuple):
 
     @property
     def num_pairs(self) -> Array:
-        """Those in use, or 1."""
-        pairs = self.terms[0].used.sum() + sum(2 * term.used.sum() for term in self.terms[1:])
-        return jnp.maximum(pairs, 1).astype(self.lower.dtype)
+        limits, *kinks = (long_sum(term.used.astype(self.lower.dtype)) for term in self.terms)
+        return limits + 2 * sum(kinks)
+
+    def mean_product(self, pairs: AllPairs) -> Array:
+        """The barrier parameter μ, or NaN if no pair is in use."""
+        return complementarity(pairs) / self.num_pairs
 
     def centered(self, v: Array, least_room: Array, barrier: Array) -> AllPairs:
         room = jnp.maximum(jnp.stack([v - self.lower, self.upper - v]), least_room)
         each = zip(self.terms, (room, v[: self.entries]), strict=False)
         return tuple(term.centered(place, barrier) for term, place in each)
 
-    def stiffness(self, pairs: AllPairs) -> Array:
-        return self._added([t.stiffness(own) for t, own in zip(self.terms, pairs, strict=True)])
+    def hessian(self, pairs: AllPairs) -> Array:
+        return self._added([t.hessian(own) for t, own in zip(self.terms, pairs, strict=True)])
 
-    def force(self, pairs: AllPairs, targets: list[Array]) -> Array:
+    def gradient(self, pairs: AllPairs, targets: list[Array]) -> Array:
         each = zip(self.terms, pairs, targets, strict=True)
-        return self._added([term.force(*arguments) for term, *arguments in each])
+        return self._added([term.gradient(*arguments) for term, *arguments in each])
 
     def change(self, pairs: AllPairs, targets: list[Array], move: Array) -> AllPairs:
         each = zip(self.terms, pairs, targets, (move, move[: self.entries]), strict=False)
         return tuple(term.change(*arguments) for term, *arguments in each)
 
+    def piece(self, v: Array, rising: Any) -> Piece:
+        if len(self.terms) == 1:
+            return Piece(self.lower, self.upper, jnp.zeros_like(v))
+        x, rising = v[: self.entries], jnp.broadcast_to(rising, v.shape)[: self.entries]
+        begin, end, slope = self.terms[1].piece(x, rising)
+        return Piece(
+            jnp.maximum(self.lower, self._padded(begin, -jnp.inf)),
+            jnp.minimum(self.upper, self._padded(end, jnp.inf)),
+            self._padded(slope, 0),
+        )
+
     def _added(self, parts: list[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else parts[0].at[: self.entries].add(parts[1])
+        return parts[0] if len(parts) == 1 else parts[0] + self._padded(parts[1], 0)
+
+    def _padded(self, of_entries: Array, of_rows: float) -> Array:
+        return jnp.pad(of_entries, (0, len(self.lower) - self.entries), constant_values=of_rows)
 
 
 def complementarity(pairs: AllPairs) -> Array:

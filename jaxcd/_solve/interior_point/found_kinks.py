@@ -42,6 +42,10 @@ class FoundKinks(NamedTuple):
             return None
         return cls(*[jnp.zeros((*flat.shape, _KEPT), flat.dtype)] * 3)
 
+    def blur(self, x: Array) -> Array:
+        """For an entry on one of these knots, how far away the cost's own kink may be."""
+        return jnp.where((x[..., None] == self.knots) & (self.jumps > 0), self.widths, 0).max(-1)
+
     def costs(self, flat: FlatProblem, x: Array) -> Array:
         """Without these kinks."""
         hinges = self.jumps * jnp.maximum(x[..., None] - self.knots, 0)

@@ -24,11 +24,13 @@ class _Approach(NamedTuple):
 def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
     """Nesterov's method in the norm of L, with restarts. Returns a point and the steps taken.
 
-    It applies where there are constants and no limits, and never returns a worse point.
+    It applies where there are constants, a fixed total and nothing else, and never returns a worse
+    point than the nearest feasible one.
     """
     none = jnp.asarray(0, u32)
-    if flat.lipschitz is None or flat.limits:
+    if flat.lipschitz is None or flat.limits or flat.kinks is not None or not flat.has_fixed_total:
         return x0, none
+    x0, _ = minimize_model(Model.distance_to(x0), flat.constraint, flat.limits)
     stiffness = jnp.broadcast_to(flat.lipschitz[:, None], x0.shape)
 
     # The wider the blocks, the dearer a Newton step, and the further it pays to go: from a

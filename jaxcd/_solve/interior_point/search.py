@@ -1,94 +1,61 @@
-"""The search for the optimum within several constraints, by the steps of `newton_step.py`.
+"""The interior-point method as a whole: which kind of step comes next, and when to stop.
 
-Near the end, entries are put exactly on their limits and kinks, the point is certified, and the
-best such point is kept. If no x is feasible, the prices run off along a proof of that. If f is
-unbounded, x runs off along a ray. After a ray, or a stall, elastic steps settle whether any x is
-feasible, for that comes first.
+1. `begin` finds Mehrotra's start (`start.py`). A warm start is first polished as it stands.
+2. Interior steps (`step.py`) lower the barrier, until it is plain which limits and rows are active.
+3. Polishing steps (`polish.py`) solve for that active set, and each of their points is certified.
+   If they do not get to the optimum, the interior steps go on from where they were.
+
+`trouble.py` deals with short steps, stalls and problems that have no optimum. Each step, of
+whichever kind, factors one matrix.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    anywhere,
-    control,
-    default_tolerance,
-    epsilon,
-    huge,
-    select,
-    u32,
-    usable_scale,
-)
+from jaxcd._arrays import anywhere, control, default_tolerance, epsilon, long_sum, select, u32
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.certificate import Certificate
-from jaxcd._solve.infeasibility import as_weights, prove_clash, prove_ray
-from jaxcd._solve.interior_point.barriers import Barriers, complementarity
+from jaxcd._solve.certificate import Certificate, certify_at_prices
+from jaxcd._solve.interior_point.active_set import guess_at_start, guess_from_interior
+from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
-from jaxcd._solve.interior_point.step import (
-    MAX_HALVINGS,
-    Caution,
-    Iterate,
-    Step,
-    apart,
-    newton_step,
-)
-from jaxcd._solve.row_certificate import Sizes, certify_at_prices
+from jaxcd._solve.interior_point.iterate import Iterate
+from jaxcd._solve.interior_point.polish import polish_step
+from jaxcd._solve.interior_point.start import mehrotra_start
+from jaxcd._solve.interior_point.state import PROXIMAL_SHARE, Interior, Polish
+from jaxcd._solve.interior_point.step import MAX_HALVINGS, Step, newton_step
+from jaxcd._solve.interior_point.trouble import checked_for_trouble
+from jaxcd._solve.kkt.system import Regularization, split
 from jaxcd._status import Status
 
-# Steps from near a limit are short. So the start keeps inside each by this many times its distance
-# from meeting the rows, and by this share of its size, but by no more than this share of the box.
-_COLD_MARGIN, _WARM_MARGIN, _BOX_MARGIN = 4, 0.01, 0.25
-_FIRST_CARE, _GROWTH = 2, 16  # in units of ε; and the growth of either caution after trouble
-_GOOD_SOLVE, _POOR_SOLVE = 1e-3, 0.1  # a step's error, relative to what it was to remove
-_MOST_DAMPING_EXPONENT = 0.45  # that leaves ρ well below the curvature of a barrier
-# A point is certified once the barrier and the step are below ε to this power. The next step or
-# two then get to the tolerance.
-_NEAR_EXPONENT = 0.4
-_ACTIVE_EXPONENT = 0.7  # a slack below ε to this power counts as 0; that is within the tolerance
-_PATIENCE, _PROGRESS = 12, 0.9  # steps without the residual falling to this share
-_MOST_STEPS, _MOST_ELASTIC_STEPS = 200, 80  # several times what any solvable problem has taken
-# Proofs are looked for after a step that falls short of this length, but not in the first few.
-_SHORT_STEP, _OPENING_STEPS = 0.5, 4
-_LONG_MOVE = 100  # times the size of x, which may be along a ray
+_PROGRESS = 0.9  # a measure makes progress when it falls to this share
+# A step's error, relative to what it was to remove. Below the first, ρ may fall by as much.
+_GOOD_SOLVE, _POOR_SOLVE = 0.01, 0.1
+# The polish begins when Σ s z is below √ε of the scale of f. It begins already below this share, if
+# the last step cut the barrier tenfold and left no entry in doubt.
+_EARLY_POLISH, _TENFOLD = 1e-3, 0.1
 
 
-class Interior(NamedTuple):
-    x: Array  # the best point that has been certified, or else the latest
-    certificate: Certificate
-    iterate: Iterate
-    found: FoundKinks | None
-    first: Sizes
-    caution: Caution
-    idle: Array  # steps since the best point, or since the elastic steps began
-    pending: Array  # the status to report if elastic steps find a feasible x; SUCCESS before them
-    steps: Array
-    repeats: Array
-    status: Array
-
-
-def begin(flat: FlatProblem, x0: Array) -> Interior:
-    point, margin, inset = _inside(flat, x0)
-    x, (lower, upper) = apart(flat, point)[0], flat.limits.box
-    slope = jnp.abs(flat.gradient(x))
-    if flat.kinks is not None:
-        slope += jnp.abs(flat.kinks.slopes).max(-1)
-    units = flat.constraint.units
-    slope = jnp.where((lower < upper) & jnp.isfinite(slope), slope, 0)
-    barrier = usable_scale((slope * apart(flat, inset)[0]).mean())
-    size = (jnp.abs(x) / units).mean() + margin
-    price, zero = jnp.zeros_like(flat.constraint.lower), jnp.asarray(0, u32)
-    fine, found = jnp.asarray(Status.SUCCESS, jnp.int32), FoundKinks.none_yet(flat)
+def begin(flat: FlatProblem, x0: Array, warm: Array) -> Interior:
+    found, x0 = FoundKinks.none_yet(flat), flat.limits.clip(x0)
+    iterate, first = mehrotra_start(flat, found, x0)
+    zero, fine = jnp.asarray(0, u32), jnp.asarray(Status.SUCCESS, jnp.int32)
+    # A polish that comes first needs the ρ that interior steps would have got to.
+    late = epsilon(x0) ** 0.5 * jnp.minimum(iterate.barrier, first.x * first.slope)
     return Interior(
-        x=x,
-        certificate=Certificate.of_nothing(x, price),
-        iterate=Iterate(point, price, Barriers.of(flat, found).centered(point, inset, barrier)),
+        x=x0,
+        certificate=Certificate.of_nothing(x0, jnp.zeros_like(iterate.point.y)),
+        iterate=iterate,
+        polish=Polish.of(guess_at_start(flat, found, x0), warm, jnp.inf),
         found=found,
-        first=Sizes(size, barrier * (size / margin)),
-        caution=_first_caution(x),
-        idle=zero,
+        regularization=Regularization.first(
+            PROXIMAL_SHARE * jnp.where(warm, late, iterate.barrier)
+        ),
+        first=first,
+        first_barrier=iterate.barrier,
+        restarts=zero,
+        least=jnp.full(2, jnp.inf, x0.dtype),
+        steps_without_progress=zero,
         pending=fine,
         steps=zero,
         repeats=zero,
@@ -96,146 +63,119 @@ def begin(flat: FlatProblem, x0: Array) -> Interior:
     )
 
 
-def _inside(flat: FlatProblem, x0: Array) -> tuple[Array, Array, Array]:
-    """A v near x0, the margin of its entries, and how far each part of it is kept from a limit."""
-    rows, barriers, x = flat.constraint, Barriers.of(flat, None), flat.limits.clip(x0)
-    margin = (
-        _COLD_MARGIN * (jnp.abs(rows.excess(x)) / rows.lengths).max()
-        + _WARM_MARGIN * (jnp.abs(x) / rows.units).mean()
-    )
-    margin = usable_scale(margin)
-    margins = margin * jnp.concatenate([rows.units.ravel(), rows.lengths])
-    inset = jnp.minimum(_BOX_MARGIN * (barriers.upper - barriers.lower), margins)
-    low, high = barriers.lower + inset, barriers.upper - inset
-    x = jnp.clip(x.ravel(), low[: x.size], high[: x.size])
-    return jnp.clip(jnp.concatenate([x, rows.of(x)]), low, high), margin, inset
-
-
 @jax.jit  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, state: Interior) -> Interior:
-    elastic, eps = state.pending != Status.SUCCESS, epsilon(state.x)
-    step = newton_step(flat, state.iterate, state.found, state.first, state.caution, elastic)
-    finite = jnp.isfinite(step.decrement + step.direction.price.sum())
-    failed = ~finite | (step.halvings >= MAX_HALVINGS)
-    before = apart(flat, state.iterate.point)[0]
-    hessian_work = 1 if flat.separable else flat.shape[1]
+    hessian_work = u32(1 if flat.separable else flat.shape[1])
+    state = state._replace(steps=state.steps + 1, repeats=state.repeats + hessian_work)
+    return control.cond(state.polish.running, _polishing_step, _interior_step, flat, state)
+
+
+def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
+    before, elastic = state.iterate, state.elastic
+    step = newton_step(flat, state.found, before, state.first, state.regularization, elastic)
+    failed = ~jnp.isfinite(step.decrement + long_sum(step.direction.y))
+    failed |= step.halvings >= MAX_HALVINGS
+    iterate = select(failed, before, step.reached)
+
+    x = split(flat.constraint, iterate.point.v)[0]
+    latest = x, Certificate.of_nothing(x, iterate.point.y)
+    keeps = jnp.isfinite(state.certificate.residual) | elastic
+    x, certificate = select(keeps, (state.x, state.certificate), latest)
+    measures = jnp.stack([iterate.barrier, step.infeasibility])
+    progress = (measures < _PROGRESS * state.least) & ~elastic
     state = state._replace(
-        iterate=select(failed, state.iterate, step.reached),
-        caution=_adapted(state.caution, failed, step.error),
-        steps=state.steps + 1,
-        repeats=state.repeats + step.halvings + u32(hessian_work),
+        x=x,
+        certificate=certificate,
+        iterate=iterate,
+        regularization=_after_step(state.regularization, iterate.barrier, step.error, failed),
+        least=jnp.where(progress, measures, state.least),
+        steps_without_progress=jnp.where(progress.any(), 0, state.steps_without_progress + 1),
+        repeats=state.repeats + step.halvings,
     )
     state = _with_new_kinks(flat, state, before, step, ~elastic & ~failed)
-    x, tol = apart(flat, state.iterate.point)[0], default_tolerance(state.x)
-    work = step.sizes.work * x.size
-    unsettled = complementarity(state.iterate.pairs) / work + (step.decrement / work) ** 2
-    near = (unsettled <= eps**_NEAR_EXPONENT) & ~elastic & ~failed
-    state = control.cond(
-        near, lambda: _certified(flat, state, step.sizes), lambda: _uncertified(x, state)
-    )
+    state = _with_polish_if_due(flat, state, before, step, ~elastic & ~failed)
+    return checked_for_trouble(flat, state, step)
 
-    worn_out = (state.caution.care * eps > 1) | (step.sizes.x > huge(x) / _LONG_MOVE)
-    worn_out |= jnp.where(
-        elastic,
-        state.idle >= _MOST_ELASTIC_STEPS,
-        (state.idle >= _PATIENCE) | (state.steps >= _MOST_STEPS),
+
+def _after_step(old: Regularization, barrier: Array, error: Array, failed: Array) -> Regularization:
+    """ρ follows the barrier down, but only while the rows are solved accurately."""
+    lowered = jnp.clip(PROXIMAL_SHARE * barrier, _GOOD_SOLVE * old.primal, old.primal)
+    kept = old._replace(primal=jnp.where(error < _GOOD_SOLVE, lowered, old.primal))
+    return kept.adapted(failed, rows_unmet=error > _POOR_SOLVE, slopes_unmet=False)
+
+
+def _with_polish_if_due(
+    flat: FlatProblem, state: Interior, before: Iterate, step: Step, wanted: Array
+) -> Interior:
+    """Tapia's indicator: z / s grows as 1/μ for an active pair, and falls as μ for any other."""
+    barriers, now = Barriers.of(flat, state.found), state.iterate
+    growth = barriers.hessian(now.pairs) / barriers.hessian(before.pairs)
+    fall, count = now.barrier / before.barrier, jnp.maximum(barriers.num_pairs, 1)
+    in_doubt = anywhere((growth**2 > fall) & (growth**2 * fall < 1))
+    least_work = default_tolerance(fall) * state.first.x * state.first.slope
+    gap = now.barrier / (step.work / count + least_work)
+    plain = (gap < epsilon(gap) ** 0.5) | ((gap < _EARLY_POLISH) & (fall < _TENFOLD) & ~in_doubt)
+
+    def begun() -> Polish:
+        guess = guess_from_interior(flat, state.found, now.point, growth > 1)
+        return Polish.of(guess, True, _TENFOLD * now.barrier)
+
+    due = wanted & plain & (now.barrier < state.polish.due)
+    return state._replace(polish=control.cond(due, begun, lambda: state.polish))
+
+
+def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
+    old = state.polish
+    new = polish_step(flat, state.found, old.guess, state.first, state.regularization)
+    x, price = split(flat.constraint, new.guess.point.v)[0], new.guess.point.y
+    blur = 0 if state.found is None else state.found.blur(x)
+    latest = certify_at_prices(flat, x, price, state.first, blur)
+    residual, settled = latest.residual, new.changes == 0
+    # A point within the tolerance may still be short of the data's precision. So it counts only if
+    # the step was exact, or began within the tolerance too.
+    latest = latest._replace(residual=jnp.maximum(residual, jnp.where(new.exact, 0, old.residual)))
+    better = latest.residual < state.certificate.residual
+    x, certificate = select(better, (x, latest), (state.x, state.certificate))
+
+    closing_in = (
+        (residual <= default_tolerance(x))
+        | ((residual < old.residual / 2) & (new.changes <= old.changes))
+        | (~settled & (new.changes < old.changes))
+        | (settled & ~new.exact & (new.distance < _PROGRESS * old.distance))
     )
-    move = apart(flat, step.direction.point)[0] / flat.constraint.units
-    far = jnp.abs(move).max() > _LONG_MOVE * state.first.x
-    odd = (step.length < _SHORT_STEP) | far | (state.idle > 0)
-    suspect = ((odd & (state.steps > _OPENING_STEPS)) | worn_out) & ~(
-        state.certificate.residual <= tol
+    # Equations that keep half their digits unsolved have no solution, so the guess was wrong.
+    error = jnp.maximum(new.row_error, new.slope_error)
+    running = closing_in & (error < epsilon(x) ** -0.5)
+    rows_unmet, slopes_unmet = settled & (new.row_error > 1), settled & (new.slope_error > 1)
+    return state._replace(
+        x=x,
+        certificate=certificate,
+        polish=Polish(new.guess, running, old.due, new.changes, new.distance, residual),
+        regularization=state.regularization.adapted(
+            jnp.isnan(error), rows_unmet & ~slopes_unmet, slopes_unmet
+        ),
     )
-    state = state._replace(status=jnp.where(worn_out, jnp.int32(Status.STALLED), state.status))
-    return control.cond(suspect, lambda: _examined(flat, state, step), lambda: state)
 
 
 def _with_new_kinks(
-    flat: FlatProblem, state: Interior, before: Array, step: Step, wanted: Array
+    flat: FlatProblem, state: Interior, before: Iterate, step: Step, wanted: Array
 ) -> Interior:
     """Those that the step crossed or stopped short of. Their pairs start at the present barrier."""
     if state.found is None:
         return state
-    typical, (point, _, pairs) = step.sizes.x * flat.constraint.units, state.iterate
-    found, new, work = state.found.with_those_between(flat, before, step.farthest, typical, wanted)
+    rows, (point, pairs, barrier) = flat.constraint, state.iterate
+    x, typical = split(rows, before.point.v)[0], step.sizes.x * rows.units
+    found, new, work = state.found.with_those_between(flat, x, step.farthest, typical, wanted)
     barriers = Barriers.of(flat, found)
-    barrier = (
-        complementarity(pairs) + jnp.minimum(step.decrement, step.sizes.work)
-    ) / barriers.num_pairs
-    fresh = barriers.terms[1].centered(point[: before.size], barrier)
-    new = new.reshape(before.size, -1)
+    to_come = jnp.minimum(step.decrement, step.work / x.size) / jnp.maximum(barriers.num_pairs, 1)
+    fresh = barriers.terms[1].centered(point.v[: x.size], barrier + to_come)
+    new = new.reshape(x.size, -1)
     new = jnp.pad(new, ((0, 0), (fresh.slack.shape[-1] - new.shape[-1], 0)))
-    iterate = state.iterate._replace(pairs=(pairs[0], select(new, fresh, pairs[1])))
-    idle = jnp.where(anywhere(new), 0, state.idle)
-    return state._replace(iterate=iterate, found=found, idle=idle, repeats=state.repeats + work)
-
-
-def _first_caution(x: Array) -> Caution:
-    return Caution(jnp.asarray(_FIRST_CARE, x.dtype), jnp.ones((), x.dtype))
-
-
-def _adapted(caution: Caution, failed: Array, error: Array) -> Caution:
-    """Free entries with flat costs swamp the rest of the system, unless ρ is large enough."""
-    factor = jnp.where(error > _POOR_SOLVE, _GROWTH, jnp.where(error < _GOOD_SOLVE, 0.5, 1))
-    damping = jnp.clip(factor * caution.damping, 1, epsilon(error) ** -_MOST_DAMPING_EXPONENT)
-    return Caution(jnp.where(failed, _GROWTH * caution.care, caution.care), damping)
-
-
-def _uncertified(x: Array, state: Interior) -> Interior:
-    keeps = jnp.isfinite(state.certificate.residual) | (state.pending != Status.SUCCESS)
-    latest = state._replace(x=x, certificate=Certificate.of_nothing(x, state.iterate.price))
-    return select(keeps, state._replace(idle=state.idle + 1), latest)
-
-
-def _certified(flat: FlatProblem, state: Interior, sizes: Sizes) -> Interior:
-    """An entry is on a limit if its slack is negligible, and has fallen below its multiplier."""
-    x, (lower, upper) = apart(flat, state.iterate.point)[0], flat.limits.box
-    size = sizes.x * flat.constraint.units
-    near, slope = epsilon(x) ** _ACTIVE_EXPONENT * size, sizes.work / size
-    slack, multiplier = (a[:, : x.size].reshape(2, *x.shape) for a in state.iterate.pairs[0])
-    reached = (slack <= near) & (slack / size <= multiplier / slope)
-    on_limits = jnp.where(reached[0], lower, jnp.where(reached[1], upper, x))
-    gradient = flat.gradient(x)
-    # Not onto a limit from which the cost falls steeply, as x log x does.
-    gentle = jnp.abs(flat.gradient(on_limits) - gradient) <= (jnp.abs(gradient) + slope) / 2
-    placed = x
-    for kinks in Barriers.of(flat, state.found).terms[1:]:
-        knot = flat.limits.clip(kinks.nearest_knot(x.ravel()).reshape(x.shape))
-        placed = jnp.where(
-            jnp.abs(knot - x) <= near + default_tolerance(x) / 2 * jnp.abs(x), knot, x
-        )
-    placed = jnp.where((reached[0] | reached[1]) & gentle, on_limits, placed)
-    latest = certify_at_prices(flat, placed, state.iterate.price, state.first)
-    best = state.certificate
-    x, certificate = select(latest.residual < best.residual, (placed, latest), (state.x, best))
-    idle = jnp.where(latest.residual < _PROGRESS * best.residual, 0, state.idle + 1)
-    return state._replace(x=x, certificate=certificate, idle=idle)
-
-
-def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
-    """Look for a proof that there is no optimum, and begin or end the elastic steps."""
-    rows, elastic = flat.constraint, state.pending != Status.SUCCESS
-    x, price = apart(flat, state.iterate.point)[0], state.iterate.price
-    weights = jax.vmap(as_weights, (None, 0))(rows, jnp.stack([step.direction.price, price]))
-    size = jnp.minimum(step.sizes.x, _LONG_MOVE * state.first.x)
-    clash = jax.vmap(prove_clash, (None, 0, None))(flat, weights, size)
-    proof = Certificate.of_nothing(x, jnp.where(clash[0], weights[0], weights[1]))
-    refuted = state._replace(status=jnp.int32(Status.INFEASIBLE), certificate=proof)
-
-    feasible = (jnp.abs(rows.excess(x)) <= default_tolerance(x) * rows.volume(x)).all()
-    settled = state._replace(status=jnp.where(feasible, state.pending, state.status))
-
-    moves = jnp.stack([apart(flat, step.direction.point)[0], x])
-    ray = jax.vmap(prove_ray, (None, None, 0))(flat, x, moves).any()
-    pending = jnp.where(ray, jnp.int32(Status.UNBOUNDED), state.status)
-    point, _, inset = _inside(flat, jnp.zeros_like(x))
-    pairs = Barriers.of(flat, state.found, False).centered(point, inset, state.first.work)
-    afresh = state._replace(
-        iterate=Iterate(point, jnp.zeros_like(price), pairs),
-        caution=_first_caution(x),
-        idle=jnp.zeros_like(state.idle),
-        pending=pending,
-        status=jnp.int32(Status.SUCCESS),
+    pairs, some = (pairs[0], select(new, fresh, pairs[1])), anywhere(new)
+    return state._replace(
+        iterate=Iterate(point, pairs, jnp.where(some, barriers.mean_product(pairs), barrier)),
+        polish=state.polish._replace(due=jnp.where(some, jnp.inf, state.polish.due)),
+        found=found,
+        least=jnp.where(some, jnp.inf, state.least),
+        repeats=state.repeats + work,
     )
-    going_on = select(elastic, settled, select(pending != Status.SUCCESS, afresh, state))
-    return select(clash.any(), refuted, going_on)

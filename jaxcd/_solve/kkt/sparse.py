@@ -1,88 +1,149 @@
-"""Sparse Newton systems, solved on the host by SciPy's SuperLU, always in float64.
+"""Sparse KKT systems, solved on the host by QDLDL's LDLᵀ, always in float64.
 
-XLA has no sparse factorization, and conjugate gradients cannot cope with the condition numbers
-of an interior-point method. The callback is a pure function. It only remembers its last ordering
-and its last factor, because several right-hand sides follow each other with one matrix.
+XLA has no sparse factorization, and conjugate gradients cannot cope with the condition numbers of
+an interior-point method. `solve_sparse` is a pure function. It only keeps its last factorization,
+so that a pattern is ordered once, a matrix is factored once, and each is overwritten in place.
 """
 
-from collections.abc import Callable
-from typing import Any
+import abc
+from collections.abc import Sequence
 
 import numpy as np
 
-# Added to the diagonal, relative to it, so that redundant rows leave no pivot of 0.
-_DAMPING = 4 * np.finfo(float).eps
-# A row that meets more than this many times √m others is eliminated last. Ordering it with the
-# rest would take quadratic time. Approximate minimum degree uses the same rule.
-_CROWDED = 10
-_WITHOUT_PIVOTING = {
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-    "relax": 1,
-    "panel_size": 4,
-}
-_last: dict[str, Any] = {}
+from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
+
+HOST_EPSILON = float(np.finfo(float).eps)
+_HELD = 1e200  # on the diagonal of an entry that cannot move: its products with δ still fit a float
+_Array = np.ndarray
+_kept: list["_Factorization"] = []
 
 
-def solve_on_host(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
-    """dx and dy with dx = D (r + Aᵀ dy) and A dx + E dy = b; NaN if that has no finite numbers.
-
-    The arguments are A's rows, columns and values, D's diagonal or blocks, E, r and b.
-    """
-    *system, r, b = map(np.asarray, arrays)
-    if not all(np.isfinite(array).all() for array in system):
-        return np.full_like(r, np.nan), np.full_like(b, np.nan)
-    matrix, inverse, solve = _remembered("factor", system, lambda: _factored(len(r), *system))
+def solve_sparse(
+    rows: _Array,
+    columns: _Array,
+    values: _Array,
+    inverse: _Array,
+    row_diagonal: _Array,
+    r: _Array,
+    b: _Array,
+) -> tuple[_Array, _Array]:
+    """dx and dy with dx = `inverse` (r + Aᵀ dy) and A dx + `row_diagonal` dy = b."""
+    goods = inverse.shape[1] if inverse.ndim == 3 else 1
+    pattern = Pattern(rows, columns, (len(b), len(r)), goods)
+    factorization = _taken_for(pattern) or (_Augmented if goods == 1 else _Normal)(pattern)
     with np.errstate(all="ignore"):
-        dx, dy = inverse @ r.astype(float), np.zeros(len(b))
-        for _ in range(2):  # nearly flat blocks make the first pass cancel badly
-            change = solve(b - matrix @ dx - system[-1] * dy)
-            dx, dy = dx + inverse @ (matrix.T @ change), dy + change
-        return dx.astype(r.dtype), dy.astype(r.dtype)
+        factorization.update(row_diagonal, inverse, values)
+        answer = factorization.solve(r, b)
+    _kept[:] = [factorization]
+    return answer
 
 
-def _remembered(name: str, inputs: list[np.ndarray], compute: Callable[[], Any]) -> Any:
-    before, result = _last.pop(name, ((), None))
-    if len(before) != len(inputs) or not all(map(np.array_equal, before[::-1], inputs[::-1])):
-        del result  # so that two factors are never held at once
-        before, result = [array.copy() for array in inputs], compute()
-    _last[name] = before, result
-    return result
-
-
-def _factored(size: int, rows: Any, columns: Any, values: Any, blocks: Any, compliance: Any) -> Any:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    shape = len(compliance), size
-    blocks = blocks.astype(float).reshape(-1, *(blocks.shape[1:] if blocks.ndim == 3 else (1, 1)))
-    pattern = [np.array([*shape, len(blocks)]), rows, columns]
-    order = _remembered("order", pattern, lambda: _ordering(rows, columns, shape, len(blocks)))
-    matrix = sparse.csr_array((values.astype(float), (rows, columns)), shape)
-    inverse = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
-    ordered = matrix[order]
-    normal = ordered @ inverse @ ordered.T
-    diagonal = compliance[order] + _DAMPING * normal.diagonal()
+def _taken_for(pattern: Pattern) -> "_Factorization | None":
+    """The kept one, if it fits. It is taken out, so that no other thread can use it meanwhile."""
     try:
-        damped = (normal + sparse.diags_array(diagonal)).tocsc()
-        factor = splu(damped, "NATURAL", **_WITHOUT_PIVOTING)
-    except RuntimeError:  # a pivot of 0
-        return matrix, inverse, lambda right: np.full_like(right, np.nan)
-    places = np.argsort(order)
-    return matrix, inverse, lambda right: factor.solve(right[order])[places]
+        kept = _kept.pop()
+    except IndexError:
+        return None
+    return kept if kept.key == (*pattern[2:], *_contents(pattern[:2])) else None
 
 
-def _ordering(rows: Any, columns: Any, shape: tuple[int, int], blocks: int) -> np.ndarray:
-    """An order of the rows that keeps the factor sparse. SciPy finds one only as it factors."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+def _contents(arrays: Sequence[_Array]) -> list[bytes]:
+    return [array.tobytes() for array in arrays]
 
-    places = rows, columns // (shape[1] // blocks)
-    pattern = sparse.csr_array((np.ones(len(rows)), places), (shape[0], blocks))
-    meets = pattern @ pattern.T
-    crowded = np.diff(meets.indptr) > _CROWDED * np.sqrt(shape[0])
-    others = np.flatnonzero(~crowded)
-    if len(others):
-        stand_in = (meets[others][:, others] + sparse.eye_array(len(others))).tocsc()
-        others = others[np.argsort(splu(stand_in, "MMD_AT_PLUS_A", **_WITHOUT_PIVOTING).perm_c)]
-    return np.concatenate([others, np.flatnonzero(crowded)])
+
+class _Factorization(abc.ABC):
+    """The upper triangle of a matrix whose entries are sums of terms, and its factor."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        import qdldl
+        from scipy import sparse
+
+        refuse_if_too_large(pattern)
+        self.key, self._numbers = (*pattern[2:], *_contents(pattern[:2])), [b""]
+        self._rows, self._columns = pattern.rows.astype(np.intp), pattern.columns.astype(np.intp)
+        (self._m, self._n), self._goods = pattern.shape, pattern.goods
+        order, i, j = self._places()
+        cells = np.concatenate([j * order + i, np.arange(order) * (order + 1)])
+        cells, slots = np.unique(cells, return_inverse=True)
+        self._slots, self._diagonal = slots[:-order], slots[-order:]
+        starts = np.searchsorted(cells, np.arange(order + 1) * order)
+        self._upper = sparse.csc_matrix(
+            (np.zeros(len(cells)), cells % order, starts), (order, order)
+        )
+        self._upper.data[self._diagonal] = 1
+        self._ldl = qdldl.Solver(self._upper, upper=True)
+
+    def update(self, *numbers: _Array) -> None:
+        if (contents := _contents(numbers)) != self._numbers:
+            self._numbers = contents
+            terms, diagonal = self._entries(*(array.astype(float) for array in numbers))
+            self._upper.data[:] = np.bincount(self._slots, terms, len(self._upper.data))
+            self._upper.data[self._diagonal] += diagonal
+            self._ldl.update(self._upper, upper=True)
+
+    @abc.abstractmethod
+    def _places(self) -> tuple[int, _Array, _Array]:
+        """The order of the matrix, and the row and the column of each term."""
+
+    @abc.abstractmethod
+    def _entries(
+        self, row_diagonal: _Array, inverse: _Array, values: _Array
+    ) -> tuple[_Array, _Array]:
+        """The terms, and what is added to the diagonal."""
+
+    @abc.abstractmethod
+    def solve(self, r: _Array, b: _Array) -> tuple[_Array, _Array]: ...
+
+
+class _Augmented(_Factorization):
+    """The quasi-definite system itself. Unlike A D Aᵀ, it is not filled by a dense column."""
+
+    def _places(self) -> tuple[int, _Array, _Array]:
+        return self._n + self._m, self._columns, self._n + self._rows
+
+    def _entries(
+        self, row_diagonal: _Array, inverse: _Array, values: _Array
+    ) -> tuple[_Array, _Array]:
+        self._free = inverse.ravel() != 0
+        return values, np.concatenate(
+            [np.where(self._free, 1 / inverse.ravel(), _HELD), -row_diagonal]
+        )
+
+    def solve(self, r: _Array, b: _Array) -> tuple[_Array, _Array]:
+        answer = self._ldl.solve(np.concatenate([r, b], dtype=float))
+        return answer[: self._n] * self._free, -answer[self._n :]
+
+
+class _Normal(_Factorization):
+    """A D Aᵀ + E, for goods that interact.
+
+    Their dense blocks are best eliminated first, which a minimum-degree order does not see: on
+    a road network with 38 origins it leaves six times the fill.
+    """
+
+    def _places(self) -> tuple[int, _Array, _Array]:
+        from scipy import sparse
+
+        count = len(self._rows)
+        blocks = sparse.csr_array(
+            (np.ones(count, bool), (np.arange(count), self._columns // self._goods))
+        )
+        p, q = (blocks @ blocks.T).nonzero()  # the pairs of nonzeros of A that are in one block
+        above = self._rows[p] <= self._rows[q]
+        self._pairs = p, q = p[above], q[above]
+        self._in_blocks = self._columns[p] * self._goods + self._columns[q] % self._goods
+        return self._m, self._rows[p], self._rows[q]
+
+    def _entries(
+        self, row_diagonal: _Array, inverse: _Array, values: _Array
+    ) -> tuple[_Array, _Array]:
+        self._values, self._inverse, (p, q) = values, inverse, self._pairs
+        return values[p] * inverse.ravel()[self._in_blocks] * values[q], row_diagonal
+
+    def solve(self, r: _Array, b: _Array) -> tuple[_Array, _Array]:
+        def divide(r: _Array) -> _Array:
+            return (self._inverse @ r.reshape(-1, self._goods, 1)).ravel()
+
+        moved = np.bincount(self._rows, self._values * divide(r)[self._columns], self._m)
+        dy = self._ldl.solve(b - moved)
+        return divide(r + np.bincount(self._columns, self._values * dy[self._rows], self._n)), dy

@@ -1,102 +1,184 @@
-"""The Newton system of a problem with m rows, for a block-diagonal H and a diagonal E > 0:
+"""The KKT system: the optimality conditions, linearized.
 
-    H dx - Aᵀ dy = r,    A dx + E dy = b.
+Give each row a variable s = A x, whose limits are the row's bounds. With v = (x, s) and
+B = [A, -I], the constraints are B v = 0, and every solver here needs the dv and dy with
 
-Eliminating dx leaves (A H⁻¹ Aᵀ + E) dy = b - A H⁻¹ r, of order m. Where the entries of x are
-fewer than the inequalities, eliminating dy leaves the smaller (H + Aᵀ E⁻¹ A) dx = r + Aᵀ E⁻¹ b.
+    (H + D) dv - Bᵀ dy = r,        B dv + δ dy = b,
+
+for the costs' block-diagonal Hessian H and a positive diagonal D. An entry whose D is infinite is
+held at dv = 0, as the s of an equality always is. The matrix is quasi-definite, so it can be
+factored in any order without pivoting. Eliminating ds first leaves, with E = 1/D_s + δ,
+
+    (H + D_x) dx - Aᵀ dy = r_x,        A dx + E dy = b + r_s / D_s.
+
+Sparse rows go to a sparse LDLᵀ on the host (`sparse.py`). For dense rows one of the two unknowns is
+eliminated, whichever has more entries, and the rest is factored by Cholesky's method on the device.
+
+δ makes redundant rows harmless. It is a few roundings of each row's own diagonal entry in
+A (H + D)⁻¹ Aᵀ, so it does not depend on the row's units. Callers undo it by iterative refinement.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxcd._arrays import epsilon, precisely
-from jaxcd._model.linear.matrix import Dense, Sparse
+from jaxcd._arrays import epsilon, gram, on_host, precisely, usable_scale
+from jaxcd._model.linear.matrix import Dense, Sparse, Sums
 from jaxcd._model.linear.rows import LinearRows, is_tall
-from jaxcd._solve.kkt.blocks import block_inverse, times_blocks
-from jaxcd._solve.kkt.sparse import solve_on_host
+from jaxcd._solve.kkt.blocks import block_inverse, diagonal_of, times_blocks
+from jaxcd._solve.kkt.sparse import HOST_EPSILON, solve_sparse
+from jaxcd._solve.rounding import ROUNDING, Sizes
 
-# Of r, b and the number of passes, each of which corrects the one before. All are vectors.
-Solver = Callable[[Array, Array, int], tuple[Array, Array]]
-
-
-def eliminates_prices(rows: LinearRows, hessian: Array) -> bool:
-    return (
-        isinstance(rows.matrix, Dense)
-        and hessian.ndim < 3
-        and is_tall(rows.spans, rows.matrix.shape)
-    )
+# Eliminating dy divides by δ, which must then be ε to this power for the rest to keep some digits.
+_TALL_EXPONENT = 0.8
+_PRICE_NOISE = 10  # rounding in a row may move its price by 1/this of a typical slope
+_AFTER_FAILURE, _AFTER_ERROR = 16, 32  # the factors by which δ and ρ change
 
 
-def row_solver(
-    rows: LinearRows, hessian: Array, damping: Array, free: Array, compliance: Array, care: Array
-) -> Solver:
-    """For H = hessian + damping and E = compliance. Entries that are not free stay at dx = 0.
+class Regularization(NamedTuple):
+    """The proximal terms, which adapt to how well the system is being solved."""
 
-    `care` times ε of each diagonal entry is added before factoring. Results are NaN if the
-    factorization fails even so.
-    """
-    matrix = rows.matrix
-    if eliminates_prices(rows, hessian):
-        stiffness = (hessian + damping).ravel()
-        return _by_entries(matrix.toarray() * free.ravel(), stiffness, free, compliance, care)
-    inverse = block_inverse(hessian, damping, free)
+    primal: Array  # ρ times the square of an entry's scale
+    dual: Array  # δ, in roundings
+
+    @classmethod
+    def first(cls, primal: Array) -> "Regularization":
+        return cls(primal, jnp.full_like(primal, ROUNDING))
+
+    def adapted(self, failed: Any, rows_unmet: Any, slopes_unmet: Any) -> "Regularization":
+        """A failed factorization needs a larger δ. Otherwise ρ is what can be too large or small.
+
+        Refinement is slow to balance the slopes where ρ exceeds the curvature. It is slow to meet
+        the rows where a flat entry's 1/ρ, and so δ, swamps the other entries of a row.
+        """
+        primal = jnp.where(slopes_unmet, self.primal / _AFTER_ERROR, self.primal)
+        primal = jnp.where(rows_unmet, self.primal * _AFTER_ERROR, primal)
+        return Regularization(primal, jnp.where(failed, _AFTER_FAILURE * self.dual, self.dual))
+
+
+class Vector(NamedTuple):
+    """A point, a step or a right-hand side of the system."""
+
+    v: Array  # the entries of x, and then s
+    y: Array
+
+    def plus(self, other: "Vector") -> "Vector":
+        return Vector(self.v + other.v, self.y + other.y)
+
+
+_Reduced = Callable[[Array, Array], tuple[Array, Array]]  # from r and b to dx and dy
+
+
+def split(rows: LinearRows, v: Array) -> tuple[Array, Array]:
+    """x and s."""
+    entries = rows.matrix.shape[1]
+    return v[:entries].reshape(rows.shape), v[entries:]
+
+
+def join(x: Array, s: Array) -> Array:
+    return jnp.concatenate([x.ravel(), s])
+
+
+def residual(rows: LinearRows, gradient: Array, point: Vector) -> Vector:
+    """The right-hand side that leads from a point, with this gradient in v, to the optimum."""
+    x, s = split(rows, point.v)
+    return Vector(join(rows.slopes_at(point.y), -point.y) - gradient, s - rows.of(x))
+
+
+class Factor(NamedTuple):
+    solve: Callable[[Vector], Vector]
+    delta: Array
+
+
+def factor(
+    rows: LinearRows,
+    hessian: Array,
+    diagonal: Array,
+    roundings: Any,
+    sizes: Sizes | None = None,
+    softness: Any = 0,
+) -> Factor:
+    """`roundings` sets δ, and `softness` is added to it. Solves are NaN if the factor fails."""
+    matrix, (of_x, of_s) = rows.matrix, split(rows, diagonal)
+    eps, inverse_of_s = epsilon(diagonal), 1 / of_s
+    if hessian.ndim == 3:  # a singular block is indefinite to rounding
+        of_x += roundings * eps * jnp.abs(diagonal_of(hessian))
+    inverse = block_inverse(hessian, of_x)
     if isinstance(matrix, Sparse):
-        return functools.partial(_on_host, matrix, inverse, compliance)
-    return _by_rows(matrix, inverse, compliance, care)
+        normal = rows.squares.times(diagonal_of(inverse).ravel())
+        # The host has float64, but the right-hand side's rounding must not move the prices far.
+        typical = (
+            jnp.inf if sizes is None else _PRICE_NOISE * rows.row_units**2 * sizes.x / sizes.slope
+        )
+        delta = roundings * jnp.clip(eps * typical, HOST_EPSILON * normal, eps * normal)
+        reduce = functools.partial(_on_host, matrix, inverse)
+    elif isinstance(matrix, Dense) and hessian.ndim < 3 and is_tall(rows.spans, matrix.shape):
+        delta = roundings * eps**_TALL_EXPONENT * rows.squares.times(inverse.ravel())
+        reduce = functools.partial(_without_y, matrix, inverse.ravel())
+    else:
+        normal = _normal_matrix(matrix, inverse)
+        delta = roundings * eps * (normal if normal.ndim < 2 else jnp.diagonal(normal))
+        reduce = functools.partial(_without_x, matrix, inverse, normal)
+    reduced = reduce(usable_scale(inverse_of_s + delta + softness))
+
+    def solve(right: Vector) -> Vector:
+        r, r_s = split(rows, jnp.where(diagonal < jnp.inf, right.v, 0))
+        dx, dy = reduced(r.ravel(), right.y + inverse_of_s * r_s)
+        return Vector(join(dx, inverse_of_s * (r_s - dy)), dy)
+
+    return Factor(solve, delta)
 
 
-def _on_host(
-    matrix: Sparse, inverse: Array, compliance: Array, r: Array, b: Array, _: int
-) -> tuple[Array, Array]:
-    shapes = tuple(jax.ShapeDtypeStruct(side.shape, side.dtype) for side in (r, b))
-    arrays = matrix.rows, matrix.columns, matrix.values, inverse, compliance, r, b
-    return jax.pure_callback(solve_on_host, shapes, *arrays, vmap_method="sequential")
+def _on_host(matrix: Sparse, inverse: Array, row_diagonal: Array) -> _Reduced:
+    arrays = matrix.rows, matrix.columns, matrix.values, inverse, row_diagonal
+    return lambda r, b: on_host(solve_sparse, (r, b), *arrays, r, b)
 
 
 @precisely
-def _by_rows(matrix: Dense, inverse: Array, compliance: Array, care: Array) -> Solver:
-    shape = inverse.shape[:2]
+def _normal_matrix(matrix: Dense | Sums, inverse: Array) -> Array:
+    """A (H + D)⁻¹ Aᵀ, or its diagonal if that is all of it."""
+    if isinstance(matrix, Sums):
+        return jnp.tensordot(matrix.values**2, inverse, 1).reshape(inverse.shape[1:] or 1)
+    if inverse.ndim < 3:
+        return gram(matrix.values * jnp.sqrt(inverse.ravel()))
+    divided = jnp.einsum("mbi,bij->mbj", matrix.values.reshape(-1, *inverse.shape[:2]), inverse)
+    return divided.reshape(matrix.shape) @ matrix.values.T
+
+
+def _without_x(
+    matrix: Dense | Sums, inverse: Array, normal: Array, row_diagonal: Array
+) -> _Reduced:
+    price_change = _cholesky(normal, row_diagonal)
 
     def divide(r: Array) -> Array:
-        return times_blocks(inverse, r.reshape(shape)).ravel()
+        return times_blocks(inverse, r.reshape(inverse.shape[:2])).ravel()
 
-    normal = lax.dot_general(jax.vmap(divide)(matrix.values), matrix.values, (([1], [1]), ((), ())))
-    price_change = _cholesky_solver(normal, compliance, care)
-
-    def solve(r: Array, b: Array, passes: int) -> tuple[Array, Array]:
-        dx, dy = divide(r), jnp.zeros_like(b)
-        for _ in range(passes):
-            change = price_change(b - matrix.times(dx) - compliance * dy)
-            dx, dy = dx + divide(matrix.transposed_times(change)), dy + change
-        return dx, dy
+    def solve(r: Array, b: Array) -> tuple[Array, Array]:
+        dy = price_change(b - matrix.times(divide(r)))
+        return divide(r + matrix.transposed_times(dy)), dy
 
     return solve
 
 
-@precisely
-def _by_entries(
-    values: Array, stiffness: Array, free: Array, compliance: Array, care: Array
-) -> Solver:
-    matrix, free = Dense(values), free.ravel()
-    stiffness = jnp.where(free, stiffness, 1)
-    move = _cholesky_solver((values.T / compliance) @ values, stiffness, care)
+def _without_y(matrix: Dense, inverse: Array, row_diagonal: Array) -> _Reduced:
+    free = inverse > 0
+    normal = gram(jnp.where(free[:, None], matrix.values.T * lax.rsqrt(row_diagonal), 0))
+    move = _cholesky(normal, 1 / jnp.where(free, inverse, 1))
 
-    def solve(r: Array, b: Array, passes: int) -> tuple[Array, Array]:
-        dx, dy = jnp.zeros_like(r), b / compliance
-        for _ in range(passes):
-            change = move(jnp.where(free, r - stiffness * dx + matrix.transposed_times(dy), 0))
-            dx, dy = dx + change, dy - matrix.times(change) / compliance
-        return dx, dy
+    def solve(r: Array, b: Array) -> tuple[Array, Array]:
+        dx = move(jnp.where(free, r + matrix.transposed_times(b / row_diagonal), 0))
+        return dx, (b - matrix.times(dx)) / row_diagonal
 
     return solve
 
 
-def _cholesky_solver(product: Array, diagonal: Array, care: Array) -> Callable[[Array], Array]:
-    diagonal += care * epsilon(product) * jnp.diagonal(product)
-    factor = lax.linalg.cholesky(product + jnp.diag(diagonal), symmetrize_input=False)
-    return functools.partial(cho_solve, (factor, True))
+def _cholesky(product: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """A solver for the sum of the two. The product may be diagonal too."""
+    if product.ndim < 2:
+        return lambda right: right / (product + diagonal)
+    lower = lax.linalg.cholesky(product + jnp.diag(diagonal), symmetrize_input=False)
+    return functools.partial(cho_solve, (lower, True))

@@ -1,0 +1,113 @@
+"""Entries that an infinite param keeps out, as a logit of -∞ does in a softmax.
+
+The cost x log x - s x with s = -∞ is 0 at the limit x = 0, by the rule that 0 · ∞ = 0, and infinite
+beyond it. Floats make that NaN. So such an entry gets equal limits, and the param a finite
+stand-in. Params near the largest float, the other common way to write a mask, count as infinite.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._arrays import PyTree, epsilon, huge, is_traced, select, tiny
+from jaxcd._model.blocks import Blocks, TracedCost, cost_of, has_limits
+from jaxcd._model.layout import families_of
+from jaxcd._problem.problem import Problem, flat_of, layout_of
+
+# The stand-in is the least float to minus this power. Its product with the distance from a limit at
+# which costs are evaluated is then below ε.
+_STAND_IN_EXPONENT = 0.2
+
+
+def without_masked_entries(problem: Problem) -> Problem:
+    """A problem with the same optimum and finite costs. Any other is returned as it is."""
+    families = [family for _, family in families_of(problem.blocks)]
+    if not any(map(has_limits, families)):
+        return problem
+    numbers = jax.tree.leaves([(family.params, cost_of(family).closure) for family in families])
+    if is_traced(numbers) or any(_is_infinite(np.asarray(array)).any() for array in numbers):
+        return _unmasked(problem)
+    return problem
+
+
+@jax.jit
+def _unmasked(problem: Problem) -> Problem:
+    still = lax.stop_gradient(problem)
+    flat = flat_of(still)
+    (lower, upper), anywhere = flat.limits.box, flat.limits.clip(jnp.zeros(flat.shape, flat.dtype))
+    # Slopes rise with x, so one that is +∞ at the lower limit is so everywhere.
+    down, up = (
+        jnp.isfinite(limit)
+        & (side * flat.gradient(jnp.where(jnp.isfinite(limit), limit, anywhere)) >= huge(limit))
+        for limit, side in ((lower, 1), (upper, -1))
+    )
+    blocks = (down | up).reshape(flat.num_blocks, -1).any(1) & _read_infinity(still)
+    stand_in = jnp.asarray(tiny(lower) ** -_STAND_IN_EXPONENT, flat.dtype)
+
+    # Unless the cost on the limit is the same for any stand-in, it really is infinite.
+    x = jnp.where(down, lower, jnp.where(up, upper, anywhere))
+    costs, change = jax.jvp(
+        lambda size: flat_of(_with_stand_in(still, blocks, size)).costs(x), (stand_in,), (stand_in,)
+    )
+    blocks &= jnp.abs(change) <= epsilon(x) ** 0.5 * (1 + jnp.abs(costs))
+
+    lower, upper = flat_of(problem).limits.box
+    masked = blocks.reshape(-1, *[1] * len(flat.layout.shape))
+    limits = jnp.where(masked & up, upper, lower), jnp.where(masked & down, lower, upper)
+    finite = _with_stand_in(problem, blocks, stand_in)
+    for family, own in _with_rows(finite, limits):
+        family.lower, family.upper = own
+    return finite
+
+
+def _is_infinite(array: Any) -> Any:
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return abs(array) >= huge(array) if floating else np.zeros(array.shape, bool)
+
+
+def _read_infinity(problem: Problem) -> Array:
+    """For each block, whether its params or the arrays that its cost reads hold an infinity."""
+    parts = []
+    for _, family in families_of(problem.blocks):
+        found = jnp.zeros(family.count, bool)
+        for leaf in jax.tree.leaves(family.params):
+            found |= _is_infinite(leaf).reshape(family.count, -1).any(1)
+        for array in cost_of(family).closure:
+            found |= _is_infinite(array).any()
+        parts.append(found)
+    return jnp.concatenate(parts)
+
+
+def _with_stand_in(problem: Problem, blocks: Array, size: Array) -> Problem:
+    """A copy, in which these blocks read ±size for each infinity."""
+
+    def replaced(array: Array, wanted: Array) -> Array:
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+        wanted = wanted.reshape(wanted.shape + (1,) * (array.ndim - wanted.ndim))
+        stand_in = jnp.where(array > 0, size, -size).astype(array.dtype)
+        return select(wanted & _is_infinite(array), stand_in, array)
+
+    problem = jax.tree.map(lambda leaf: leaf, problem)
+    for family, own in _with_rows(problem, blocks):
+        family.params = jax.tree.map(lambda leaf, own=own: replaced(leaf, own), family.params)
+        assert family._traced is not None
+        cost, repeated = family._traced
+        family._traced = TracedCost(
+            jax.tree.map(lambda a: replaced(a, blocks.any()), cost), repeated
+        )
+    return problem
+
+
+def _with_rows(problem: Problem, rows: PyTree) -> list[tuple[Blocks, PyTree]]:
+    """Each family, with its part of arrays that have a row for every block."""
+    starts = layout_of(problem).starts
+    return [
+        (family, jax.tree.map(lambda array, a=first, b=end: array[a:b], rows))
+        for (_, family), first, end in zip(
+            families_of(problem.blocks), starts, starts[1:], strict=False
+        )
+    ]

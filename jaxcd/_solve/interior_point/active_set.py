@@ -1,0 +1,85 @@
+"""Guesses of the active set: the entries of v that are held on a limit or a knot."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import anywhere, control, default_tolerance, epsilon, float_midpoint
+from jaxcd._model.flat import FlatProblem
+from jaxcd._solve.interior_point.barriers import Barriers
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.iterate import Expansion
+from jaxcd._solve.kkt.system import Vector, join
+from jaxcd._solve.rounding import ROUNDING
+
+
+class Guess(NamedTuple):
+    point: Vector
+    held: Array
+    rising: Array  # whether an entry that was freed from a knot takes the piece above it
+
+
+def guess_at_start(flat: FlatProblem, found: FoundKinks | None, x: Array) -> Guess:
+    """For a warm start: the limits and knots that it is on, and the bounds that it reaches."""
+    rows, s = flat.constraint, flat.constraint.levels(x)
+    near = default_tolerance(x) * rows.sizes.times(jnp.abs(x).ravel())
+    s = jnp.where(
+        s - rows.lower <= near, rows.lower, jnp.where(rows.upper - s <= near, rows.upper, s)
+    )
+    v = join(x, s)
+    piece = Barriers.of(flat, found).piece(v, True)
+    held = (v == piece.begin) | (v == piece.end)
+    return Guess(Vector(v, jnp.zeros_like(s)), held, jnp.ones_like(held))
+
+
+def guess_from_interior(
+    flat: FlatProblem, found: FoundKinks | None, point: Vector, active: Array
+) -> Guess:
+    """Put the entries that seem `active` on the nearest limit or knot."""
+    barriers = Barriers.of(flat, found)
+    piece = barriers.piece(point.v, True)
+    nearest = jnp.where(point.v - piece.begin <= piece.end - point.v, piece.begin, piece.end)
+    held = (active & jnp.isfinite(nearest)) | (barriers.lower == barriers.upper)
+    target = Vector(jnp.where(held, nearest, point.v), point.y)
+    costs = Expansion.at(flat, found, point.v)
+    v = short_of_steep_limits(flat, found, costs, point.v, target, piece.slope)
+    return Guess(Vector(v, point.y), held & (v == target.v), jnp.ones_like(held))
+
+
+def short_of_steep_limits(
+    flat: FlatProblem,
+    found: FoundKinks | None,
+    costs: Expansion,
+    start: Array,
+    target: Vector,
+    penalty_slope: Array,
+) -> Array:
+    """The target, except that an entry bound for a limit where its cost is steep stops short.
+
+    Near 0, x log x has a slope that no Hessian foretells, and an optimum that may be a hundred
+    decades below the present x. So such an entry goes to where its slope meets the prices, which
+    is found by bisection among the floats.
+    """
+    rows, barriers, move = flat.constraint, Barriers.of(flat, None), target.v - start
+    wanted = join(rows.slopes_at(target.y), -target.y) - penalty_slope
+
+    def is_beyond(gradient: Array) -> Array:
+        return jnp.sign(move) * (gradient - wanted) > 0
+
+    def is_open(bracket: tuple[Array, Array]) -> Array:
+        middle = float_midpoint(*bracket)
+        return anywhere((jnp.minimum(*bracket) < middle) & (middle < jnp.maximum(*bracket)))
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = float_midpoint(*bracket)
+        beyond = is_beyond(Expansion.at(flat, found, middle).gradient)
+        return jnp.where(beyond, bracket[0], middle), jnp.where(beyond, middle, bracket[1])
+
+    there = Expansion.at(flat, found, target.v).gradient
+    foretold = jnp.abs(costs.change(rows, move)) + costs.curvature(rows) * jnp.abs(move)
+    steep = jnp.abs(there - costs.gradient) > 2 * foretold + ROUNDING * epsilon(move) * jnp.abs(
+        there
+    )
+    steep &= ((target.v == barriers.lower) | (target.v == barriers.upper)) & is_beyond(there)
+    return control.while_loop(is_open, halve, (jnp.where(steep, start, target.v), target.v))[0]

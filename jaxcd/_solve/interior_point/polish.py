@@ -1,0 +1,148 @@
+"""The polish: Newton steps on a guess of the active set, which end exactly on limits and knots.
+
+With the active set held, and every other entry on one linear piece of its penalty, the optimality
+conditions are equations. A step solves them to rounding, by iterative refinement, and then mends
+the guess. That is the primal-dual active-set method.
+
+The proximal terms choose, among many optima, the one nearest to the interior point. That one keeps
+clear of the limits, and its multipliers keep their signs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import anywhere, control, epsilon, long_max, long_sum, ratio, u32
+from jaxcd._model.flat import FlatProblem
+from jaxcd._solve.interior_point.active_set import Guess, short_of_steep_limits
+from jaxcd._solve.interior_point.barriers import Barriers
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.iterate import Expansion, scale_of, sizes_at, slope_terms
+from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, residual, split
+from jaxcd._solve.rounding import Sizes, row_rounding, slope_rounding
+
+# ρ is at least ε to this power times an entry's slopes over its room, so that rounding in the
+# slopes cannot carry a flat entry far.
+_NOISE_EXPONENT = 0.75
+_MOST_SOLVES = 8  # beyond these a new factorization gains more
+# As shares of what rounding allows: where refinement stops, and what it takes for noise. Following
+# noise would move tied entries for nothing, and pass the rounding of large rows on to small ones.
+_SOLVED, _NOISE = 0.7, 0.15
+# Where the Hessian foretold a slope's change to this share, refinement uses the true slope. It then
+# takes Newton steps of its own, each of which gains a digit or more.
+_TRUSTED = 0.1
+
+
+class Polished(NamedTuple):
+    guess: Guess
+    changes: Array  # the number of entries that were held or freed
+    distance: Array  # the longest move, relative to the entry's scale
+    row_error: Array  # that refinement left, in units of rounding
+    slope_error: Array
+    exact: Array  # whether the true conditions hold to rounding, and not only their linearization
+
+
+class _Measured(NamedTuple):
+    point: Vector
+    right_side: Vector
+    row_error: Array
+    slope_error: Array
+    exact: Array
+
+
+def polish_step(
+    flat: FlatProblem,
+    found: FoundKinks | None,
+    guess: Guess,
+    first: Sizes,
+    regularization: Regularization,
+) -> Polished:
+    rows, barriers, (start, held, rising) = flat.constraint, Barriers.of(flat, found), guess
+    eps, piece, binding = epsilon(start.v), barriers.piece(start.v, rising), split(rows, held)[1]
+    costs = Expansion.at(flat, found, start.v)
+    slopes, curvature = costs.gradient + piece.slope, costs.curvature(rows)
+    sizes = sizes_at(rows, start.v, slopes, first)
+
+    # Factor, with the active set held.
+    scale = scale_of(rows, start.v, sizes, first)
+    room = jnp.minimum(start.v - piece.begin, piece.end - start.v)
+    noise = eps**_NOISE_EXPONENT * slope_terms(rows, slopes, start.y)
+    noise /= jnp.where(room > 0, jnp.minimum(room, scale), scale)
+    proximal = regularization.primal / scale**2
+    proximal += jnp.where(curvature > 0, jnp.minimum(noise, eps**0.5 * curvature), noise)
+    diagonal = jnp.where(held, jnp.inf, proximal)
+    solve = factor(rows, costs.hessian, diagonal, regularization.dual, sizes).solve
+
+    def measured(point: Vector, refining: Array) -> _Measured:
+        # What has lost half its digits by cancellation is taken for 0. If that is wrong, the next
+        # step brings it back.
+        pairs = zip(point, start, strict=True)
+        v, y = (jnp.where(jnp.abs(now) < eps**0.5 * jnp.abs(then), 0, now) for now, then in pairs)
+        x, s = split(rows, v)
+        s = jnp.where(binding, s, rows.of(x))
+        point = Vector(join(x, s), jnp.where(binding, y, 0))
+
+        change = costs.change(rows, point.v - start.v)
+        surprise = Expansion.at(flat, found, point.v).gradient - costs.gradient - change
+        trusted = jnp.abs(surprise) <= _TRUSTED * jnp.abs(change)
+        modelled = slopes + change + jnp.where(trusted, surprise, 0)
+        missed = residual(rows, modelled, point)
+        allowed = slope_rounding(rows, split(rows, modelled)[0], point.y, sizes)
+        allowed = join(allowed, jnp.ones_like(s)) + eps * curvature * jnp.abs(point.v)
+        in_slopes = jnp.where(held, 0, ratio(jnp.abs(missed.v), allowed))
+        in_rows = ratio(jnp.abs(missed.y), row_rounding(rows, x, s, sizes))
+        # The first solve does see the rows' noise, in which errors along a chain may hide.
+        right_side = Vector(
+            jnp.where((in_slopes <= _NOISE) & (curvature == 0), 0, missed.v),
+            jnp.where((in_rows <= _NOISE) & refining, 0, missed.y),
+        )
+        exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed))
+        return _Measured(point, right_side, long_max(in_rows), long_max(in_slopes), exact)
+
+    last = _refined(solve, measured, start)
+
+    # Hold what crossed an end of its piece, and free what pulls away from where it is held.
+    clipped, y = jnp.clip(last.point.v, piece.begin, piece.end), last.point.y
+    v = short_of_steep_limits(flat, found, costs, start.v, Vector(clipped, y), piece.slope)
+    pull = residual(rows, Expansion.at(flat, found, v).gradient, Vector(v, y)).v
+    rises = (pull > barriers.piece(v, True).slope) & (v < barriers.upper)
+    falls = (pull < barriers.piece(v, False).slope) & (v > barriers.lower)
+    holds = jnp.where(held, ~rises & ~falls, (v == piece.begin) | (v == piece.end))
+    y = jnp.where(split(rows, holds)[1], y, 0)
+
+    # Rows that are each broken by no more than their rounding may together move x far.
+    x, s = split(rows, clipped)
+    broken = ratio(jnp.abs(split(rows, last.point.v)[1] - s), row_rounding(rows, x, s, sizes))
+    return Polished(
+        guess=Guess(Vector(v, y), holds, jnp.where(held, rises, rising)),
+        changes=long_sum((holds != held).astype(v.dtype)),
+        distance=long_max(jnp.abs(v - start.v) / scale),
+        row_error=last.row_error,
+        slope_error=last.slope_error,
+        exact=last.exact
+        & (last.slope_error <= 1)
+        & ~anywhere(v != clipped)
+        & (long_sum(broken) <= 1),
+    )
+
+
+def _refined(
+    solve: Callable[[Vector], Vector], measured: Callable[[Vector, Array], _Measured], start: Vector
+) -> _Measured:
+    """The first trip only measures the start, which spares compiling that a second time."""
+
+    def refine(carry: tuple[_Measured, Array]) -> tuple[_Measured, Array]:
+        (point, right_side, *_), trips = carry
+        point = control.cond(trips > 0, lambda: point.plus(solve(right_side)), lambda: point)
+        return measured(point, trips > 0), trips + 1
+
+    def going(carry: tuple[_Measured, Array]) -> Array:
+        now, trips = carry
+        unsolved = jnp.maximum(now.row_error, now.slope_error) > _SOLVED
+        return (trips < 2) | (unsolved & (trips <= _MOST_SOLVES))
+
+    zero = jnp.zeros((), start.v.dtype)
+    first = _Measured(start, start, zero, zero, jnp.asarray(False))
+    return control.while_loop(going, refine, (first, jnp.asarray(0, u32)))[0]

@@ -1,0 +1,97 @@
+"""Mehrotra's starting point, in the equilibrated units of the rows.
+
+Take the least move that meets the rows, and push it inside the limits by as much as it is outside
+them. Fit the prices to the gradient there by least squares, and let the multipliers take up the
+rest. A start near a limit, or with small multipliers, would make a hundred short steps.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import (
+    anywhere,
+    control,
+    epsilon,
+    geometric_mean,
+    long_max,
+    long_sum,
+    usable_scale,
+)
+from jaxcd._model.flat import FlatProblem
+from jaxcd._solve.interior_point.barriers import Barriers, Pairs
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.iterate import Expansion, Iterate, units_of
+from jaxcd._solve.kkt.system import Vector, factor, join, residual, split
+from jaxcd._solve.rounding import Sizes
+
+# The start need not be accurate, so δ is ε to this power of its row. No factorization then fails.
+_REGULARIZATION_EXPONENT = 0.6
+_BEYOND_VIOLATION = 1.5  # Mehrotra's: the margin is at least this many times the worst violation
+# It is also this share of the limits' distance, which sets the size of x where the rows do not,
+_LIMIT_SHARE = 0.1
+_MOST_FROM_LIMITS = 1000  # but a distant limit cannot make it this many times larger.
+_SLOPE_SHARE = 0.01  # of the mean slope: the least multiplier, if the prices fit all slopes
+# The start is too far out on a cost whose slope grows faster than this power of the distance.
+# Newton's method would come back from there by only one power of e a step.
+_STEEPEST_POWER = 8
+_SHRINKING = 4  # each retreat from such a point
+
+
+def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tuple[Iterate, Sizes]:
+    """From an x0 within the limits. Also returns the sizes at the start, which are positive."""
+    rows, barriers, eps = flat.constraint, Barriers.of(flat, found), epsilon(x0)
+    lower, upper, units = barriers.lower, barriers.upper, units_of(rows)
+    near, no_price = join(x0, rows.levels(x0)), jnp.zeros_like(rows.lower)
+    weights = jnp.where(lower < upper, 1 / units**2, jnp.inf)
+    solve = factor(rows, jnp.zeros_like(x0), weights, eps ** (_REGULARIZATION_EXPONENT - 1)).solve
+
+    v = near + solve(residual(rows, jnp.zeros_like(near), Vector(near, no_price))).v
+    outside = long_max(jnp.maximum(jnp.maximum(lower - v, v - upper), 0) / units)
+    size = long_sum(jnp.abs(split(rows, v)[0]) / rows.units) / x0.size
+    margin = jnp.maximum(_BEYOND_VIOLATION * outside, size)
+    by_limits = _LIMIT_SHARE * geometric_mean((jnp.stack([lower, upper]) - near) / units)
+    margin = jnp.where(
+        margin > 0, jnp.clip(by_limits, margin, _MOST_FROM_LIMITS * margin), by_limits
+    )
+    margin = usable_scale(margin)
+    inset = jnp.minimum(margin * units, (upper - lower) / 2)
+    v = jnp.clip(v, lower + inset, upper - inset)
+    kept = join(_share_short_of_steep_costs(flat, x0, split(rows, v)[0]), jnp.ones_like(no_price))
+    v = jnp.where(kept < 1, near + kept * (v - near), v)
+
+    slopes = Expansion.at(flat, found, v).gradient + barriers.piece(v, True).slope
+    fitted = solve(Vector(-slopes, no_price))
+    reduced = -fitted.v / units**2  # the part of the slopes that no prices explain
+    least = _SLOPE_SHARE * long_sum(jnp.abs(slopes) * units) / len(v)
+    multiplier = usable_scale(jnp.maximum(long_max(jnp.abs(reduced) * units), least))
+    limits, *kinks = barriers.centered(v, kept * inset, margin * multiplier)
+    pressing = jnp.maximum(jnp.stack([reduced, -reduced]), 0)
+    # A slack below the margin, as in a narrow box, gets no larger a multiplier than the others.
+    z = jnp.minimum(limits.multiplier, multiplier / units)
+    z += pressing * jnp.minimum(margin * units / limits.slack, 1) * barriers.terms[0].used
+    pairs, count = (Pairs(limits.slack, z), *kinks), barriers.num_pairs
+    barrier = jnp.where(count > 0, barriers.mean_product(pairs), margin * multiplier)
+    slope = geometric_mean(slopes * units)
+    sizes = Sizes(margin, jnp.where(slope > 0, slope, multiplier))
+    return Iterate(Vector(v, fitted.y), pairs, barrier), sizes
+
+
+def centered_at(barriers: Barriers, point: Vector, margins: Array, barrier: Array) -> Iterate:
+    """The point, pushed inside its limits by these margins, with all products at the barrier."""
+    inset = jnp.minimum(margins, (barriers.upper - barriers.lower) / 2)
+    v = jnp.clip(point.v, barriers.lower + inset, barriers.upper - inset)
+    return Iterate(Vector(v, point.y), barriers.centered(v, inset, barrier), barrier)
+
+
+def _share_short_of_steep_costs(flat: FlatProblem, x0: Array, x: Array) -> Array:
+    """How much of its way from x0 to x each entry may go."""
+    first = flat.gradient(flat.inside(x0))
+
+    def retreat(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = search[0] * (x - x0)
+        gradient, change = flat.gradient_change(flat.inside(x0 + move), move)
+        gentle = jnp.abs(change) <= _STEEPEST_POWER * (jnp.abs(gradient - first) + jnp.abs(first))
+        steep = ~(gentle & jnp.isfinite(gradient)) & jnp.isfinite(first) & (search[0] > epsilon(x))
+        return jnp.where(steep, search[0] / _SHRINKING, search[0]), anywhere(steep)
+
+    return control.while_loop(lambda s: s[1], retreat, (jnp.ones_like(x), jnp.asarray(True)))[0]

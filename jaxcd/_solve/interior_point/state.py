@@ -1,0 +1,53 @@
+"""What the interior-point method keeps from one step to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._solve.certificate import Certificate
+from jaxcd._solve.interior_point.active_set import Guess
+from jaxcd._solve.interior_point.found_kinks import FoundKinks
+from jaxcd._solve.interior_point.iterate import Iterate
+from jaxcd._solve.kkt.system import Regularization
+from jaxcd._solve.rounding import Sizes
+from jaxcd._status import Status
+
+# ρ follows this share of the barrier. It is what limits ten scales away would add to the Hessian.
+PROXIMAL_SHARE = 0.01
+
+
+class Polish(NamedTuple):
+    guess: Guess
+    running: Array
+    due: Array  # the barrier below which it may begin again
+    changes: Array  # of the active set, in its last step
+    distance: Array  # that its last step moved
+    residual: Array  # after its last step
+
+    @classmethod
+    def of(cls, guess: Guess, running: Array | bool, due: Array | float) -> "Polish":
+        unknown, due = (jnp.asarray(number, guess.point.v.dtype) for number in (jnp.inf, due))
+        return cls(guess, jnp.asarray(running), due, unknown, unknown, unknown)
+
+
+class Interior(NamedTuple):
+    x: Array  # the best point that has been certified, or else the latest
+    certificate: Certificate
+    iterate: Iterate
+    polish: Polish
+    found: FoundKinks | None
+    regularization: Regularization
+    first: Sizes  # at the start, or the last restart
+    first_barrier: Array
+    restarts: Array
+    least: Array  # the barrier and the infeasibility, when each last made progress
+    steps_without_progress: Array
+    pending: Array  # the status to report if elastic steps find a feasible x; SUCCESS before them
+    steps: Array
+    repeats: Array
+    status: Array
+
+    @property
+    def elastic(self) -> Array:
+        return self.pending != Status.SUCCESS

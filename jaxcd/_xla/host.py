@@ -1,0 +1,34 @@
+"""Calling NumPy code from inside a compiled program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+
+from jaxcd._xla import control
+
+
+def on_host(function: Callable[..., Any], like: tuple[Array, ...], *args: Array) -> Any:
+    """A pure function of NumPy arrays, whose results have the shapes and dtypes of `like`.
+
+    It must copy any argument that it keeps. On a CPU it reads XLA's own buffers, which takes about
+    5 µs a call, where `pure_callback` takes 100 µs and another 20 µs for each argument.
+    """
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like)
+
+    def in_place(_: Any, outputs: Any, *buffers: Any) -> None:
+        for output, result in zip(outputs, function(*map(np.asarray, buffers)), strict=True):
+            np.asarray(output)[...] = result
+
+    def by_copies(*arrays: Any) -> tuple[np.ndarray, ...]:
+        results = zip(function(*map(np.asarray, arrays)), shapes, strict=True)
+        return tuple(result.astype(shape.dtype) for result, shape in results)
+
+    return control.platform_dependent(
+        *args,
+        cpu=buffer_callback(in_place, shapes, vmap_method="sequential"),
+        default=lambda *args: jax.pure_callback(by_copies, shapes, *args, vmap_method="sequential"),
+    )
