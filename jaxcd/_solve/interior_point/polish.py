@@ -19,14 +19,15 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.active_set import Guess, short_of_steep_limits
 from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
-from jaxcd._solve.interior_point.iterate import Expansion, scale_of, sizes_at, slope_terms
+from jaxcd._solve.interior_point.iterate import Expansion, scale_of, sizes_at, slope_terms, units_of
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, residual, split
 from jaxcd._solve.rounding import Sizes, row_rounding, slope_rounding
 
 # ρ is at least ε to this power times an entry's slopes over its room, so that rounding in the
 # slopes cannot carry a flat entry far.
 _NOISE_EXPONENT = 0.75
-_MOST_SOLVES = 8  # beyond these a new factorization gains more
+_MOST_SOLVES = 12  # beyond these a new factorization gains more
+_SHRINKING = 0.8  # corrections that keep more than this share of their size are noise
 # As shares of what rounding allows: where refinement stops, and what it takes for noise. Following
 # noise would move tied entries for nothing, and pass the rounding of large rows on to small ones.
 _SOLVED, _NOISE = 0.7, 0.15
@@ -75,7 +76,7 @@ def polish_step(
     diagonal = jnp.where(held, jnp.inf, proximal)
     solve = factor(rows, costs.hessian, diagonal, regularization.dual, sizes).solve
 
-    def measured(point: Vector, refining: Array) -> _Measured:
+    def measured(point: Vector, ignoring_noise: Array) -> _Measured:
         # What has lost half its digits by cancellation is taken for 0. If that is wrong, the next
         # step brings it back.
         pairs = zip(point, start, strict=True)
@@ -93,15 +94,14 @@ def polish_step(
         allowed = join(allowed, jnp.ones_like(s)) + eps * curvature * jnp.abs(point.v)
         in_slopes = jnp.where(held, 0, ratio(jnp.abs(missed.v), allowed))
         in_rows = ratio(jnp.abs(missed.y), row_rounding(rows, x, s, sizes))
-        # The first solve does see the rows' noise, in which errors along a chain may hide.
         right_side = Vector(
             jnp.where((in_slopes <= _NOISE) & (curvature == 0), 0, missed.v),
-            jnp.where((in_rows <= _NOISE) & refining, 0, missed.y),
+            jnp.where((in_rows <= _NOISE) & ignoring_noise, 0, missed.y),
         )
         exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed))
         return _Measured(point, right_side, long_max(in_rows), long_max(in_slopes), exact)
 
-    last = _refined(solve, measured, start)
+    last = _refined(solve, measured, start, jnp.abs(start.v) + sizes.x * units_of(rows))
 
     # Hold what crossed an end of its piece, and free what pulls away from where it is held.
     clipped, y = jnp.clip(last.point.v, piece.begin, piece.end), last.point.y
@@ -128,21 +128,39 @@ def polish_step(
     )
 
 
+class _Refinement(NamedTuple):
+    now: _Measured
+    correction: Array  # the last one, relative to x
+    converging: Array
+    trips: Array
+
+
 def _refined(
-    solve: Callable[[Vector], Vector], measured: Callable[[Vector, Array], _Measured], start: Vector
+    solve: Callable[[Vector], Vector],
+    measured: Callable[[Vector, Array], _Measured],
+    start: Vector,
+    scale: Array,
 ) -> _Measured:
-    """The first trip only measures the start, which spares compiling that a second time."""
+    """Refine while the corrections shrink, and then while any equation is beyond its rounding.
 
-    def refine(carry: tuple[_Measured, Array]) -> tuple[_Measured, Array]:
-        (point, right_side, *_), trips = carry
-        point = control.cond(trips > 0, lambda: point.plus(solve(right_side)), lambda: point)
-        return measured(point, trips > 0), trips + 1
+    Along a chain, residuals at the level of rounding add up to an error that only the size of a
+    correction shows. So noise in the rows is ignored only once the corrections have stopped.
+    """
 
-    def going(carry: tuple[_Measured, Array]) -> Array:
-        now, trips = carry
-        unsolved = jnp.maximum(now.row_error, now.slope_error) > _SOLVED
-        return (trips < 2) | (unsolved & (trips <= _MOST_SOLVES))
+    def refine(old: _Refinement) -> _Refinement:
+        # The first trip only measures the start, which spares compiling that a second time.
+        before, first = old.now.point, old.trips == 0
+        point = control.cond(first, lambda: before, lambda: before.plus(solve(old.now.right_side)))
+        correction = jnp.where(first, jnp.inf, long_max(jnp.abs(point.v - before.v) / scale))
+        shrinking = (correction < _SHRINKING * old.correction) & (correction > epsilon(scale))
+        converging = first | (old.converging & shrinking)
+        return _Refinement(measured(point, ~converging), correction, converging, old.trips + 1)
 
-    zero = jnp.zeros((), start.v.dtype)
-    first = _Measured(start, start, zero, zero, jnp.asarray(False))
-    return control.while_loop(going, refine, (first, jnp.asarray(0, u32)))[0]
+    def going(state: _Refinement) -> Array:
+        unsolved = jnp.maximum(state.now.row_error, state.now.slope_error) > _SOLVED
+        return (state.converging | unsolved) & (state.trips <= _MOST_SOLVES)
+
+    zero, yes = jnp.zeros((), scale.dtype), jnp.asarray(True)
+    unknown = _Measured(start, start, zero, zero, yes)
+    last = control.while_loop(going, refine, _Refinement(unknown, zero, yes, jnp.asarray(0, u32)))
+    return last.now._replace(exact=last.now.exact & ~last.converging)

@@ -70,7 +70,9 @@ def solve_active_set(
         terms = jnp.where(free, jnp.abs(right.v) + rows.slope_terms(z.y) + bending, 0)
         balanced = is_within(missed.v, terms, 1 / rows.units)
         # A saturated entry's dx is a difference, and has the rounding of what cancelled in it.
-        cancelled = jnp.where(curvature > 0, eps / tol * terms / (curvature + proximal), 0)
+        cancelled = jnp.where(
+            curvature > 0, eps / tol * jnp.abs(right.v) / (curvature + proximal), 0
+        )
         terms = jnp.abs(right.y) + rows.sizes.times((jnp.abs(z.v) + cancelled).ravel())
         rows_met = is_within(missed.y, jnp.where(binding, terms, 0), rows.row_units).all()
         settled = is_within(change.y, jnp.abs(z.y), 1 / rows.row_units).all()
