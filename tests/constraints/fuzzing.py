@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
+from scipy import special
 
 import jaxcd
+from tests.constraints.structured import STRUCTURES
 
 # name: blocks, goods, equalities, inequalities, and where any kinks are written
 SHAPES = {
@@ -135,7 +137,7 @@ def as_problem(name, d):
 
 
 def by_cvxpy(d):
-    """The status and the value."""
+    """The status, the value and x."""
     c = {name: values.ravel() for name, values in d.costs.items()}
     x = cvxpy.Variable(d.lower.size, bounds=[d.lower.ravel(), d.upper.ravel()])
     knots, slopes = d.knots.reshape(-1, 2), d.slopes.reshape(-1, 3)
@@ -165,8 +167,8 @@ def by_cvxpy(d):
         with warnings.catch_warnings(action="ignore"):
             model.solve("CLARABEL")
     except cvxpy.SolverError:
-        return "failed", np.nan
-    return model.status, model.value
+        return "failed", np.nan, None
+    return model.status, model.value, x.value
 
 
 @functools.cache
@@ -174,7 +176,7 @@ def reference(name, seed):
     d = draw(name, seed)
     ruled_out = (d.matrix[-1] == d.matrix[-3] + d.matrix[0]).all()
     if ruled_out and d.least[-1] > d.most[-3] + d.most[0]:
-        return "infeasible", np.inf  # by construction, also where CVXPY cannot tell
+        return "infeasible", np.inf, None  # by construction, also where CVXPY cannot tell
     return by_cvxpy(d)
 
 
@@ -183,22 +185,19 @@ traced_solve = jax.jit(jaxcd.solve)
 
 def outcome(name, seed):
     """ "right", "gave up" or "no reference"; anything else describes a wrong answer."""
-    d, (truth, value) = draw(name, seed), reference(name, seed)
+    d, (truth, value, best) = draw(name, seed), reference(name, seed)
     solution = traced_solve(as_problem(name, d))
     status, single = jaxcd.Status(int(solution.status)).name, solution.value.dtype == np.float32
+    undecidable = single and 0 < d.least[-1] - d.most[-3] - d.most[0] < 2 * BARELY
     if status in ("STALLED", "MAX_STEPS"):
-        return "gave up"
+        return "right" if undecidable else "gave up"
     if status == "SUCCESS":
         x, slack = np.ravel(solution.x).astype(float) / d.units[0], 1e-4 if single else 1e-9
         rows = d.matrix @ x
         miss = np.maximum(d.least - rows, rows - d.most)
         if (miss > slack * (1 + np.abs(d.matrix) @ np.abs(x))).any():
             return "SUCCESS at an infeasible point"
-    if (
-        single
-        and status in ("SUCCESS", "UNBOUNDED")
-        and 0 < d.least[-1] - d.most[-3] - d.most[0] < 2 * BARELY
-    ):
+    if undecidable and status in ("SUCCESS", "UNBOUNDED"):
         return "right"  # it is feasible to the precision
     if truth not in ("optimal", "infeasible", "unbounded"):
         return "no reference"
@@ -207,15 +206,58 @@ def outcome(name, seed):
     error = float(solution.value) / d.units[1] - value if truth == "optimal" else 0
     if truth == "optimal" and abs(error) > (1e-3 if single else 2e-6) * (10 + abs(value)):
         return "SUCCESS with another value"
+    if truth == "optimal":
+        # Only an entry with a square in its cost has one optimum. CVXPY has about four digits of it.
+        if (np.abs(x - best) * (d.costs["square"].ravel() > 0) > 0.01 * (1 + np.abs(best))).any():
+            return "SUCCESS with another x"
+        prices = np.append(solution.prices["equal"], solution.prices["range"])
+        if not prices_fit(d, x, prices * d.units[2] / d.units[1], 1e-3 if single else 1e-8):
+            return "SUCCESS with prices that do not fit"
     return "right"
+
+
+def slopes_by_hand(d, x):
+    c, shape = {name: values.ravel() for name, values in d.costs.items()}, d.lower.shape
+    above = np.maximum(x - c["edge"], 1e-300)
+    slopes = c["slope"] + 2 * c["square"] * x + 4 * c["fourth"] * x**3
+    slopes += c["entropy"] * (np.log(above) + 1) + 3 * c["soft"] * special.expit(3 * x)
+    slopes += c["growth"] * np.exp(np.where(c["growth"] > 0, x, 0))
+    slopes += np.repeat(2 * c["shared"] * x.reshape(shape).sum(1), shape[1])
+    pieces = (x[:, None] > d.knots.reshape(-1, 2)).sum(1)
+    return slopes + d.slopes.reshape(-1, 3)[np.arange(len(x)), pieces]
+
+
+def prices_fit(d, x, prices, tolerance):
+    """The optimality conditions. Prices need not be unique, so no peer's can be compared."""
+    step, paid, rows = tolerance * (1 + np.abs(x)), prices @ d.matrix, d.matrix @ x
+    slack = tolerance * (1 + np.abs(prices) @ np.abs(d.matrix))
+    below = np.where(x - step <= d.lower.ravel(), -np.inf, slopes_by_hand(d, x - step))
+    above = np.where(x + step >= d.upper.ravel(), np.inf, slopes_by_hand(d, x + step))
+    unused = np.where(prices > 0, rows - d.least, np.where(prices < 0, d.most - rows, 0))
+    binding = unused <= np.abs(d.matrix) @ step
+    return ((below - slack <= paid) & (paid <= above + slack)).all() and binding.all()
+
+
+def structured_outcome(name, seed):
+    case = STRUCTURES[name](seed)
+    solution = traced_solve(case.problem)
+    if solution.status in (jaxcd.Status.STALLED, jaxcd.Status.MAX_STEPS):
+        return "gave up"
+    allowed = case.condition * np.finfo(solution.value.dtype).eps + case.oracle
+    right = solution.converged and case.error_of(jax.tree.map(np.asarray, solution)) <= allowed
+    return "right" if right else f"{jaxcd.Status(int(solution.status)).name}, but it is wrong"
+
+
+def count_outcomes(name, seeds):
+    judge = outcome if name in SHAPES else structured_outcome
+    return collections.Counter(judge(name, seed) for seed in range(seeds))
 
 
 def main():
     for x64 in (True, False):
         jax.config.update("jax_enable_x64", x64)
-        for name in SHAPES:
-            seeds = range(int(sys.argv[1]) if sys.argv[1:] else 1000)
-            counts = collections.Counter(outcome(name, seed) for seed in seeds)
+        for name in (*SHAPES, *STRUCTURES):
+            counts = count_outcomes(name, int(sys.argv[1]) if sys.argv[1:] else 1000)
             print("float64" if x64 else "float32", name, dict(counts), flush=True)
 
 

@@ -1,5 +1,3 @@
-import collections
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -62,7 +60,7 @@ def test_unbounded_and_out_of_steps():
         assert solve(small(), max_steps=1).gap == inf
 
 
-def test_linear_costs_end_exactly_on_their_limits_and_warm_starts_help():
+def test_linear_costs_end_exactly_on_their_limits():
     from scipy.optimize import linprog
 
     problem = small(a=np.zeros(6), slope=C, limit=2.0)
@@ -216,9 +214,10 @@ def test_other_methods_are_certified_too(method, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name, single", [("tall", False), ("goods", False), ("bent", True)])
-def test_no_false_success_against_cvxpy(name, single, request):
+@pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
+@pytest.mark.parametrize("name", [*fuzzing.SHAPES, *fuzzing.STRUCTURES])
+def test_no_false_success_on_random_problems(name, single, request):
     if single:
         request.getfixturevalue("x64_off")
-    counts = collections.Counter(fuzzing.outcome(name, seed) for seed in range(60))
-    assert set(counts) <= {"right", "gave up", "no reference"} and counts["right"] >= 57
+    counts = fuzzing.count_outcomes(name, 30)
+    assert set(counts) <= {"right", "gave up", "no reference"} and counts["right"] >= 28

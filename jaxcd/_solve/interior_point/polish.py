@@ -43,11 +43,13 @@ class Polished(NamedTuple):
     row_error: Array  # that refinement left, in units of rounding
     slope_error: Array
     exact: Array  # whether the true conditions hold to rounding, and not only their linearization
+    right_guess: Array  # whether any changes are only rounding
 
 
 class _Measured(NamedTuple):
     point: Vector
     right_side: Vector
+    allowed: Array  # the rounding of each slope
     row_error: Array
     slope_error: Array
     exact: Array
@@ -99,7 +101,7 @@ def polish_step(
             jnp.where((in_rows <= _NOISE) & ignoring_noise, 0, missed.y),
         )
         exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed))
-        return _Measured(point, right_side, long_max(in_rows), long_max(in_slopes), exact)
+        return _Measured(point, right_side, allowed, long_max(in_rows), long_max(in_slopes), exact)
 
     last = _refined(solve, measured, start, jnp.abs(start.v) + sizes.x * units_of(rows))
 
@@ -107,24 +109,28 @@ def polish_step(
     clipped, y = jnp.clip(last.point.v, piece.begin, piece.end), last.point.y
     v = short_of_steep_limits(flat, found, costs, start.v, Vector(clipped, y), piece.slope)
     pull = residual(rows, Expansion.at(flat, found, v).gradient, Vector(v, y)).v
-    rises = (pull > barriers.piece(v, True).slope) & (v < barriers.upper)
-    falls = (pull < barriers.piece(v, False).slope) & (v > barriers.lower)
-    holds = jnp.where(held, ~rises & ~falls, (v == piece.begin) | (v == piece.end))
-    y = jnp.where(split(rows, holds)[1], y, 0)
+    upward = jnp.where(v < barriers.upper, pull - barriers.piece(v, True).slope, 0)
+    downward = jnp.where(v > barriers.lower, barriers.piece(v, False).slope - pull, 0)
+    freed = held & ((upward > 0) | (downward > 0))
+    holds = jnp.where(held, ~freed, (v == piece.begin) | (v == piece.end))
 
-    # Rows that are each broken by no more than their rounding may together move x far.
-    x, s = split(rows, clipped)
-    broken = ratio(jnp.abs(split(rows, last.point.v)[1] - s), row_rounding(rows, x, s, sizes))
+    # Degenerate entries change sides by rounding alone. Rows that are each broken by no more than
+    # their rounding may still move x far together, so those add up.
+    (x, s), (freed_x, freed_s) = split(rows, clipped), split(rows, freed)
+    overshoot = jnp.abs(split(rows, last.point.v)[1] - s)
+    broken = long_sum(ratio(overshoot, row_rounding(rows, x, s, sizes))) > 1
+    unbalanced = jnp.where(freed_x, split(rows, jnp.maximum(upward, downward))[0], 0)
+    unbalanced += rows.slope_terms(jnp.where(freed_s, y, 0))
     return Polished(
-        guess=Guess(Vector(v, y), holds, jnp.where(held, rises, rising)),
+        guess=Guess(
+            Vector(v, jnp.where(freed_s, 0, y)), holds, jnp.where(held, upward > 0, rising)
+        ),
         changes=long_sum((holds != held).astype(v.dtype)),
         distance=long_max(jnp.abs(v - start.v) / scale),
         row_error=last.row_error,
         slope_error=last.slope_error,
-        exact=last.exact
-        & (last.slope_error <= 1)
-        & ~anywhere(v != clipped)
-        & (long_sum(broken) <= 1),
+        exact=last.exact & (last.slope_error <= 1) & ~anywhere(v != clipped),
+        right_guess=~broken & ~anywhere(unbalanced > split(rows, last.allowed)[0]),
     )
 
 
@@ -161,6 +167,6 @@ def _refined(
         return (state.converging | unsolved) & (state.trips <= _MOST_SOLVES)
 
     zero, yes = jnp.zeros((), scale.dtype), jnp.asarray(True)
-    unknown = _Measured(start, start, zero, zero, yes)
+    unknown = _Measured(start, start, scale, zero, zero, yes)
     last = control.while_loop(going, refine, _Refinement(unknown, zero, yes, jnp.asarray(0, u32)))
     return last.now._replace(exact=last.now.exact & ~last.converging)

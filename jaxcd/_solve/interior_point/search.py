@@ -34,6 +34,7 @@ _GOOD_SOLVE, _POOR_SOLVE = 0.01, 0.1
 # The polish begins when Σ s z is below √ε of the scale of f. It begins already below this share, if
 # the last step cut the barrier tenfold and left no entry in doubt.
 _EARLY_POLISH, _TENFOLD = 1e-3, 0.1
+_MOST_CONFIRMING_STEPS = 8  # within the tolerance; a degenerate active set may cycle for ever
 
 
 def begin(flat: FlatProblem, x0: Array, warm: Array) -> Interior:
@@ -131,14 +132,8 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     blur = 0 if state.found is None else state.found.blur(x)
     latest = certify_at_prices(flat, x, price, state.first, blur)
     residual, settled = latest.residual, new.changes == 0
-    # A point within the tolerance may still be short of the data's precision. So it counts only if
-    # the step was exact, or began within the tolerance too.
-    latest = latest._replace(residual=jnp.maximum(residual, jnp.where(new.exact, 0, old.residual)))
-    better = latest.residual < state.certificate.residual
-    x, certificate = select(better, (x, latest), (state.x, state.certificate))
-
     closing_in = (
-        (residual <= default_tolerance(x))
+        ((residual <= default_tolerance(x)) & (old.steps < _MOST_CONFIRMING_STEPS))
         | ((residual < old.residual / 2) & (new.changes <= old.changes))
         | (~settled & (new.changes < old.changes))
         | (settled & ~new.exact & (new.distance < _PROGRESS * old.distance))
@@ -146,11 +141,23 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     # Equations that keep half their digits unsolved have no solution, so the guess was wrong.
     error = jnp.maximum(new.row_error, new.slope_error)
     running = closing_in & (error < epsilon(x) ** -0.5)
+
+    # A point within the tolerance may still be short of the data's precision. So it counts only
+    # once the guess is right or the polish ends, and if the step was exact or began within the
+    # tolerance too.
+    confirmed = jnp.where(
+        new.exact & new.right_guess, residual, jnp.maximum(residual, old.residual)
+    )
+    latest = latest._replace(residual=jnp.where(new.right_guess | ~running, confirmed, jnp.inf))
+    better = latest.residual < state.certificate.residual
+    x, certificate = select(better, (x, latest), (state.x, state.certificate))
     rows_unmet, slopes_unmet = settled & (new.row_error > 1), settled & (new.slope_error > 1)
     return state._replace(
         x=x,
         certificate=certificate,
-        polish=Polish(new.guess, running, old.due, new.changes, new.distance, residual),
+        polish=Polish(
+            new.guess, running, old.due, old.steps + 1, new.changes, new.distance, residual
+        ),
         regularization=state.regularization.adapted(
             jnp.isnan(error), rows_unmet & ~slopes_unmet, slopes_unmet
         ),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._arrays import u32
 from jaxcd._solve.certificate import Certificate
 from jaxcd._solve.interior_point.active_set import Guess
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
@@ -21,6 +22,7 @@ class Polish(NamedTuple):
     guess: Guess
     running: Array
     due: Array  # the barrier below which it may begin again
+    steps: Array  # since it began
     changes: Array  # of the active set, in its last step
     distance: Array  # that its last step moved
     residual: Array  # after its last step
@@ -28,7 +30,7 @@ class Polish(NamedTuple):
     @classmethod
     def of(cls, guess: Guess, running: Array | bool, due: Array | float) -> "Polish":
         unknown, due = (jnp.asarray(number, guess.point.v.dtype) for number in (jnp.inf, due))
-        return cls(guess, jnp.asarray(running), due, unknown, unknown, unknown)
+        return cls(guess, jnp.asarray(running), due, jnp.asarray(0, u32), unknown, unknown, unknown)
 
 
 class Interior(NamedTuple):
