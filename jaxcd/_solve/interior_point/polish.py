@@ -25,12 +25,12 @@ from jaxcd._solve.rounding import Sizes, row_rounding, slope_rounding
 
 # ρ is at least ε to this power times an entry's slopes over its room, so that rounding in the
 # slopes cannot carry a flat entry far.
-_NOISE_EXPONENT = 0.75
+_NOISE_EXPONENT = 2 / 3
 _MOST_SOLVES = 12  # beyond these a new factorization gains more
 _SHRINKING = 0.8  # corrections that keep more than this share of their size are noise
 # As shares of what rounding allows: where refinement stops, and what it takes for noise. Following
 # noise would move tied entries for nothing, and pass the rounding of large rows on to small ones.
-_SOLVED, _NOISE = 0.7, 0.15
+_SOLVED, _SLOPE_NOISE, _ROW_NOISE = 0.7, 0.6, 0.15
 # Where the Hessian foretold a slope's change to this share, refinement uses the true slope. It then
 # takes Newton steps of its own, each of which gains a digit or more.
 _TRUSTED = 0.1
@@ -97,8 +97,8 @@ def polish_step(
         in_slopes = jnp.where(held, 0, ratio(jnp.abs(missed.v), allowed))
         in_rows = ratio(jnp.abs(missed.y), row_rounding(rows, x, s, sizes))
         right_side = Vector(
-            jnp.where((in_slopes <= _NOISE) & (curvature == 0), 0, missed.v),
-            jnp.where((in_rows <= _NOISE) & ignoring_noise, 0, missed.y),
+            jnp.where((in_slopes <= _SLOPE_NOISE) & (curvature == 0), 0, missed.v),
+            jnp.where((in_rows <= _ROW_NOISE) & ignoring_noise, 0, missed.y),
         )
         exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed))
         return _Measured(point, right_side, allowed, long_max(in_rows), long_max(in_slopes), exact)

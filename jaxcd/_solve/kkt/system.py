@@ -35,6 +35,9 @@ from jaxcd._solve.rounding import ROUNDING, Sizes
 
 # Eliminating dy divides by δ, which must then be ε to this power for the rest to keep some digits.
 _TALL_EXPONENT = 0.8
+# A sparse order may take a row's δ as a pivot, and its inverse then blurs the tiny ρ of flat entries.
+# So those count this many times in δ. On power grids both 1 and 64 cost tens of steps.
+_FLAT_WEIGHT = 4
 _PRICE_NOISE = 10  # rounding in a row may move its price by 1/this of a typical slope
 _AFTER_FAILURE, _AFTER_ERROR = 16, 32  # the factors by which δ and ρ change
 
@@ -109,7 +112,8 @@ def factor(
         of_x += roundings * eps * jnp.abs(diagonal_of(hessian))
     inverse = block_inverse(hessian, of_x)
     if isinstance(matrix, Sparse):
-        normal = rows.squares.times(diagonal_of(inverse).ravel())
+        weights = diagonal_of(inverse) * jnp.where(diagonal_of(hessian) == 0, _FLAT_WEIGHT, 1)
+        normal = rows.squares.times(weights.ravel())
         # The host has float64, but the right-hand side's rounding must not move the prices far.
         typical = (
             jnp.inf if sizes is None else _PRICE_NOISE * rows.row_units**2 * sizes.x / sizes.slope
