@@ -1,6 +1,6 @@
 """Time `solve` with several constraints, with many goods and with a penalty, beside its peers.
 
-python -m benchmarks.constraints [--write] [peers] [sizes]
+python -m benchmarks.constraints [--write] [peers] [networks] [sizes]
 """
 
 import sys
@@ -12,9 +12,16 @@ import numpy as np
 from scipy import sparse
 
 import jaxcd
-from benchmarks import grids, harness
+from benchmarks import grids, harness, solve_peers
 
-SAMPLED_LEVELS = 25  # of the demand levels, that CVXPY is timed on
+SAMPLED_LEVELS = 25  # of the demand levels, that the peers are timed on
+LARGE_GRIDS = (
+    "case500_goc",
+    "case2869_pegase",
+    "case4661_sdet",
+    "case10000_goc",
+    "case13659_pegase",
+)
 
 
 def value_of(problem):
@@ -107,7 +114,11 @@ def power_flow(scale=1):
 
     def peers():
         peer, sample = grids.by_cvxpy(grid), levels[:: len(levels) // SAMPLED_LEVELS]
-        return {"CVXPY with a parameter": lambda: sum(peer(level)[0] for level in sample)}
+        direct = solve_peers.power_flow_piqp(grid)
+        return {
+            "CVXPY with a parameter": lambda: sum(peer(level)[0] for level in sample),
+            "PIQP": lambda: sum(direct(level)[0] for level in sample),
+        }
 
     return f"DC power flow on 118 buses, {len(levels):,} demands under `vmap`", ours, peers
 
@@ -126,7 +137,13 @@ def hours(scale=1):
     def peers():
         units = jaxcd.Blocks(cost, params, lower=0, upper=upper)
         each = jax.jit(jax.vmap(lambda total: jaxcd.solve(jaxcd.Problem(units, total)).value))
-        return {"`solve`, good by good under `vmap`": lambda: each(demand).sum()}
+        hour = solve_peers.dispatch_piqp(
+            (2 * params["a"], params["b"], 0 * upper, 0 * upper, upper)
+        )
+        return {
+            "`solve`, good by good under `vmap`": lambda: each(demand).sum(),
+            "PIQP, good by good": lambda: sum(map(hour, demand)),
+        }
 
     return f"{count:,} units over 240 hours, as goods", value_of(problem), peers
 
@@ -141,7 +158,16 @@ def trading(scale=1):
     def peers():
         x = cvxpy.Variable(count)
         cost = cvxpy.sum_squares(cvxpy.multiply(np.sqrt(a / 2), x - c)) + fee @ cvxpy.abs(x)
-        return {"CVXPY": by_clarabel(cost, [cvxpy.sum(x) == count])}
+        # As purchases and sales. With a fee, no block does both, so the cross term is 0.
+        sides = np.repeat([1.0, -1.0], count)
+        limits = np.zeros(2 * count), np.full(2 * count, np.inf)
+        split = solve_peers.by_piqp(
+            np.tile(a, 2), np.tile(fee, 2) - sides * np.tile(a * c, 2), limits, sides[None]
+        )
+        return {
+            "CVXPY": by_clarabel(cost, [cvxpy.sum(x) == count]),
+            "PIQP": lambda: split(np.array([float(count)]))[0] + a @ c**2 / 2,
+        }
 
     return (
         f"quadratic costs with an L1 penalty, N = {count:,}",
@@ -173,6 +199,27 @@ def peers():
     return harness.table(header, rows)
 
 
+def networks():
+    """PIQP is set up in each call, because `solve` too scales and starts anew."""
+    rows = []
+    for name in LARGE_GRIDS:
+        grid = grids.read(grids.cases()[name])
+        problem = grid.by_angles()
+        calls = {
+            "ours": lambda problem=problem: jaxcd.solve(problem),
+            "peer": lambda grid=grid: solve_peers.power_flow_piqp(grid)(),
+        }
+        times, solution, (value, steps) = harness.race(calls), calls["ours"](), calls["peer"]()
+        assert solution.converged
+        rows.append(
+            [name, f"{len(grid.load) + len(grid.rating):,}"]
+            + [solution.steps, f"{times['ours'] * 1e3:,.0f}", steps, f"{times['peer'] * 1e3:,.0f}"]
+            + [f"{times['peer'] / times['ours']:.2f}", f"{abs(solution.value / value - 1):.0e}"]
+        )
+    header = ["case", "rows", "steps", "`solve` ms", "PIQP's steps", "its ms", "PIQP / `solve`"]
+    return harness.table([*header, "difference in f"], rows)
+
+
 def sizes():
     rows = []
     for name in PROBLEMS:
@@ -192,7 +239,7 @@ def main():
     if "fresh" in sys.argv:
         _, ours, _ = PROBLEMS[sys.argv[-2]](int(sys.argv[-1]))
         return print(harness.seconds(ours), harness.seconds(ours), harness.peak_megabytes())
-    harness.report_sections("performance.md", "constraints", (peers, sizes))
+    harness.report_sections("performance.md", "constraints", (peers, networks, sizes))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import cvxpy
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 
 def _logistic(p):
@@ -72,5 +72,56 @@ def dispatch_cvxpy(plants):
     def call(total):
         demand.value = total
         return model.solve("CLARABEL", tol_gap_rel=1e-9, tol_gap_abs=1e-9)
+
+    return call
+
+
+def by_piqp(a, slope, limits, equalities, ranges=None):
+    """A function from the rows' bounds to Σ a/2 x² + slope x at the optimum, and the steps.
+
+    The matrices are ordered and scaled once, as a user with many bounds would have them.
+    """
+    import piqp
+
+    solver, csc = piqp.SparseSolver(), sparse.csc_matrix
+    solver.settings.eps_abs = solver.settings.eps_rel = 1e-9
+    ranges = np.zeros((0, len(a))) if ranges is None else ranges
+    b, h = np.zeros(equalities.shape[0]), np.ones(ranges.shape[0])
+    solver.setup(csc(sparse.diags_array(a)), slope, csc(equalities), b, csc(ranges), -h, h, *limits)
+
+    def call(b, least=-h, most=h):
+        solver.update(b=b, h_l=least, h_u=most)
+        assert solver.solve() == piqp.PIQP_SOLVED
+        x = solver.result.x
+        return x @ (a / 2 * x + slope), solver.result.info.iter
+
+    return call
+
+
+def dispatch_piqp(plants):
+    """A function of the demand."""
+    a, slope, offset, *limits = plants
+    peer = by_piqp(a, slope, limits, np.ones((1, len(a))))
+    return lambda total: peer(np.array([total]))[0] + offset.sum()
+
+
+def power_flow_piqp(grid):
+    """A function from a factor on the loads to the cost and the steps, in the form with angles."""
+    none, shifted = np.zeros(len(grid.load)), grid.susceptance * grid.shift
+    rated = np.isfinite(grid.rating)
+    # The first angle is 0, and all are in hundredths of a radian, as for Clarabel.
+    flows, free = grid.flow_by_angle / 100, np.append(0, none[1:] + np.inf)
+    peer = by_piqp(
+        np.append(none, grid.a),
+        np.append(none, grid.slope),
+        (np.append(-free, grid.lower), np.append(free, grid.upper)),
+        sparse.hstack([-grid.ends.T @ flows, grid.at_bus]),
+        sparse.hstack([flows[rated], sparse.csr_array((rated.sum(), len(grid.a)))]),
+    )
+
+    def call(level=1.0):
+        demand = level * grid.load + grid.shunt - grid.ends.T @ shifted
+        value, steps = peer(demand, (shifted - grid.rating)[rated], (shifted + grid.rating)[rated])
+        return value + grid.offset.sum(), steps
 
     return call

@@ -1,8 +1,9 @@
-"""Time `solve` beside CVXPY, NumPy and SciPy.
+"""Time `solve` beside CVXPY, PIQP, NumPy and SciPy.
 
 python -m benchmarks.solving [--write] [logistic] [pglib] [year] [sizes]
 """
 
+import functools
 import sys
 import warnings
 
@@ -78,7 +79,10 @@ def pglib():
         with warnings.catch_warnings(action="ignore", category=jaxcd.StatusWarning):
             best, pairs, reference = (call() for call in calls.values())
             calls["greedy"] = lambda p=problem: jaxcd.solve(p, method=GREEDY)
-            times = harness.race(calls, rounds=30, patience=1) if name in SHOWN_CASES else None
+            times = None
+            if name in SHOWN_CASES:
+                calls["piqp"] = functools.partial(solve_peers.dispatch_piqp(plants), load)
+                times = harness.race(calls, rounds=30, patience=1)
         assert best.converged, name
         errors.append(abs(float(best.value) / reference - 1))
         pair_passes.append(int(pairs.steps) / problem.num_blocks if pairs.converged else np.nan)
@@ -89,6 +93,7 @@ def pglib():
                     f"{times['solve'] * 1e3:.2f}",
                     f"{times['cvxpy'] * 1e3:.1f}",
                     f"{times['cvxpy'] / times['solve']:.0f}×",
+                    f"{times['piqp'] * 1e3:.2f}",
                 ]
                 + [
                     f"{times['pairs'] * 1e3:,.1f}",
@@ -104,6 +109,7 @@ def pglib():
         "`solve` ms",
         "CVXPY ms",
         "speed-up",
+        "PIQP ms",
         "`Pairwise` ms",
         "its steps",
         "greedy ms",
@@ -125,11 +131,17 @@ def year():
     )
     ours = jax.jit(jax.vmap(lambda demand: jaxcd.solve(jaxcd.Problem(blocks, demand))))
     a, slope = (np.asarray(blocks.params[name]) for name in ("a", "slope"))
-    peer = solve_peers.dispatch_cvxpy(
-        (a, slope, 0 * a, np.asarray(blocks.lower), np.asarray(blocks.upper))
-    )
+    plants = a, slope, 0 * a, np.array(blocks.lower), np.array(blocks.upper)
+    plants = [np.broadcast_to(array, a.shape).copy() for array in plants]
+    peer, direct = solve_peers.dispatch_cvxpy(plants), solve_peers.dispatch_piqp(plants)
     sample = demands[::59]
-    times = harness.race({"ours": lambda: ours(demands), "peer": lambda: [peer(d) for d in sample]})
+    times = harness.race(
+        {
+            "ours": lambda: ours(demands),
+            "peer": lambda: [peer(d) for d in sample],
+            "piqp": lambda: [direct(d) for d in sample],
+        }
+    )
     assert ours(demands).converged.all()
     np.testing.assert_allclose(ours(demands).value[::59], [peer(d) for d in sample], rtol=1e-7)
     each, peer_each = times["ours"] / len(demands), times["peer"] / len(sample)
@@ -137,7 +149,8 @@ def year():
     return (
         f"8,760 demands on the 300-bus case with limits take {times['ours']:.2f} s under `vmap`: "
         f"{each * 1e6:.1f} µs each,\nagainst {peer_each * 1e6:,.0f} µs for CVXPY with the demand "
-        f"as a parameter, or {peer_each / each:.0f}× as fast."
+        f"as a parameter, or {peer_each / each:.0f}× as fast. PIQP takes "
+        f"{times['piqp'] / len(sample) * 1e6:,.0f} µs."
     )
 
 

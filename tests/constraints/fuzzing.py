@@ -207,7 +207,7 @@ def outcome(name, seed):
     if truth == "optimal" and abs(error) > (1e-3 if single else 2e-6) * (10 + abs(value)):
         return "SUCCESS with another value"
     if truth == "optimal":
-        # Only an entry with a square in its cost has one optimum. CVXPY has about four digits of it.
+        # Only an entry with a square in its cost has one optimum. CVXPY has four digits of it.
         if (np.abs(x - best) * (d.costs["square"].ravel() > 0) > 0.01 * (1 + np.abs(best))).any():
             return "SUCCESS with another x"
         prices = np.append(solution.prices["equal"], solution.prices["range"])

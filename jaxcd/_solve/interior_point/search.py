@@ -34,6 +34,8 @@ _GOOD_SOLVE, _POOR_SOLVE = 0.01, 0.1
 # The polish begins when Σ s z is below √ε of the scale of f. It begins already below this share, if
 # the last step cut the barrier tenfold and left no entry in doubt.
 _EARLY_POLISH, _TENFOLD = 1e-3, 0.1
+_FORGETTING = 0.3  # the floor that a poor solve sets under ρ falls to this share in each step
+_SLOW_ROWS = 8  # times their rounding: a smaller error in the rows is noise, and no fault of ρ
 _MOST_CONFIRMING_STEPS = 8  # within the tolerance; a degenerate active set may cycle for ever
 
 
@@ -52,6 +54,7 @@ def begin(flat: FlatProblem, x0: Array, warm: Array) -> Interior:
         regularization=Regularization.first(
             PROXIMAL_SHARE * jnp.where(warm, late, iterate.barrier)
         ),
+        least_primal=jnp.zeros_like(late),
         first=first,
         first_barrier=iterate.barrier,
         restarts=zero,
@@ -82,13 +85,17 @@ def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     latest = x, Certificate.of_nothing(x, iterate.point.y)
     keeps = jnp.isfinite(state.certificate.residual) | elastic
     x, certificate = select(keeps, (state.x, state.certificate), latest)
+    regularization = _after_step(state, iterate.barrier, step.error, failed)
     measures = jnp.stack([iterate.barrier, step.infeasibility])
     progress = (measures < _PROGRESS * state.least) & ~elastic
     state = state._replace(
         x=x,
         certificate=certificate,
         iterate=iterate,
-        regularization=_after_step(state.regularization, iterate.barrier, step.error, failed),
+        regularization=regularization,
+        least_primal=jnp.where(
+            step.error > _POOR_SOLVE, regularization.primal, _FORGETTING * state.least_primal
+        ),
         least=jnp.where(progress, measures, state.least),
         steps_without_progress=jnp.where(progress.any(), 0, state.steps_without_progress + 1),
         repeats=state.repeats + step.halvings,
@@ -98,9 +105,10 @@ def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     return checked_for_trouble(flat, state, step)
 
 
-def _after_step(old: Regularization, barrier: Array, error: Array, failed: Array) -> Regularization:
+def _after_step(state: Interior, barrier: Array, error: Array, failed: Array) -> Regularization:
     """ρ follows the barrier down, but only while the rows are solved accurately."""
-    lowered = jnp.clip(PROXIMAL_SHARE * barrier, _GOOD_SOLVE * old.primal, old.primal)
+    old, wanted = state.regularization, jnp.maximum(PROXIMAL_SHARE * barrier, state.least_primal)
+    lowered = jnp.clip(wanted, _GOOD_SOLVE * old.primal, old.primal)
     kept = old._replace(primal=jnp.where(error < _GOOD_SOLVE, lowered, old.primal))
     return kept.adapted(failed, rows_unmet=error > _POOR_SOLVE, slopes_unmet=False)
 
@@ -138,9 +146,10 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
         | (~settled & (new.changes < old.changes))
         | (settled & ~new.exact & (new.distance < _PROGRESS * old.distance))
     )
+    closing_in |= settled & (old.row_error > 1) & (new.row_error < old.row_error / 2)
     # Equations that keep half their digits unsolved have no solution, so the guess was wrong.
     error = jnp.maximum(new.row_error, new.slope_error)
-    running = closing_in & (error < epsilon(x) ** -0.5)
+    running = closing_in & (jnp.where(settled, new.row_error, error) < epsilon(x) ** -0.5)
 
     # A point within the tolerance may still be short of the data's precision. So it counts only
     # once the guess is right or the polish ends, and if the step was exact or began within the
@@ -151,16 +160,23 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     latest = latest._replace(residual=jnp.where(new.right_guess | ~running, confirmed, jnp.inf))
     better = latest.residual < state.certificate.residual
     x, certificate = select(better, (x, latest), (state.x, state.certificate))
-    rows_unmet, slopes_unmet = settled & (new.row_error > 1), settled & (new.slope_error > 1)
+    # Slopes that have hardly a digit right show that ρ is far too large, whatever the rows say.
+    rows_unmet = settled & (new.row_error > _SLOW_ROWS) & (new.slope_error < epsilon(x) ** -0.75)
+    slopes_unmet = settled & (new.slope_error > 1)
     return state._replace(
         x=x,
         certificate=certificate,
         polish=Polish(
-            new.guess, running, old.due, old.steps + 1, new.changes, new.distance, residual
+            new.guess,
+            running,
+            old.due,
+            old.steps + 1,
+            new.changes,
+            new.distance,
+            new.row_error,
+            residual,
         ),
-        regularization=state.regularization.adapted(
-            jnp.isnan(error), rows_unmet & ~slopes_unmet, slopes_unmet
-        ),
+        regularization=state.regularization.adapted(jnp.isnan(error), rows_unmet, slopes_unmet),
     )
 
 

@@ -31,9 +31,10 @@ _BEYOND_VIOLATION = 1.5  # Mehrotra's: the margin is at least this many times th
 _LIMIT_SHARE = 0.1
 _MOST_FROM_LIMITS = 1000  # but a distant limit cannot make it this many times larger.
 _SLOPE_SHARE = 0.01  # of the mean slope: the least multiplier, if the prices fit all slopes
-# The start is too far out on a cost whose slope grows faster than this power of the distance.
-# Newton's method would come back from there by only one power of e a step.
-_STEEPEST_POWER = 8
+# The start is too far out on a cost whose slope has outgrown that at x0 faster than the first of
+# these powers of the distance, for Newton's method comes back from there only slowly. Where x0 has
+# no slope to compare with, only the second holds, which no usual polynomial reaches.
+_STEEP_POWERS = 3.5, 8
 _SHRINKING = 4  # each retreat from such a point
 
 
@@ -86,11 +87,12 @@ def centered_at(barriers: Barriers, point: Vector, margins: Array, barrier: Arra
 def _share_short_of_steep_costs(flat: FlatProblem, x0: Array, x: Array) -> Array:
     """How much of its way from x0 to x each entry may go."""
     first = flat.gradient(flat.inside(x0))
+    power = jnp.where(jnp.abs(first) > flat.resolution, *_STEEP_POWERS)
 
     def retreat(search: tuple[Array, Array]) -> tuple[Array, Array]:
         move = search[0] * (x - x0)
         gradient, change = flat.gradient_change(flat.inside(x0 + move), move)
-        gentle = jnp.abs(change) <= _STEEPEST_POWER * (jnp.abs(gradient - first) + jnp.abs(first))
+        gentle = jnp.abs(change) <= power * (jnp.abs(gradient - first) + jnp.abs(first))
         steep = ~(gentle & jnp.isfinite(gradient)) & jnp.isfinite(first) & (search[0] > epsilon(x))
         return jnp.where(steep, search[0] / _SHRINKING, search[0]), anywhere(steep)
 

@@ -25,12 +25,13 @@ class Polish(NamedTuple):
     steps: Array  # since it began
     changes: Array  # of the active set, in its last step
     distance: Array  # that its last step moved
-    residual: Array  # after its last step
+    row_error: Array  # after its last step, as is the next
+    residual: Array
 
     @classmethod
     def of(cls, guess: Guess, running: Array | bool, due: Array | float) -> "Polish":
         unknown, due = (jnp.asarray(number, guess.point.v.dtype) for number in (jnp.inf, due))
-        return cls(guess, jnp.asarray(running), due, jnp.asarray(0, u32), unknown, unknown, unknown)
+        return cls(guess, jnp.asarray(running), due, jnp.asarray(0, u32), *[unknown] * 4)
 
 
 class Interior(NamedTuple):
@@ -40,6 +41,7 @@ class Interior(NamedTuple):
     polish: Polish
     found: FoundKinks | None
     regularization: Regularization
+    least_primal: Array  # keeps ρ from falling straight back to where a solve was poor
     first: Sizes  # at the start, or the last restart
     first_barrier: Array
     restarts: Array

@@ -87,8 +87,8 @@ def newton_step(
     )
     unmet = residual(rows, costs.gradient, point)
     # Rows that leave no room may cross by their rounding, and no finite prices would close that.
-    seen = jnp.abs(unmet.y) > _NOISE * row_rounding(rows, *split(rows, point.v), sizes)
-    unmet = Vector(unmet.v, jnp.where(seen, unmet.y, 0))
+    rounding = row_rounding(rows, *split(rows, point.v), sizes)
+    unmet = Vector(unmet.v, jnp.where(jnp.abs(unmet.y) > _NOISE * rounding, unmet.y, 0))
 
     def right_side(targets: list[Array]) -> Vector:
         return Vector(unmet.v - barriers.gradient(pairs, targets), unmet.y - softness * point.y)
@@ -118,7 +118,9 @@ def newton_step(
         return Vector(wanted.v + more.v, wanted.y + more.y - softness * step.y)
 
     def error_of(missed: Vector) -> Array:
-        return long_max(jnp.abs(missed.y) / rows.row_units) / infeasibility
+        return (
+            long_max(jnp.maximum(jnp.abs(missed.y) - rounding, 0) / rows.row_units) / infeasibility
+        )
 
     # While δ is too small to matter, its centre is y = 0. That keeps the prices of redundant rows
     # from drifting together, which would cost them digits.

@@ -35,8 +35,8 @@ from jaxcd._solve.rounding import ROUNDING, Sizes
 
 # Eliminating dy divides by δ, which must then be ε to this power for the rest to keep some digits.
 _TALL_EXPONENT = 0.8
-# A sparse order may take a row's δ as a pivot, and its inverse then blurs the tiny ρ of flat entries.
-# So those count this many times in δ. On power grids both 1 and 64 cost tens of steps.
+# A sparse order may take a row's δ as a pivot, and its inverse then blurs the tiny ρ of flat
+# entries. So those count this many times in δ. On power grids both 1 and 64 cost tens of steps.
 _FLAT_WEIGHT = 4
 _PRICE_NOISE = 10  # rounding in a row may move its price by 1/this of a typical slope
 _AFTER_FAILURE, _AFTER_ERROR = 16, 32  # the factors by which δ and ρ change
@@ -56,7 +56,8 @@ class Regularization(NamedTuple):
         """A failed factorization needs a larger δ. Otherwise ρ is what can be too large or small.
 
         Refinement is slow to balance the slopes where ρ exceeds the curvature. It is slow to meet
-        the rows where a flat entry's 1/ρ, and so δ, swamps the other entries of a row.
+        the rows where a flat entry's 1/ρ, and so δ, swamps the other entries of a row. The
+        rows come first, because their slow moves unbalance the slopes too.
         """
         primal = jnp.where(slopes_unmet, self.primal / _AFTER_ERROR, self.primal)
         primal = jnp.where(rows_unmet, self.primal * _AFTER_ERROR, primal)
