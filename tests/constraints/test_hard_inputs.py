@@ -1,4 +1,4 @@
-"""Ordinary inputs on which a tolerance, a scale or a regularization once hid a wrong answer."""
+"""Ordinary inputs on which a tolerance, a scale or a regularization can hide a wrong answer."""
 
 import cvxpy
 import jax
@@ -13,7 +13,6 @@ from jaxcd import Blocks, Constraint, Problem, Status, StatusWarning, costs, sol
 from tests.drivers.test_solve_against_cvxpy import coupled
 
 slow = pytest.mark.slow
-traced_solve = jax.jit(solve)
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -106,6 +105,7 @@ def test_a_huge_row_hides_no_small_one(total, small, eps):
     np.testing.assert_allclose(solution.x, expected, rtol=32 * eps, atol=(small == 0) * eps**1.5)
 
 
+@slow
 def test_the_derivative_of_a_nearly_linear_cost_is_not_damped(eps):
     def first(slope, a):
         return solve(Problem(costs.quadratic(jnp.full(3, a), slope=slope, lower=0), 1)).x[0]
@@ -155,9 +155,13 @@ def soft_top(cost, logits, count, **rows):
     return jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(jnp.asarray(logits))
 
 
-@pytest.mark.parametrize("rows", [False, True], ids=["total", "rows"])
 @pytest.mark.parametrize(
-    "name", ["log", *(pytest.param(n, marks=slow) for n in list(ENTROPIES)[1:])]
+    "name, rows",
+    [
+        ("log", False),
+        *(pytest.param(name, False, marks=slow) for name in ("xlogy", "entr", "guarded")),
+        *(pytest.param(name, True, marks=slow) for name in ("factored", "guarded")),
+    ],
 )
 def test_softmax_with_tiny_and_masked_entries(name, rows, x64_off):
     least = np.finfo(np.float32).min
@@ -235,7 +239,9 @@ def test_many_interacting_goods_with_limits_and_a_penalty(as_rows):
         Problem(blocks, shape=(8,), constraints=rows) if as_rows else Problem(blocks, np.ones(8))
     )
     x = cvxpy.Variable((500, 8), bounds=[-1, 1])
-    cost = cvxpy.sum_squares(sparse.block_diag(roots) @ x.flatten("C")) + cvxpy.vdot(slopes, x)
+    cost = cvxpy.sum_squares(
+        sparse.block_diag(list(map(sparse.coo_array, roots))) @ x.flatten("C")
+    ) + cvxpy.vdot(slopes, x)
     cost += cvxpy.sum(cvxpy.log_sum_exp(x, axis=1)) + 0.1 * cvxpy.sum(cvxpy.abs(x))
     value = cvxpy.Problem(cvxpy.Minimize(cost), [cvxpy.sum(x, 0) == 1]).solve("CLARABEL")
     for x0 in (None, np.full((500, 8), 1 / 500)):

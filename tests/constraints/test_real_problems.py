@@ -33,12 +33,13 @@ def test_dispatch_with_an_emission_cap():
     assert solution.prices["carbon"] == pytest.approx(-cap.dual_value, rel=1e-5) != 0
 
 
-@pytest.mark.parametrize("case", ["case24_ieee_rts", "case300_ieee"])
+@pytest.mark.parametrize("case", ["case24_ieee_rts", "case300_ieee", "case2000_goc"])
 def test_dc_optimal_power_flow(case):
     grid = grids.read(grids.cases()[case])
     solution, (value, prices) = solve(grid.by_angles()), grids.by_cvxpy(grid)()
     assert solution.value == pytest.approx(value, rel=1e-8)
     np.testing.assert_allclose(solution.prices["buses"], prices, rtol=1e-6, atol=1e-6)
+    assert solution.steps <= 25
 
 
 def test_a_day_of_dispatch_with_ramp_limits():
@@ -90,7 +91,7 @@ def test_traffic_from_several_origins():
     x = cvxpy.Variable((len(edges), 3), nonneg=True)
     incidence = np.eye(25)[edges[:, 0]] - np.eye(25)[edges[:, 1]]
     cost = free @ cvxpy.sum(x, 1) + 0.03 * free / capacity**4 @ cvxpy.sum(x, 1) ** 5
-    assert solution.value == optimum(cost, incidence.T @ x == trips)
+    assert solution.value == optimum(cost, incidence.T @ x == trips) and solution.steps <= 20
 
 
 def test_a_factor_portfolio_with_sector_limits_and_trading_costs():

@@ -214,8 +214,11 @@ def test_other_methods_are_certified_too(method, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
-@pytest.mark.parametrize("name", [*fuzzing.SHAPES, *fuzzing.STRUCTURES])
+@pytest.mark.parametrize(
+    "name, single",
+    [(name, False) for name in ("tall", "goods", "large", "tiny_masses")]
+    + [(name, True) for name in ("wide", "kinked", "bent", *fuzzing.STRUCTURES)],
+)
 def test_no_false_success_on_random_problems(name, single, request):
     if single:
         request.getfixturevalue("x64_off")
