@@ -75,6 +75,7 @@ class _Scales(NamedTuple):
     entries: Array
     slopes: Array
     rows: Array
+    within: Any = 1  # an error in a slope or a row that is within the tolerance counts this share
 
 
 @jax.jit  # one trace then serves the schedules of all platforms
@@ -117,7 +118,10 @@ def certify_at_prices(
     in_slopes = jnp.where(
         linear, jnp.minimum(in_slopes, _LEAST_RESOLUTION * jnp.abs(own)), in_slopes
     )
-    scales = _Scales(shift / tol, in_slopes / tol, in_rows / tol)
+    # An error that is only rounding is reported as that, so a smaller tolerance can be met too.
+    scales = _Scales(
+        shift / tol, in_slopes / tol, in_rows / tol, within=ROUNDING * epsilon(x) / tol
+    )
     certificate = _judged(flat, x, price, missed, slopes, scales, tol)
 
     # Price times violation is the error in f. Rounding errors mostly cancel in its sum, while
@@ -125,6 +129,7 @@ def certify_at_prices(
     work = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
     noise = ROUNDING * epsilon(x) * work + _norm(price * in_rows) / ROUNDING
     paid = ratio(jnp.abs(long_sum(price * missed)), jnp.minimum(noise / tol, work))
+    paid *= jnp.where(paid <= tol, scales.within, 1)
     gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
     return certificate._replace(residual=jnp.maximum(certificate.residual, paid), gap=gap)
 
@@ -144,7 +149,7 @@ def _judged(
     probe: Any,
 ) -> Certificate:
     """Steps 2 and 3. `missed` is each row's distance from the bound that it should be on."""
-    target, (scale, size, _) = flat.constraint.slopes_at(price), scales
+    target, (scale, size, _, within) = flat.constraint.slopes_at(price), scales
     lower, upper = flat.limits.box
     here = slopes.above if flat.kinks is None else jnp.clip(target, slopes.below, slopes.above)
     wants_more, violation = here < target, jnp.abs(here - target)
@@ -155,6 +160,7 @@ def _judged(
     # At a steep slope `needed` has lost the digits that decide, so `remaining` has the last word.
     met = (remaining <= probe * size) | (violation == 0)
     needed = jnp.where(met, jnp.fmin(needed, probe), jnp.maximum(needed, 2 * probe))
+    needed *= jnp.where(violation <= probe * size, within, 1)
     needed = jnp.where(room == 0, 0, jnp.minimum(needed, room / scale))
 
     if flat.separable:  # an entry whose probe has passed the price gains nothing beyond the probe
@@ -162,7 +168,8 @@ def _judged(
     convexity = 0 if flat.convexity is None else per_block(flat.convexity, x)
     move = jnp.minimum(room, ratio(violation, convexity))
     gain = jnp.where(jnp.isinf(move), jnp.inf, move * (violation - convexity / 2 * move))
-    residual = jnp.maximum(long_max(needed), long_max(ratio(jnp.abs(missed), scales.rows)))
+    in_rows = long_max(ratio(jnp.abs(missed), scales.rows))
+    residual = jnp.maximum(long_max(needed), in_rows * jnp.where(in_rows <= probe, within, 1))
     residual = jnp.where(anywhere(jnp.isnan(price + missed)), jnp.nan, residual)
     return Certificate(
         price, residual, long_sum(gain) + long_sum(jnp.abs(price * missed)), probe * scale

@@ -37,6 +37,11 @@ def test_x_prices_and_gap():
     assert abs(solution.value - value) <= solution.gap < 1e-9
 
 
+def test_a_tolerance_near_rounding_can_be_met():
+    for problem in (small(), small(a=np.zeros(6), slope=C, limit=2.0)):
+        assert solve(problem, tol=1e-14).residual <= 1e-14
+
+
 def test_rows_in_any_units_and_redundant_rows():
     units, reference = np.array([1e-9, 1e9, 1]), solve(small())
     scaled = solve(small(units[:, None] * MATRIX, units * (1, -inf, -inf), units * (1, -2, 50)))
