@@ -99,10 +99,12 @@ def by_piqp(a, slope, limits, equalities, ranges=None):
 
 
 def dispatch_piqp(plants):
-    """A function of the demand."""
-    a, slope, offset, *limits = plants
-    peer = by_piqp(a, slope, limits, np.ones((1, len(a))))
-    return lambda total: peer(np.array([total]))[0] + offset.sum()
+    """A function of the demand. In MW and $, PIQP takes the largest case for infeasible."""
+    a, slope, offset, lower, upper = plants
+    size, money = 100, 1000
+    limits = lower / size, upper / size
+    peer = by_piqp(a * size**2 / money, slope * size / money, limits, np.ones((1, len(a))))
+    return lambda total: money * peer(np.array([total / size]))[0] + offset.sum()
 
 
 def power_flow_piqp(grid):

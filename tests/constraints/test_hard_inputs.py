@@ -15,7 +15,7 @@ from tests.drivers.test_solve_against_cvxpy import coupled
 slow = pytest.mark.slow
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=slow)])
 def eps(request):
     if request.param == "float32":
         request.getfixturevalue("x64_off")
