@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import default_tolerance, epsilon, ratio, with_partial_derivative
+from jaxcd._arrays import control, default_tolerance, epsilon, ratio, with_partial_derivative
 from jaxcd._model.cost import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at
@@ -87,7 +87,9 @@ def differentiable(
 
     `shift` is how far each entry may be from where it should be; by default, its tolerance.
     """
-    flat, shape = flat.in_rows(), price.shape
+    # Inside `shard_map`, the rules for implicit derivatives need all that they read to vary alike.
+    flat, x, price, shift = control.varying((flat.in_rows(), x, price, shift))
+    shape = price.shape
     still, x, price = lax.stop_gradient((flat, x, price.ravel()))
     rows = still.constraint
     if shift is None:
