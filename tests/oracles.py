@@ -1,5 +1,6 @@
 """Small problems, with the method written again in plain NumPy."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -113,3 +114,20 @@ def random_quadratic(seed, blocks=5):
     rng = np.random.default_rng(seed)
     lipschitz = 10 ** rng.uniform(-1.5, 1.5, blocks)
     return lipschitz * 10 ** rng.uniform(-2, 0, blocks), rng.normal(0, 3, blocks), lipschitz
+
+
+@dataclasses.dataclass(frozen=True)
+class Relaxed(jaxcd.PairMethod):
+    factor: object = 0.5
+    sampling: object = None
+
+    def update(self, blocks, x):
+        (i, j), (x_i, x_j) = blocks, x
+        d = self.factor * (i.gradient(x_i) - j.gradient(x_j)) / (i.lipschitz + j.lipschitz)
+        return x_i - d, x_j + d
+
+
+class Neighbours(jaxcd.samplers.Sampler):
+    def draw(self, problem, key, step):
+        i = jax.random.randint(key, (), 0, problem.num_blocks)
+        return i, (i + 1) % problem.num_blocks

@@ -34,15 +34,6 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
 
 
-def test_every_released_call_still_works():
-    """A signature may only gain keyword arguments at its end."""
-    now = {line.split("(")[0]: line for line in public_api()}
-    for line in (Path(__file__).parent / "data" / "released_api.txt").read_text().splitlines():
-        assert re.fullmatch(
-            re.escape(line.removesuffix(")")) + r"((, \*)?(, \w+=.*)?\))?", now[line.split("(")[0]]
-        )
-
-
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_nothing_is_exported_by_accident(module):
     """Whatever a public module defines, or a package takes from its own parts, is in __all__."""

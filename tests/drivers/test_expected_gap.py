@@ -13,8 +13,7 @@ from benchmarks import coverage
 from jaxcd import Accelerated, Status, StatusWarning, expected_gap, theory
 from jaxcd._loops import dispatch, memory, placement
 from tests import oracles
-from tests.methods.test_pair_method import Relaxed
-from tests.oracles import mixed_case, quadratic
+from tests.oracles import Relaxed, mixed_case, quadratic
 
 A, C = np.array([1.0, 2, 3, 4, 5]), np.array([1.0, -2, 5, 0, 3])
 

@@ -8,8 +8,7 @@ import pytest
 import jaxcd
 from jaxcd import Blocks, Problem, Projected, Status, StatusWarning, solve
 from tests.methods.test_method import OwnDescent
-from tests.methods.test_pair_method import Relaxed
-from tests.oracles import quadratic
+from tests.oracles import Relaxed, quadratic
 
 A, C = np.array([1.0, 2, 3, 4]), np.array([1.0, -2, 5, 0])
 OWN = {"a": A, "c": C, "total": 0.0, "upper": 2.0, "weight": np.ones(4)}

@@ -11,7 +11,7 @@ from jaxcd import Graph, MultiBlock, Pairwise
 from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._loops import dispatch
 from jaxcd.samplers import Weighted
-from tests.methods.test_pair_method import Neighbours, Relaxed
+from tests.oracles import Neighbours, Relaxed
 
 BLOCKS = 200
 HUB = Weighted(np.append(1e3, np.ones(BLOCKS - 1)))  # block 0 is in five pairs of six

@@ -9,8 +9,7 @@ import pytest
 import jaxcd
 from jaxcd import Accelerated, MultiBlock, Pairwise, Projected
 from jaxcd._loops.recording import cut_legs
-from tests.methods.test_pair_method import Relaxed
-from tests.oracles import mixed_case, quadratic
+from tests.oracles import Relaxed, mixed_case, quadratic
 
 A, C = np.array([1.0, 2, 3, 4]), np.array([1.0, -2, 5, 0])
 

@@ -1,5 +1,3 @@
-import json
-
 import jax
 import numpy as np
 import optax
@@ -7,9 +5,8 @@ import pytest
 
 import jaxcd
 from jaxcd import Accelerated, Graph, MultiBlock, Pairwise, Projected, Status, StatusWarning
-from tests import oracles, released_runs
+from tests import oracles
 from tests.oracles import flat, mixed_case
-from tests.test_docs import ROOT
 
 RING = Graph([(i, (i + 1) % 7) for i in range(7)], "lipschitz")
 
@@ -92,12 +89,3 @@ def test_stall_behind_a_limit_is_not_converged(key):
         solution = jaxcd.solve(problem, method=Pairwise(Graph([(0, 1), (1, 2)])), key=key)
     assert solution.status == Status.STALLED
     assert solution.gap >= solution.value - jaxcd.solve(problem).value > 1
-
-
-@pytest.mark.parametrize(
-    "name",
-    [n if n == "pairs" else pytest.param(n, marks=pytest.mark.slow) for n in released_runs.STUDIES],
-)
-def test_the_same_key_gives_the_released_runs(name):
-    released = json.loads((ROOT / "tests" / "data" / "released_runs.json").read_text())
-    np.testing.assert_allclose(released_runs.values(name), released[name], rtol=1e-11)

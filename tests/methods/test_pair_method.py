@@ -1,7 +1,5 @@
 """Updates of the user's own, on any sampler."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,33 +7,16 @@ import pytest
 
 import jaxcd
 from jaxcd import Graph, Pairwise, Status, StatusWarning
-from jaxcd.samplers import Sampler, Weighted
-from tests.oracles import quadratic
+from jaxcd.samplers import Weighted
+from tests.oracles import Neighbours, Relaxed, quadratic
 
 A, C = np.array([1.0, 2, 3, 4, 5]), np.array([1.0, -2, 5, 0, 3])
 RING = Graph([(i, (i + 1) % 5) for i in range(5)])
 
 
-@dataclasses.dataclass(frozen=True)
-class Relaxed(jaxcd.PairMethod):
-    factor: object = 0.5
-    sampling: object = None
-
-    def update(self, blocks, x):
-        (i, j), (x_i, x_j) = blocks, x
-        d = self.factor * (i.gradient(x_i) - j.gradient(x_j)) / (i.lipschitz + j.lipschitz)
-        return x_i - d, x_j + d
-
-
 class HalfOfPairwise(Pairwise):
     def update(self, blocks, x):
         return tuple((old + new) / 2 for old, new in zip(x, super().update(blocks, x), strict=True))
-
-
-class Neighbours(Sampler):
-    def draw(self, problem, key, step):
-        i = jax.random.randint(key, (), 0, problem.num_blocks)
-        return i, (i + 1) % problem.num_blocks
 
 
 def relaxed_steps(pairs, factor=0.5):
