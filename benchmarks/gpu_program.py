@@ -12,9 +12,9 @@ import jax
 from jax.experimental import topologies
 
 import jaxcd
+from jaxcd._compat import control
 from jaxcd._drivers import search
 from jaxcd._drivers import solve as solving
-from jaxcd._xla import control
 
 
 class Card(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxcd
 from benchmarks import harness, numba_peer, scan_peer, workloads
-from jaxcd._xla.releases import OLD_XLA
+from jaxcd._compat.releases import OLD_XLA
 
 # name: cost, N, n, runs, steps
 CASES = {

@@ -90,7 +90,7 @@ def main():
     if sys.argv[1:2] == ["fresh"]:
         return fresh(sys.argv[2])
     from benchmarks import harness
-    from jaxcd._xla.releases import OLD_XLA
+    from jaxcd._compat.releases import OLD_XLA
 
     def measure(folder, name, cache):
         settings = {"PYTHONPATH": str(folder)}

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional, is_traced
+from jaxcd._compat.settings import conventional
 from jaxcd._model.blocks import LIMITS, Blocks, match_labels, penalty_in_order
 from jaxcd._model.cost import ready_made
 from jaxcd._model.labels import first_labels
 from jaxcd._model.numbers import as_limit, as_numbers, first_where, working_dtype
+from jaxcd._trees import is_traced
 
 __all__ = [
     "entropy",

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxcd import costs
-from jaxcd._arrays import as_count
 from jaxcd._model.blocks import Blocks
+from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
 

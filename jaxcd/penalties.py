@@ -9,10 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import conventional, is_traced
+from jaxcd._compat.settings import conventional
 from jaxcd._model.labels import aligned, first_labels
 from jaxcd._model.numbers import as_numbers, first_where
 from jaxcd._model.penalty import Penalty, check_penalty
+from jaxcd._trees import is_traced
 
 __all__ = ["l1", "piecewise_linear"]
 

@@ -15,8 +15,9 @@ from tests.api import MODULES, public_api
 from tests.test_docs import ROOT, examples
 
 LAYERS = [
-    {"_xla"},
-    {"_arrays", "_attributes", "_captured", "_machine", "_status", "_templates"},
+    {"_machine", "_status", "_trees"},
+    {"_compat"},
+    {"_arrays"},
     {"_model"},
     {"_solve"},
     {"_problem"},
@@ -63,11 +64,12 @@ def test_imports_point_one_way():
         assert "__" in own or rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
 
 
-def test_the_mathematics_imports_no_compiler_tricks():
-    for own, path, node in imports():
-        assert (
-            own not in ("_model", "_solve", "_problem", "_methods") or "_xla" not in node.module
-        ), path
+def test_only_one_folder_leans_on_the_internals_of_jax():
+    private = r"jax\.(core\.(?!Tracer)|extend|experimental|_src)|debug_info|get_bind_params|xla_\w"
+    in_programs = r"\.(eqns|primitive|invars|outvars)\b"
+    for path in (ROOT / "jaxcd").rglob("*.py"):
+        found = re.search(f"{private}|{in_programs}", path.read_text(encoding="utf-8"))
+        assert "_compat" in path.parts or not found, path
 
 
 def test_drivers_loops_and_theory_never_ask_which_method_they_have():

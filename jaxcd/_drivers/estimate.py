@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, as_count, byte_size, u32
 from jaxcd._drivers.execution import must_trace, progress_bar
 from jaxcd._drivers.functions import Metrics, as_metrics, as_start
 from jaxcd._drivers.inputs import as_key, check_call, name_method
@@ -21,15 +20,18 @@ from jaxcd._drivers.study import (
     trace_study,
 )
 from jaxcd._drivers.verdict import warn_about
+from jaxcd._loops.batches import device_by_device
 from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
+from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, one_block
-from jaxcd._results.estimate import Design, Estimate, Interrupted, design_of
+from jaxcd._results.design import Design
+from jaxcd._results.estimate import Estimate, Interrupted, design_of
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
-from jaxcd._xla.batches import device_by_device
+from jaxcd._trees import PyTree, byte_size, u32
 
 _FIRST_BATCH = 128
 

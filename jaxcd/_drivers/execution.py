@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, is_traced, u32
+from jaxcd._arrays.loops import element_by_element
+from jaxcd._compat import control
+from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.programs import traced
 from jaxcd._drivers.plan import Plan
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.tile import Job, Results, Task, state_shapes
 from jaxcd._methods.method import Method
 from jaxcd._problem.problem import Problem, layout_of
-from jaxcd._xla import control
-from jaxcd._xla.batches import in_turn
-from jaxcd._xla.programs import traced, under_transformation
+from jaxcd._trees import PyTree, is_traced, u32
 
 T = TypeVar("T")
 
@@ -67,23 +68,12 @@ def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule]
 
     def on(schedule: Schedule) -> T:
         call = functools.partial(function, schedule)
-        return call(*args) if schedule.side_by_side else in_turn(call, *args)
+        return call(*args) if schedule.side_by_side else element_by_element(call, *args)
 
     args, (on_cpu, elsewhere) = control.varying(args), schedules
     if on_cpu == elsewhere:
         return on(on_cpu)
     return control.platform_dependent(cpu=lambda: on(on_cpu), default=lambda: on(elsewhere))
-
-
-def refusing_derivatives(inputs: T, reason: str) -> T:
-    """The same inputs, with a clear error in place of a meaningless derivative."""
-
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError(reason)
-
-    identity = jax.custom_jvp(lambda inputs: inputs)
-    identity.defjvp(refuse)
-    return identity(inputs)
 
 
 @contextlib.contextmanager

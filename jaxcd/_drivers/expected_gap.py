@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, as_count, is_traced, take_tree, u32
-from jaxcd._drivers.execution import (
-    must_trace,
-    progress_bar,
-    refusing_derivatives,
-    run_in_one_piece,
-)
+from jaxcd._arrays.indexing import take_tree
+from jaxcd._compat.derivatives import refusing_derivatives
+from jaxcd._drivers.execution import must_trace, progress_bar, run_in_one_piece
 from jaxcd._drivers.functions import as_start
 from jaxcd._drivers.inputs import as_key, check_call, name_method
 from jaxcd._drivers.island_plan import size_islands
@@ -22,18 +18,20 @@ from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.solve import solve
 from jaxcd._drivers.study import Inputs, as_optimum, raise_for_setup, set_up, trouble_among
 from jaxcd._drivers.verdict import Evidence, first_of, has_blown_up, judge, warn_about
+from jaxcd._loops.batches import device_by_device
 from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.islands import Islands
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
+from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, layout_of, one_block
 from jaxcd._results.design import check_resumable
 from jaxcd._results.estimate import Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.solution import Solution
 from jaxcd._status import StatusWarning
-from jaxcd._xla.batches import device_by_device
+from jaxcd._trees import PyTree, is_traced, u32
 
 _NO_DERIVATIVE = (
     "expected_gap has no derivative, because resampling makes it jump. Differentiate estimate."

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import PyTree, is_traced, u32
-from jaxcd._captured import NOT_JAX, USE_JAX, Captured, capture
+from jaxcd._compat.inspection.captured import NOT_JAX, USE_JAX, Captured, capture
 from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._model.numbers import first_where
 from jaxcd._problem.problem import Problem, conform, layout_of
+from jaxcd._trees import PyTree, is_traced, u32
 
 Metrics = Mapping[str, Callable[[PyTree], PyTree]]
 

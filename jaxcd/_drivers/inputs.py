@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method
 from jaxcd._model.blocks import check_numbers
@@ -18,6 +17,7 @@ from jaxcd._model.sum_bounds import check_sum_bounds
 from jaxcd._problem.feasibility import check_reachable, check_start
 from jaxcd._problem.problem import Problem, check_precision, check_size, conform, flat_of, one_block
 from jaxcd._status import Status
+from jaxcd._trees import PyTree
 
 
 def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcd._arrays import as_count, even_share
 from jaxcd._drivers.island_plan import Island
 from jaxcd._loops import memory, recording, scheduling
 from jaxcd._loops.dispatch import Workload
@@ -14,7 +13,9 @@ from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule, is_side_by_side
 from jaxcd._machine import host_bytes
 from jaxcd._methods.method import Method
+from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, one_block
+from jaxcd._trees import even_share
 
 _MOST_LANES = 2**16
 # Many listed records, as on a log scale, make many short legs, on which a long chunk is wasted.

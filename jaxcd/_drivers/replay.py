@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, as_count, conventional, is_traced, u32
+from jaxcd._compat.settings import conventional
 from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
 from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.study import Inputs, set_up, trace_study
 from jaxcd._drivers.verdict import Evidence, first_of, judge, warn_about
+from jaxcd._loops.batches import device_by_device
 from jaxcd._methods.block_method import blocks_of_steps, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.numbers import as_numbers, first_where
+from jaxcd._model.numbers import as_count, as_numbers, first_where
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.draws import ListedDraws, is_not_a_pair
 from jaxcd._status import Status
-from jaxcd._xla.batches import device_by_device
+from jaxcd._trees import PyTree, is_traced, u32
 
 _draws = jax.jit(blocks_of_steps, static_argnames="steps")
 

@@ -5,19 +5,19 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcd._arrays import PyTree, byte_size
 from jaxcd._drivers.execution import must_trace, progress_bar
 from jaxcd._drivers.functions import Metrics, as_metrics, as_start
 from jaxcd._drivers.inputs import as_key, check_call
 from jaxcd._drivers.plan import Request, make_plan
 from jaxcd._drivers.study import Inputs, outcome_of, raise_for_setup, set_up, trace_study
 from jaxcd._drivers.verdict import warn_about
+from jaxcd._loops.batches import device_by_device
 from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
 from jaxcd._results.trace import Trace
-from jaxcd._xla.batches import device_by_device
+from jaxcd._trees import PyTree, byte_size
 
 
 @device_by_device

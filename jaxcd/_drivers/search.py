@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, epsilon, huge, select, take_tree, u32
+from jaxcd._arrays.floats import COST_ROUNDING, epsilon, huge
+from jaxcd._arrays.indexing import take_tree
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat import control
+from jaxcd._compat.resumable import with_few_waits
 from jaxcd._drivers.inputs import input_status, name_method
 from jaxcd._drivers.verdict import Evidence, first_of, has_blown_up, has_risen, judge
 from jaxcd._loops import scheduling
@@ -18,7 +22,6 @@ from jaxcd._loops.bursts import SET_UP_TRIPS, Pace, in_batches
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.method import Method, cost_of_step, traits_of
-from jaxcd._model.flat import COST_ROUNDING
 from jaxcd._model.margins import margins_at
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.solution import Solution
@@ -30,8 +33,7 @@ from jaxcd._solve.rays import is_ray, keeping_total
 from jaxcd._solve.rounding import Sizes
 from jaxcd._solve.slack import and_its_slack, with_slack
 from jaxcd._status import Status
-from jaxcd._xla import control
-from jaxcd._xla.resumable import with_few_waits
+from jaxcd._trees import PyTree, select, u32
 
 # At most, on an accelerator. A Newton search needs from one to thirty, and wastes the spare ones.
 _CHECKS_PER_WAIT = 3

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, as_count, default_tolerance, epsilon, is_traced
+from jaxcd._arrays.floats import default_tolerance, epsilon
+from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.options import options_for, with_effort
 from jaxcd._drivers.execution import by_platform
 from jaxcd._drivers.inputs import as_key, check_call, raise_for_input
 from jaxcd._drivers.search import (
@@ -20,13 +22,14 @@ from jaxcd._drivers.search import (
     with_rays_probed,
 )
 from jaxcd._drivers.verdict import warn_about
+from jaxcd._loops.batches import device_by_device
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._model.blocks import named_params
 from jaxcd._model.layout import families_of
 from jaxcd._model.margins import Margins
-from jaxcd._model.numbers import first_where
+from jaxcd._model.numbers import as_count, first_where
 from jaxcd._problem.feasibility import check_finite, raise_for_clash
 from jaxcd._problem.masks import without_masked_entries
 from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
@@ -35,9 +38,7 @@ from jaxcd._solve.derivatives import differentiable
 from jaxcd._solve.scales import scales_at
 from jaxcd._solve.slack import and_its_slack, with_slack
 from jaxcd._status import Status
-from jaxcd._xla.batches import device_by_device
-from jaxcd._xla.effort import options_for, with_effort
-from jaxcd._xla.programs import under_transformation
+from jaxcd._trees import PyTree, is_traced
 
 _DEFAULT_METHOD = PriceSearch()
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, is_traced
-from jaxcd._captured import Captured
-from jaxcd._drivers.execution import refusing_derivatives, run_in_one_piece
+from jaxcd._compat.derivatives import differentiated_as, refusing_derivatives
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.options import jit_for_one_pass
+from jaxcd._drivers.execution import run_in_one_piece
 from jaxcd._drivers.identity import identify
 from jaxcd._drivers.inputs import input_status, raise_for_input
 from jaxcd._drivers.plan import Plan
@@ -30,8 +31,7 @@ from jaxcd._problem.problem import Problem, flat_of, layout_of
 from jaxcd._results.solution import Solution
 from jaxcd._solve.projection import start_of
 from jaxcd._status import Status
-from jaxcd._xla.effort import jit_for_one_pass
-from jaxcd._xla.loops import differentiated_as
+from jaxcd._trees import PyTree, is_traced
 
 _NO_DERIVATIVE = (
     "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced
-from jaxcd._model.flat import COST_ROUNDING
+from jaxcd._arrays.floats import COST_ROUNDING
 from jaxcd._status import Status, StatusWarning
+from jaxcd._trees import is_traced
 
 _BLOWN_UP = 1e6  # times the size of the costs at the start: far beyond any overshoot
 

@@ -8,18 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    PyTree,
-    count_up,
-    put_tree,
-    select,
-    static,
-    struct,
-    take_span,
-    take_tree,
-    u32,
-    zeros_like_rows,
-)
+from jaxcd._arrays import row_updates as row_access
+from jaxcd._arrays.indexing import put_tree, take_span, take_tree
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._compat.native import natively
+from jaxcd._compat.resumable import Resumable
 from jaxcd._loops.bursts import Pace
 from jaxcd._loops.lockstep import take_steps
 from jaxcd._loops.schedule import Schedule
@@ -30,10 +24,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._status import Status
-from jaxcd._xla import control
-from jaxcd._xla import rows as row_access
-from jaxcd._xla.native import natively
-from jaxcd._xla.resumable import Resumable
+from jaxcd._trees import PyTree, select, static, struct, u32, zeros_like_rows
 
 _SUBSET_TRIPS = 4  # in an attempt at a step on a subset, whose knapsack takes two or three
 

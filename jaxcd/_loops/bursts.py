@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, u32
-from jaxcd._xla import control
+from jaxcd._compat import control
+from jaxcd._trees import PyTree, u32
 
 T = TypeVar("T")
 STEPS_PER_WAIT = 256  # a wait costs about as much as five launches, so this makes it 1%

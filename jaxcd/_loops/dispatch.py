@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcd._arrays import PyTree, conventional, u32
+from jaxcd._compat.options import options_for
+from jaxcd._compat.programs import by_shapes
+from jaxcd._compat.settings import conventional
 from jaxcd._loops.placement import Placement
 from jaxcd._loops.tile import Job, Results, Task, state_shapes
-from jaxcd._xla.effort import options_for
-from jaxcd._xla.programs import by_shapes
+from jaxcd._trees import PyTree, u32
 
 _CALL_SECONDS = 0.2
 _FIRST_CALL_WORK = 2**12  # in block gradients

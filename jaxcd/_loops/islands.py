@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, select, static, struct, take, tiny, u32
+from jaxcd._arrays.floats import tiny
+from jaxcd._arrays.indexing import take
+from jaxcd._compat import control
 from jaxcd._loops.bursts import Pace
 from jaxcd._loops.population import Population
 from jaxcd._loops.resampling import resample, unevenness
@@ -17,7 +19,7 @@ from jaxcd._loops.study import Ending, Launch, Study
 from jaxcd._loops.tile import Job
 from jaxcd._model.gap import GapMeter
 from jaxcd._sampling import splitmix
-from jaxcd._xla import control
+from jaxcd._trees import PyTree, select, static, struct, u32
 
 _COMB_TAG = 0xC03B  # folded into the key of an island's first run, for its resampling
 # Resampling adds noise of its own, so it waits until the effective sample size has fallen by 13%.

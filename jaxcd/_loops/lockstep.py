@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, even_share, select, u32
+from jaxcd._arrays import row_updates as row_access
+from jaxcd._arrays.loops import unrolled_on_accelerators
 from jaxcd._loops.bursts import UNROLL
 from jaxcd._sampling.draws import Drawn
-from jaxcd._xla import rows as row_access
-from jaxcd._xla.loops import unrolled_on_accelerators
+from jaxcd._trees import PyTree, even_share, select, u32
 
 
 def take_steps(

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, struct, u32
+from jaxcd._arrays import row_updates as row_access
+from jaxcd._compat import control
 from jaxcd._loops.block_stepper import BlockStepper, Runs
 from jaxcd._loops.bursts import Pace
 from jaxcd._methods.block_rule import BlockRule
@@ -15,8 +16,7 @@ from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
 from jaxcd._sampling.draws import Stream
 from jaxcd._sampling.laws import ByMatchings, Law
-from jaxcd._xla import control
-from jaxcd._xla import rows as row_access
+from jaxcd._trees import PyTree, struct, u32
 
 
 def takes_whole_matchings(flat: FlatProblem, law: Law, rule: BlockRule) -> bool:

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcd._arrays import byte_size
+from jaxcd._compat.programs import by_shapes
 from jaxcd._machine import host_bytes
 from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
 from jaxcd._problem.problem import Problem, flat_of, one_block
-from jaxcd._xla.programs import by_shapes
+from jaxcd._trees import byte_size
 
 
 def device_bytes(device: Any) -> int:

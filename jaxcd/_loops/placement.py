@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcd._arrays import PyTree, is_key, is_traced, static, struct, u32
 from jaxcd._loops.tile import Job, Results, Task, run_tile
+from jaxcd._trees import PyTree, is_key, is_traced, static, struct, u32
 
 _AXIS = "runs"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()

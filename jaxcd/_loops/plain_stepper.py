@@ -6,18 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import count_up, select, static, struct, u32
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._compat.inspection.keys import renews_its_keys
+from jaxcd._compat.native import natively
+from jaxcd._compat.resumable import Resumable, with_few_waits
 from jaxcd._loops.bursts import SET_UP_TRIPS, Pace
-from jaxcd._loops.forking import is_source_of_draws, renews_its_keys
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
 from jaxcd._methods.block_method import steps_on_blocks
 from jaxcd._methods.method import Method, repeats_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, flat_of
-from jaxcd._xla import control
-from jaxcd._xla.native import natively
-from jaxcd._xla.resumable import Resumable, with_few_waits
+from jaxcd._sampling.draws import Stream
+from jaxcd._trees import is_key, select, static, struct, u32
 
 _TRIPS = 8  # of each loop in an attempt at a step: enough for most Newton and line searches
 
@@ -96,13 +98,15 @@ class PlainStepper(Stepper):
 
     def inherit(self, own: Any, parent: Any) -> Any:
         return jax.tree.map(
-            lambda mine, theirs: mine if is_source_of_draws(mine) else theirs,
+            lambda mine, theirs: mine if _is_source_of_draws(mine) else theirs,
             own,
             parent,
-            is_leaf=is_source_of_draws,
+            is_leaf=_is_source_of_draws,
         )
 
     def can_fork(self, state: Any) -> Array:
+        if not any(map(_is_source_of_draws, jax.tree.leaves(state, _is_source_of_draws))):
+            return jnp.asarray(False)
         return renews_its_keys(self._step, state)
 
     def _resumable(self, state: Any) -> Resumable:
@@ -110,3 +114,7 @@ class PlainStepper(Stepper):
 
     def _step(self, state: Any) -> Any:
         return self.schedule.over_lanes(lambda one: self.method.step(self.problem, one))(state)
+
+
+def _is_source_of_draws(node: Any) -> bool:
+    return isinstance(node, Stream) or (hasattr(node, "dtype") and is_key(node))

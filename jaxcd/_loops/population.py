@@ -8,20 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    PyTree,
-    count_up,
-    put_tree,
-    static,
-    struct,
-    take_span,
-    take_tree,
-    u32,
-    zeros_like_rows,
-)
+from jaxcd._arrays.indexing import put_tree, take_span, take_tree
+from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.control import count_up
 from jaxcd._loops.bursts import Pace
 from jaxcd._loops.stepper import Stepper
-from jaxcd._xla.fusion import kept_apart
+from jaxcd._trees import PyTree, static, struct, u32, zeros_like_rows
 
 _READ_ENTRIES = 2**15  # of x, read at once in turn: the temporaries then stay in cache
 

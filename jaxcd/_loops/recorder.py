@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcd._arrays import PyTree, struct
-from jaxcd._captured import Captured
+from jaxcd._compat.inspection.captured import Captured
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
+from jaxcd._trees import PyTree, struct
 
 
 class Record(NamedTuple):

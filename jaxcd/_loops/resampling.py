@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import u32
+from jaxcd._trees import u32
 
 
 class Offspring(NamedTuple):

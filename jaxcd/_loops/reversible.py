@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, even_share, put_tree
+from jaxcd._arrays.indexing import put_tree
+from jaxcd._compat import control
 from jaxcd._loops.recording import cut_legs
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.study import Study
 from jaxcd._loops.tile import Results
-from jaxcd._xla import control
+from jaxcd._trees import PyTree, even_share
 
 # A piece of a block method copies its O(N) state, so it is about N steps long, within this range.
 _BLOCK_PIECE = (256, 4096)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import even_share
+from jaxcd._compat.inspection.operations import operation_names
+from jaxcd._compat.programs import by_shapes, traced
 from jaxcd._loops.bursts import UNROLL, size_bursts
 from jaxcd._loops.matching_stepper import takes_whole_matchings
 from jaxcd._loops.recording import cut_legs
@@ -16,13 +17,13 @@ from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._methods.method import Method
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._problem.problem import Problem, flat_of, one_block
-from jaxcd._xla.programs import by_shapes, primitives
+from jaxcd._trees import even_share
 
 _VECTOR_LANES = 8
 _MATCHED_ENTRIES, _MATCHED_LANES = 2**12, 32  # enough to hide the fixed cost of each operation
 _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
-_SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())  # noqa: SIM905
+_SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())
 _LONGEST_CHUNK = 1024
 _SHORTEST_CHUNK = (
     128  # unless the legs are known to be shorter: each chunk of draws has a fixed cost
@@ -169,4 +170,4 @@ def _operations(problem: Problem) -> set[str]:
         flat = flat_of(problem)
         return flat.gradient(jnp.zeros(flat.shape, flat.dtype))
 
-    return {equation.primitive.name for equation in primitives(jax.make_jaxpr(gradient)(problem))}
+    return set(operation_names(traced(gradient, problem)[0].jaxpr))

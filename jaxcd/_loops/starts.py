@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, struct, take_tree
-from jaxcd._captured import Captured
+from jaxcd._arrays.indexing import take_tree
+from jaxcd._compat.inspection.captured import Captured
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.stepper import Stepper
 from jaxcd._sampling import splitmix
 from jaxcd._solve.projection import project
+from jaxcd._trees import PyTree, struct
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.
 _START_TAG = 0x57A27

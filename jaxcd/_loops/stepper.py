@@ -7,10 +7,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree
 from jaxcd._loops.bursts import Pace
 from jaxcd._loops.schedule import Schedule
 from jaxcd._model.flat import FlatProblem
+from jaxcd._trees import PyTree
 
 
 class Stepper(abc.ABC):

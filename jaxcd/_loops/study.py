@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, anywhere, static, struct
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat import control
 from jaxcd._loops.bursts import Pace
 from jaxcd._loops.recorder import Record, Recorder
 from jaxcd._loops.schedule import Schedule
@@ -15,7 +16,7 @@ from jaxcd._loops.starts import Origin, Starts
 from jaxcd._loops.stepper import Stepper
 from jaxcd._loops.tile import Job
 from jaxcd._sampling.splitmix import folded
-from jaxcd._xla import control
+from jaxcd._trees import PyTree, static, struct
 
 
 class Ending(NamedTuple):

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, count_up, put_tree, select, take, take_tree, zeros_like_rows
+from jaxcd._arrays.indexing import put_tree, take, take_tree
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._compat.native import natively
+from jaxcd._compat.resumable import with_few_waits
 from jaxcd._loops.bursts import SET_UP_TRIPS, Pace, in_batches
 from jaxcd._loops.schedule import Schedule
 from jaxcd._loops.stepper import Stepper
-from jaxcd._xla import control
-from jaxcd._xla.native import natively
-from jaxcd._xla.resumable import with_few_waits
+from jaxcd._trees import PyTree, select, zeros_like_rows
 
 
 class Job(abc.ABC):

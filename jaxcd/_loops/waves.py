@@ -17,12 +17,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, even_share, take_tree, u32
+from jaxcd._arrays import row_updates as row_access
+from jaxcd._arrays.indexing import take_tree
+from jaxcd._arrays.loops import unrolled_on_accelerators
+from jaxcd._compat.resumable import Attempt
 from jaxcd._loops.bursts import UNROLL
 from jaxcd._sampling.draws import Drawn, Draws, Stream
-from jaxcd._xla import rows as row_access
-from jaxcd._xla.loops import unrolled_on_accelerators
-from jaxcd._xla.resumable import Attempt
+from jaxcd._trees import PyTree, even_share, u32
 
 
 class Window(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, block_sum, control, select, static, struct, u32
+from jaxcd._arrays.reductions import block_sum
+from jaxcd._compat import control
 from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.method import refuse_penalty
@@ -18,6 +19,7 @@ from jaxcd._model.layout import families_of
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, subsets
 from jaxcd._solve.projection import rebalance
+from jaxcd._trees import PyTree, select, static, struct, u32
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
 # A pass is N - 1 steps. Testing for a restart costs half a pass of gradients, so this many passes

@@ -7,7 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, Rows, bounded_while, control, conventional, struct, u32
+from jaxcd._arrays.loops import bounded_while
+from jaxcd._arrays.row_updates import Rows
+from jaxcd._compat import control
+from jaxcd._compat.settings import conventional
 from jaxcd._methods.block_rule import BlockRule
 from jaxcd._methods.greedy import GreedyState
 from jaxcd._methods.method import Method, first_iterate, overrides
@@ -17,6 +20,7 @@ from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.draws import Draws, Stream
 from jaxcd._sampling.laws import ByViolation, Law
+from jaxcd._trees import PyTree, struct, u32
 
 
 class BlockMethod(Method):

@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxcd._arrays import PyTree
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
+from jaxcd._trees import PyTree
 
 DrawnBlocks = tuple[Block, ...]  # the two blocks of a pair, or one stack of blocks
 

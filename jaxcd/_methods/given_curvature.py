@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, static, struct
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.local_step import Move
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import gradients
 from jaxcd._solve.projection import rebalance
+from jaxcd._trees import PyTree, static, struct
 
 # In float32 the total is restored after this many updates a block, which hides the O(N) cost.
 _UPDATES_PER_REBALANCE = 32

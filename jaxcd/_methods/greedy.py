@@ -12,23 +12,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    PyTree,
-    Rows,
-    bounded_while,
-    control,
-    conventional,
-    per_block,
-    put,
-    struct,
-    take,
-    u32,
-)
+from jaxcd._arrays.indexing import put, take
+from jaxcd._arrays.loops import bounded_while
+from jaxcd._arrays.reductions import per_block
+from jaxcd._arrays.row_updates import Rows
+from jaxcd._compat import control
+from jaxcd._compat.settings import conventional
 from jaxcd._methods.block_rule import BlockRule
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 from jaxcd._model.penalty import Kinks
 from jaxcd._model.table import Block, BlockTable
+from jaxcd._trees import PyTree, struct, u32
 
 
 class Tournament(NamedTuple):

@@ -6,26 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    PyTree,
-    bounded_while,
-    clip,
-    epsilon,
-    huge,
-    per_block,
-    quotient,
-    ratio,
-    select,
-    struct,
-    tiny,
-    u32,
-)
+from jaxcd._arrays.floats import clip, epsilon, huge, quotient, ratio, tiny
+from jaxcd._arrays.loops import bounded_while
+from jaxcd._arrays.reductions import per_block
 from jaxcd._methods.block_rule import DrawnBlocks
 from jaxcd._methods.given_curvature import GivenCurvature, Shared
 from jaxcd._methods.local_step import Move, Parts, WithinTotal, over_blocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, gradients
 from jaxcd._solve.projection import rebalance
+from jaxcd._trees import PyTree, select, struct, u32
 
 _MARGIN = 1.1  # above the measured curvature, so that steps on a quadratic are never retried
 _FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import clip, huge, per_block, quotient, static, struct, tiny
+from jaxcd._arrays.floats import clip, huge, quotient, tiny
+from jaxcd._arrays.reductions import per_block
 from jaxcd._methods.block_rule import DrawnBlocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
+from jaxcd._trees import static, struct
 
 Parts = tuple[Array, ...]  # one array for each drawn block, or stack of blocks
 # Of x, gradient and curvature. It keeps the sum of the drawn blocks.

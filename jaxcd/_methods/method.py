@@ -5,8 +5,6 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxcd._arrays import PyTree
-from jaxcd._attributes import AttributeTree
 from jaxcd._methods.traits import StepCost, Traits
 from jaxcd._model.blocks import cost_of
 from jaxcd._model.cost import may_have_kinks
@@ -15,6 +13,7 @@ from jaxcd._model.layout import families_of
 from jaxcd._problem.problem import Problem, conform, flat_of, penalized_family
 from jaxcd._solve.projection import start_of
 from jaxcd._status import Status
+from jaxcd._trees import AttributeTree, PyTree
 
 _PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
 _MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:

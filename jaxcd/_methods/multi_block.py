@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxcd._arrays import as_count, per_block
+from jaxcd._arrays.reductions import per_block
 from jaxcd._methods.block_method import BlockMethod, refuse_own_update
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.descent import descent_rule, descent_traits
@@ -16,6 +16,7 @@ from jaxcd._methods.subset_step import WithinRows
 from jaxcd._methods.traits import Traits
 from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, subsets
 from jaxcd._solve.knapsack import Model, minimize_model

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import epsilon, is_traced, traced
+from jaxcd._arrays.floats import epsilon
+from jaxcd._compat.programs import traced
+from jaxcd._trees import is_traced
 
 # A schedule may hide its weight decay at first, so the optimizer is tried at these step counts.
 _COUNTS = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10**4, 10**5, 10**6)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, struct
 from jaxcd._methods.block_method import BlockMethod
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.local_step import use_slack
@@ -21,6 +20,7 @@ from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import Law, check_fit, is_built_in, law_of
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled
+from jaxcd._trees import PyTree, struct
 
 _FEWEST_GREEDY_STEPS = 8  # between two checks of `solve`
 _GREEDY_PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling

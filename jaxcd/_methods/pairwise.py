@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import clip, quotient, tiny
+from jaxcd._arrays.floats import clip, quotient, tiny
 from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.descent import descent_rule, descent_traits
 from jaxcd._methods.kinked_trade import Staircase, best_kinked_trade

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, conventional
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat.settings import conventional
 from jaxcd._methods.method import Method, advice_on_kinks, first_iterate
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
@@ -18,6 +19,7 @@ from jaxcd._solve.interior_point.gradient_steps import approach
 from jaxcd._solve.price import search as bracketed_search
 from jaxcd._solve.projection import project
 from jaxcd._solve.slack import and_its_slack, with_slack
+from jaxcd._trees import PyTree
 
 _MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
 

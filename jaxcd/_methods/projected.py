@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional, huge, precisely, ratio, struct, u32
+from jaxcd._arrays.floats import huge, ratio
+from jaxcd._compat.settings import conventional, precisely
 from jaxcd._methods.method import Method, first_iterate, refuse_penalty
 from jaxcd._methods.optimizer_habits import habits_of
 from jaxcd._model.blocks import has_limits
@@ -15,6 +16,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import families_of
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._solve.projection import project
+from jaxcd._trees import PyTree, struct, u32
 
 
 @struct

@@ -9,12 +9,12 @@ import math
 
 import jax
 
-from jaxcd._arrays import is_traced
 from jaxcd._model.layout import families_of
 from jaxcd._model.linear.columns import rank_of
 from jaxcd._model.linear.matrix import Sparse
 from jaxcd._model.linear.reading import mixes_goods
 from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._trees import is_traced
 
 
 def blocks_needed(problem: Problem, enough: int = 2) -> int:

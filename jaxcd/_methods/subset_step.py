@@ -13,22 +13,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import (
-    bounded_while,
-    epsilon,
-    per_block,
-    precisely,
-    static,
-    struct,
-    take,
-    tiny,
-    u32,
-    usable_scale,
-)
+from jaxcd._arrays.floats import epsilon, tiny, usable_scale
+from jaxcd._arrays.indexing import take
+from jaxcd._arrays.loops import bounded_while
+from jaxcd._arrays.reductions import per_block
+from jaxcd._compat.settings import precisely
 from jaxcd._methods.block_rule import DrawnBlocks
 from jaxcd._methods.local_step import Move, Parts
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.columns import Columns
+from jaxcd._trees import static, struct, u32
 
 _ROUNDING = 16  # in units of ε: a smaller rate or multiplier, relative to the step, is 0
 _TRIALS = 3  # for each limit and row: only a cycle among degenerate faces would need more

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcd._arrays import PyTree, conventional, is_traced
-from jaxcd._captured import Captured
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.settings import conventional
 from jaxcd._model.labels import (
     aligned,
     aligned_tree,
@@ -19,6 +19,7 @@ from jaxcd._model.labels import (
 from jaxcd._model.numbers import as_limit, as_numbers, first_where
 from jaxcd._model.params import as_params
 from jaxcd._model.penalty import Penalty, check_penalty
+from jaxcd._trees import PyTree, is_traced
 
 CONSTANTS = ("lipschitz", "convexity", "weight")
 LIMITS = ("lower", "upper")

@@ -9,8 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import epsilon, huge, per_block, ratio, static, struct
+from jaxcd._arrays.floats import epsilon, huge, ratio
+from jaxcd._arrays.reductions import per_block
 from jaxcd._model.limits import Limits
+from jaxcd._trees import static, struct
 
 _SUM_ROUNDING = 4  # in units of ε times the sum of the terms' sizes
 # A row within ε to this power of its volume from a bound is taken to be on it: runs drift that far.

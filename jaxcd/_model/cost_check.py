@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcd._captured import NOT_JAX, USE_JAX, Captured
+from jaxcd._compat.inspection.captured import NOT_JAX, USE_JAX, Captured
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.cost import capture_cost
 from jaxcd._model.params import row_of, try_trace

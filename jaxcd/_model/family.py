@@ -12,20 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import (
-    PyTree,
-    has_dear_derivatives,
-    precisely,
-    static,
-    struct,
-    take_tree,
-    tiny,
-    with_cheaper_derivatives,
-)
-from jaxcd._captured import Captured
+from jaxcd._arrays.floats import tiny
+from jaxcd._arrays.indexing import take_tree
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.inspection.separability import is_separable
+from jaxcd._compat.settings import precisely
 from jaxcd._model.cost import may_fail_on_limits
 from jaxcd._model.limits import Limits
-from jaxcd._model.separability import is_separable
+from jaxcd._trees import PyTree, static, struct
 
 Ends = tuple[Array, Array] | None  # a block's limits
 
@@ -93,8 +87,6 @@ class Family:
 
     def _plain(self, x: Array, row: PyTree) -> Array:
         args = () if self.params is None else (row,)
-        if has_dear_derivatives(self.function.code.program.jaxpr):
-            return jnp.asarray(with_cheaper_derivatives(self.function, x, *args), x.dtype)
         return jnp.asarray(self.function(x, *args), x.dtype)
 
 
@@ -107,7 +99,7 @@ def resolution(x: Any, rough: bool) -> float:
 
 
 def family_of(params: PyTree, cost: Captured, spans: tuple[range, ...]) -> Family:
-    separable = is_separable(cost.code.program.jaxpr)
+    separable = is_separable(cost.jaxpr)
     return Family(params, cost, spans, may_fail_on_limits(cost), separable)
 
 

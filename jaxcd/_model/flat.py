@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import PyTree, anywhere, block_sum, epsilon, joined, static, struct
+from jaxcd._arrays.floats import COST_ROUNDING, epsilon
+from jaxcd._arrays.reductions import anywhere, block_sum
+from jaxcd._compat.native import joined
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.constraint import SumConstraint, SumRange
 from jaxcd._model.family import Family, in_block_order, resolution
@@ -20,8 +22,7 @@ from jaxcd._model.linear.constraint import Constraint
 from jaxcd._model.linear.rows import LinearRows
 from jaxcd._model.penalty import Kinks
 from jaxcd._status import Status
-
-COST_ROUNDING = 16  # in units of ε times a cost's size: a few operations, and the sum
+from jaxcd._trees import PyTree, static, struct
 
 
 @functools.cache

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import block_sum, default_tolerance, epsilon, long_sum, per_block, struct
+from jaxcd._arrays.floats import default_tolerance, epsilon
+from jaxcd._arrays.reductions import block_sum, long_sum, per_block
 from jaxcd._model.flat import FlatProblem
+from jaxcd._trees import struct
 
 
 @struct

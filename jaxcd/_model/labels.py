@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxcd._arrays import PyTree
 from jaxcd._model.numbers import is_number_list
+from jaxcd._trees import PyTree
 
 
 def is_labelled(value: Any) -> bool:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree
 from jaxcd._model.blocks import Blocks
 from jaxcd._model.labels import Labels, aligned
 from jaxcd._model.numbers import as_numbers
+from jaxcd._trees import PyTree
 
 
 def _is_family(node: Any) -> bool:

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import epsilon, static, struct
+from jaxcd._arrays.floats import epsilon
+from jaxcd._trees import static, struct
 
 _INWARD = 4  # in units of ε times the limit: enough to outlast a product or two in the cost
 

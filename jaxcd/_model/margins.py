@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import epsilon, per_block
+from jaxcd._arrays.floats import epsilon
+from jaxcd._arrays.reductions import per_block
 from jaxcd._model.flat import FlatProblem
 
 

@@ -1,13 +1,14 @@
 """Turning what users pass as numbers into arrays."""
 
 import numbers
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import is_traced
+from jaxcd._trees import is_traced
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -110,3 +111,18 @@ def strong(value: Any, dtype: np.dtype) -> jax.Array:
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype and not value.weak_type else value.astype(dtype)
     return jax.device_put(np.array(value, dtype))
+
+
+def as_count(name: str, value: Any, least: int) -> int:
+    """Read a size that must be known before compiling. Whole floats such as 1e6 are fine."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a size, so it cannot be traced: make it a static argument.")
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}.") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}.")
+    return count

@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import Program, PyTree, is_traced, primitives, traced
+from jaxcd._compat.inspection.operations import has_integer_arithmetic, operation_names
+from jaxcd._compat.programs import Program, traced
 from jaxcd._model.labels import is_labelled
 from jaxcd._model.numbers import as_numbers, first_where, is_number_list
+from jaxcd._trees import PyTree, is_traced
 
 _GUESSED_GOODS = (2, 3, 4, 24)  # beside the sizes that the params show
-_CAN_OVERFLOW = frozenset(
-    """add cumprod cumsum dot_general integer_pow mul neg pow reduce_prod reduce_sum square
-    sub""".split()  # noqa: SIM905
-)
 
 
 def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
@@ -59,7 +57,7 @@ def try_trace(cost: Callable[..., Any], *args: PyTree) -> Program | None:
         program, _ = traced(cost, *args)
     except Exception:  # the user's code may raise anything
         return None
-    return program if [v.aval.shape for v in program.jaxpr.outvars] == [()] else None
+    return program if [a.shape for a in jax.tree.leaves(program.result)] == [()] else None
 
 
 def with_safe_integers(params: PyTree, cost: Callable[..., Any], x: jax.ShapeDtypeStruct) -> PyTree:
@@ -68,10 +66,7 @@ def with_safe_integers(params: PyTree, cost: Callable[..., Any], x: jax.ShapeDty
     whole = [k for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.integer)]
     if not whole or (program := try_trace(cost, x, row_of(params))) is None:
         return params
-    if any(
-        e.primitive.name in _CAN_OVERFLOW and jnp.issubdtype(e.outvars[0].aval.dtype, jnp.integer)
-        for e in primitives(program.jaxpr)
-    ):
+    if has_integer_arithmetic(program.jaxpr):
         for number in whole:
             trial = [*leaves[:number], leaves[number].astype(x.dtype), *leaves[number + 1 :]]
             if try_trace(cost, x, row_of(jax.tree.unflatten(structure, trial))):
@@ -104,7 +99,7 @@ def _refuse_if_read(
         ]
         x = jax.ShapeDtypeStruct(shape, number.dtype)
         program = try_trace(cost, x, jax.tree.unflatten(structure, rows))
-        return None if program is None else len(list(primitives(program.jaxpr)))
+        return None if program is None else len(operation_names(program.jaxpr))
 
     for shape in [(), *((size,) for size in sizes)] if sound else []:
         if (whole := length(shape, ())) is not None:

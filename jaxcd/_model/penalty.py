@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced, struct
 from jaxcd._model.numbers import first_where, spread_over_goods
+from jaxcd._trees import is_traced, struct
 
 _FEW_PIECES = 5  # up to here a sum over them is written out, so that it joins the loop around it
 

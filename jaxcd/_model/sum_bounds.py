@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import as_count, is_traced
 from jaxcd._model.labels import aligned, first_labels
 from jaxcd._model.linear.reading import check_bounds
-from jaxcd._model.numbers import as_limit, as_numbers, strong
+from jaxcd._model.numbers import as_count, as_limit, as_numbers, strong
+from jaxcd._trees import is_traced
 
 _OPEN = {"at_least": -np.inf, "at_most": np.inf}
 

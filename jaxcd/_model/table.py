@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, control, select, static, struct, take, take_cell, take_tree, u32
+from jaxcd._arrays.indexing import take, take_cell, take_tree
+from jaxcd._compat import control
 from jaxcd._model.family import FEW_FAMILIES, Ends, Family, in_block_order
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 from jaxcd._model.penalty import Kinks
+from jaxcd._trees import PyTree, select, static, struct, u32
 
 
 @struct

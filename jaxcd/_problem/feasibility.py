@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
 from jaxcd._model.numbers import first_where
 from jaxcd._solve.infeasibility import describe_clash, name_rows
 from jaxcd._solve.nearest import farkas_certificate
+from jaxcd._trees import PyTree
 
 
 def check_reachable(flat: FlatProblem) -> None:

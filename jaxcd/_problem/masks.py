@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, epsilon, huge, is_traced, select, tiny
+from jaxcd._arrays.floats import epsilon, huge, tiny
 from jaxcd._model.blocks import Blocks, TracedCost, cost_of, has_limits
 from jaxcd._model.layout import families_of
 from jaxcd._problem.problem import Problem, flat_of, layout_of
+from jaxcd._trees import PyTree, is_traced, select
 
 # The stand-in is the least float to minus this power. Its product with the distance from a limit at
 # which costs are evaluated is then below ε.

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional_members, is_traced
-from jaxcd._captured import Captured
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.inspection.separability import is_separable
+from jaxcd._compat.settings import conventional_members
 from jaxcd._model.blocks import FIELDS, LIMITS, Blocks, TracedCost, cost_of, penalty_in_order
 from jaxcd._model.cost_check import checked_cost, warn_if_meant_for_goods
 from jaxcd._model.flat import FlatProblem, flatten
@@ -22,12 +23,12 @@ from jaxcd._model.linear.reading import MOST_DENSE_ROWS, check_density, goods_of
 from jaxcd._model.linear.rows import count_rows, sparse_places
 from jaxcd._model.numbers import strong, working_dtype
 from jaxcd._model.params import row_of, with_safe_integers
-from jaxcd._model.separability import is_separable
 from jaxcd._model.sum_bounds import SumBounds
 from jaxcd._problem.feasibility import check_finite, check_reachable
 from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
 from jaxcd._solve.projection import project
 from jaxcd._status import advice_on_precision
+from jaxcd._trees import PyTree, is_traced
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -184,7 +185,7 @@ def sum_bounds(problem: Problem) -> tuple[Array, ...]:
 
 def has_separable_costs(problem: Problem) -> bool:
     """Whether no cost lets the goods of a block interact."""
-    return all(is_separable(cost_of(f).code.program.jaxpr) for _, f in families_of(problem.blocks))
+    return all(is_separable(cost_of(f).jaxpr) for _, f in families_of(problem.blocks))
 
 
 def penalized_family(problem: Problem) -> str | None:

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import conventional_members, is_traced
+from jaxcd._compat.settings import conventional_members
 from jaxcd._results.batch import as_array
+from jaxcd._trees import is_traced
 
 VERSION = 1
 _HEADER = "jaxcd"

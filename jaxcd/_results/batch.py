@@ -7,8 +7,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxcd._arrays import conventional_members, is_traced
+from jaxcd._compat.settings import conventional_members
 from jaxcd._status import Status
+from jaxcd._trees import is_traced
 
 _SHOWN = 6  # elements of a batch that are printed
 

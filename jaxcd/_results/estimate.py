@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional_members, epsilon, is_traced, static, struct
+from jaxcd._arrays.floats import epsilon
+from jaxcd._compat.settings import conventional_members
 from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
 from jaxcd._methods.traits import StepCost
@@ -19,6 +20,7 @@ from jaxcd._results.metric import Metric
 from jaxcd._results.recorded import Recorded
 from jaxcd._results.statistics import RunStatistics
 from jaxcd._results.timed import Timed
+from jaxcd._trees import PyTree, is_traced, static, struct
 
 
 @conventional_members

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional_members, is_traced, static, struct
+from jaxcd._compat.settings import conventional_members
 from jaxcd._loops.islands import Census
 from jaxcd._loops.recording import Recording
 from jaxcd._methods.traits import StepCost
@@ -21,6 +21,7 @@ from jaxcd._results.statistics import Interval, as_probability, moments, student
 from jaxcd._results.timed import Timed
 from jaxcd._results.work import Counted, cost_fields, cost_from
 from jaxcd._status import Status
+from jaxcd._trees import is_traced, static, struct
 
 # The thresholds of `reliable`; docs/expected-gap.md has the coverage that they give.
 _FEWEST_ISLANDS = 4

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional_members, is_traced
+from jaxcd._compat.settings import conventional_members
 from jaxcd._loops.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability
+from jaxcd._trees import is_traced
 
 
 class Probability(NamedTuple):

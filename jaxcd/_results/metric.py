@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, static, struct
 from jaxcd._loops.recording import Recording
 from jaxcd._results.statistics import RunStatistics
+from jaxcd._trees import PyTree, static, struct
 
 
 @struct

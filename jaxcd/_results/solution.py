@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional_members, is_traced, static, struct
+from jaxcd._compat.settings import conventional_members
 from jaxcd._methods.traits import StepCost
 from jaxcd._model.labels import Labels
 from jaxcd._model.layout import Layout
@@ -15,6 +15,7 @@ from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._results.work import Counted
 from jaxcd._solve.infeasibility import describe_clash
 from jaxcd._status import ROUNDING_STATUSES, Status, advice_on_precision
+from jaxcd._trees import PyTree, is_traced, static, struct
 
 _SHOWN = 6  # entries of an array, and families, that are printed
 

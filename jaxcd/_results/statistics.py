@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional_members, is_traced
+from jaxcd._compat.settings import conventional_members
 from jaxcd._results.batch import Batched, as_array
+from jaxcd._trees import is_traced
 
 _RUNS_PER_SQUARED_SKEW = 25  # Cochran's rule; docs/studies.md has the measured coverage
 _FEWEST_RUNS = 30

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional_members, static, struct
+from jaxcd._compat.settings import conventional_members
 from jaxcd._loops.recorder import Record
 from jaxcd._loops.recording import Recording
 from jaxcd._methods.traits import StepCost
 from jaxcd._results.batch import describe_statuses, tabulate
 from jaxcd._results.recorded import Recorded
+from jaxcd._trees import PyTree, static, struct
 
 
 @conventional_members

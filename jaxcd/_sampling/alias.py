@@ -10,10 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import count_up, put, take, take_cell, u32
-from jaxcd._xla import control
-from jaxcd._xla.batches import in_turn
-from jaxcd._xla.native import natively
+from jaxcd._arrays.indexing import put, take, take_cell
+from jaxcd._arrays.loops import element_by_element
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._compat.native import natively
+from jaxcd._trees import u32
 
 _ALWAYS = u32(0xFFFFFFFF)
 
@@ -22,7 +24,7 @@ def alias_table(weights: Array) -> Array:
     """The (N, 2) table for probabilities proportional to weights."""
     return control.platform_dependent(
         *masses(lax.stop_gradient(weights)),
-        cpu=lambda *mass: in_turn(sweep, *mass),
+        cpu=lambda *mass: element_by_element(sweep, *mass),
         default=match_prefixes,
     )
 

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import count_up, static, struct, take_cell, u32
+from jaxcd._arrays.indexing import take_cell
+from jaxcd._compat import control
+from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.control import count_up
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import pick
 from jaxcd._sampling.splitmix import below, top_bits, words
-from jaxcd._xla import control
-from jaxcd._xla.fusion import kept_apart
+from jaxcd._trees import static, struct, u32
 
 Drawn = tuple[Array, ...]  # an index array for each block of a pair, or one for a whole subset
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional, is_traced, take, u32
+from jaxcd._arrays.indexing import take
+from jaxcd._compat.settings import conventional
 from jaxcd._model.layout import Layout
 from jaxcd._model.numbers import as_numbers, check_nonnegative, first_where
+from jaxcd._trees import is_traced, u32
 
 
 @jax.tree_util.register_pytree_node_class

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import is_traced, static, struct, u32
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.numbers import first_where
 from jaxcd._problem.problem import Problem, layout_of
@@ -24,6 +23,7 @@ from jaxcd._sampling.draws import (
 from jaxcd._sampling.graph import Graph, check_covers, edge_weights
 from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
 from jaxcd._sampling.sampler import Cyclic, Greedy, Sampler, Shuffled, Weighted
+from jaxcd._trees import is_traced, static, struct, u32
 
 Sampling = str | Graph | Sampler
 _NAMES = ("lipschitz", "uniform")

@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import static, struct, u32
+from jaxcd._compat.barriers import kept_apart
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.draws import Drawn, Draws, Stream
-from jaxcd._xla.fusion import kept_apart
+from jaxcd._trees import static, struct, u32
 
 # Rounds of a shuffle. With few blocks a round has few outcomes, so it takes more of them before
 # all matchings are equally likely to within what a test of a million draws can see.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import conventional, is_traced, u32
-from jaxcd._attributes import AttributeTree
+from jaxcd._compat.settings import conventional
 from jaxcd._model.numbers import as_numbers, check_nonnegative
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.draws import Draws
 from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
+from jaxcd._trees import AttributeTree, is_traced, u32
 
 
 class Sampler(AttributeTree):

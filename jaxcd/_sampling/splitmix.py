@@ -4,16 +4,19 @@ A word is a uint64 array when x64 is on, and a (high, low) pair of uint32 arrays
 Both give the same numbers.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import u32
-from jaxcd._xla.batches import key_by_key
-from jaxcd._xla.fusion import product_high
+from jaxcd._arrays.loops import element_by_element
+from jaxcd._compat.releases import product_high
+from jaxcd._trees import u32
+
+T = TypeVar("T")
 
 Word = Any
 u64 = np.uint64
@@ -24,12 +27,12 @@ _LOW = 0xFFFFFFFF
 
 def seed(key: Array) -> Array:
     """The generator's state as uint32 (high, low)."""
-    return key_by_key(lambda key: jax.random.bits(key, (2,), u32), key)
+    return _key_by_key(lambda key: jax.random.bits(key, (2,), u32), key)
 
 
 def folded(key: Array, number: Any) -> Array:
     """`jax.random.fold_in`, which gives the same key under `vmap` for every kind of key."""
-    return key_by_key(jax.random.fold_in, key, number)
+    return _key_by_key(jax.random.fold_in, key, number)
 
 
 def skip(state: Array, count: Any) -> Array:
@@ -91,3 +94,10 @@ def _add(a: Word, b: Word) -> Word:
 def _xor_shifted(word: Word, shift: int) -> Word:
     high, low = word
     return high ^ (high >> u32(shift)), low ^ ((low >> u32(shift)) | (high << u32(32 - shift)))
+
+
+def _key_by_key(function: Callable[..., T], key: jax.Array, *args: Any) -> T:
+    """A random function. Under `vmap`, all generators but Threefry would use the first key only."""
+    if "threefry" in str(jax.random.key_impl(key)):
+        return function(key, *args)
+    return element_by_element(function, key, *args)

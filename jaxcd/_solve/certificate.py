@@ -27,16 +27,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    anywhere,
-    default_tolerance,
-    epsilon,
-    huge,
-    long_max,
-    long_sum,
-    per_block,
-    ratio,
-)
+from jaxcd._arrays.floats import default_tolerance, epsilon, huge, ratio
+from jaxcd._arrays.reductions import anywhere, long_max, long_sum, per_block
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.rounding import ROUNDING, Sizes, row_rounding, slope_rounding
 from jaxcd._solve.scales import scales_at, unevenly

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, block_sum, epsilon, per_block, usable_scale
+from jaxcd._arrays.floats import epsilon, usable_scale
+from jaxcd._arrays.reductions import anywhere, block_sum, per_block
 from jaxcd._model.flat import FlatProblem
 
 

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import control, default_tolerance, epsilon, ratio, with_partial_derivative
+from jaxcd._arrays.floats import default_tolerance, epsilon, ratio
+from jaxcd._compat import control
+from jaxcd._compat.derivatives import with_partial_derivative
 from jaxcd._model.cost import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import epsilon, long_max, long_sum, ratio, usable_scale
+from jaxcd._arrays.floats import epsilon, ratio, usable_scale
+from jaxcd._arrays.reductions import long_max, long_sum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.linear.rows import LinearRows
 

@@ -16,7 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, conventional, epsilon, float_midpoint, huge, ratio, tiny
+from jaxcd._arrays.floats import epsilon, float_midpoint, huge, ratio, tiny
+from jaxcd._compat import control
+from jaxcd._compat.settings import conventional
 from jaxcd._model.constraint import SumConstraint, fill
 from jaxcd._model.limits import Limits
 from jaxcd._model.penalty import Kinks

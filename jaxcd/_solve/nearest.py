@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import control, default_tolerance, epsilon
+from jaxcd._arrays.floats import default_tolerance, epsilon
+from jaxcd._compat import control
 from jaxcd._model.cost import capture_cost, ready_made
 from jaxcd._model.family import family_of
 from jaxcd._model.flat import FlatProblem

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays import PyTree, epsilon, tiny
+from jaxcd._arrays.floats import epsilon, tiny
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.kkt.system import Vector, factor, join, split
 from jaxcd._solve.knapsack import Model, minimize_model
 from jaxcd._solve.nearest import nearest_within_rows
+from jaxcd._trees import PyTree
 
 _ROUNDINGS = 16  # in δ: enough for the factorization of redundant rows to succeed
 

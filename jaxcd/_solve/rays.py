@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, epsilon, huge, long_max, long_sum, usable_scale
+from jaxcd._arrays.floats import epsilon, huge, usable_scale
+from jaxcd._arrays.reductions import anywhere, long_max, long_sum
 from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import default_tolerance, epsilon, geometric_mean, long_sum, usable_scale
+from jaxcd._arrays.floats import default_tolerance, epsilon, usable_scale
+from jaxcd._arrays.reductions import geometric_mean, long_sum
 from jaxcd._model.linear.rows import LinearRows
 
 # In units of ε times the terms' sizes: storing x or y costs a half, a product another, and the sum

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import epsilon, ratio
+from jaxcd._arrays.floats import epsilon, ratio
 from jaxcd._model.flat import FlatProblem
 
 # A cost is flat at x if moving by x itself changes its slope by less than this share.

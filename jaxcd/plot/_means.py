@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcd._arrays import conventional
+from jaxcd._compat.settings import conventional
 from jaxcd._results.batch import elements
 from jaxcd._results.estimate import Estimate
 from jaxcd.plot._studies import Curve, Study, suffix_of, unpack

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcd._arrays import conventional
+from jaxcd._compat.settings import conventional
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd.plot._studies import Curve, Study, unpack
 from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend

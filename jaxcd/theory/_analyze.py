@@ -8,7 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, block_sum, conventional, epsilon, is_traced
+from jaxcd._arrays.floats import epsilon
+from jaxcd._arrays.reductions import block_sum
+from jaxcd._compat.options import jit_for_one_pass
+from jaxcd._compat.settings import conventional
 from jaxcd._drivers.inputs import check_call, name_method
 from jaxcd._drivers.solve import solve
 from jaxcd._methods.block_method import scheme_of, steps_on_blocks
@@ -23,7 +26,7 @@ from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.solution import Solution
 from jaxcd._solve.projection import start_of
 from jaxcd._status import StatusWarning
-from jaxcd._xla.effort import jit_for_one_pass
+from jaxcd._trees import PyTree, is_traced
 from jaxcd.theory._analysis import Analysis
 from jaxcd.theory._guarantees import (
     beyond_the_theorems,

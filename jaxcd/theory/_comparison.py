@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import PyTree, conventional
+from jaxcd._compat.settings import conventional
 from jaxcd._drivers.estimate import estimate
 from jaxcd._drivers.expected_gap import expected_gap
 from jaxcd._methods.method import Method
@@ -15,6 +15,7 @@ from jaxcd._problem.problem import Problem
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps, describe_gap
+from jaxcd._trees import PyTree
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._analyze import analyze
 

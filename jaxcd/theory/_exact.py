@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from jaxcd._arrays import PyTree, as_count, conventional
+from jaxcd._compat.settings import conventional
 from jaxcd._drivers.inputs import check_call
 from jaxcd._methods.block_method import scheme_of, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Descent
-from jaxcd._model.numbers import first_where
+from jaxcd._model.numbers import as_count, first_where
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import surveyed
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
 from jaxcd.theory._network import follows_mobility, pair_chances, scaled_lipschitz

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import block_sum, epsilon, usable_scale
+from jaxcd._arrays.floats import epsilon, usable_scale
+from jaxcd._arrays.reductions import block_sum
 from jaxcd._model.flat import FlatProblem
 
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import as_count, conventional
+from jaxcd._compat.settings import conventional
 from jaxcd._methods.pairwise import Pairwise
+from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import ByEdges

@@ -13,8 +13,8 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxcd
+from jaxcd._arrays import row_updates as rows
 from jaxcd._loops import dispatch, memory, placement, scheduling
-from jaxcd._xla import rows
 from tests.oracles import mixed_case
 from tests.test_docs import ROOT, examples
 

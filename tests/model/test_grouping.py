@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import expit
 
 import jaxcd
 from jaxcd._problem.problem import flat_of
@@ -46,14 +45,3 @@ def test_derivatives_reach_the_constants():
     x = [np.full(2, 0.5) if isinstance(block, jaxcd.Blocks) else 0.5 for block in assorted()]
     ours = jax.jit(jax.grad(lambda table: jaxcd.Problem(assorted(table)).value(x)))(TABLE)
     np.testing.assert_allclose(ours, jax.jit(jax.grad(lambda t: one_by_one(assorted(t), x)))(TABLE))
-
-
-def test_the_gradient_of_softplus_takes_one_exponential():
-    problem = jaxcd.Problem(
-        jaxcd.Blocks(lambda x, b: jax.nn.softplus(b * x) + jnp.logaddexp(x, b), [1, -2, 900])
-    )
-    gradient = jax.jit(lambda x: flat_of(problem).gradient(x))
-    x = np.array([0.0, 3, 1])
-    b = np.array([1, -2, 900])
-    np.testing.assert_allclose(gradient(x), b * expit(b * x) + expit(x - b), rtol=1e-14)
-    assert gradient.lower(x).compile().as_text().count(" exponential(") == 2

@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxcd
 from jaxcd import Graph, MultiBlock, Pairwise
+from jaxcd._compat import control
 from jaxcd._sampling.draws import floyd
-from jaxcd._xla import control
 from tests.oracles import pair_probabilities, quadratic
 
 SIX_DECADES = np.logspace(-3, 3, 7)

@@ -8,7 +8,7 @@ import pytest
 from jax import export
 
 import jaxcd
-from jaxcd._xla.programs import primitives
+from jaxcd._compat.programs import primitives
 from tests.methods.test_every_method import METHODS
 from tests.oracles import mixed_case
 

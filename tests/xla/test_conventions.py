@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxcd
+from jaxcd._compat import native
 from jaxcd._machine import cgroup_limits
-from jaxcd._xla import native
 from tests.oracles import mixed_case, quadratic
 from tests.test_docs import ROOT
 

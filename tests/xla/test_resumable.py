@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcd._xla.programs import primitives
-from jaxcd._xla.resumable import Resumable, with_few_waits
+from jaxcd._compat.programs import primitives
+from jaxcd._compat.resumable import Resumable, with_few_waits
 
 
 @jax.jit

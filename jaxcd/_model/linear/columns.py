@@ -2,14 +2,14 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import static, struct, take
+from jaxcd._arrays.indexing import take
 from jaxcd._model.linear.matrix import Sparse
 from jaxcd._model.linear.rows import LinearRows
+from jaxcd._trees import is_tracer, static, struct
 
 _RANKED_ENTRIES = 10**7  # of a matrix whose rank takes at most about a second to find
 
@@ -52,10 +52,7 @@ class Columns:
 
 def rank_of(rows: LinearRows) -> int:
     """Or the number of rows, if the matrix is traced or very large."""
-    if (
-        isinstance(rows.matrix.values, jax.core.Tracer)
-        or math.prod(rows.matrix.shape) > _RANKED_ENTRIES
-    ):
+    if is_tracer(rows.matrix.values) or math.prod(rows.matrix.shape) > _RANKED_ENTRIES:
         return rows.matrix.shape[0]
     return int(
         np.linalg.matrix_rank(rows.matrix.toarray() * rows.units.ravel() / rows.row_units[:, None])

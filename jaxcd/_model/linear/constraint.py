@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxcd._arrays import PyTree
 from jaxcd._model.linear.patterns import Groups, Links
+from jaxcd._trees import PyTree
 
 BOUNDS = ("equals", "at_least", "at_most")
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays import precisely, static, struct, take
+from jaxcd._arrays.indexing import take
+from jaxcd._compat.settings import precisely
+from jaxcd._trees import static, struct
 
 
 @struct

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxcd._arrays import PyTree, is_traced
 from jaxcd._model.labels import is_labelled
 from jaxcd._model.linear.matrix import Sparse
 from jaxcd._model.numbers import first_where
+from jaxcd._trees import PyTree, is_traced
 
 # What a bound that is given by label means for a label that it leaves out.
 _UNSTATED = {"at_least": -np.inf, "at_most": np.inf}

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._arrays import is_traced
 from jaxcd._model.labels import Labels, aligned, is_labelled, same_set
 from jaxcd._model.layout import Layout
 from jaxcd._model.linear.constraint import BOUNDS, Constraint
 from jaxcd._model.linear.matrix import Sparse
 from jaxcd._model.linear.patterns import Links, Pattern, from_scipy
 from jaxcd._model.numbers import as_limit, as_numbers, first_where, spread_over_goods, strong
+from jaxcd._trees import is_traced
 
 # A Newton step factors a dense matrix of this order in about a second on one core, in 200 MB.
 MOST_DENSE_ROWS = 5000

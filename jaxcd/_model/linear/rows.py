@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays import control, is_traced, long_sum, static, struct, usable_scale
+from jaxcd._arrays.floats import usable_scale
+from jaxcd._arrays.reductions import long_sum
+from jaxcd._compat import control
 from jaxcd._model.constraint import SumConstraint, SumRange, forgone_beyond_drift
 from jaxcd._model.layout import Layout
 from jaxcd._model.limits import Limits
 from jaxcd._model.linear.constraint import Constraint
 from jaxcd._model.linear.matrix import Dense, Matrix, Sparse, Sums, entrywise
 from jaxcd._model.linear.reading import MOST_DENSE_ROWS, mixes_goods
+from jaxcd._trees import is_traced, static, struct
 
 # The matrix is kept dense if this share of it is filled, or if a Newton step then takes at most
 # this many products, about a millisecond, which is what a call to the host costs.

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, control, default_tolerance, epsilon, float_midpoint
+from jaxcd._arrays.floats import default_tolerance, epsilon, float_midpoint
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import long_max, long_sum
+from jaxcd._arrays.reductions import long_max, long_sum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 

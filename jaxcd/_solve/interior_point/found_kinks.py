@@ -10,9 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, block_sum, control, epsilon, select, u32
+from jaxcd._arrays.floats import epsilon
+from jaxcd._arrays.reductions import anywhere, block_sum
+from jaxcd._compat import control
 from jaxcd._model.cost import may_have_kinks
 from jaxcd._model.flat import FlatProblem
+from jaxcd._trees import select, u32
 
 _KEPT = 3  # for each entry: the one that it ends on, and a neighbour on either side
 _WIDTH = 4  # in units of ε times an entry's scale: nearer to a knot, either slope may be returned

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, u32
+from jaxcd._arrays.floats import epsilon
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.knapsack import Model, minimize_model
+from jaxcd._trees import u32
 
 _STEPS_PER_GOOD = 20  # in all about the work of three Newton steps
 

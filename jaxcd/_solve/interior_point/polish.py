@@ -14,7 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, control, epsilon, long_max, long_sum, ratio, u32
+from jaxcd._arrays.floats import epsilon, ratio
+from jaxcd._arrays.reductions import anywhere, long_max, long_sum
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.active_set import Guess, short_of_steep_limits
 from jaxcd._solve.interior_point.barriers import Barriers
@@ -22,6 +24,7 @@ from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion, scale_of, sizes_at, slope_terms, units_of
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, residual, split
 from jaxcd._solve.rounding import Sizes, row_rounding, slope_rounding
+from jaxcd._trees import u32
 
 # ρ is at least ε to this power times an entry's slopes over its room, so that rounding in the
 # slopes cannot carry a flat entry far.

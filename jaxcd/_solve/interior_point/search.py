@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, control, default_tolerance, epsilon, long_sum, select, u32
+from jaxcd._arrays.floats import default_tolerance, epsilon
+from jaxcd._arrays.reductions import anywhere, long_sum
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.certificate import Certificate, certify_at_prices
 from jaxcd._solve.interior_point.active_set import guess_at_start, guess_from_interior
@@ -27,6 +29,7 @@ from jaxcd._solve.interior_point.step import MAX_HALVINGS, Step, newton_step
 from jaxcd._solve.interior_point.trouble import checked_for_trouble
 from jaxcd._solve.kkt.system import Regularization, split
 from jaxcd._status import Status
+from jaxcd._trees import select, u32
 
 _PROGRESS = 0.9  # a measure makes progress when it falls to this share
 # A step's error, relative to what it was to remove. Below the first, ρ may fall by as much.

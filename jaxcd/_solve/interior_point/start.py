@@ -8,15 +8,9 @@ rest. A start near a limit, or with small multipliers, would make a hundred shor
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    anywhere,
-    control,
-    epsilon,
-    geometric_mean,
-    long_max,
-    long_sum,
-    usable_scale,
-)
+from jaxcd._arrays.floats import epsilon, usable_scale
+from jaxcd._arrays.reductions import anywhere, geometric_mean, long_max, long_sum
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.barriers import Barriers, Pairs
 from jaxcd._solve.interior_point.found_kinks import FoundKinks

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import u32
 from jaxcd._solve.certificate import Certificate
 from jaxcd._solve.interior_point.active_set import Guess
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
@@ -13,6 +12,7 @@ from jaxcd._solve.interior_point.iterate import Iterate
 from jaxcd._solve.kkt.system import Regularization
 from jaxcd._solve.rounding import Sizes
 from jaxcd._status import Status
+from jaxcd._trees import u32
 
 # ρ follows this share of the barrier. It is what limits ten scales away would add to the Hessian.
 PROXIMAL_SHARE = 0.01

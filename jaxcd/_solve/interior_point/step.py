@@ -18,13 +18,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, long_max, long_sum, ratio, select, u32
+from jaxcd._arrays.floats import epsilon, ratio
+from jaxcd._arrays.reductions import long_max, long_sum
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.barriers import Barriers, complementarity, longest_steps, moved
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion, Iterate, scale_of, sizes_at, slope_terms
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, residual, split
 from jaxcd._solve.rounding import ROUNDING, Sizes, row_rounding
+from jaxcd._trees import select, u32
 
 _SHORT_PREDICTOR = 0.1  # below this length its second-order term is scaled down to match
 _CURVED_SHARE = 0.1  # of the fall that is still to come in f: the least target for Σ s z

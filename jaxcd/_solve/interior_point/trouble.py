@@ -9,16 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import (
-    anywhere,
-    control,
-    default_tolerance,
-    epsilon,
-    huge,
-    long_max,
-    long_sum,
-    select,
-)
+from jaxcd._arrays.floats import default_tolerance, epsilon, huge
+from jaxcd._arrays.reductions import anywhere, long_max, long_sum
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.certificate import Certificate
 from jaxcd._solve.infeasibility import as_weights, proves_infeasible
@@ -30,6 +23,7 @@ from jaxcd._solve.interior_point.step import Step
 from jaxcd._solve.kkt.system import Regularization, Vector, split
 from jaxcd._solve.rays import is_ray
 from jaxcd._status import Status
+from jaxcd._trees import select
 
 # Steps without progress, and elastic steps: about twice what solvable problems have needed.
 _PATIENCE, _MOST_ELASTIC_STEPS = 20, 80

@@ -17,11 +17,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, default_tolerance, epsilon, long_max, select, tiny, u32
+from jaxcd._arrays.floats import default_tolerance, epsilon, tiny
+from jaxcd._arrays.reductions import long_max
+from jaxcd._compat import control
 from jaxcd._model.linear.rows import LinearRows
 from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, split
 from jaxcd._solve.rounding import ROUNDING, Sizes
+from jaxcd._trees import select, u32
 
 # ρ starts at ε to this power of a typical slope over a typical x. That is well above rounding, so
 # that flat entries do not swamp their rows, and below √ε, so that two refinements undo it.

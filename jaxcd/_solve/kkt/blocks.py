@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxcd._arrays import precisely
+from jaxcd._compat.settings import precisely
 
 
 @precisely

@@ -26,7 +26,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxcd._arrays import epsilon, gram, on_host, precisely, usable_scale
+from jaxcd._arrays.floats import epsilon, usable_scale
+from jaxcd._arrays.reductions import gram
+from jaxcd._compat.host import on_host
+from jaxcd._compat.settings import precisely
 from jaxcd._model.linear.matrix import Dense, Sparse, Sums
 from jaxcd._model.linear.rows import LinearRows, is_tall
 from jaxcd._solve.kkt.blocks import block_inverse, diagonal_of, times_blocks

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import control, epsilon, float_midpoint, huge, ratio, tiny, u32, usable_scale
+from jaxcd._arrays.floats import epsilon, float_midpoint, huge, ratio, tiny, usable_scale
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
+from jaxcd._trees import u32
 
 OPEN_ENDED_TRIES = 8  # Newton steps that need not shrink, while nothing bounds the far side
 TRUST = 1000  # how far a model is believed, in units of a typical x

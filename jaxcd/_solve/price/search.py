@@ -23,12 +23,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays import anywhere, control, epsilon, huge, u32
+from jaxcd._arrays.floats import epsilon, huge
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 from jaxcd._solve.knapsack import Model, minimize_model
 from jaxcd._solve.price.response import OPEN_ENDED_TRIES, TRUST, Region, Response, bisect, respond
 from jaxcd._status import Status
+from jaxcd._trees import u32
 
 # Strides and the trust radius double with each step, up to this many times: bisection by floats
 # takes over before more would help.

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 
-from jaxcd._xla import control
+from jaxcd._compat import control
+from jaxcd._compat.internals import experimental
 
 
 def on_host(function: Callable[..., Any], like: tuple[Array, ...], *args: Array) -> Any:
@@ -27,8 +27,11 @@ def on_host(function: Callable[..., Any], like: tuple[Array, ...], *args: Array)
         results = zip(function(*map(np.asarray, arrays)), shapes, strict=True)
         return tuple(result.astype(shape.dtype) for result, shape in results)
 
+    def copying(*args: Array) -> Any:
+        return jax.pure_callback(by_copies, shapes, *args, vmap_method="sequential")
+
+    if (buffer_callback := experimental("buffer_callback", "buffer_callback")) is None:
+        return copying(*args)
     return control.platform_dependent(
-        *args,
-        cpu=buffer_callback(in_place, shapes, vmap_method="sequential"),
-        default=lambda *args: jax.pure_callback(by_copies, shapes, *args, vmap_method="sequential"),
+        *args, cpu=buffer_callback(in_place, shapes, vmap_method="sequential"), default=copying
     )

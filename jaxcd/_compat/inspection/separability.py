@@ -9,16 +9,17 @@ import functools
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
+
+from jaxcd._compat.internals import is_literal
 
 _CONSTANT, _SUM, _MIXED = -1, -2, -3
-_LINEAR = frozenset("add add_any convert_element_type copy neg sub".split())  # noqa: SIM905
+_LINEAR = frozenset("add add_any convert_element_type copy neg sub".split())
 _ENTRY_BY_ENTRY = frozenset(
     """abs acos acosh and asin asinh atan atan2 atanh cbrt clamp cos cosh digamma div eq erf erfc
     exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne not or
-    pow rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()  # noqa: SIM905
+    pow rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()
 )
-_CALLS = frozenset("closed_call custom_jvp_call custom_vjp_call jit pjit".split())  # noqa: SIM905
+_CALLS = frozenset("closed_call custom_jvp_call custom_vjp_call jit pjit".split())
 
 
 @functools.lru_cache(maxsize=256)
@@ -39,7 +40,7 @@ def _marks(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variable: Any) -> np.ndarray:
-        varies = not isinstance(variable, Literal) and variable in known
+        varies = not is_literal(variable) and variable in known
         return known[variable] if varies else _constant(variable)
 
     for equation in jaxpr.eqns:

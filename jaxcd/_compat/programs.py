@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.extend.core
 
+from jaxcd._compat.internals import apply_equation, eval_jaxpr, is_literal, opened
+
 T = TypeVar("T")
 _CACHE_SIZE = 64  # enough for a notebook's worth of problems; each entry may hold a program
 
@@ -29,17 +31,6 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
     return cached
 
 
-def under_transformation() -> bool:
-    """Whether the caller is inside `jit`, `vmap` or `grad`, even if no argument shows it."""
-    state = getattr(jax.extend.core, "get_opaque_trace_state", None)
-    state = state or getattr(jax.core, "get_opaque_trace_state", None)
-    if state is None or not hasattr(jax.core, "eval_context"):
-        return isinstance(jax.numpy.zeros(()), jax.core.Tracer)  # this sees only `jit`
-    now = state()
-    with jax.core.eval_context():
-        return now != state()
-
-
 def inner_programs(value: Any) -> list[Any]:
     """The jaxprs that a parameter of an equation holds."""
     return [v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns")]
@@ -54,19 +45,6 @@ def primitives(jaxpr: Any) -> Iterator[Any]:
                 yield from primitives(inner)
 
 
-def opened(jaxpr: Any) -> Any:
-    """The jaxpr without its constants. JAX 0.12 merged the two kinds of jaxpr into one."""
-    return getattr(jaxpr, "jaxpr", jaxpr)
-
-
-def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
-    bound = equation.primitive.get_bind_params(equation.params)
-    # Older releases return the functions that a call takes apart from its parameters.
-    functions, bound = bound if isinstance(bound, tuple) else ([], bound)
-    results = equation.primitive.bind(*functions, *inputs, **bound)
-    return list(results) if equation.primitive.multiple_results else [results]
-
-
 def evaluate(
     jaxpr: Any, inputs: list[Any], apply: Callable[..., Any] = apply_equation
 ) -> list[Any]:
@@ -74,7 +52,7 @@ def evaluate(
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, jax.extend.core.Literal) else known[variable]
+        return variable.val if is_literal(variable) else known[variable]
 
     for equation in jaxpr.eqns:
         results = apply(equation, list(map(read, equation.invars)))
@@ -89,8 +67,14 @@ class Program(NamedTuple):
     outputs: Any  # the tree structure of the result
 
     def __call__(self, closure: list[Any], *args: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args))
+        leaves = eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.outputs, leaves)
+
+    @property
+    def result(self) -> Any:
+        """The shapes and dtypes of what it returns."""
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.outvars]
+        return jax.tree.unflatten(self.outputs, shapes)
 
 
 def traced(function: Callable[..., Any], *args: Any) -> tuple[Program, list[Any]]:

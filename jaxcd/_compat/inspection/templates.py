@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
-from jaxcd._captured import Captured, describe_params, digest
-from jaxcd._xla.programs import apply_equation, evaluate
+from jaxcd._compat.inspection.captured import Captured, describe_params, digest
+from jaxcd._compat.internals import apply_equation, is_literal
+from jaxcd._compat.programs import evaluate
 
 
 class Template(NamedTuple):
@@ -25,7 +25,7 @@ class Template(NamedTuple):
 
     @classmethod
     def of(cls, function: Captured) -> "Template":
-        return _template(function.code.program.jaxpr, (function.code.takes, function.code.rules))
+        return _template(function.jaxpr, (function.code.takes, function.code.rules))
 
     @property
     def size(self) -> int:
@@ -49,7 +49,7 @@ class Template(NamedTuple):
             )
 
             def read(variable: Any) -> Any:
-                if not isinstance(variable, Literal) and variable in known:
+                if not is_literal(variable) and variable in known:
                     return known[variable]
                 return next(constants) if _may_differ(variable) else variable.val
 
@@ -76,7 +76,7 @@ class _Part(NamedTuple):
 def _may_differ(constant: Any) -> bool:
     """Whole numbers in the code may be indices or sizes, and so are part of the template."""
     dtype = constant.aval.dtype
-    return not isinstance(constant, Literal) or jnp.issubdtype(dtype, jnp.floating)
+    return not is_literal(constant) or jnp.issubdtype(dtype, jnp.floating)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -84,7 +84,7 @@ def _template(jaxpr: Any, context: Hashable) -> Template:
     numbers, constants = {variable: k for k, variable in enumerate(jaxpr.invars)}, []
 
     def varies(variable: Any) -> bool:
-        return not isinstance(variable, Literal) and variable in numbers
+        return not is_literal(variable) and variable in numbers
 
     def name(variable: Any) -> Hashable:
         if varies(variable):

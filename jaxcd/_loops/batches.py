@@ -1,4 +1,4 @@
-"""Loops under `vmap`, on one device or on a mesh."""
+"""Letting each device of a mesh take its own part of a batch that `vmap` makes."""
 
 import functools
 import math
@@ -6,32 +6,18 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxcd._xla import control
-from jaxcd._xla.conventions import conventional
-from jaxcd._xla.loops import with_derivatives_of
-from jaxcd._xla.programs import traced, under_transformation
+from jaxcd._compat import control
+from jaxcd._compat.derivatives import with_derivatives_of
+from jaxcd._compat.internals import is_batch_tracer, under_transformation
+from jaxcd._compat.programs import traced
+from jaxcd._compat.settings import conventional
+from jaxcd._trees import is_tracer
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-def in_turn(function: Callable[..., T], *args: Any) -> T:
-    """Call a function so that `vmap` runs it once an element instead of in lanes.
-
-    A batched loop copies its whole state on each trip and evaluates every branch.
-    """
-    program, closure = traced(lambda: function(*args))
-    return sequential_vmap(program.__call__)(closure)
-
-
-def key_by_key(function: Callable[..., T], key: jax.Array, *args: Any) -> T:
-    """A random function. Under `vmap`, all generators but Threefry would use the first key only."""
-    if "threefry" in str(jax.random.key_impl(key)):
-        return function(key, *args)
-    return in_turn(function, key, *args)
 
 
 def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
@@ -47,7 +33,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
         if not under_transformation():
             return driver(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
-        places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+        places = [k for k, leaf in enumerate(leaves) if is_tracer(leaf)]
         tracers = [leaves[k] for k in places]
         if not _free_axes(tracers) or kwargs.get("devices") is not None:
             return control.varying_only_as(tracers, driver(*args, **kwargs))
@@ -62,11 +48,11 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
                 return driver(*args, **kwargs)
 
         program, closure = traced(call, tracers)
-        if any(isinstance(value, jax.core.Tracer) for value in closure):
+        if any(is_tracer(value) for value in closure):
             return program(closure, tracers)  # the rule below could not reach those
         spread = custom_vmap(lambda values: program(closure, values))
         spread.def_vmap(functools.partial(_sharded_batch, call))
-        if any(hasattr(tracer, "batch_dim") for tracer in tracers):
+        if any(map(is_batch_tracer, tracers)):
             return spread(tracers)  # the rule applies at once, and leaves ordinary operations
         return with_derivatives_of(call, spread)(tracers)
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 
-from jaxcd._xla.programs import under_transformation
-from jaxcd._xla.releases import HAS_OLD_EMITTERS, IS_TESTED
+from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.releases import HAS_OLD_EMITTERS, IS_TESTED
+from jaxcd._trees import is_tracer
 
 # Up to this many numbers in the arguments, launching a kernel takes longer than running it, even
 # unoptimized.
@@ -26,7 +27,7 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dict[str, Any] | None:
     """XLA's options for a program with these arguments. `long_loops` need optimizing even so."""
     leaves = jax.tree.leaves(arguments)
-    traced = under_transformation() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    traced = under_transformation() or any(is_tracer(leaf) for leaf in leaves)
     if traced or not IS_TESTED or jax.default_backend() != "cpu":
         return None
     small = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves) <= _SMALL

@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+
+from jaxcd._compat import control
+from jaxcd._trees import u32
 
 T = TypeVar("T")
 
@@ -74,3 +77,17 @@ def _to_varying(function: Callable[..., T]) -> Callable[..., T]:
 def axes_of(leaf: Any) -> frozenset[Any]:
     kind: Any = jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def count_up(
+    start: Any, stop: Any, body: Callable[[Array, T], T], state: T, most: int = 2**32 - 1
+) -> T:
+    """`lax.fori_loop` with an unsigned counter, which spares indexing its wrap-around code.
+
+    A known bound `most` on stop spares the range checks too.
+    """
+    return control.while_loop(
+        lambda carry: carry[0] < jnp.minimum(stop, u32(most)),
+        lambda carry: (carry[0] + u32(1), body(*carry)),
+        (jnp.asarray(start, u32), state),
+    )[1]

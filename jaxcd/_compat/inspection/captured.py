@@ -12,11 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from jaxcd._arrays import PyTree, is_key, precisely, static, struct
-from jaxcd._xla.control import axes_of
-from jaxcd._xla.programs import Program, inner_programs, opened, primitives, traced
+from jaxcd._compat.control import axes_of
+from jaxcd._compat.internals import is_literal, opened, source_of
+from jaxcd._compat.programs import Program, inner_programs, primitives, traced
+from jaxcd._compat.settings import precisely
+from jaxcd._trees import PyTree, is_key, is_tracer, static, struct
 
 # What JAX raises for code that is written with NumPy, `math` or Python's `if`.
 NOT_JAX = (
@@ -86,11 +87,13 @@ class Captured:
         return [fixed[k] if k in fixed else next(leaves) for k in range(count)]
 
     @property
+    def jaxpr(self) -> Any:
+        return self.code.program.jaxpr
+
+    @property
     def result(self) -> PyTree:
         """The shapes and dtypes of what it returns."""
-        jaxpr, outputs = self.code.program
-        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
-        return jax.tree.unflatten(outputs, shapes)
+        return self.code.program.result
 
     def takes(self, *args: PyTree) -> bool:
         return _kinds(args) == self.code.takes
@@ -103,7 +106,7 @@ def capture(function: Callable[..., Any], *shapes: PyTree) -> Captured:
 
 
 def _is_leaf(array: Any) -> bool:
-    return isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jnp.floating)
+    return is_tracer(array) or jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def _kinds(args: PyTree) -> Hashable:
@@ -111,7 +114,7 @@ def _kinds(args: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(args)
 
     def kind(leaf: Any) -> Hashable:
-        axes = axes_of(leaf) if isinstance(leaf, jax.core.Tracer) else frozenset()
+        axes = axes_of(leaf) if is_tracer(leaf) else frozenset()
         return jnp.shape(leaf), getattr(leaf, "dtype", None), axes
 
     return structure, tuple(map(kind, leaves))
@@ -120,7 +123,7 @@ def _kinds(args: PyTree) -> Hashable:
 def _describe_own_rules(program: Program, closure: list[Any], args: PyTree) -> Hashable:
     """A user's derivative rule may read values too. Tracing it now also fixes what it has read."""
     places = [
-        str(getattr(getattr(value, "debug_info", None), "func_src_info", ""))
+        source_of(value)
         for equation in primitives(program.jaxpr)
         if equation.primitive.name == "custom_jvp_call"
         for value in equation.params.values()
@@ -142,7 +145,7 @@ def _describe(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(variable: Any) -> Hashable:
-        if isinstance(variable, Literal):
+        if is_literal(variable):
             return variable.aval, digest(variable.val)
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
@@ -163,14 +166,14 @@ def describe_params(equation: Any) -> Hashable:
             return *(_describe(opened(program)) for program in inner), *constants
         if has_rules and not isinstance(value, int):
             # A derivative rule is wrapped anew in each trace, so it goes by where it is written.
-            return getattr(getattr(value, "debug_info", None), "func_src_info", None)
+            return source_of(value)
         return value if isinstance(value, Hashable) else id(value)
 
     return tuple((name, describe(value)) for name, value in sorted(equation.params.items()))
 
 
 def digest(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return id(value)
     if isinstance(value, jax.Array) and is_key(value):
         value = jax.random.key_data(value)

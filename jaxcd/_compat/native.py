@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxcd._xla import control
-from jaxcd._xla.fusion import zero_after
-from jaxcd._xla.loops import count_up, with_derivatives_of
-from jaxcd._xla.programs import primitives, traced
-from jaxcd._xla.releases import IS_TESTED, OLD_XLA
+from jaxcd._compat import control
+from jaxcd._compat.barriers import zero_after
+from jaxcd._compat.control import count_up
+from jaxcd._compat.derivatives import with_derivatives_of
+from jaxcd._compat.internals import experimental
+from jaxcd._compat.programs import primitives, traced
+from jaxcd._compat.releases import IS_TESTED, OLD_XLA
 
 T = TypeVar("T")
 
@@ -27,7 +29,7 @@ _PLAIN = frozenset(
     is_finite jit le log log1p logistic lt max min mul mulhi ne neg not or pad pow rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice
     split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
-    custom_vmap_call optimization_barrier platform_index xla_metadata_value xor""".split()  # noqa: SIM905
+    custom_vmap_call optimization_barrier platform_index xla_metadata_value xor""".split()
 )
 # These are emitted too while they are small; large ones go to libraries that cannot be inlined.
 _SMALL_ONLY = {"dot_general": 256} | {
@@ -58,14 +60,11 @@ def _join_many(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any)
 
 
 def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
-    if not IS_TESTED:
+    set_xla_metadata = experimental("xla_metadata", "set_xla_metadata")
+    if not IS_TESTED or set_xla_metadata is None:
         return function(*args)
     program, closure = traced(lambda: function(*args))
     if not all([*map(_is_plain_array, closure), *map(_can_inline, primitives(program.jaxpr))]):
-        return program(closure)
-    try:
-        from jax.experimental.xla_metadata import set_xla_metadata
-    except ImportError:  # it is experimental; without it the loop is only slower
         return program(closure)
 
     def marked(closure: list[Array]) -> T:

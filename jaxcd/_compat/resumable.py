@@ -14,16 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._xla import control
-from jaxcd._xla.programs import (
-    Program,
-    apply_equation,
-    evaluate,
-    inner_programs,
-    opened,
-    primitives,
-    traced,
-)
+from jaxcd._compat import control
+from jaxcd._compat.internals import apply_equation, eval_jaxpr, opened
+from jaxcd._compat.programs import Program, evaluate, inner_programs, primitives, traced
 
 T = TypeVar("T")
 # The primitives that only call a jaxpr, and the parameter that holds it.
@@ -121,7 +114,7 @@ class _Walk:
         test, earlier = params["cond_jaxpr"], next(self._earlier)
 
         def going(carry: list[Any]) -> Array:  # under `vmap` it has an entry for each element
-            return jax.core.eval_jaxpr(opened(test), test.consts, *inputs[:tested], *carry)[0]
+            return eval_jaxpr(opened(test), test.consts, *inputs[:tested], *carry)[0]
 
         def trip(loop: _Paused, _: None = None) -> tuple[_Paused, None]:
             wanted = going(loop.carry)

@@ -1,4 +1,4 @@
-"""Reading and writing a few rows of a large array in O(1), as each backend wants it.
+"""Updating a few rows of a large array in a loop, in O(1) a step, as each backend wants it.
 
 XLA copies a whole array if it fuses a read of it into a write to it. A barrier keeps the two
 apart. Where barriers do not hold, each trip of a loop first writes the previous trip's result,
@@ -10,36 +10,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcd._xla.fusion import kept_apart, zero_after
-from jaxcd._xla.loops import count_up
-from jaxcd._xla.releases import OLD_XLA
+from jaxcd._arrays.indexing import put, take, take_cell
+from jaxcd._compat.barriers import kept_apart, zero_after
+from jaxcd._compat.control import count_up
+from jaxcd._compat.releases import OLD_XLA
+from jaxcd._trees import u32
 
-u32 = np.uint32
-Places = tuple[Array, ...]  # the indices of the rows that a step touches
-Writer = Callable[[Array, Places, tuple[Array, ...]], Array]
 _WIDE_ROW = 32  # entries; shorter rows are copied as fast by scalar moves
 
 
-def take(array: Array, index: Any) -> Array:
-    """array[index] for indices known to be in range."""
-    if jnp.ndim(index) == 0:
-        return lax.dynamic_index_in_dim(array, index, keepdims=False)
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+Places = tuple[Array, ...]  # the indices of the rows that a step touches
 
 
-def take_cell(table: Array, row: Any, column: int) -> Array:
-    """table[row, column], without fetching the rest of the row."""
-    if jnp.ndim(row) == 0:
-        return lax.dynamic_slice(table, (row, u32(column)), (1, 1))[0, 0]
-    return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def put(array: Array, index: Any, value: Any) -> Array:
-    """array with one row replaced, or several in a span."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0)
+Writer = Callable[[Array, Places, tuple[Array, ...]], Array]
 
 
 def read(rows: Any, places: Places) -> tuple[Any, ...]:

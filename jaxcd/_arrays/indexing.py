@@ -1,0 +1,45 @@
+"""Reading and writing rows at indices that are known to be in range."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._trees import PyTree, u32
+
+T = TypeVar("T")
+
+
+def take(array: Array, index: Any) -> Array:
+    """array[index] for indices known to be in range."""
+    if jnp.ndim(index) == 0:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False)
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_cell(table: Array, row: Any, column: int) -> Array:
+    """table[row, column], without fetching the rest of the row."""
+    if jnp.ndim(row) == 0:
+        return lax.dynamic_slice(table, (row, u32(column)), (1, 1))[0, 0]
+    return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    """array with one row replaced, or several in a span."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0)
+
+
+def take_tree(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda array: take(array, index), tree)
+
+
+def put_tree(tree: T, index: Any, row: PyTree) -> T:
+    return jax.tree.map(lambda array, value: put(array, index, value), tree, row)
+
+
+def take_span(tree: T, first: Any, count: int | None) -> T:
+    """`count` rows of each array from `first` on; or with None that one row, without its axis."""
+    if count is None:
+        return take_tree(tree, first)
+    return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, count), tree)

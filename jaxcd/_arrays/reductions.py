@@ -1,0 +1,105 @@
+"""Sums, maxima and products over many terms."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays.floats import ratio
+from jaxcd._compat import control
+from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.releases import OLD_XLA
+from jaxcd._compat.settings import precisely
+
+_SLICES = 8
+_WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
+_LONG_SUM = 4096  # below this the old releases are faster with a product than with slices
+# On a CPU, XLA hands a product of more multiplications than this to its threads. Waking them takes
+# about 80 µs, which is longer than one core needs for a few times as many.
+_ONE_THREAD = 2**18
+_MOST_TILES = 3  # a side
+
+
+def anywhere(mask: Array) -> Array:
+    """`mask.any()` as a sum, which on a CPU compiles to one kernel instead of four."""
+    return mask.astype(jnp.float32).sum() > 0
+
+
+def long_sum(terms: Array) -> Array:
+    """Return the sum of many terms that each take some arithmetic."""
+    if OLD_XLA and _WINDOW < terms.size < _LONG_SUM:
+        return control.platform_dependent(
+            terms.ravel(), cpu=lambda terms: terms @ jnp.ones_like(terms), default=jnp.sum
+        )
+    return _in_slices(terms, jnp.add, jnp.sum)
+
+
+def long_max(terms: Array) -> Array:
+    """Return the greatest of many terms that are not negative."""
+    return _in_slices(terms, jnp.maximum, jnp.max)
+
+
+def _in_slices(terms: Array, combine: Callable[..., Array], reduce: Callable[..., Array]) -> Array:
+    """Reduce terms that may be padded with zeros.
+
+    On a CPU, a plain reduction pulls the terms' arithmetic into a library, which runs it three
+    times slower than a fused loop. So the terms are first combined in a few long slices.
+    """
+
+    def on_a_cpu(terms: Array) -> Array:
+        if terms.size <= _WINDOW**2:  # In this shape the reduction is one kernel.
+            windows = jnp.pad(terms, (0, -terms.size % _WINDOW)).reshape(-1, _WINDOW)
+            return reduce(kept_apart(windows))
+        slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
+        return reduce(functools.reduce(combine, slices))
+
+    if terms.size <= _WINDOW:
+        return reduce(terms)
+    return control.platform_dependent(terms.ravel(), cpu=on_a_cpu, default=reduce)
+
+
+def per_block(values: Any, x: Array) -> Any:
+    """Give one value a block the trailing axis that lets it broadcast against x."""
+    return values[..., None] if 0 < jnp.ndim(values) < x.ndim else values
+
+
+def block_sum(terms: Array) -> Array:
+    """Sum an array shaped like x over the goods, to one value a block."""
+    return terms if terms.ndim == 1 else terms.sum(1)
+
+
+def geometric_mean(values: Array) -> Array:
+    """Of the sizes that are neither 0 nor infinite. It is 0 if there are none."""
+    usable = (values != 0) & jnp.isfinite(values)
+    count = long_sum(usable.astype(values.dtype))
+    logarithms = long_sum(jnp.log(jnp.where(usable, jnp.abs(values), 1)))
+    return jnp.where(count > 0, jnp.exp(ratio(logarithms, count)), 0)
+
+
+@precisely
+def gram(vectors: Array) -> Array:
+    """The products of the rows with each other. Small ones go by tiles, and use the symmetry."""
+    tiles = math.ceil(math.sqrt(len(vectors) * vectors.size / _ONE_THREAD))
+
+    def whole(vectors: Array) -> Array:
+        return _products(vectors, vectors)
+
+    def by_tiles(vectors: Array) -> Array:
+        parts = jnp.array_split(vectors, tiles)
+        lower = [
+            [_products(row, column) for column in parts[: i + 1]] for i, row in enumerate(parts)
+        ]
+        return jnp.block(
+            [[lower[i][j] if j <= i else lower[j][i].T for j in range(tiles)] for i in range(tiles)]
+        )
+
+    if not 1 < tiles <= min(_MOST_TILES, len(vectors)):
+        return whole(vectors)
+    return control.platform_dependent(vectors, cpu=by_tiles, default=whole)
+
+
+def _products(rows: Array, columns: Array) -> Array:
+    return lax.dot_general(rows, columns, (([1], [1]), ((), ())))

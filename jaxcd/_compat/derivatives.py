@@ -1,0 +1,79 @@
+"""Giving a function other derivatives than those of its own operations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcd._compat.programs import traced
+from jaxcd._compat.settings import conventional
+from jaxcd._trees import is_tracer
+
+T = TypeVar("T")
+
+
+def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, replaced under differentiation by a twin that computes the same thing.
+
+    Neither may close over a tracer.
+    """
+    wrapped = jax.custom_jvp(lambda *args: function(*args))
+    wrapped.defjvp(functools.partial(_jvp_of_varied, twin), symbolic_zeros=True)
+    return wrapped
+
+
+def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, whose derivative is the partial one in its first argument.
+
+    That derivative can be differentiated again in all the arguments.
+    """
+    wrapped = jax.custom_jvp(lambda *args: function(*args))
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        _, change = _jvp_of_varied(lambda a: function(a, *primals[1:]), primals[:1], tangents[:1])
+        return wrapped(*primals), change
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+@conventional
+def _jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> Any:
+    """What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN."""
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_varied(*values: Array) -> T:
+        given = dict(zip(varied, values, strict=True))
+        return function(
+            *jax.tree.unflatten(structure, [given.get(*each) for each in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_varied, [leaves[k] for k in varied], [changes[k] for k in varied])
+
+
+def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` with the derivatives of `twin(*args)`. Both may close over tracers."""
+    program, closure = traced(function, *args)
+    if not any(is_tracer(value) for value in closure):
+        # The twin is then traced only if a derivative is asked for.
+        return with_derivatives_of(twin, lambda *args: program(closure, *args))(*args)
+    twin_program, twin_closure = traced(twin, *args)
+    return with_derivatives_of(
+        lambda _, closure, *args: twin_program(closure, *args),
+        lambda closure, _, *args: program(closure, *args),
+    )(closure, twin_closure, *args)
+
+
+def refusing_derivatives(inputs: T, reason: str) -> T:
+    """The same inputs, with a clear error in place of a meaningless derivative."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(reason)
+
+    identity = jax.custom_jvp(lambda inputs: inputs)
+    identity.defjvp(refuse)
+    return identity(inputs)

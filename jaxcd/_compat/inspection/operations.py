@@ -1,0 +1,64 @@
+"""What the operations in a program say about it: whether it is smooth, has kinks, or may overflow.
+
+An operation that is not listed here counts as not smooth. That only costs some speed.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcd._compat.internals import is_literal
+from jaxcd._compat.programs import inner_programs, primitives
+
+# With these alone a cost is smooth everywhere, so autodiff is right on a limit too.
+_SMOOTH = frozenset(
+    """add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general exp
+    expm1 jit logistic mul neg reduce_sum reshape sin sinh slice square squeeze sub tanh
+    transpose""".split()
+)
+_NONSMOOTH = frozenset(
+    "abs clamp cond max min reduce_max reduce_min select_n sign sort sqrt".split()
+)
+# Smooth functions of the library, which hold such operations only to avoid overflow.
+_KNOWN_SMOOTH = frozenset(("log_sigmoid", "logaddexp", "softplus"))
+_CAN_OVERFLOW = frozenset(
+    """add cumprod cumsum dot_general integer_pow mul neg pow reduce_prod reduce_sum square
+    sub""".split()
+)
+
+
+@functools.lru_cache(maxsize=256)
+def has_nonsmooth_operations(jaxpr: Any) -> bool:
+    def name(equation: Any) -> str:
+        return equation.params.get("name") or equation.primitive.name
+
+    own = [equation for equation in jaxpr.eqns if name(equation) not in _KNOWN_SMOOTH]
+    inner = (
+        program for e in own for value in e.params.values() for program in inner_programs(value)
+    )
+    return any(equation.primitive.name in _NONSMOOTH for equation in own) or any(
+        map(has_nonsmooth_operations, inner)
+    )
+
+
+def _is_smooth_operation(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "integer_pow":
+        return equation.params["y"] >= 0
+    return name in _SMOOTH or (name == "div" and is_literal(equation.invars[1]))
+
+
+def is_smooth_everywhere(jaxpr: Any) -> bool:
+    return all(map(_is_smooth_operation, primitives(jaxpr)))
+
+
+def has_integer_arithmetic(jaxpr: Any) -> bool:
+    return any(
+        e.primitive.name in _CAN_OVERFLOW and jnp.issubdtype(e.outvars[0].aval.dtype, jnp.integer)
+        for e in primitives(jaxpr)
+    )
+
+
+def operation_names(jaxpr: Any) -> list[str]:
+    return [equation.primitive.name for equation in primitives(jaxpr)]

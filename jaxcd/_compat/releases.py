@@ -1,0 +1,33 @@
+"""What the installed release of XLA can do."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import jaxlib
+from jax import Array, lax
+
+from jaxcd._trees import u32
+
+_RELEASE = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
+
+# From 0.12 XLA compiles loops of our size into one native function unasked. Older releases do
+# so only for tiny bodies, and dispatch each operation of the others: about 20 times slower.
+# They also fuse across optimization barriers.
+OLD_XLA = _RELEASE < (0, 12)
+
+# The compiler's options, and the attribute that asks for one native function, are internal to XLA.
+# So they are set only in the releases in which they have been tested.
+IS_TESTED = _RELEASE <= (0, 12)
+HAS_OLD_EMITTERS = _RELEASE <= (0, 10)
+
+
+def product_high(a: Any, b: Any) -> Array:
+    """The upper 32 bits of the product of two uint32 arrays."""
+    if not OLD_XLA and hasattr(
+        lax, "mulhi"
+    ):  # before that the instruction is missing, or cannot be sharded
+        return lax.mulhi(*jnp.broadcast_arrays(a, b))
+    half, mask = u32(16), u32(0xFFFF)
+    a_high, a_low, b_high, b_low = a >> half, a & mask, b >> half, b & mask
+    cross = a_high * b_low + ((a_low * b_low) >> half)
+    return a_high * b_high + (cross >> half) + ((a_low * b_high + (cross & mask)) >> half)

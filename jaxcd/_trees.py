@@ -1,0 +1,84 @@
+"""Classes that are pytrees, and small functions of pytrees."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+T = TypeVar("T")
+u32 = np.uint32
+
+
+def static(**kwargs: Any) -> Any:
+    """A field of a `struct` that is part of the compiled program instead of its input."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def struct(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(made)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(trees))
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts, none above `most`, that cover the total."""
+    return math.ceil(total / math.ceil(total / most))
+
+
+def byte_size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def zeros_like_rows(count: int, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+
+
+class AttributeTree(abc.ABC):  # noqa: B024
+    """Each subclass is a pytree: attributes that hold arrays are traced, and the rest static."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_node(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
+
+
+def _flatten(tree: AttributeTree) -> tuple[list[Any], Any]:
+    fields = dict(vars(tree))
+    traced = fields.pop("_traced", None)
+    if traced is None:
+        traced = tuple(name for name, value in fields.items() if _holds_arrays(value))
+    return [fields.pop(name) for name in traced], (traced, tuple(fields.items()))
+
+
+def _unflatten(cls: type[AttributeTree], names: Any, children: Any) -> AttributeTree:
+    traced, fixed = names
+    tree = object.__new__(cls)
+    # JAX may unflatten with placeholders, so remember which attributes were the traced ones.
+    vars(tree).update(fixed, **dict(zip(traced, children, strict=True)), _traced=traced)
+    return tree
+
+
+def _holds_arrays(value: Any) -> bool:
+    return any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(value))
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
