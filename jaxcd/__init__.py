@@ -17,8 +17,8 @@ from jaxcd._methods.pair_method import PairMethod
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.price_search import PriceSearch
 from jaxcd._methods.projected import Projected
-from jaxcd._model.blocks import Blocks
-from jaxcd._model.linear.constraint import Constraint
+from jaxcd._problem.blocks import Blocks
+from jaxcd._problem.constraint import Constraint
 from jaxcd._problem.problem import Problem
 from jaxcd._results.estimate import Estimate, Interrupted
 from jaxcd._results.expected_gap import ExpectedGap

@@ -82,3 +82,10 @@ def _holds_arrays(value: Any) -> bool:
 
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def row_of(params: PyTree) -> PyTree:
+    def row(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    return jax.tree.map(row, params)

@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional
-from jaxcd._model.blocks import LIMITS, Blocks, match_labels, penalty_in_order
-from jaxcd._model.cost import ready_made
-from jaxcd._model.labels import first_labels
-from jaxcd._model.numbers import as_limit, as_numbers, first_where, working_dtype
+from jaxcd._model.family import ready_made
+from jaxcd._problem.blocks import LIMITS, Blocks, match_labels, penalty_in_order
+from jaxcd._problem.reading.labels import first_labels
+from jaxcd._problem.reading.numbers import as_limit, as_numbers, first_where, working_dtype
 from jaxcd._trees import is_traced
 
 __all__ = [

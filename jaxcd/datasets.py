@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxcd import costs
-from jaxcd._model.blocks import Blocks
-from jaxcd._model.numbers import as_count
+from jaxcd._problem.blocks import Blocks
 from jaxcd._problem.problem import Problem
+from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.graph import Graph
 
 __all__ = ["ieee300", "ieee300_graph", "random_logistic", "random_quadratic"]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcd._compat.settings import conventional
-from jaxcd._model.labels import aligned, first_labels
-from jaxcd._model.numbers import as_numbers, first_where
-from jaxcd._model.penalty import Penalty, check_penalty
+from jaxcd._problem.penalty import Penalty, check_penalty
+from jaxcd._problem.reading.labels import aligned, first_labels
+from jaxcd._problem.reading.numbers import as_numbers, first_where
 from jaxcd._trees import is_traced
 
 __all__ = ["l1", "piecewise_linear"]

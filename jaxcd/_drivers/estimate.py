@@ -25,8 +25,8 @@ from jaxcd._loops.dispatch import Dispatcher
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, one_block
+from jaxcd._problem.reading.numbers import as_count
 from jaxcd._results.design import Design
 from jaxcd._results.estimate import Estimate, Interrupted, design_of
 from jaxcd._results.solution import Solution

@@ -24,8 +24,9 @@ from jaxcd._loops.islands import Islands
 from jaxcd._loops.tile import Results
 from jaxcd._methods.method import Method, cost_of_step, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, layout_of, one_block
+from jaxcd._problem.reading.numbers import as_count
+from jaxcd._problem.reading.points import count_points, read_point
 from jaxcd._results.design import check_resumable
 from jaxcd._results.estimate import Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
@@ -170,9 +171,9 @@ def _solved(problem: Problem) -> Solution:
 
 def _as_one_or_random(x0: Any, problem: Problem) -> Any:
     layout = layout_of(problem)
-    if x0 is None or callable(x0) or not (rows := layout.stacked_rows(x0)):
+    if x0 is None or callable(x0) or not (rows := count_points(layout, x0)):
         return x0
-    points = jax.tree.map(jnp.asarray, layout.conform(x0, "x0", leading=(rows,)))
+    points = jax.tree.map(jnp.asarray, read_point(layout, x0, "x0", leading=(rows,)))
     return lambda key: take_tree(points, jax.random.randint(key, (), 0, rows))
 
 

@@ -17,8 +17,7 @@ from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.programs import traced
 from jaxcd._loops.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._methods.method import Method, traits_of
-from jaxcd._model.blocks import FIELDS, cost_of
-from jaxcd._model.layout import families_of
+from jaxcd._problem.blocks import FIELDS, cost_of, families_of
 from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
 from jaxcd._trees import PyTree, is_key, u32
 

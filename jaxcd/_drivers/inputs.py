@@ -9,13 +9,12 @@ from jax import Array
 
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method
-from jaxcd._model.blocks import check_numbers
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.layout import families_of
-from jaxcd._model.linear.reading import check_rows
-from jaxcd._model.sum_bounds import check_sum_bounds
+from jaxcd._problem.blocks import check_numbers, families_of
 from jaxcd._problem.feasibility import check_reachable, check_start
 from jaxcd._problem.problem import Problem, check_precision, check_size, conform, flat_of, one_block
+from jaxcd._problem.reading.constraints import check_rows
+from jaxcd._problem.reading.sum_bounds import check_sum_bounds
 from jaxcd._status import Status
 from jaxcd._trees import PyTree
 

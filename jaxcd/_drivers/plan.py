@@ -13,8 +13,8 @@ from jaxcd._loops.placement import Placement
 from jaxcd._loops.schedule import Schedule, is_side_by_side
 from jaxcd._machine import host_bytes
 from jaxcd._methods.method import Method
-from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, one_block
+from jaxcd._problem.reading.numbers import as_count
 from jaxcd._trees import even_share
 
 _MOST_LANES = 2**16

@@ -17,8 +17,8 @@ from jaxcd._loops.batches import device_by_device
 from jaxcd._methods.block_method import blocks_of_steps, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.numbers import as_count, as_numbers, first_where
 from jaxcd._problem.problem import Problem
+from jaxcd._problem.reading.numbers import as_count, as_numbers, first_where
 from jaxcd._sampling.draws import ListedDraws, is_not_a_pair
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, is_traced, u32

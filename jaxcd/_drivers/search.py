@@ -92,7 +92,7 @@ def search(
         return certify(flat, x, tol, first_sizes)
 
     if flat.has_rows:
-        first_sizes: Any = Sizes.usable_at(flat.constraint, start, flat.gradient(start))
+        first_sizes: Any = Sizes.usable_at(flat.rows, start, flat.gradient(start))
     else:
         first_sizes = with_slack(flat).scale(and_its_slack(flat, start))
 
@@ -162,7 +162,7 @@ def search(
     if not (traits.keeps_feasible or traits.newton_type):
         # Rebalancing has hidden any such fault in x, so look at the method's own iterate.
         own = only(stepper.position(state))
-        infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.volume(start))
+        infeasible |= ~optimal & ~flat.is_feasible(own, flat.constraint.scale(start))
     reported = jnp.where(optimal & (last.status != Status.UNBOUNDED), 0, last.status)
     on_a_ray = _is_far_out(x) | (traits.certificate is not None and last.status == Status.UNBOUNDED)
     evidence = Evidence(
@@ -208,7 +208,7 @@ def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
     x, near = flat.layout.join(found.x), jnp.zeros(flat.shape, flat.dtype)
     near = flat.limits.clip(near if x0 is None else flat.layout.join(x0))
     x, near, flat = and_its_slack(flat, x), and_its_slack(flat, near), with_slack(flat)
-    start = flat.constraint.fill(near, *flat.limits.box)
+    start = flat.total.fill(near, *flat.limits.box)
     failed = jnp.isin(found.status, jnp.array(MAY_BE_UNBOUNDED, jnp.int32))
     ray = is_ray(flat.in_rows(), x, keeping_total(flat, x - start))
     unbounded = failed & ray & ~is_visibly_nonconvex(flat, start)

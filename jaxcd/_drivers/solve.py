@@ -26,13 +26,13 @@ from jaxcd._loops.batches import device_by_device
 from jaxcd._loops.placement import Placement
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.price_search import PriceSearch
-from jaxcd._model.blocks import named_params
-from jaxcd._model.layout import families_of
 from jaxcd._model.margins import Margins
-from jaxcd._model.numbers import as_count, first_where
-from jaxcd._problem.feasibility import check_finite, raise_for_clash
+from jaxcd._problem.blocks import families_of, named_params
+from jaxcd._problem.feasibility import raise_for_clash
 from jaxcd._problem.masks import without_masked_entries
 from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
+from jaxcd._problem.reading.numbers import as_count, first_where
+from jaxcd._problem.reading.points import check_finite
 from jaxcd._results.solution import Solution
 from jaxcd._solve.derivatives import differentiable
 from jaxcd._solve.scales import scales_at

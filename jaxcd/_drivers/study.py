@@ -28,6 +28,7 @@ from jaxcd._methods.traits import Traits
 from jaxcd._model.gap import GapMeter
 from jaxcd._model.margins import Margins, belong_to
 from jaxcd._problem.problem import Problem, flat_of, layout_of
+from jaxcd._problem.reading.points import read_point
 from jaxcd._results.solution import Solution
 from jaxcd._solve.projection import start_of
 from jaxcd._status import Status
@@ -79,7 +80,7 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
             f"optimum must be the Solution from solve(problem), got {type(optimum).__name__}. "
             "If you have only f*, pass it to the gap method of estimate's result."
         )
-    x = layout_of(problem).conform(optimum.x, "optimum.x")
+    x = read_point(layout_of(problem), optimum.x, "optimum.x")
     if not is_traced(optimum) and int(optimum.status) != Status.SUCCESS:
         raise ValueError(f"optimum did not converge, so gaps would be wrong. {optimum.message}")
     shapes = {

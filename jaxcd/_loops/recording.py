@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcd._model.numbers import as_count
+from jaxcd._problem.reading.numbers import as_count
 from jaxcd._trees import is_traced
 
 _LONGEST_LEG = 2**30  # loop counters are uint32, whatever the number of steps

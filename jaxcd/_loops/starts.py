@@ -29,7 +29,7 @@ class Origin(NamedTuple):
     @classmethod
     def at(cls, stepper: Stepper, recorder: Recorder, x: Array) -> "Origin":
         flat = stepper.flat
-        sizes = flat.rounding_of_value(x), flat.constraint.volume(x)
+        sizes = flat.rounding_of_value(x), flat.constraint.scale(x)
         return cls(stepper.prepare(x), recorder.at(flat, x), *sizes)
 
 

@@ -13,9 +13,8 @@ from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.method import refuse_penalty
 from jaxcd._methods.pairwise import best_trade
 from jaxcd._methods.traits import Momentum, Traits
-from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.layout import families_of
+from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, subsets
 from jaxcd._solve.projection import rebalance
@@ -173,7 +172,7 @@ class _MomentumRule(BlockRule):
 
     def refresh(self, flat: FlatProblem, rows: _Rows, shared: _Scalars) -> tuple[PyTree, PyTree]:
         """Fold s into v before it underflows, undo drift in the total, and restart if due."""
-        tangent = flat.constraint.tangent
+        tangent = flat.total.tangent
         x, v = rebalance(flat, self.iterate(rows, shared)), tangent(rows.v / shared.inverse_s)
         rescaled = shared._replace(
             inverse_s=jnp.ones_like(shared.inverse_s),

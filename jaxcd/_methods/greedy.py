@@ -20,8 +20,8 @@ from jaxcd._compat import control
 from jaxcd._compat.settings import conventional
 from jaxcd._methods.block_rule import BlockRule
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.kinks import Kinks
 from jaxcd._model.limits import Limits
-from jaxcd._model.penalty import Kinks
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._trees import PyTree, struct, u32
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import quotient
-from jaxcd._model.penalty import Kinks
+from jaxcd._model.kinks import Kinks
 from jaxcd._trees import select
 
 _FEW_KNOTS = 2  # up to here each knot gets its own code, which a scalar loop keeps in registers

@@ -61,7 +61,9 @@ class WithinRange:
 
 def within_sum(flat: FlatProblem, trade: Trade) -> WithinTotal | WithinRange:
     return (
-        WithinTotal(trade) if flat.has_fixed_total else WithinRange(trade, flat.constraint.bounds)
+        WithinTotal(trade)
+        if flat.constraint.is_fixed_total
+        else WithinRange(trade, flat.constraint.bounds)
     )
 
 

@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxcd._methods.traits import StepCost, Traits
-from jaxcd._model.blocks import cost_of
-from jaxcd._model.cost import may_have_kinks
+from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.layout import families_of
+from jaxcd._problem.blocks import cost_of, families_of
 from jaxcd._problem.problem import Problem, conform, flat_of, penalized_family
 from jaxcd._solve.projection import start_of
 from jaxcd._status import Status

@@ -14,10 +14,10 @@ from jaxcd._methods.method import refuse_penalty
 from jaxcd._methods.reach import blocks_needed
 from jaxcd._methods.subset_step import WithinRows
 from jaxcd._methods.traits import Traits
-from jaxcd._model.constraint import SumConstraint
+from jaxcd._model.constraints.sums import Total
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem
+from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.laws import Law, subsets
 from jaxcd._solve.knapsack import Model, minimize_model
 
@@ -70,7 +70,5 @@ def _minimize_on_subset(blocks: DrawnBlocks, x: Parts, gradient: Parts, curvatur
     (drawn,), (start,) = blocks, x
     model = Model(start, gradient[0], per_block(curvature[0], start) * jnp.ones_like(start))
     return (
-        minimize_model(
-            model, SumConstraint.through(start, drawn.weight), drawn.limits, drawn.kinks
-        )[0],
+        minimize_model(model, Total.through(start, drawn.weight), drawn.limits, drawn.kinks)[0],
     )

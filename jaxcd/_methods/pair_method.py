@@ -13,9 +13,8 @@ from jaxcd._methods.local_step import use_slack
 from jaxcd._methods.method import advice_on_kinks, refuse_penalty
 from jaxcd._methods.reach import blocks_needed
 from jaxcd._methods.traits import Traits
-from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.layout import families_of
+from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import Law, check_fit, is_built_in, law_of
@@ -116,7 +115,7 @@ class PairMethod(BlockMethod):
         return "lipschitz" if sampling is None else sampling
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        bounds = None if flat.has_fixed_total else flat.constraint.bounds
+        bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds
         return law_of(self._sampling(), flat), _OwnUpdate(self, bounds)
 
 

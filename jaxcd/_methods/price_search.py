@@ -10,8 +10,8 @@ from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat.settings import conventional
 from jaxcd._methods.method import Method, advice_on_kinks, first_iterate
 from jaxcd._methods.traits import Traits
+from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.rows import LinearRows
 from jaxcd._problem.problem import Problem, flat_of, has_separable_costs, layout_of
 from jaxcd._solve.certificate import Certificate
 from jaxcd._solve.interior_point import search as interior_point
@@ -46,7 +46,7 @@ class PriceSearch(Method):
         x, work = approach(flat, x)
         posed = flat.in_rows()
         search = interior_point.begin(posed, x, warm=anywhere(x != _origin(flat)))
-        return _WithRows(search._replace(repeats=work), posed.constraint)
+        return _WithRows(search._replace(repeats=work), posed.rows)
 
     @conventional
     def step(self, problem: Problem, state: Any) -> Any:
@@ -60,8 +60,7 @@ class PriceSearch(Method):
         flat, x = flat_of(problem), state.x
         if not _is_bracketed(flat) and not flat.has_rows:
             # An interior point meets the total only at the end, but a total is easy to restore.
-            total = flat.constraint
-            total = total.at(total.levels(x)) if total.has_slack else total
+            total = flat.sum.fixed_near(x)
             certified = jnp.isfinite(state.search.certificate.residual)
             x = jnp.where(certified, x, total.fill(x, *flat.limits.box))
         return layout_of(problem).split(x)
@@ -114,9 +113,9 @@ def _first_point(flat: FlatProblem, x0: Array | None) -> Array:
     """Any feasible point serves the bracketed search, and any point at all the other method."""
     if not _is_bracketed(flat):
         return _origin(flat) if x0 is None else flat.limits.clip(x0)
-    if x0 is not None or not flat.limits or not flat.has_fixed_total:
+    if x0 is not None or not flat.limits or not flat.constraint.is_fixed_total:
         return project(flat, _origin(flat) if x0 is None else x0)
-    return flat.constraint.fill(_origin(flat), *flat.limits.box)
+    return flat.total.fill(_origin(flat), *flat.limits.box)
 
 
 def _own_certificate(state: Any) -> Certificate:

@@ -11,9 +11,8 @@ from jaxcd._arrays.floats import huge, ratio
 from jaxcd._compat.settings import conventional, precisely
 from jaxcd._methods.method import Method, first_iterate, refuse_penalty
 from jaxcd._methods.optimizer_habits import habits_of
-from jaxcd._model.blocks import has_limits
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.layout import families_of
+from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._solve.projection import project
 from jaxcd._trees import PyTree, struct, u32
@@ -103,7 +102,7 @@ class Projected(Method):
         flat = flat_of(problem)
         x = flat.layout.join(state.x)
         objective = _on_constraint(flat)
-        if flat.limits or not flat.has_fixed_total:
+        if flat.limits or not flat.constraint.is_fixed_total:
             pull = jnp.clip(state.probe * flat.gradient(x), -huge(x), huge(x))
             value, gradient = flat.value(x), (x - project(flat, x - pull)) / state.probe
         elif optax.tree.get(state.optimizer, "grad") is not None:

@@ -9,11 +9,11 @@ import math
 
 import jax
 
-from jaxcd._model.layout import families_of
-from jaxcd._model.linear.columns import rank_of
-from jaxcd._model.linear.matrix import Sparse
-from jaxcd._model.linear.reading import mixes_goods
+from jaxcd._model.constraints.columns import rank_of
+from jaxcd._model.constraints.matrix import Sparse
+from jaxcd._problem.blocks import families_of
 from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._problem.reading.constraints import mixes_goods
 from jaxcd._trees import is_traced
 
 
@@ -35,8 +35,8 @@ def blocks_needed(problem: Problem, enough: int = 2) -> int:
     if len(problem.constraints) <= 1 and grouped and not weighted:
         return 2
     copies = 1 if any(mixes_goods(*each, layout.shape) for each in leaves) else goods
-    rank = jax.eval_shape(flat_of, problem).constraint.matrix.shape[0]
+    rank = jax.eval_shape(flat_of, problem).rows.matrix.shape[0]
     if rank // copies >= enough and not is_traced(problem):
         with jax.ensure_compile_time_eval():
-            rank = rank_of(flat_of(problem).constraint)
+            rank = rank_of(flat_of(problem).rows)
     return max(2, min(rank // copies + 1, problem.num_blocks))

@@ -20,8 +20,8 @@ from jaxcd._arrays.reductions import per_block
 from jaxcd._compat.settings import precisely
 from jaxcd._methods.block_rule import DrawnBlocks
 from jaxcd._methods.local_step import Move, Parts
+from jaxcd._model.constraints.columns import Columns
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.columns import Columns
 from jaxcd._trees import static, struct, u32
 
 _ROUNDING = 16  # in units of ε: a smaller rate or multiplier, relative to the step, is 0
@@ -47,7 +47,7 @@ class WithinRows:
 
     @classmethod
     def of(cls, flat: FlatProblem) -> "WithinRows":
-        rows = flat.constraint
+        rows = flat.rows
         return cls(Columns.of(rows), rows.bounds, rows.has_slack or bool(flat.limits))
 
     @precisely

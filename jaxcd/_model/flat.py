@@ -12,15 +12,13 @@ from jax import Array
 from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.reductions import anywhere, block_sum
 from jaxcd._compat.native import joined
-from jaxcd._model.blocks import Blocks
-from jaxcd._model.constraint import SumConstraint, SumRange
+from jaxcd._model.constraints.coupling import Coupling
+from jaxcd._model.constraints.rows import LinearRows
+from jaxcd._model.constraints.sums import Sum, Total
 from jaxcd._model.family import Family, in_block_order, resolution
-from jaxcd._model.grouping import families_from
-from jaxcd._model.layout import Layout, families_of
+from jaxcd._model.kinks import Kinks
+from jaxcd._model.layout import Layout
 from jaxcd._model.limits import Limits
-from jaxcd._model.linear.constraint import Constraint
-from jaxcd._model.linear.rows import LinearRows
-from jaxcd._model.penalty import Kinks
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, static, struct
 
@@ -40,7 +38,7 @@ class FlatProblem:
     """Fields that no block sets are None, so that problems without them pay nothing."""
 
     families: tuple[Family, ...]
-    constraint: Any  # a `SumConstraint`, a `SumRange` or `LinearRows`
+    constraint: Coupling
     limits: Limits
     kinks: Kinks | None
     lipschitz: Array | None  # (N,), and None unless every block has one
@@ -65,13 +63,27 @@ class FlatProblem:
         return all(family.separable for family in self.families)
 
     @property
-    def has_fixed_total(self) -> bool:
-        """Whether that is its only constraint."""
-        return isinstance(self.constraint, SumConstraint)
+    def has_rows(self) -> bool:
+        """Whether there is any constraint beyond the sum."""
+        return isinstance(self.constraint, LinearRows)
 
     @property
-    def has_rows(self) -> bool:
-        return isinstance(self.constraint, LinearRows)
+    def rows(self) -> LinearRows:
+        """The constraint, for the algorithms that need a matrix. `in_rows` always gives one."""
+        assert isinstance(self.constraint, LinearRows)
+        return self.constraint
+
+    @property
+    def sum(self) -> Sum:
+        """The constraint, for the algorithms that need it to be a total or a range."""
+        assert isinstance(self.constraint, Sum)
+        return self.constraint
+
+    @property
+    def total(self) -> Total:
+        """The constraint, for the algorithms that need it to be a fixed total."""
+        assert isinstance(self.constraint, Total)
+        return self.constraint
 
     @property
     def resolution(self) -> float:
@@ -83,9 +95,7 @@ class FlatProblem:
 
     def in_rows(self) -> "FlatProblem":
         """The same problem, with a total or a range on the sum written as rows."""
-        if self.has_rows:
-            return self
-        return dataclasses.replace(self, constraint=LinearRows.of_sum(self.constraint))
+        return dataclasses.replace(self, constraint=self.constraint.as_rows())
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
         results = joined(_over_family(function), self.families, *arrays, self.limits.ends)
@@ -159,7 +169,7 @@ class FlatProblem:
     def is_feasible(self, x: Array, earlier_volume: Any = 0) -> Array:
         """Whether x is within the limits and meets the constraints, with room for a run's drift."""
         constraint = self.constraint
-        slack = epsilon(x) ** 0.5 * (constraint.volume(x) + earlier_volume)
+        slack = epsilon(x) ** 0.5 * (constraint.scale(x) + earlier_volume)
         # A run that converged to x = 0 leaves nothing but its drift, and no scale to judge it by.
         slack += 100 * epsilon(x) * (constraint.levels(x) == 0)
         close = jnp.abs(constraint.excess(x)) <= slack
@@ -179,45 +189,3 @@ class FlatProblem:
         invalid = sum(map(anywhere, by_shape.values())) > 0
         code = jnp.where(self.is_reachable(), Status.SUCCESS, Status.INFEASIBLE)
         return jnp.where(invalid, Status.INVALID_INPUT, code).astype(jnp.int32)
-
-
-def flatten(
-    blocks: PyTree, layout: Layout, sum_bounds: tuple[Array, ...], named: dict[str, Constraint]
-) -> FlatProblem:
-    """`sum_bounds` is the total, or the least and the greatest sum, or nothing."""
-    given: list[Blocks] = [family for _, family in families_of(blocks)]
-
-    def column(name: str, default: float, shape: tuple[int, ...] = ()) -> Array:
-        values = [getattr(family, name) for family in given]
-        return jnp.concatenate(
-            [
-                jnp.broadcast_to(
-                    jnp.asarray(default if value is None else value, layout.dtype),
-                    (family.count, *shape),
-                )
-                for family, value in zip(given, values, strict=True)
-            ]
-        )
-
-    def has(name: str) -> list[bool]:
-        return [getattr(family, name) is not None for family in given]
-
-    count = sum(family.count for family in given)
-    limits = Limits.none((count, *layout.shape), layout.dtype)
-    if any(has("lower") + has("upper")):
-        limits = Limits.between(
-            column("lower", -jnp.inf, layout.shape), column("upper", jnp.inf, layout.shape)
-        )
-    weight = column("weight", 1) if any(has("weight")) else None
-    kind: Any = SumConstraint if len(sum_bounds) == 1 else SumRange
-    total = kind(*sum_bounds, weight, count) if sum_bounds else None
-    penalties = [(family.penalty, (family.count, *layout.shape)) for family in given]
-    return FlatProblem(
-        families=families_from(given, jax.ShapeDtypeStruct(layout.shape, layout.dtype)),
-        constraint=LinearRows.stacked(total, named, layout) if named else total,
-        limits=limits,
-        kinks=Kinks.joined(penalties, layout.dtype) if any(has("penalty")) else None,
-        lipschitz=column("lipschitz", 0) if all(has("lipschitz")) else None,
-        convexity=column("convexity", 0) if any(has("convexity")) else None,
-        layout=layout,
-    )

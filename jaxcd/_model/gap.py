@@ -46,7 +46,7 @@ class GapMeter:
     def _with_the_rest(self, flat: FlatProblem, x: Array, gap: Array) -> Array:
         if flat.kinks is not None and self.penalty_slope is not None:
             gap += long_sum(flat.kinks.above_line(x, self.x, self.penalty_slope))
-        return gap + flat.constraint.forgone(self.price, x) if flat.constraint.has_slack else gap
+        return gap + flat.constraint.complementarity(self.price, x)
 
     def terms(self, flat: FlatProblem, x: Array, values: Array) -> Array:
         """Near the optimum a term is the integral of the slope, which has far less noise."""

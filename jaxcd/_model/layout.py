@@ -9,20 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._model.blocks import Blocks
-from jaxcd._model.labels import Labels, aligned
-from jaxcd._model.numbers import as_numbers
 from jaxcd._trees import PyTree
-
-
-def _is_family(node: Any) -> bool:
-    return isinstance(node, Blocks) or callable(node)
-
-
-def families_of(blocks: PyTree) -> list[tuple[str, Any]]:
-    """The leaves of `blocks` in tree order, each with the name that errors give it."""
-    leaves = jax.tree.leaves_with_path(blocks, is_leaf=_is_family)
-    return [(f"blocks{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,16 +18,6 @@ class Layout:
     counts: tuple[int | None, ...]  # None for a lone block, whose x has no leading axis
     shape: tuple[int, ...]
     dtype: np.dtype
-
-    @staticmethod
-    def structure_of(blocks: PyTree) -> Any:
-        return jax.tree.structure(blocks, is_leaf=_is_family)
-
-    @classmethod
-    def of(cls, blocks: PyTree, one_block: Any) -> "Layout":
-        families, structure = jax.tree.flatten(blocks, is_leaf=_is_family)
-        counts = tuple(None if family.params is None else family.count for family in families)
-        return cls(structure, counts, one_block.shape, one_block.dtype)
 
     @property
     def starts(self) -> list[int]:
@@ -56,40 +33,6 @@ class Layout:
         return self.structure.unflatten(
             [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.leaf_shapes]
         )
-
-    def stacked_rows(self, x: PyTree) -> int:
-        """The length of a leading axis that a user's x has beyond the blocks' own, or 0."""
-        first = self._leaves(x, "x0")[0]
-        return len(first) if first.ndim == len(self.leaf_shapes[0]) + 1 else 0
-
-    def conform(
-        self, x: PyTree, name: str, leading: tuple[int, ...] = (), labels: Labels | None = None
-    ) -> PyTree:
-        """Check a user's x against the blocks, and make its leaves arrays."""
-        arrays = self._leaves(x, name, labels)
-        for position, (array, shape) in enumerate(zip(arrays, self.leaf_shapes, strict=True)):
-            if array.shape != (wanted := leading + shape):
-                where = name + self.paths[position]
-                raise ValueError(f"{where} has shape {array.shape}, but needs shape {wanted}.")
-        return self.structure.unflatten([array.astype(self.dtype) for array in arrays])
-
-    def _leaves(self, x: PyTree, name: str, labels: Labels | None = None) -> list[Any]:
-        try:
-            leaves = self.structure.flatten_up_to(x)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must have the tree structure of the blocks, {self.structure}."
-            ) from error
-        if labels is not None:
-            rows = [
-                labels.goods if n is None else own
-                for n, own in zip(self.counts, labels.blocks, strict=True)
-            ]
-            leaves = [
-                aligned(aligned(leaf, own, name), labels.goods, name, axis=1)
-                for leaf, own in zip(leaves, rows, strict=True)
-            ]
-        return [as_numbers(name, leaf) for leaf in leaves]
 
     def join(self, x: PyTree) -> Array:
         leaves = self.structure.flatten_up_to(x)

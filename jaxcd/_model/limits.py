@@ -43,6 +43,10 @@ class Limits:
         """The nearest point within the limits."""
         return x if self.ends is None else jnp.clip(x, *self.ends)
 
+    @property
+    def nearest_to_zero(self) -> Array:
+        return self.clip(jnp.zeros(self.shape, self.dtype))
+
     def inside(self, x: Array, resolution: float) -> Array:
         """x, kept a few floats clear of the limits, with the derivative 1.
 

@@ -48,5 +48,7 @@ def belong_to(margins: Margins, flat: FlatProblem, x: Array, price: Array) -> Ar
     held = jnp.where(margins.sides < 0, at_lower, at_upper) | (
         jnp.abs(margins.limit_prices) <= slack
     )
-    binding = flat.constraint.forgone(price, x) <= half_digits * (jnp.abs(slopes) * scale).sum()
+    binding = (
+        flat.constraint.complementarity(price, x) <= half_digits * (jnp.abs(slopes) * scale).sum()
+    )
     return (same[0] & same[1] & held).all() & binding & flat.is_feasible(x)

@@ -11,8 +11,8 @@ from jaxcd._arrays.indexing import take, take_cell, take_tree
 from jaxcd._compat import control
 from jaxcd._model.family import FEW_FAMILIES, Ends, Family, in_block_order
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.kinks import Kinks
 from jaxcd._model.limits import Limits
-from jaxcd._model.penalty import Kinks
 from jaxcd._trees import PyTree, select, static, struct, u32
 
 

@@ -1,1 +1,1 @@
-"""What a user writes down, and the errors that say why it has no feasible point."""
+"""What a user writes down: blocks, penalties, constraints and the problem that holds them."""

@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import epsilon, huge, tiny
-from jaxcd._model.blocks import Blocks, TracedCost, cost_of, has_limits
-from jaxcd._model.layout import families_of
+from jaxcd._problem.blocks import Blocks, TracedCost, cost_of, families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of, layout_of
 from jaxcd._trees import PyTree, is_traced, select
 
@@ -38,7 +37,7 @@ def without_masked_entries(problem: Problem) -> Problem:
 def _unmasked(problem: Problem) -> Problem:
     still = lax.stop_gradient(problem)
     flat = flat_of(still)
-    (lower, upper), anywhere = flat.limits.box, flat.limits.clip(jnp.zeros(flat.shape, flat.dtype))
+    (lower, upper), anywhere = flat.limits.box, flat.limits.nearest_to_zero
     # Slopes rise with x, so one that is +∞ at the lower limit is so everywhere.
     down, up = (
         jnp.isfinite(limit)

@@ -12,23 +12,34 @@ from jax import Array
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.inspection.separability import is_separable
 from jaxcd._compat.settings import conventional_members
-from jaxcd._model.blocks import FIELDS, LIMITS, Blocks, TracedCost, cost_of, penalty_in_order
-from jaxcd._model.cost_check import checked_cost, warn_if_meant_for_goods
-from jaxcd._model.flat import FlatProblem, flatten
-from jaxcd._model.labels import Labels, same_set, warn_of_position
-from jaxcd._model.layout import Layout, families_of
-from jaxcd._model.linear.constraint import Constraint
-from jaxcd._model.linear.matrix import Sparse
-from jaxcd._model.linear.reading import MOST_DENSE_ROWS, check_density, goods_of, read_constraint
-from jaxcd._model.linear.rows import count_rows, sparse_places
-from jaxcd._model.numbers import strong, working_dtype
-from jaxcd._model.params import row_of, with_safe_integers
-from jaxcd._model.sum_bounds import SumBounds
-from jaxcd._problem.feasibility import check_finite, check_reachable
+from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.layout import Layout
+from jaxcd._problem.blocks import (
+    FIELDS,
+    LIMITS,
+    Blocks,
+    TracedCost,
+    cost_of,
+    families_of,
+    penalty_in_order,
+    structure_of,
+)
+from jaxcd._problem.constraint import Constraint
+from jaxcd._problem.feasibility import check_reachable
+from jaxcd._problem.flatten import flatten
+from jaxcd._problem.reading.constraints import check_density, goods_of, read_constraint
+from jaxcd._problem.reading.cost import checked_cost, warn_if_meant_for_goods
+from jaxcd._problem.reading.labels import Labels, same_set, warn_of_position
+from jaxcd._problem.reading.numbers import strong, working_dtype
+from jaxcd._problem.reading.params import with_safe_integers
+from jaxcd._problem.reading.points import check_finite, read_point
+from jaxcd._problem.reading.sum_bounds import SumBounds
+from jaxcd._problem.stacking import count_rows, sparse_places
 from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
 from jaxcd._solve.projection import project
 from jaxcd._status import advice_on_precision
-from jaxcd._trees import PyTree, is_traced
+from jaxcd._trees import PyTree, is_traced, row_of
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -112,7 +123,7 @@ class Problem:
             ):
                 warn_if_meant_for_goods(family, x, where)
             families.append(family)
-        self.blocks = Layout.structure_of(blocks).unflatten(families)
+        self.blocks = structure_of(blocks).unflatten(families)
         self.total, self.at_least, self.at_most = bounds.arrays(dtype)
         self.constraints = {
             name: read_constraint(given, layout_of(self), labels_of(self), f"constraints[{name!r}]")
@@ -173,7 +184,9 @@ def one_block(problem: Problem) -> Array:
 
 
 def layout_of(problem: Problem) -> Layout:
-    return Layout.of(problem.blocks, one_block(problem))
+    families, block = families_of(problem.blocks), one_block(problem)
+    counts = tuple(None if family.params is None else family.count for _, family in families)
+    return Layout(structure_of(problem.blocks), counts, block.shape, block.dtype)
 
 
 def sum_bounds(problem: Problem) -> tuple[Array, ...]:
@@ -202,7 +215,7 @@ def labels_of(problem: Problem) -> Labels:
 def conform(problem: Problem, x: PyTree, name: str) -> PyTree:
     """A user's x as arrays, with any labels matched to the problem's."""
     check_precision(problem)
-    return layout_of(problem).conform(x, name, labels=labels_of(problem))
+    return read_point(layout_of(problem), x, name, labels=labels_of(problem))
 
 
 def check_precision(problem: Problem) -> None:

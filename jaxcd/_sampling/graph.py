@@ -11,7 +11,7 @@ from jax import Array
 from jaxcd._arrays.indexing import take
 from jaxcd._compat.settings import conventional
 from jaxcd._model.layout import Layout
-from jaxcd._model.numbers import as_numbers, check_nonnegative, first_where
+from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative, first_where
 from jaxcd._trees import is_traced, u32
 
 

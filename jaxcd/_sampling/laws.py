@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.numbers import first_where
 from jaxcd._problem.problem import Problem, layout_of
+from jaxcd._problem.reading.numbers import first_where
 from jaxcd._sampling.alias import alias_table
 from jaxcd._sampling.draws import (
     Draws,

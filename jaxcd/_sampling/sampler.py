@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional
-from jaxcd._model.numbers import as_numbers, check_nonnegative
 from jaxcd._problem.problem import Problem
+from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative
 from jaxcd._sampling.draws import Draws
 from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
 from jaxcd._trees import AttributeTree, is_traced, u32

@@ -78,7 +78,7 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
     the middle of the space between them. `scales_at` says what `first_scale` is for.
     """
     count, x, flat = len(x), and_its_slack(flat, x), with_slack(flat)
-    constraint, own = flat.constraint, scales_at(flat, x, tol, first_scale)
+    constraint, own = flat.total, scales_at(flat, x, tol, first_scale)
     slopes = _slopes_around(flat, x, own.gradient, own.shift)
     price = _fitting_price(flat, slopes, *flat.limits.reached(x, own.shift))
     scales = _Scales(own.scale, jnp.abs(constraint.slopes_at(price)), own.total)
@@ -93,7 +93,7 @@ def certify_at_prices(
 
     `first` are the sizes at the start, and `blur` is a further distance that entries may move.
     """
-    rows, tol, gradient = flat.constraint, default_tolerance(x), flat.gradient(x)
+    rows, tol, gradient = flat.rows, default_tolerance(x), flat.gradient(x)
     own = flat.slope_nearest(x, gradient, rows.slopes_at(price))
     bound = jnp.where(price > 0, rows.lower, rows.upper)
     price = jnp.where(jnp.isfinite(bound) & anywhere(own != 0), price, 0)
@@ -173,7 +173,7 @@ def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper
 
     def allowed(least: Array, most: Array) -> tuple[Array, Array]:
         least, most = jnp.where(at_lower, -jnp.inf, least), jnp.where(at_upper, jnp.inf, most)
-        return flat.constraint.prices_between(least, most)
+        return flat.total.prices_between(least, most)
 
     low, high = allowed(slopes.left, slopes.right)
     central = _middle(*allowed(slopes.below, slopes.above))

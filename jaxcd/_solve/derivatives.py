@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcd._arrays.floats import default_tolerance, epsilon, ratio
 from jaxcd._compat import control
 from jaxcd._compat.derivatives import with_partial_derivative
-from jaxcd._model.cost import may_have_kinks
+from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at
 from jaxcd._solve.kkt.active_set import solve_active_set
@@ -55,7 +55,7 @@ class _ActiveSet(NamedTuple):
         if flat.kinks is not None:
             at_knot = (jnp.abs(flat.kinks.nearest_bend(x) - x) <= shift) & (sides == 0)
         jump = jnp.where((sides == 0) & ~at_knot, _jump_of_slope(flat, x, shift), 0)
-        binding = (price != 0) | (flat.constraint.lower == flat.constraint.upper)
+        binding = (price != 0) | (flat.rows.lower == flat.rows.upper)
         return cls(x, sides < 0, sides > 0, at_knot, jump, shift, jnp.sign(price), binding)
 
     @property
@@ -77,7 +77,7 @@ class _ActiveSet(NamedTuple):
 
     def excess(self, flat: FlatProblem, x: Array) -> Array:
         """Of two equal bounds, the one that the price belongs to has the derivative."""
-        rows = flat.constraint
+        rows = flat.rows
         bound = jnp.where(self.row_sides > 0, rows.lower, rows.upper)
         return jnp.where(self.binding, rows.of(x) - jnp.where(self.binding, bound, 0), 0)
 
@@ -93,7 +93,7 @@ def differentiable(
     flat, x, price, shift = control.varying((flat.in_rows(), x, price, shift))
     shape = price.shape
     still, x, price = lax.stop_gradient((flat, x, price.ravel()))
-    rows = still.constraint
+    rows = still.rows
     if shift is None:
         shift = default_tolerance(x) * jnp.abs(x) + ROUNDING * epsilon(x) * rows.typical(x)
     active = _ActiveSet.at(still, x, price, shift)
@@ -111,7 +111,7 @@ def differentiable(
         """They are written so that their Jacobian is symmetric."""
         x, price = point_of(z)
         slopes = flat.slopes_beside(active.x, flat.gradient(still.inside(x)))[1]
-        stationary = slopes - flat.constraint.slopes_at(price)
+        stationary = slopes - flat.rows.slopes_at(price)
         return jnp.where(unknown, jnp.append(stationary, -active.excess(flat, x)), z)
 
     def solve(_: Callable[[Array], Array], right: Array) -> Array:

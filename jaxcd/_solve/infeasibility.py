@@ -1,17 +1,15 @@
 """Farkas certificates, which prove that no x meets the rows within the limits."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, ratio, usable_scale
 from jaxcd._arrays.reductions import long_max, long_sum
+from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.rows import LinearRows
 
 _ROUNDING = 16  # in units of ε: the error of a sum, relative to the sizes of its terms
 _FAR_EXPONENT = 0.35  # ε to minus this is far beyond x, and well short of what rounding hides
-_NAMED_ROWS = 6
 
 
 def as_weights(rows: LinearRows, direction: Array) -> Array:
@@ -28,7 +26,7 @@ def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
     Towards a missing limit an entry's slope must cancel: to rounding, or to half the digits and
     so well that the entry could not help even far beyond the `size` of the others.
     """
-    rows, (lower, upper), eps = flat.constraint, flat.limits.box, epsilon(weights)
+    rows, (lower, upper), eps = flat.rows, flat.limits.box, epsilon(weights)
     slopes = rows.slopes_at(weights)
     terms = rows.slope_terms(weights)
     ends = jnp.where(slopes > 0, upper, lower)
@@ -40,21 +38,3 @@ def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
     )
     doubt = (_ROUNDING * eps + leak / eps**_FAR_EXPONENT) * volume
     return (long_sum(asked) - long_sum(slopes * ends) > doubt) & (leak <= eps**0.5)
-
-
-def describe_clash(price: Array, prices: dict[str, Array]) -> str:
-    parts = name_rows(price, prices) or ["the constraints"]
-    return f"No x within the limits meets {' and '.join(parts)}{' together' * (len(parts) > 1)}."
-
-
-def name_rows(price: Array, prices: dict[str, Array]) -> list[str]:
-    """The constraints that have a price other than 0, each with those rows."""
-    named = {"the total": price} | {f"constraints[{name!r}]": y for name, y in prices.items()}
-    parts = []
-    for name, weights in named.items():
-        places = [str(at[0] if len(at) == 1 else at) for at in np.argwhere(weights).tolist()]
-        listed = ", ".join(places[:_NAMED_ROWS] + ["..."] * (len(places) > _NAMED_ROWS))
-        if places:
-            plural = "s" * (len(places) > 1)
-            parts.append(f"{name} (row{plural} {listed})" if np.ndim(weights) else name)
-    return parts

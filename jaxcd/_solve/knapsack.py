@@ -19,9 +19,9 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon, float_midpoint, huge, ratio, tiny
 from jaxcd._compat import control
 from jaxcd._compat.settings import conventional
-from jaxcd._model.constraint import SumConstraint, fill
+from jaxcd._model.constraints.sums import Total, fill
+from jaxcd._model.kinks import Kinks, within_piece
 from jaxcd._model.limits import Limits
-from jaxcd._model.penalty import Kinks
 
 _NEWTON_TRIALS = 8  # usually enough; after them every other trial bisects, which bounds the count
 _MAX_TRIALS = 200  # reached only with NaN: 64 bisections close any bracket of floats
@@ -40,7 +40,7 @@ class Model(NamedTuple):
 
 
 def minimize_model(
-    model: Model, constraint: SumConstraint, limits: Limits, kinks: Kinks | None = None
+    model: Model, constraint: Total, limits: Limits, kinks: Kinks | None = None
 ) -> tuple[Array, Array]:
     """The minimizer y and its price, with any penalty added. Each good is solved by itself."""
     c, total = constraint.coefficients, constraint.total
@@ -56,7 +56,7 @@ def minimize_model(
 
 
 def _piece_by_piece(
-    model: Model, constraint: SumConstraint, limits: Limits, kinks: Kinks
+    model: Model, constraint: Total, limits: Limits, kinks: Kinks
 ) -> tuple[Array, Array]:
     """Each linear piece of a penalty becomes a block: the move that is made within that piece.
 
@@ -64,7 +64,7 @@ def _piece_by_piece(
     """
     (x, gradient, curvature), inside = model, limits.clip(model.x)
     begin, end = (limits.clip(jnp.moveaxis(ends, -1, 0)) for ends in kinks.pieces)
-    base = jnp.where(x < begin, begin, jnp.where(x >= end, end, x))
+    base = within_piece(x, begin, end)
     slope = gradient + jnp.moveaxis(kinks.slopes, -1, 0) + curvature * (base - x)
 
     def stacked(array: Array) -> Array:
@@ -73,7 +73,7 @@ def _piece_by_piece(
     weight = None if constraint.weight is None else jnp.tile(constraint.weight, len(base))
     moves, price = minimize_model(
         Model(stacked(jnp.zeros_like(x)), stacked(slope), stacked(curvature)),
-        SumConstraint(-constraint.excess(inside), weight, len(base) * len(x)),
+        Total(-constraint.excess(inside), weight, len(base) * len(x)),
         Limits.between(stacked(begin - base), stacked(end - base)),
     )
     moves = moves.reshape(base.shape)

@@ -8,16 +8,15 @@ from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._compat import control
-from jaxcd._model.cost import capture_cost, ready_made
-from jaxcd._model.family import family_of
+from jaxcd._model.family import capture_cost, family_of, ready_made
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.params import row_of
 from jaxcd._solve.certificate import Certificate, certify_at_prices
 from jaxcd._solve.derivatives import differentiable
 from jaxcd._solve.interior_point import search as interior_point
 from jaxcd._solve.knapsack import Model
 from jaxcd._solve.rounding import ROUNDING, Sizes
 from jaxcd._status import Status
+from jaxcd._trees import row_of
 
 
 @ready_made
@@ -50,8 +49,8 @@ def _minimized(flat: FlatProblem, x: Array, wanted: Array) -> interior_point.Int
 def nearest_within_rows(flat: FlatProblem, x: Array) -> Array:
     problem = _distance_to(flat, x)
     held, x = lax.stop_gradient((problem, flat.limits.clip(x)))
-    rows = held.constraint
-    met = (jnp.abs(rows.excess(x)) <= ROUNDING * epsilon(x) * rows.volume(x)).all()
+    rows = held.rows
+    met = (jnp.abs(rows.excess(x)) <= ROUNDING * epsilon(x) * rows.scale(x)).all()
     found = _minimized(held, x, ~met)
     x, price = jnp.where(met, x, found.x), jnp.where(met, 0, found.certificate.price)
     usable = met | ((found.status != Status.INFEASIBLE) & held.is_feasible(x))
@@ -69,7 +68,7 @@ def farkas_certificate(flat: FlatProblem) -> Array | None:
 def certify_within_rows(flat: FlatProblem, x: Array, first: Sizes) -> Certificate:
     """For a point that comes with no prices. They are those of the quadratic model at x."""
     gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))
-    rows, sizes = flat.constraint, Sizes.at(flat.constraint, x, gradient).at_least(first)
+    rows, sizes = flat.rows, Sizes.at(flat.rows, x, gradient).at_least(first)
     least = sizes.slope / sizes.x / rows.units**2
     model = Model(x, gradient, jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0) + least)
     price = _minimized(_with_costs(flat, model), x, jnp.asarray(True)).certificate.price

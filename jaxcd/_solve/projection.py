@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays.floats import epsilon, tiny
+from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.kkt.system import Vector, factor, join, split
 from jaxcd._solve.knapsack import Model, minimize_model
@@ -20,10 +21,9 @@ def project(flat: FlatProblem, x: Array) -> Array:
     """With several constraints it is NaN if no feasible point is found."""
     if flat.has_rows:
         return nearest_within_rows(flat, x)
-    constraint = flat.constraint
-    if constraint.has_slack:  # if clipping alone leaves the range, the nearer bound binds
-        constraint = constraint.at(constraint.levels(flat.limits.clip(x)))
-    return minimize_model(Model.distance_to(x), constraint, flat.limits)[0]
+    # If clipping alone leaves a range, the nearer bound binds.
+    total = flat.sum.fixed_near(flat.limits.clip(x))
+    return minimize_model(Model.distance_to(x), total, flat.limits)[0]
 
 
 def start_of(flat: FlatProblem, x0: PyTree = None) -> Array:
@@ -45,18 +45,19 @@ def rebalance(flat: FlatProblem, x: Array, levels: Any = None) -> Array:
 
 
 def _without_drift(x: Array, flat: FlatProblem, levels: Array) -> Array:
-    constraint, room = flat.constraint, jnp.minimum(jnp.abs(x), flat.limits.room(x))
+    room = jnp.minimum(jnp.abs(x), flat.limits.room(x))
     if flat.kinks is not None:
         room = jnp.minimum(room, jnp.abs(flat.kinks.nearest_bend(x) - x))
-    if not flat.has_rows:
-        total = constraint.at(levels) if constraint.has_slack else constraint
-        return flat.limits.clip(total.fill(x, x - room, x + room))
-    # The least move, relative to each entry's room. A row may keep an error of ε of its volume.
-    allowed = (epsilon(x) * constraint.volume(x)) ** 2 + tiny(x) ** 0.5
+    if flat.has_rows:
+        return flat.limits.clip(x + _least_move(flat.rows, x, levels, room))
+    return flat.limits.clip(flat.sum.fixed_at(levels).fill(x, x - room, x + room))
+
+
+def _least_move(rows: LinearRows, x: Array, levels: Array, room: Array) -> Array:
+    """Return the move to these levels that is least, relative to each entry's room."""
+    allowed = (epsilon(x) * rows.scale(x)) ** 2 + tiny(x) ** 0.5  # A row may keep its rounding.
     weights = jnp.where(room > 0, 1 / (room**2 + tiny(x) ** 0.5), jnp.inf)
     diagonal = join(weights, jnp.full_like(levels, jnp.inf))
-    solve = factor(constraint, jnp.zeros_like(x), diagonal, _ROUNDINGS, softness=allowed).solve
-    move = split(constraint, solve(Vector(jnp.zeros_like(diagonal), levels - constraint.of(x))).v)[
-        0
-    ]
-    return flat.limits.clip(x + jnp.clip(jnp.nan_to_num(move), -room, room))
+    solve = factor(rows, jnp.zeros_like(x), diagonal, _ROUNDINGS, softness=allowed).solve
+    move, _ = split(rows, solve(Vector(jnp.zeros_like(diagonal), levels - rows.of(x))).v)
+    return jnp.clip(jnp.nan_to_num(move), -room, room)

@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon, huge, usable_scale
 from jaxcd._arrays.reductions import anywhere, long_max, long_sum
-from jaxcd._model.constraint import SumConstraint
 from jaxcd._model.flat import FlatProblem
 
 
@@ -15,7 +14,7 @@ def is_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
     A convex f that falls at the end of a stretch falls all along it, so no minimizer is nearer than
     that. The parts of the move that are negligible, or lead to a limit, are left out.
     """
-    rows, half_digits = flat.constraint, epsilon(x) ** 0.5
+    rows, half_digits = flat.rows, epsilon(x) ** 0.5
     direction = move / usable_scale(long_max(jnp.abs(move / rows.units)))
     direction = _unlimited(
         flat, jnp.where(jnp.abs(direction) > half_digits * rows.units, direction, 0)
@@ -36,8 +35,7 @@ def keeping_total(flat: FlatProblem, move: Array) -> Array:
     A method that fails on an unbounded problem has usually gone only some way along a ray. Scaling
     the larger of the gains and the losses keeps each entry's sign.
     """
-    total: SumConstraint = flat.constraint
-    amounts = total.coefficients * (move := _unlimited(flat, move))
+    amounts = flat.total.coefficients * (move := _unlimited(flat, move))
     gained, lost = jnp.maximum(amounts, 0).sum(0), jnp.maximum(-amounts, 0).sum(0)
     larger = usable_scale(jnp.where(amounts > 0, gained, lost))
     return move * jnp.where(amounts == 0, 1, jnp.minimum(gained, lost) / larger)

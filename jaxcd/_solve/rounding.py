@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, usable_scale
 from jaxcd._arrays.reductions import geometric_mean, long_sum
-from jaxcd._model.linear.rows import LinearRows
+from jaxcd._model.constraints.rows import LinearRows
 
 # In units of ε times the terms' sizes: storing x or y costs a half, a product another, and the sum
 # and Newton's last step about as much again.

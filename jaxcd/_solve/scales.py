@@ -43,7 +43,7 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
 
     `first_scale` is the scale at the start, which keeps scales from vanishing where x* = 0.
     """
-    constraint, (lower, upper), size = flat.constraint, flat.limits.box, jnp.abs(x)
+    constraint, (lower, upper), size = flat.total, flat.limits.box, jnp.abs(x)
     c, probe = jnp.abs(constraint.coefficients), jnp.maximum(tol, _LEAST_PROBE * epsilon(x))
     direction = unevenly(jnp.ones_like(x))
     gradient, change = flat.gradient_change(x, direction)
@@ -52,7 +52,7 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
     curved = (curvature * size > _FLAT * jnp.abs(gradient)) | (first_scale == 0)
     typical = constraint.typical(jnp.where(curved, size, jnp.minimum(size, first_scale)))
 
-    volume, free = constraint.volume(x), (lower < x) & (x < upper)
+    volume, free = constraint.scale(x), (lower < x) & (x < upper)
     share = ratio(ratio(c, curvature), jnp.where(free, ratio(c * c, curvature), 0).sum(0))
     reach = jnp.where((curvature > 0) & (c > 0), jnp.fmin(volume * share, typical), typical)
     rounding = ROUNDING * epsilon(x) / probe

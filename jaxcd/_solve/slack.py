@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._model.constraint import SumConstraint, SumRange
-from jaxcd._model.cost import capture_cost, ready_made
-from jaxcd._model.family import family_of
+from jaxcd._model.constraints.sums import SumRange, Total
+from jaxcd._model.family import capture_cost, family_of, ready_made
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 
@@ -27,13 +26,12 @@ def with_slack(flat: FlatProblem) -> FlatProblem:
     if not isinstance(bounds := flat.constraint, SumRange):
         return flat
     count, shape = flat.num_blocks, flat.layout.shape
-    weight = jnp.ones(count, flat.dtype) if bounds.weight is None else bounds.weight
     cost = capture_cost(_nothing, jax.ShapeDtypeStruct(shape, flat.dtype))
     padded = jax.tree.map(_appended, (flat.kinks, flat.lipschitz, flat.convexity))
     return dataclasses.replace(
         flat,
         families=(*flat.families, family_of(None, cost, (range(count, count + 1),))),
-        constraint=SumConstraint(jnp.zeros(shape, flat.dtype), _appended(weight, -1), count + 1),
+        constraint=Total(jnp.zeros(shape, flat.dtype), _appended(bounds.weights, -1), count + 1),
         limits=Limits.between(*map(_appended, flat.limits.box, bounds.bounds)),
         **dict(zip(("kinks", "lipschitz", "convexity"), padded, strict=True)),
     )

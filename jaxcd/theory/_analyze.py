@@ -20,9 +20,9 @@ from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Momentum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
-from jaxcd._model.numbers import first_where
 from jaxcd._problem.feasibility import check_start
 from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
 from jaxcd._solve.projection import start_of
 from jaxcd._status import StatusWarning

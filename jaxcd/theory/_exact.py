@@ -8,8 +8,8 @@ from jaxcd._methods.block_method import scheme_of, steps_on_blocks
 from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Descent
-from jaxcd._model.numbers import as_count, first_where
 from jaxcd._problem.problem import Problem, flat_of, one_block
+from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import surveyed

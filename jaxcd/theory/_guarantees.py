@@ -38,7 +38,7 @@ def has_zero_weight(flat: FlatProblem) -> bool:
 
 
 def beyond_the_theorems(flat: FlatProblem) -> str | None:
-    if not flat.has_fixed_total:
+    if not flat.constraint.is_fixed_total:
         return "the theorems assume a fixed total and no other constraint"
     if flat.kinks is not None:
         return "the theorems assume smooth costs, and this problem has a penalty"

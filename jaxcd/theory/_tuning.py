@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxcd._compat.settings import conventional
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._model.numbers import as_count
 from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import ByEdges
 from jaxcd.theory._guarantees import beyond_the_theorems, has_positive_lipschitz
@@ -39,7 +39,7 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
     steps, flat = as_count("steps", steps, least=1), flat_of(problem)
     if obstacle := beyond_the_theorems(flat):
         raise ValueError(f"There is no gamma to tune: {obstacle}.")
-    if not (has_positive_lipschitz(flat) and flat.constraint.coefficients.all()):
+    if not (has_positive_lipschitz(flat) and flat.total.coefficients.all()):
         raise ValueError("gamma needs a positive lipschitz and a nonzero weight for every block.")
     lipschitz, edges = scaled_lipschitz(flat), np.asarray(graph.edges)
     moves, usable = incidence(edges, lipschitz), edges[:, 0] != edges[:, 1]

@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 from jaxcd import Blocks, Constraint, Problem, costs
-from jaxcd._model.linear.matrix import Sparse
+from jaxcd._model.constraints.matrix import Sparse
 from jaxcd._problem.problem import flat_of
 
 inf = np.inf

@@ -24,7 +24,7 @@ class Guess(NamedTuple):
 
 def guess_at_start(flat: FlatProblem, found: FoundKinks | None, x: Array) -> Guess:
     """For a warm start: the limits and knots that it is on, and the bounds that it reaches."""
-    rows, s = flat.constraint, flat.constraint.levels(x)
+    rows, s = flat.rows, flat.rows.levels(x)
     near = default_tolerance(x) * rows.sizes.times(jnp.abs(x).ravel())
     s = jnp.where(
         s - rows.lower <= near, rows.lower, jnp.where(rows.upper - s <= near, rows.upper, s)
@@ -63,7 +63,7 @@ def short_of_steep_limits(
     decades below the present x. So such an entry goes to where its slope meets the prices, which
     is found by bisection among the floats.
     """
-    rows, barriers, move = flat.constraint, Barriers.of(flat, None), target.v - start
+    rows, barriers, move = flat.rows, Barriers.of(flat, None), target.v - start
     wanted = join(rows.slopes_at(target.y), -target.y) - penalty_slope
 
     def is_beyond(gradient: Array) -> Array:

@@ -133,10 +133,10 @@ class Barriers(NamedTuple):
     @classmethod
     def of(cls, flat: FlatProblem, found: FoundKinks | None, wanted: Any = True) -> "Barriers":
         """The kinks that were `found` come last. All are left out unless they are `wanted`."""
-        ends = zip(flat.limits.box, flat.constraint.bounds, strict=True)
+        ends = zip(flat.limits.box, flat.rows.bounds, strict=True)
         lower, upper = (jnp.concatenate([limit.ravel(), bound]) for limit, bound in ends)
         limits = LimitBarrier(jnp.isfinite(jnp.stack([lower, upper])) & (lower < upper))
-        entries = flat.constraint.matrix.shape[1]
+        entries = flat.rows.matrix.shape[1]
         if not (parts := [(k.knots, k.jumps) for k in (flat.kinks, found) if k is not None]):
             return cls(lower, upper, (limits,), entries)
         knots, jumps = (

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import anywhere, block_sum
 from jaxcd._compat import control
-from jaxcd._model.cost import may_have_kinks
+from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import select, u32
 

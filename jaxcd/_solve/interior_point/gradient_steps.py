@@ -30,9 +30,14 @@ def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
     point than the nearest feasible one.
     """
     none = jnp.asarray(0, u32)
-    if flat.lipschitz is None or flat.limits or flat.kinks is not None or not flat.has_fixed_total:
+    if (
+        flat.lipschitz is None
+        or flat.limits
+        or flat.kinks is not None
+        or not flat.constraint.is_fixed_total
+    ):
         return x0, none
-    x0, _ = minimize_model(Model.distance_to(x0), flat.constraint, flat.limits)
+    x0, _ = minimize_model(Model.distance_to(x0), flat.total, flat.limits)
     stiffness = jnp.broadcast_to(flat.lipschitz[:, None], x0.shape)
 
     # The wider the blocks, the dearer a Newton step, and the further it pays to go: from a
@@ -41,7 +46,7 @@ def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
 
     def step(old: _Approach) -> _Approach:
         model = Model(old.ahead, flat.gradient(old.ahead), stiffness)
-        x, _ = minimize_model(model, flat.constraint, flat.limits)
+        x, _ = minimize_model(model, flat.total, flat.limits)
         length = (stiffness * (x - old.ahead) ** 2).sum()
         uphill = (stiffness * (x - old.ahead) * (x - old.x)).sum() < 0
         age = jnp.where(uphill, 0, old.age + 1)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.linear.rows import LinearRows
 from jaxcd._solve.interior_point.barriers import AllPairs
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
@@ -30,7 +30,7 @@ class Expansion(NamedTuple):
     def at(
         cls, flat: FlatProblem, found: FoundKinks | None, v: Array, wanted: Any = True
     ) -> "Expansion":
-        (x, s), (lower, upper) = split(flat.constraint, v), flat.limits.box
+        (x, s), (lower, upper) = split(flat.rows, v), flat.limits.box
         x, free = flat.inside(x), (lower < upper) & wanted
         if found is None:
             gradient, hessian = flat.gradient(x), flat.curvature(x)

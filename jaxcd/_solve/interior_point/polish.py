@@ -65,7 +65,7 @@ def polish_step(
     first: Sizes,
     regularization: Regularization,
 ) -> Polished:
-    rows, barriers, (start, held, rising) = flat.constraint, Barriers.of(flat, found), guess
+    rows, barriers, (start, held, rising) = flat.rows, Barriers.of(flat, found), guess
     eps, piece, binding = epsilon(start.v), barriers.piece(start.v, rising), split(rows, held)[1]
     costs = Expansion.at(flat, found, start.v)
     slopes, curvature = costs.gradient + piece.slope, costs.curvature(rows)

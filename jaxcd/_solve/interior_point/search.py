@@ -84,7 +84,7 @@ def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     failed |= step.halvings >= MAX_HALVINGS
     iterate = select(failed, before, step.reached)
 
-    x = split(flat.constraint, iterate.point.v)[0]
+    x = split(flat.rows, iterate.point.v)[0]
     latest = x, Certificate.of_nothing(x, iterate.point.y)
     keeps = jnp.isfinite(state.certificate.residual) | elastic
     x, certificate = select(keeps, (state.x, state.certificate), latest)
@@ -139,7 +139,7 @@ def _with_polish_if_due(
 def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     old = state.polish
     new = polish_step(flat, state.found, old.guess, state.first, state.regularization)
-    x, price = split(flat.constraint, new.guess.point.v)[0], new.guess.point.y
+    x, price = split(flat.rows, new.guess.point.v)[0], new.guess.point.y
     blur = 0 if state.found is None else state.found.blur(x)
     latest = certify_at_prices(flat, x, price, state.first, blur)
     residual, settled = latest.residual, new.changes == 0
@@ -189,7 +189,7 @@ def _with_new_kinks(
     """Those that the step crossed or stopped short of. Their pairs start at the present barrier."""
     if state.found is None:
         return state
-    rows, (point, pairs, barrier) = flat.constraint, state.iterate
+    rows, (point, pairs, barrier) = flat.rows, state.iterate
     x, typical = split(rows, before.point.v)[0], step.sizes.x * rows.units
     found, new, work = state.found.with_those_between(flat, x, step.farthest, typical, wanted)
     barriers = Barriers.of(flat, found)

@@ -34,7 +34,7 @@ _SHRINKING = 4  # each retreat from such a point
 
 def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tuple[Iterate, Sizes]:
     """From an x0 within the limits. Also returns the sizes at the start, which are positive."""
-    rows, barriers, eps = flat.constraint, Barriers.of(flat, found), epsilon(x0)
+    rows, barriers, eps = flat.rows, Barriers.of(flat, found), epsilon(x0)
     lower, upper, units = barriers.lower, barriers.upper, units_of(rows)
     near, no_price = join(x0, rows.levels(x0)), jnp.zeros_like(rows.lower)
     weights = jnp.where(lower < upper, 1 / units**2, jnp.inf)

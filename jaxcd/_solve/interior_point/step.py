@@ -66,7 +66,7 @@ def newton_step(
 ) -> Step:
     """`first` are the sizes at the start."""
     rows, barriers, (point, pairs, barrier) = (
-        flat.constraint,
+        flat.rows,
         Barriers.of(flat, found, ~elastic),
         now,
     )

@@ -43,7 +43,7 @@ def checked_for_trouble(flat: FlatProblem, state: Interior, step: Step) -> Inter
         | (step.sizes.x > huge(state.x) / _FAR)
         | ((state.iterate.barrier < least_barrier) & ~elastic)
     )
-    far = long_max(jnp.abs(step.direction.v) / units_of(flat.constraint)) > _FAR * state.first.x
+    far = long_max(jnp.abs(step.direction.v) / units_of(flat.rows)) > _FAR * state.first.x
     polish_failed = jnp.isfinite(state.polish.due) & ~state.polish.running
     odd = (step.length < _SHORT_STEP) | far | (idle > 0) | polish_failed
     suspect = (odd & (state.steps > _OPENING_STEPS)) | stalled
@@ -52,7 +52,7 @@ def checked_for_trouble(flat: FlatProblem, state: Interior, step: Step) -> Inter
 
 
 def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
-    rows, point = flat.constraint, state.iterate.point
+    rows, point = flat.rows, state.iterate.point
     x = split(rows, point.v)[0]
     weights = jax.vmap(as_weights, (None, 0))(rows, jnp.stack([step.direction.y, point.y]))
     size = jnp.minimum(step.sizes.x, _FAR * state.first.x)
@@ -60,7 +60,7 @@ def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
     proof = Certificate.of_nothing(x, jnp.where(proven[0], weights[0], weights[1]))
     refuted = state._replace(status=jnp.int32(Status.INFEASIBLE), certificate=proof)
 
-    unmet = anywhere(~(jnp.abs(rows.excess(x)) <= default_tolerance(x) * rows.volume(x)))
+    unmet = anywhere(~(jnp.abs(rows.excess(x)) <= default_tolerance(x) * rows.scale(x)))
     after_elastic = state._replace(status=jnp.where(unmet, state.status, state.pending))
 
     moves = jnp.stack([split(rows, step.direction.v)[0], x])
@@ -77,7 +77,7 @@ def _turned_elastic(flat: FlatProblem, state: Interior, pending: Array) -> Inter
         Vector(*map(jnp.zeros_like, state.iterate.point)),
         state.first.x * state.first.slope,
     )
-    margins = state.first.x * units_of(flat.constraint)
+    margins = state.first.x * units_of(flat.rows)
     return state._replace(
         iterate=centered_at(Barriers.of(flat, state.found, False), origin, margins, barrier),
         polish=state.polish._replace(running=jnp.asarray(False)),
@@ -90,11 +90,9 @@ def _turned_elastic(flat: FlatProblem, state: Interior, pending: Array) -> Inter
 
 def _restarted_if_outgrown(flat: FlatProblem, state: Interior, step: Step) -> Interior:
     """A start that is too small costs steps without end, and one too large about one a decade."""
-    point, first, units = state.iterate.point, state.first, units_of(flat.constraint)
+    point, first, units = state.iterate.point, state.first, units_of(flat.rows)
     margin = jnp.where(step.sizes.x > _FAR**0.5 * first.x, _FAR * step.sizes.x, first.x)
-    prices = long_sum(slope_terms(flat.constraint, jnp.zeros_like(units), point.y) * units) / len(
-        units
-    )
+    prices = long_sum(slope_terms(flat.rows, jnp.zeros_like(units), point.y) * units) / len(units)
     barrier = margin * jnp.maximum(state.first_barrier / first.x, prices)
     restarted = state._replace(
         iterate=centered_at(Barriers.of(flat, state.found), point, margin * units, barrier),

@@ -20,7 +20,7 @@ from jax import Array
 from jaxcd._arrays.floats import default_tolerance, epsilon, tiny
 from jaxcd._arrays.reductions import long_max
 from jaxcd._compat import control
-from jaxcd._model.linear.rows import LinearRows
+from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, split
 from jaxcd._solve.rounding import ROUNDING, Sizes

@@ -30,8 +30,8 @@ from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import gram
 from jaxcd._compat.host import on_host
 from jaxcd._compat.settings import precisely
-from jaxcd._model.linear.matrix import Dense, Sparse, Sums
-from jaxcd._model.linear.rows import LinearRows, is_tall
+from jaxcd._model.constraints.matrix import Dense, Sparse, Sums
+from jaxcd._model.constraints.rows import LinearRows, is_tall
 from jaxcd._solve.kkt.blocks import block_inverse, diagonal_of, times_blocks
 from jaxcd._solve.kkt.sparse import HOST_EPSILON, solve_sparse
 from jaxcd._solve.rounding import ROUNDING, Sizes

@@ -72,7 +72,7 @@ class _Reading(NamedTuple):
 
 def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Array) -> Response:
     """Solve g_i(x_i) = c_i λ for all blocks at once, from x. With `stay`, only evaluate there."""
-    target, (least, most, anchor, _) = flat.constraint.slopes_at(price), region
+    target, (least, most, anchor, _) = flat.total.slopes_at(price), region
     size, eps = region.typical_x, epsilon(target)
     far, accuracy = TRUST * len(target) * size, eps**_ACCURACY_EXPONENT
     start = jnp.clip(x, least, most)

@@ -70,10 +70,10 @@ def begin(flat: FlatProblem, x: Array) -> Search:
 @jax.jit  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, search: Search) -> Search:
     """The first step only minimizes the model at x0, which solves linear and quadratic costs."""
-    c, price, first = flat.constraint.coefficients, search.price, search.steps == 0
+    c, price, first = flat.total.coefficients, search.price, search.steps == 0
     response = respond(flat, price, search.x, search.region, stay=first)
     y, gradient = response.x, response.gradient
-    excess = jnp.where(first, jnp.nan, flat.constraint.excess(y))  # NaN moves no bracket's end
+    excess = jnp.where(first, jnp.nan, flat.total.excess(y))  # NaN moves no bracket's end
     low = jnp.where(excess <= 0, price, search.low)
     high = jnp.where(excess >= 0, price, search.high)
     side = c * jnp.sign(excess)
@@ -119,7 +119,7 @@ def _model_step(
     flat: FlatProblem, response: Response, region: Region, trust: Array
 ) -> tuple[Array, Array]:
     """The minimizer and price of the quadratic model. Blocks that have no model hold still."""
-    x, (least, most, anchor, _), constraint = response.x, region, flat.constraint
+    x, (least, most, anchor, _), constraint = response.x, region, flat.total
     held = response.kinked | ~jnp.isfinite(response.gradient) | ~jnp.isfinite(response.curvature)
     gradient = jnp.where(held, 0, response.gradient)
     curvature = jnp.where(held, 0, jnp.maximum(response.curvature, 0))
@@ -131,7 +131,7 @@ def _model_step(
     limits = Limits.between(jnp.where(held, x, lower), jnp.where(held, x, upper))
     y, price = minimize_model(Model(base, gradient, curvature), constraint, limits, flat.kinks)
     # The blocks that may move can be too few to meet the total. Then all of them share the rest.
-    short = jnp.abs(constraint.excess(y)) > _TOTAL_ROUNDING * epsilon(y) * constraint.volume(y)
+    short = jnp.abs(constraint.excess(y)) > _TOTAL_ROUNDING * epsilon(y) * constraint.scale(y)
 
     def filled(constraint: Any, y: Array, least: Array, most: Array) -> Array:
         return jnp.where(short, constraint.fill(y, least, most), y)

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxcd._model.labels import is_labelled
-from jaxcd._model.linear.matrix import Sparse
-from jaxcd._model.numbers import first_where
+from jaxcd._model.constraints.matrix import Sparse
+from jaxcd._problem.reading.labels import is_labelled
+from jaxcd._problem.reading.numbers import first_where
 from jaxcd._trees import PyTree, is_traced
 
 # What a bound that is given by label means for a label that it leaves out.

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays.indexing import take
-from jaxcd._model.linear.matrix import Sparse
-from jaxcd._model.linear.rows import LinearRows
+from jaxcd._model.constraints.matrix import Sparse
+from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._trees import is_tracer, static, struct
 
 _RANKED_ENTRIES = 10**7  # of a matrix whose rank takes at most about a second to find

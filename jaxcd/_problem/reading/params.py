@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcd._compat.inspection.operations import has_integer_arithmetic, operation_names
 from jaxcd._compat.programs import Program, traced
-from jaxcd._model.labels import is_labelled
-from jaxcd._model.numbers import as_numbers, first_where, is_number_list
-from jaxcd._trees import PyTree, is_traced
+from jaxcd._problem.reading.labels import is_labelled
+from jaxcd._problem.reading.numbers import as_numbers, first_where, is_number_list
+from jaxcd._trees import PyTree, is_traced, row_of
 
 _GUESSED_GOODS = (2, 3, 4, 24)  # beside the sizes that the params show
 
@@ -42,13 +42,6 @@ def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
     if flaws:
         _refuse_if_read(cost, structure, leaves, flaws)
     return jax.tree.unflatten(structure, leaves)
-
-
-def row_of(params: PyTree) -> PyTree:
-    def row(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
-
-    return jax.tree.map(row, params)
 
 
 def try_trace(cost: Callable[..., Any], *args: PyTree) -> Program | None:

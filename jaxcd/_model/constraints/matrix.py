@@ -12,6 +12,9 @@ from jaxcd._arrays.indexing import take
 from jaxcd._compat.settings import precisely
 from jaxcd._trees import static, struct
 
+# A Newton step factors a dense matrix of this order in about a second on one core, in 200 MB.
+MOST_DENSE_ROWS = 5000
+
 
 @struct
 class Dense:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.settings import conventional
-from jaxcd._model.labels import (
+from jaxcd._problem.penalty import Penalty, check_penalty
+from jaxcd._problem.reading.labels import (
     aligned,
     aligned_tree,
     first_labels,
@@ -16,9 +17,8 @@ from jaxcd._model.labels import (
     same_set,
     warn_of_position,
 )
-from jaxcd._model.numbers import as_limit, as_numbers, first_where
-from jaxcd._model.params import as_params
-from jaxcd._model.penalty import Penalty, check_penalty
+from jaxcd._problem.reading.numbers import as_limit, as_numbers, first_where
+from jaxcd._problem.reading.params import as_params
 from jaxcd._trees import PyTree, is_traced
 
 CONSTANTS = ("lipschitz", "convexity", "weight")
@@ -267,3 +267,17 @@ def check_numbers(blocks: Blocks, where: str) -> None:
         shapes = f"lower has shape {np.shape(lower)} and upper {np.shape(upper)}"
         raise ValueError(f"{where}: {shapes}, which do not broadcast together.") from None
     refuse(crossed, "lower > upper, so no value is allowed. Were the limits swapped?")
+
+
+def _is_family(node: Any) -> bool:
+    return isinstance(node, Blocks) or callable(node)
+
+
+def families_of(blocks: PyTree) -> list[tuple[str, Any]]:
+    """The leaves of `blocks` in tree order, each with the name that errors give it."""
+    leaves = jax.tree.leaves_with_path(blocks, is_leaf=_is_family)
+    return [(f"blocks{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
+
+
+def structure_of(blocks: PyTree) -> Any:
+    return jax.tree.structure(blocks, is_leaf=_is_family)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._model.labels import aligned, first_labels
-from jaxcd._model.linear.reading import check_bounds
-from jaxcd._model.numbers import as_count, as_limit, as_numbers, strong
+from jaxcd._problem.reading.constraints import check_bounds
+from jaxcd._problem.reading.labels import aligned, first_labels
+from jaxcd._problem.reading.numbers import as_count, as_limit, as_numbers, strong
 from jaxcd._trees import is_traced
 
 _OPEN = {"at_least": -np.inf, "at_most": np.inf}

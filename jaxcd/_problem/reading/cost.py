@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxcd._compat.inspection.captured import NOT_JAX, USE_JAX, Captured
-from jaxcd._model.blocks import Blocks
-from jaxcd._model.cost import capture_cost
-from jaxcd._model.params import row_of, try_trace
+from jaxcd._model.family import capture_cost
+from jaxcd._problem.blocks import Blocks
+from jaxcd._problem.reading.params import try_trace
+from jaxcd._trees import row_of
 
 
 def checked_cost(blocks: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Captured:

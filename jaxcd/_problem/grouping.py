@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxcd._compat.inspection.captured import capture
 from jaxcd._compat.inspection.templates import Template
-from jaxcd._model.blocks import Blocks, cost_of, shares_its_cost
 from jaxcd._model.family import FEW_FAMILIES, Family, family_of
-from jaxcd._model.params import row_of
-from jaxcd._trees import is_traced
+from jaxcd._problem.blocks import Blocks, cost_of, shares_its_cost
+from jaxcd._trees import is_traced, row_of
 
 _MOST_COPIED = 4096  # numbers of a cost's constants, over its blocks, that may become their params
 

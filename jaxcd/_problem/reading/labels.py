@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxcd._model.numbers import is_number_list
+from jaxcd._problem.reading.numbers import is_number_list
 from jaxcd._trees import PyTree
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxcd._model.linear.patterns import Groups, Links
+from jaxcd._problem.reading.patterns import Groups, Links
 from jaxcd._trees import PyTree
 
 BOUNDS = ("equals", "at_least", "at_most")

@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._model.labels import Labels, aligned, is_labelled, same_set
+from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
 from jaxcd._model.layout import Layout
-from jaxcd._model.linear.constraint import BOUNDS, Constraint
-from jaxcd._model.linear.matrix import Sparse
-from jaxcd._model.linear.patterns import Links, Pattern, from_scipy
-from jaxcd._model.numbers import as_limit, as_numbers, first_where, spread_over_goods, strong
+from jaxcd._problem.constraint import BOUNDS, Constraint
+from jaxcd._problem.reading.labels import Labels, aligned, is_labelled, same_set
+from jaxcd._problem.reading.numbers import (
+    as_limit,
+    as_numbers,
+    first_where,
+    spread_over_goods,
+    strong,
+)
+from jaxcd._problem.reading.patterns import Links, Pattern, from_scipy
 from jaxcd._trees import is_traced
 
-# A Newton step factors a dense matrix of this order in about a second on one core, in 200 MB.
-MOST_DENSE_ROWS = 5000
 # An array with more rows than this, and at most this share of nonzeros, is stored as sparse.
 _MANY_ROWS, _SPARSE_SHARE = 256, 0.05
 _SAMPLED_ROWS = 64  # tell a full matrix from a sparse one without reading it all

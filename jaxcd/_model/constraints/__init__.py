@@ -1,0 +1,1 @@
+"""The constraints that tie the blocks together. `coupling.py` says what they all can do."""

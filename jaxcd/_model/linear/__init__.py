@@ -1,1 +1,0 @@
-"""Several linear constraints: how users write them, and the optimum within them."""

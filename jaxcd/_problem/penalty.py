@@ -1,0 +1,58 @@
+"""A penalty as users write it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcd._problem.reading.numbers import first_where, spread_over_goods
+from jaxcd._trees import is_traced
+
+
+@jax.tree_util.register_pytree_node_class
+class Penalty:
+    """A term as `jaxcd.penalties` makes it. `Problem` gives it the shape of the blocks."""
+
+    def __init__(self, knots: Any, slopes: Any, by_block: bool, labels: Any = None) -> None:
+        # With `by_block` a lone leading axis is the blocks'; otherwise it may be the goods'.
+        self.knots, self.slopes, self.by_block, self.labels = knots, slopes, by_block, labels
+
+    def __repr__(self) -> str:
+        return f"Penalty(knots={self.knots!r:.60}, slopes={self.slopes!r:.60})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], bool]:
+        return (self.knots, self.slopes), self.by_block
+
+    @classmethod
+    def tree_unflatten(cls, by_block: bool, arrays: Any) -> "Penalty":
+        return cls(arrays[0], arrays[1], by_block)
+
+    def fitted(self, count: int, shape: tuple[int, ...], where: str) -> "Penalty":
+        """The same with an axis for the blocks, one for any goods, and one for the pieces."""
+
+        def fit(array: Any) -> Any:
+            given = array.shape[:-1]
+            if self.by_block and len(given) == len(shape) == 1:
+                given = (*given, 1)
+            sizes = spread_over_goods(given, (count, *shape), f"{where}: the penalty")
+            return array.reshape(*sizes, -1)
+
+        return Penalty(fit(self.knots), fit(self.slopes), by_block=True)
+
+
+def check_penalty(penalty: Penalty, where: str) -> None:
+    """Raise for bad values. Traced ones are left to `Kinks.is_valid`."""
+    for name, array, disorder in (
+        ("knots", penalty.knots, "knots are out of order. Sort them, with their slopes."),
+        ("slopes", penalty.slopes, "slopes fall, so it is not convex. They must rise or stay."),
+    ):
+        if is_traced(array):
+            continue
+        array = np.atleast_2d(array)
+        if (row := first_where(~np.isfinite(array))) is not None:
+            raise ValueError(
+                f"{where}, block {row}: the penalty's {name} must be finite. To keep x in a "
+                "range, use lower and upper."
+            )
+        if (row := first_where(np.diff(array) < 0)) is not None:
+            raise ValueError(f"{where}, block {row}: the penalty's {disorder}")

@@ -1,0 +1,1 @@
+"""Checking data as users hold it, and turning it into arrays."""
