@@ -13,7 +13,7 @@ import jax.numpy as jnp  # noqa: E402
 import jaxcd  # noqa: E402
 from benchmarks import harness, scan_peer, workloads  # noqa: E402
 from benchmarks.gpu_program import compile_for, count, solve_as_on_a_card, waits_of  # noqa: E402
-from jaxcd._drivers.plan import Request, make_plan  # noqa: E402
+from jaxcd._studies.plan import Request, make_plan  # noqa: E402
 
 KEY, RUNS, STEPS = jax.random.key(0), 4096, 10_000
 

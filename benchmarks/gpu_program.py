@@ -13,8 +13,8 @@ from jax.experimental import topologies
 
 import jaxcd
 from jaxcd._compat import control
-from jaxcd._drivers import search
-from jaxcd._drivers import solve as solving
+from jaxcd._solve import search
+from jaxcd._solve import solve as solving
 
 
 class Card(NamedTuple):

@@ -5,17 +5,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxcd import costs, datasets, penalties, samplers, theory
-from jaxcd._drivers.estimate import estimate
-from jaxcd._drivers.expected_gap import expected_gap
-from jaxcd._drivers.replay import replay, sample_pairs
-from jaxcd._drivers.run import run
-from jaxcd._drivers.solve import solve
+from jaxcd._execution.method import Method
 from jaxcd._methods.accelerated import Accelerated
-from jaxcd._methods.method import Method
 from jaxcd._methods.multi_block import MultiBlock
 from jaxcd._methods.pair_method import PairMethod
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._methods.price_search import PriceSearch
 from jaxcd._methods.projected import Projected
 from jaxcd._problem.blocks import Blocks
 from jaxcd._problem.constraint import Constraint
@@ -28,7 +22,13 @@ from jaxcd._results.metric import Metric
 from jaxcd._results.solution import Solution
 from jaxcd._results.trace import Trace
 from jaxcd._sampling.graph import Graph
+from jaxcd._solve.price_search import PriceSearch
+from jaxcd._solve.solve import solve
 from jaxcd._status import Status, StatusWarning
+from jaxcd._studies.estimate import estimate
+from jaxcd._studies.expected_gap import expected_gap
+from jaxcd._studies.replay import replay, sample_pairs
+from jaxcd._studies.run import run
 
 if TYPE_CHECKING:
     from jaxcd import plot

@@ -1,1 +1,1 @@
-"""The update rules, a file each."""
+"""The update rules. Start with `pairwise.py`, which is the paper's method."""

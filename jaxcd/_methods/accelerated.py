@@ -8,16 +8,16 @@ from jax import Array
 
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat import control
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.method import refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
-from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
-from jaxcd._methods.method import refuse_penalty
 from jaxcd._methods.pairwise import best_trade
 from jaxcd._methods.traits import Momentum, Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, subsets
-from jaxcd._solve.projection import rebalance
+from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, select, static, struct, u32
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0

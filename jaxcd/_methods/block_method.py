@@ -1,9 +1,11 @@
 """Methods whose step touches a few drawn blocks."""
 
 import abc
+import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,16 +13,20 @@ from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
 from jaxcd._compat.settings import conventional
-from jaxcd._methods.block_rule import BlockRule
+from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.method import Method, first_iterate, overrides
 from jaxcd._methods.greedy import GreedyState
-from jaxcd._methods.method import Method, first_iterate, overrides
 from jaxcd._methods.traits import Traits
+from jaxcd._model.constraints.columns import rank_of
+from jaxcd._model.constraints.matrix import Sparse
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
-from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._problem.blocks import families_of
+from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._problem.reading.constraints import mixes_goods
 from jaxcd._sampling.draws import Draws, Stream
 from jaxcd._sampling.laws import ByViolation, Law
-from jaxcd._trees import PyTree, struct, u32
+from jaxcd._trees import PyTree, is_traced, struct, u32
 
 
 class BlockMethod(Method):
@@ -144,3 +150,34 @@ def refuse_own_update(method: Method) -> None:
             f"{type(method).__name__} defines update, which its base class would never call. "
             "Subclass PairMethod or Pairwise instead."
         )
+
+
+def blocks_needed(problem: Problem, enough: int = 2) -> int:
+    """Return a τ with which steps on τ blocks can always reach the optimum within the constraints.
+
+    A feasible direction that lowers f is a sum of circuits that respect the same limits, one of
+    which lowers f too. A circuit is a direction of least support among those that keep the rows,
+    and so moves at most rank + 1 entries. For groups within a plain total it moves two. The rank is
+    worked out only if the number of rows alone asks for more than `enough`.
+    """
+    layout, goods = layout_of(problem), math.prod(layout_of(problem).shape)
+    leaves = [
+        (leaf, count or 1)
+        for given in problem.constraints.values()
+        for leaf, count in zip(
+            layout.structure.flatten_up_to(given.matrix), layout.counts, strict=True
+        )
+        if leaf is not None
+    ]
+    weighted = sum_bounds(problem) and any(
+        f.weight is not None for _, f in families_of(problem.blocks)
+    )
+    grouped = all(isinstance(leaf, Sparse) and leaf.partitions for leaf, _ in leaves)
+    if len(problem.constraints) <= 1 and grouped and not weighted:
+        return 2
+    copies = 1 if any(mixes_goods(*each, layout.shape) for each in leaves) else goods
+    rank = jax.eval_shape(flat_of, problem).rows.matrix.shape[0]
+    if rank // copies >= enough and not is_traced(problem):
+        with jax.ensure_compile_time_eval():
+            rank = rank_of(flat_of(problem).rows)
+    return max(2, min(rank // copies + 1, problem.num_blocks))

@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
+from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.method import Method
 from jaxcd._methods.block_method import follows_its_scheme
-from jaxcd._methods.block_rule import BlockRule
-from jaxcd._methods.given_curvature import GivenCurvature
-from jaxcd._methods.learned_curvature import LearnedCurvature
-from jaxcd._methods.local_step import Move
-from jaxcd._methods.method import Method
+from jaxcd._methods.steps.given_curvature import GivenCurvature
+from jaxcd._methods.steps.learned_curvature import LearnedCurvature
+from jaxcd._methods.steps.within_sum import Move
 from jaxcd._methods.traits import Descent, Traits
 from jaxcd._model.flat import FlatProblem
 

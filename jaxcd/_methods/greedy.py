@@ -18,7 +18,7 @@ from jaxcd._arrays.reductions import per_block
 from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
 from jaxcd._compat.settings import conventional
-from jaxcd._methods.block_rule import BlockRule
+from jaxcd._execution.block_rule import BlockRule
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.kinks import Kinks
 from jaxcd._model.limits import Limits

@@ -6,20 +6,19 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxcd._arrays.reductions import per_block
-from jaxcd._methods.block_method import BlockMethod, refuse_own_update
-from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.method import refuse_penalty
+from jaxcd._methods.block_method import BlockMethod, blocks_needed, refuse_own_update
 from jaxcd._methods.descent import descent_rule, descent_traits
-from jaxcd._methods.local_step import Parts, within_sum
-from jaxcd._methods.method import refuse_penalty
-from jaxcd._methods.reach import blocks_needed
-from jaxcd._methods.subset_step import WithinRows
+from jaxcd._methods.steps.within_rows import WithinRows
+from jaxcd._methods.steps.within_sum import Parts, within_sum
 from jaxcd._methods.traits import Traits
 from jaxcd._model.constraints.sums import Total
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.laws import Law, subsets
-from jaxcd._solve.knapsack import Model, minimize_model
+from jaxcd._solve.projection.knapsack import Model, minimize_model
 
 
 @dataclasses.dataclass(frozen=True)

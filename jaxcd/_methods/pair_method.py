@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._methods.block_method import BlockMethod
-from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
-from jaxcd._methods.local_step import use_slack
-from jaxcd._methods.method import advice_on_kinks, refuse_penalty
-from jaxcd._methods.reach import blocks_needed
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.method import advice_on_kinks, refuse_penalty
+from jaxcd._methods.block_method import BlockMethod, blocks_needed
+from jaxcd._methods.steps.within_sum import use_slack
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits

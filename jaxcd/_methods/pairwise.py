@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import clip, quotient, tiny
-from jaxcd._methods.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.method import overrides
 from jaxcd._methods.descent import descent_rule, descent_traits
-from jaxcd._methods.kinked_trade import Staircase, best_kinked_trade
-from jaxcd._methods.local_step import Parts, within_sum
-from jaxcd._methods.method import overrides
 from jaxcd._methods.pair_method import PairMethod
+from jaxcd._methods.steps.pair_with_kinks import Staircase, best_kinked_trade
+from jaxcd._methods.steps.within_sum import Parts, within_sum
 from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.certificate import Certificate
-from jaxcd._solve.projection import project, start_of
+from jaxcd._solve.optimality.certificate import Certificate
+from jaxcd._solve.projection.feasible import project, start_of
 
 
 class Descent(NamedTuple):
@@ -19,11 +19,6 @@ class Momentum(NamedTuple):
     """Nesterov's acceleration of that step."""
 
     restarts: bool
-
-
-class StepCost(NamedTuple):
-    gradients: int
-    assumed: bool  # the method did not say
 
 
 def _nearest_feasible(flat: FlatProblem, x0: Array | None) -> Array:

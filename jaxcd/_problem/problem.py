@@ -12,7 +12,6 @@ from jax import Array
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.inspection.separability import is_separable
 from jaxcd._compat.settings import conventional_members
-from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
 from jaxcd._problem.blocks import (
@@ -26,20 +25,15 @@ from jaxcd._problem.blocks import (
     structure_of,
 )
 from jaxcd._problem.constraint import Constraint
-from jaxcd._problem.feasibility import check_reachable
 from jaxcd._problem.flatten import flatten
 from jaxcd._problem.reading.constraints import check_density, goods_of, read_constraint
 from jaxcd._problem.reading.cost import checked_cost, warn_if_meant_for_goods
 from jaxcd._problem.reading.labels import Labels, same_set, warn_of_position
 from jaxcd._problem.reading.numbers import strong, working_dtype
 from jaxcd._problem.reading.params import with_safe_integers
-from jaxcd._problem.reading.points import check_finite, read_point
+from jaxcd._problem.reading.points import read_point
 from jaxcd._problem.reading.sum_bounds import SumBounds
-from jaxcd._problem.stacking import count_rows, sparse_places
-from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
-from jaxcd._solve.projection import project
-from jaxcd._status import advice_on_precision
-from jaxcd._trees import PyTree, is_traced, row_of
+from jaxcd._trees import PyTree, row_of
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -142,18 +136,9 @@ class Problem:
 
     def project(self, x: PyTree) -> PyTree:
         """The feasible point nearest to x. Under a trace it is NaN if there is none."""
-        x = conform(self, x, "x")
-        check_size(self)
-        if not is_traced(x):
-            check_finite(layout_of(self), x, "x")
-        nearest = _project(self, x)
-        if not is_traced(nearest) and not all(
-            np.isfinite(a).all() for a in jax.tree.leaves(nearest)
-        ):
-            check_reachable(flat_of(self))
-            advice = advice_on_precision(one_block(self).dtype)
-            raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
-        return nearest
+        from jaxcd._solve.inputs import checked_projection  # The solvers build on this module.
+
+        return checked_projection(self, conform(self, x, "x"))
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in _SUM_BOUNDS if self._bounds_sum}
@@ -230,36 +215,10 @@ def flat_of(problem: Problem) -> FlatProblem:
     return flatten(problem.blocks, layout_of(problem), sum_bounds(problem), problem.constraints)
 
 
-def check_size(problem: Problem) -> None:
-    """Refuse rows that are too large to factor, before anything is compiled.
-
-    Where their places are traced, the factorization itself raises the same error.
-    """
-    if problem._size_checked or not problem.constraints:
-        return
-    matrices = jax.tree.leaves(problem.constraints, lambda node: isinstance(node, Sparse))
-    places = [(matrix.rows, matrix.columns) for matrix in matrices if isinstance(matrix, Sparse)]
-    # Few rows may be factored on the device, and were checked when the problem was built.
-    count = sum(map(count_rows, problem.constraints.values()))
-    if count > MOST_DENSE_ROWS and not is_traced(places):
-        layout = layout_of(problem)
-        goods = 1 if has_separable_costs(problem) else layout.shape[0]
-        found = sparse_places(bool(sum_bounds(problem)), problem.constraints, layout)
-        refuse_if_too_large(Pattern(*found, goods))
-    problem._size_checked = True
-
-
 @jax.jit
 def _value(problem: Problem, x: PyTree) -> Array:
     flat = flat_of(problem)
     return flat.value(flat.layout.join(x))
-
-
-@jax.jit
-def _project(problem: Problem, x: PyTree) -> PyTree:
-    flat = flat_of(problem)
-    nearest = project(flat, flat.layout.join(x))
-    return flat.layout.split(jnp.where(flat.is_reachable(), nearest, jnp.nan))
 
 
 def _as_blocks(leaf: Any, where: str) -> Blocks:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcd._loops.recording import Recording
+from jaxcd._results.recording import Recording
 from jaxcd._trees import PyTree
 
 _PROBE_TOLERANCE = 1e-4  # sums in float32 differ by less from one machine to another

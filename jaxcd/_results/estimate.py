@@ -10,16 +10,14 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon
 from jaxcd._compat.settings import conventional_members
-from jaxcd._loops.recorder import Record
-from jaxcd._loops.recording import Recording
-from jaxcd._methods.traits import StepCost
 from jaxcd._results.batch import as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design, check_resumable
 from jaxcd._results.gaps import Gaps
 from jaxcd._results.metric import Metric
 from jaxcd._results.recorded import Recorded
+from jaxcd._results.recording import Record, Recording
 from jaxcd._results.statistics import RunStatistics
-from jaxcd._results.timed import Timed
+from jaxcd._results.work import StepCost, Timed
 from jaxcd._trees import PyTree, is_traced, static, struct
 
 

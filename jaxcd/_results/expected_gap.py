@@ -10,16 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional_members
-from jaxcd._loops.islands import Census
-from jaxcd._loops.recording import Recording
-from jaxcd._methods.traits import StepCost
 from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design
 from jaxcd._results.gaps import Probability, check_above_floor, describe_gap
+from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import Interval, as_probability, moments, student_factor
-from jaxcd._results.timed import Timed
-from jaxcd._results.work import Counted, cost_fields, cost_from
+from jaxcd._results.work import Counted, StepCost, Timed, cost_fields, cost_from
 from jaxcd._status import Status
 from jaxcd._trees import is_traced, static, struct
 
@@ -31,6 +28,15 @@ _MOST_SPREAD = 1.0  # the same, as the islands' own scatter shows it
 # Children of one parent move alike for a while, so this many runs count as one in a rare event.
 _RUNS_PER_TRIAL = 4
 _CLEAR_OF_FLOOR = 100  # a rate is measured where the mean is this many floors or more
+
+
+class Census(NamedTuple):
+    """What is noted of an island at a stop."""
+
+    gaps: Any  # of each run
+    masses: Any
+    variance: Any  # of the island's estimate, relative to its square, that resampling has seen
+    repeats: Any  # the mean over its runs
 
 
 class Rate(NamedTuple):

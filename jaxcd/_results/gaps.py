@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional_members
-from jaxcd._loops.recording import Recording
+from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability
 from jaxcd._trees import is_traced
 

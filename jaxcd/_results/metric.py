@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._loops.recording import Recording
+from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import RunStatistics
 from jaxcd._trees import PyTree, static, struct
 

@@ -8,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional_members
-from jaxcd._loops.recorder import Record
-from jaxcd._loops.recording import Recording
-from jaxcd._methods.traits import StepCost
 from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched
-from jaxcd._results.work import Counted, cost_fields, cost_from
+from jaxcd._results.recording import Record, Recording
+from jaxcd._results.work import Counted, StepCost, cost_fields, cost_from
 from jaxcd._trees import PyTree, is_traced
 
 # The names under which files hold the fields of a record. They are part of the format.

@@ -7,13 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional_members
-from jaxcd._methods.traits import StepCost
 from jaxcd._model.constraints.rows import describe_clash
 from jaxcd._model.layout import Layout
 from jaxcd._model.margins import Margins
 from jaxcd._problem.reading.labels import Labels
 from jaxcd._results.batch import Batched, describe_statuses
-from jaxcd._results.work import Counted
+from jaxcd._results.work import Counted, StepCost
 from jaxcd._status import ROUNDING_STATUSES, Status, advice_on_precision
 from jaxcd._trees import PyTree, is_traced, static, struct
 

@@ -6,11 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional_members
-from jaxcd._loops.recorder import Record
-from jaxcd._loops.recording import Recording
-from jaxcd._methods.traits import StepCost
 from jaxcd._results.batch import describe_statuses, tabulate
 from jaxcd._results.recorded import Recorded
+from jaxcd._results.recording import Record, Recording
+from jaxcd._results.work import StepCost
 from jaxcd._trees import PyTree, static, struct
 
 

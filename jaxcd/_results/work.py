@@ -1,8 +1,11 @@
-"""How much work a result took."""
+"""How much work a result took: gradients evaluated, and wall time."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-from jaxcd._methods.traits import StepCost
+
+class StepCost(NamedTuple):
+    gradients: int
+    assumed: bool  # It is true if the method did not say.
 
 
 class Counted:
@@ -20,3 +23,21 @@ def cost_fields(cost: StepCost) -> dict[str, Any]:
 
 def cost_from(fields: dict[str, Any]) -> StepCost:
     return StepCost(fields["gradients_per_step"], fields.get("evaluations_assumed", False))
+
+
+class Timed:
+    """The time is no leaf, so that equal results compare as equal."""
+
+    @property
+    def seconds(self) -> float | None:
+        """Wall time without compilation; None for a result that went through `jit` or `vmap`."""
+        return vars(self).get("_seconds")
+
+    def _timed(self, seconds: float | None) -> Self:
+        vars(self)["_seconds"] = seconds
+        return self
+
+    def _timed_as_both(self, first: "Timed", second: "Timed") -> Self:
+        if first.seconds is None or second.seconds is None:
+            return self
+        return self._timed(first.seconds + second.seconds)

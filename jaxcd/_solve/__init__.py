@@ -1,1 +1,1 @@
-"""Finding the optimum, certifying it and differentiating it."""
+"""Solving: the optimum, its prices, the proof that it is one, and its derivatives."""

@@ -20,7 +20,7 @@ from jaxcd._model.margins import Margins, margins_at
 from jaxcd._solve.kkt.active_set import solve_active_set
 from jaxcd._solve.kkt.blocks import diagonal_of
 from jaxcd._solve.kkt.system import Vector
-from jaxcd._solve.rounding import ROUNDING, Sizes
+from jaxcd._solve.optimality.rounding import ROUNDING, Sizes
 
 _KINK = 100  # a slope that jumps this many times more than its curvature explains has a kink
 

@@ -12,19 +12,18 @@ from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.options import jit_for_one_pass
 from jaxcd._compat.settings import conventional
-from jaxcd._drivers.inputs import check_call, name_method
-from jaxcd._drivers.solve import solve
+from jaxcd._execution.method import Method, traits_of
 from jaxcd._methods.block_method import scheme_of, steps_on_blocks
-from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Momentum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
-from jaxcd._problem.feasibility import check_start
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
-from jaxcd._solve.projection import start_of
+from jaxcd._solve.inputs import check_call, check_start, name_method
+from jaxcd._solve.projection.feasible import start_of
+from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
 from jaxcd._trees import PyTree, is_traced
 from jaxcd.theory._analysis import Analysis

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import conventional
-from jaxcd._drivers.estimate import estimate
-from jaxcd._drivers.expected_gap import expected_gap
-from jaxcd._methods.method import Method
+from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps, describe_gap
+from jaxcd._studies.estimate import estimate
+from jaxcd._studies.expected_gap import expected_gap
 from jaxcd._trees import PyTree
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._analyze import analyze

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxcd._compat.settings import conventional
-from jaxcd._drivers.inputs import check_call
+from jaxcd._execution.method import Method, traits_of
 from jaxcd._methods.block_method import scheme_of, steps_on_blocks
-from jaxcd._methods.method import Method, traits_of
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.traits import Descent
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._solve.inputs import check_call
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import surveyed
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight

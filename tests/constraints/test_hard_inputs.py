@@ -10,7 +10,7 @@ from scipy import optimize, sparse, special
 
 import jaxcd
 from jaxcd import Blocks, Constraint, Problem, Status, StatusWarning, costs, solve
-from tests.drivers.test_solve_against_cvxpy import coupled
+from tests.solve.test_solve_against_cvxpy import coupled
 
 slow = pytest.mark.slow
 

@@ -13,7 +13,7 @@ from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion
 from jaxcd._solve.kkt.system import Vector, join
-from jaxcd._solve.rounding import ROUNDING
+from jaxcd._solve.optimality.rounding import ROUNDING
 
 
 class Guess(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.knapsack import Model, minimize_model
+from jaxcd._solve.projection.knapsack import Model, minimize_model
 from jaxcd._trees import u32
 
 _STEPS_PER_GOOD = 20  # in all about the work of three Newton steps

@@ -11,7 +11,7 @@ from jaxcd._solve.interior_point.barriers import AllPairs
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
 from jaxcd._solve.kkt.system import Vector, join, split
-from jaxcd._solve.rounding import Sizes
+from jaxcd._solve.optimality.rounding import Sizes
 
 
 class Iterate(NamedTuple):

@@ -23,7 +23,7 @@ from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion, scale_of, sizes_at, slope_terms, units_of
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, residual, split
-from jaxcd._solve.rounding import Sizes, row_rounding, slope_rounding
+from jaxcd._solve.optimality.rounding import Sizes, row_rounding, slope_rounding
 from jaxcd._trees import u32
 
 # ρ is at least ε to this power times an entry's slopes over its room, so that rounding in the

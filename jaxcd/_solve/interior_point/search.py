@@ -17,7 +17,6 @@ from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._arrays.reductions import anywhere, long_sum
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.certificate import Certificate, certify_at_prices
 from jaxcd._solve.interior_point.active_set import guess_at_start, guess_from_interior
 from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
@@ -28,6 +27,7 @@ from jaxcd._solve.interior_point.state import PROXIMAL_SHARE, Interior, Polish
 from jaxcd._solve.interior_point.step import MAX_HALVINGS, Step, newton_step
 from jaxcd._solve.interior_point.trouble import checked_for_trouble
 from jaxcd._solve.kkt.system import Regularization, split
+from jaxcd._solve.optimality.certificate import Certificate, certify_at_prices
 from jaxcd._status import Status
 from jaxcd._trees import select, u32
 

@@ -16,7 +16,7 @@ from jaxcd._solve.interior_point.barriers import Barriers, Pairs
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion, Iterate, units_of
 from jaxcd._solve.kkt.system import Vector, factor, join, residual, split
-from jaxcd._solve.rounding import Sizes
+from jaxcd._solve.optimality.rounding import Sizes
 
 # The start need not be accurate, so δ is ε to this power of its row. No factorization then fails.
 _REGULARIZATION_EXPONENT = 0.6

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._solve.certificate import Certificate
 from jaxcd._solve.interior_point.active_set import Guess
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Iterate
 from jaxcd._solve.kkt.system import Regularization
-from jaxcd._solve.rounding import Sizes
+from jaxcd._solve.optimality.certificate import Certificate
+from jaxcd._solve.optimality.rounding import Sizes
 from jaxcd._status import Status
 from jaxcd._trees import u32
 

@@ -26,7 +26,7 @@ from jaxcd._solve.interior_point.barriers import Barriers, complementarity, long
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion, Iterate, scale_of, sizes_at, slope_terms
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, residual, split
-from jaxcd._solve.rounding import ROUNDING, Sizes, row_rounding
+from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding
 from jaxcd._trees import select, u32
 
 _SHORT_PREDICTOR = 0.1  # below this length its second-order term is scaled down to match

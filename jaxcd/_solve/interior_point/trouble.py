@@ -13,15 +13,15 @@ from jaxcd._arrays.floats import default_tolerance, epsilon, huge
 from jaxcd._arrays.reductions import anywhere, long_max, long_sum
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.certificate import Certificate
-from jaxcd._solve.infeasibility import as_weights, proves_infeasible
 from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.iterate import slope_terms, units_of
 from jaxcd._solve.interior_point.start import centered_at
 from jaxcd._solve.interior_point.state import PROXIMAL_SHARE, Interior
 from jaxcd._solve.interior_point.step import Step
 from jaxcd._solve.kkt.system import Regularization, Vector, split
-from jaxcd._solve.rays import is_ray
+from jaxcd._solve.optimality.certificate import Certificate
+from jaxcd._solve.optimality.infeasibility import as_weights, proves_infeasible
+from jaxcd._solve.optimality.rays import is_ray
 from jaxcd._status import Status
 from jaxcd._trees import select
 

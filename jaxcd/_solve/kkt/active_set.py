@@ -23,7 +23,7 @@ from jaxcd._compat import control
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, split
-from jaxcd._solve.rounding import ROUNDING, Sizes
+from jaxcd._solve.optimality.rounding import ROUNDING, Sizes
 from jaxcd._trees import select, u32
 
 # ρ starts at ε to this power of a typical slope over a typical x. That is well above rounding, so

@@ -34,7 +34,7 @@ from jaxcd._model.constraints.matrix import Dense, Sparse, Sums
 from jaxcd._model.constraints.rows import LinearRows, is_tall
 from jaxcd._solve.kkt.blocks import block_inverse, diagonal_of, times_blocks
 from jaxcd._solve.kkt.sparse import HOST_EPSILON, solve_sparse
-from jaxcd._solve.rounding import ROUNDING, Sizes
+from jaxcd._solve.optimality.rounding import ROUNDING, Sizes
 
 # Eliminating dy divides by δ, which must then be ε to this power for the rest to keep some digits.
 _TALL_EXPONENT = 0.8

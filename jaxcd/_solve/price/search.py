@@ -28,8 +28,8 @@ from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
-from jaxcd._solve.knapsack import Model, minimize_model
 from jaxcd._solve.price.response import OPEN_ENDED_TRIES, TRUST, Region, Response, bisect, respond
+from jaxcd._solve.projection.knapsack import Model, minimize_model
 from jaxcd._status import Status
 from jaxcd._trees import u32
 

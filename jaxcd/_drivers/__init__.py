@@ -1,1 +1,0 @@
-"""The calls that users make: run, estimate, solve, sample_pairs and replay."""

@@ -1,0 +1,1 @@
+"""Where work is placed, and how much memory it may take."""

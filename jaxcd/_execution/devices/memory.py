@@ -1,0 +1,41 @@
+"""How much memory there is, and how much a run takes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcd._compat.programs import by_shapes
+from jaxcd._execution.method import Method
+from jaxcd._machine import host_bytes
+from jaxcd._methods.block_method import follows_its_scheme, scheme_of
+from jaxcd._problem.problem import Problem, flat_of, one_block
+from jaxcd._trees import byte_size
+
+
+def device_bytes(device: Any) -> int:
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] if "bytes_limit" in stats else host_bytes()
+
+
+@by_shapes
+def run_bytes(problem: Problem, method: Method) -> int:
+    """One run's state, with room for its copies and for the temporaries of recording."""
+    x = problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
+
+    def own_state(problem: Problem, method: Method) -> Any:
+        flat = flat_of(problem)
+        x0 = jnp.zeros(flat.shape, flat.dtype)
+        if follows_its_scheme(method):
+            return scheme_of(method, flat)[1].begin(flat, x0)
+        return method.init(problem, jax.random.key(0), flat.layout.split(x0))
+
+    return 3 * byte_size(jax.eval_shape(own_state, problem, method)) + 3 * x
+
+
+def refuse_if_larger(needed: int, available: int, what: str, cure: str) -> None:
+    if needed > available:
+        raise ValueError(
+            f"{what} would need {needed / 2**30:,.1f} GB of memory, but there is only "
+            f"{available / 2**30:,.1f} GB. {cure}"
+        )

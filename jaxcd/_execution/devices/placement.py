@@ -1,0 +1,175 @@
+"""Spreading tiles over devices, which may belong to several hosts."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcd._execution.jobs.tile import Job, Results, Task, run_tile
+from jaxcd._trees import PyTree, is_key, is_traced, static, struct, u32
+
+_AXIS = "runs"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_TASK = Task(_SPLIT, *[_WHOLE] * 5)
+
+
+@struct
+class Placement:
+    """With a mesh, unit numbers, states and results have a leading axis with a row a device."""
+
+    mesh: Mesh | None = static()
+    device: Any = static()  # a local device that stands for all of them
+
+    @classmethod
+    def beside(cls, inputs: PyTree) -> "Placement":
+        """The one device where JAX itself would compute with these arrays."""
+        for leaf in jax.tree.leaves(inputs):
+            if _is_committed(leaf):
+                return cls(None, min(leaf.sharding.addressable_devices, key=lambda d: d.id))
+        default = jax.config.jax_default_device
+        chosen = isinstance(default, jax.Device)
+        return cls(None, default if chosen else jax.local_devices(backend=default)[0])
+
+    @classmethod
+    def on(cls, devices: Any, inputs: PyTree) -> "Placement":
+        if devices is None:
+            single, local = cls.beside(inputs), jax.local_devices()
+            pinned = jax.config.jax_default_device is not None or any(
+                map(_is_committed, jax.tree.leaves(inputs))
+            )
+            if pinned or len(local) == 1 or local[0].platform == "cpu":
+                return single
+            devices = local
+        listed = list(np.ravel(devices.devices if isinstance(devices, Mesh) else devices))
+        if not listed or not all(isinstance(device, jax.Device) for device in listed):
+            raise TypeError(
+                f"devices must be a list of JAX devices or a Mesh, got {devices!r:.80}."
+            )
+        if len(set(listed)) < len(listed):
+            raise ValueError("devices lists a device twice.")
+        mesh = Mesh(np.array(listed), (_AXIS,))
+        return cls(mesh, mesh.local_devices[0])
+
+    @property
+    def size(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def spans_hosts(self) -> bool:
+        return self.mesh is not None and len(self.mesh.local_devices) < self.mesh.size
+
+    @property
+    def threads(self) -> int:
+        """One compiled loop uses one core, so the host's cores each get a thread."""
+        if self.mesh is not None or self.device.platform != "cpu":
+            return 1
+        return (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """The arrays where the tiles need them."""
+        if self.mesh is not None:
+            return self.send(tree)
+        spread = any(
+            _is_committed(a) and a.devices() != {self.device} for a in jax.tree.leaves(tree)
+        )
+        return jax.device_put(tree, self.device) if spread else tree
+
+    def deliver(self, results: PyTree) -> PyTree:
+        """Results from the host as JAX arrays, beside the inputs that they came from."""
+        if is_traced(results):
+            return jax.tree.map(jnp.asarray, results)
+        as_usual = self.mesh is not None or self.device == self.beside(None).device
+        return jax.device_put(results, None if as_usual else self.device)
+
+    def send(self, tree: PyTree, split: bool = False) -> PyTree:
+        """Give each device a copy of the arrays, or with `split` its row of them."""
+        if self.mesh is None or is_traced(tree):
+            return tree
+        sharding = NamedSharding(self.mesh, _SPLIT if split else _WHOLE)
+
+        def one(leaf: Any) -> Any:
+            if is_key(leaf):
+                data = one(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+            host = np.asarray(leaf)
+            return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
+
+        return jax.tree.map(one, tree)
+
+    def arrange(self, units: Any, groups: int, lanes: tuple[int, ...]) -> Any:
+        """Pad unit numbers to the shape of a task: ([devices,] groups, *lanes)."""
+        shape, xp = (groups, self.size, *lanes), jnp if is_traced(units) else np
+        spare = xp.zeros(math.prod(shape) - len(units), u32)
+        padded = xp.concatenate([units, spare]).reshape(shape)
+        return padded[:, 0] if self.mesh is None else padded.swapaxes(0, 1)
+
+    def by_unit(self, results: Results, groups: int, lanes: tuple[int, ...]) -> Results:
+        """Undo `arrange` on a tile's results, to a row a unit."""
+
+        def rows(array: Any, has_stops: bool) -> Any:
+            array = (array[:, None] if self.mesh is None else array.swapaxes(0, 1))[:groups]
+            if lanes and has_stops:
+                array = array.swapaxes(2, 3)
+            units = math.prod(array.shape[: 2 + len(lanes)])
+            return array.reshape(units, *array.shape[2 + len(lanes) :])
+
+        return Results(
+            jax.tree.map(lambda array: rows(array, True), results.records),
+            jax.tree.map(lambda array: rows(array, False), results.endings),
+        )
+
+    def blank_state(self, shapes: PyTree, xp: Any) -> PyTree:
+        """Zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
+        rows = () if self.mesh is None else (self.size,)
+
+        def zeros(leaf: Any) -> Any:
+            if not is_key(leaf):
+                return xp.zeros(rows + leaf.shape, leaf.dtype)
+            data = zeros(jax.eval_shape(jax.random.key_data, leaf))
+            return jax.random.wrap_key_data(data, impl=_key_impl_of(leaf))
+
+        return jax.tree.map(zeros, shapes)
+
+    def run_tile(
+        self, job: Job, key: jax.Array, task: Task, state: PyTree
+    ) -> tuple[Results, PyTree]:
+        if self.mesh is None:
+            return run_tile(job, key, task, state)
+
+        def on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Any, ...]:
+            mine = task._replace(units=task.units[0])
+            results, state = run_tile(job, key, mine, jax.tree.map(lambda row: row[0], state))
+            return lax.all_gather(results, _AXIS), _as_row(state)
+
+        inputs = (_WHOLE, _WHOLE, _TASK, _SPLIT)
+        return self._sharded(on_device, inputs, (_WHOLE, _SPLIT))(job, key, task, state)
+
+    def _sharded(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+        )
+
+
+def _key_impl_of(shape: Any) -> Any:
+    """The generator of keys of which only the type is known."""
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), shape)
+    return found[0]
+
+
+def _is_committed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+
+
+def _as_row(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[None], tree)

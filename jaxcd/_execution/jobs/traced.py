@@ -1,0 +1,89 @@
+"""Running a job: in one piece inside the caller's program, or in short calls from the host."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._arrays.loops import element_by_element
+from jaxcd._compat import control
+from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.programs import traced
+from jaxcd._execution.devices.placement import Placement
+from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
+from jaxcd._execution.method import Method
+from jaxcd._execution.schedule import Schedule
+from jaxcd._problem.problem import Problem, layout_of
+from jaxcd._studies.plan import Plan
+from jaxcd._trees import PyTree, is_traced, u32
+
+T = TypeVar("T")
+
+
+def must_trace(inputs: PyTree, problem: Problem, method: Method) -> bool:
+    """Whether an input is traced, or the method closes over a value that is."""
+    if is_traced(inputs) or not under_transformation():
+        return is_traced(inputs)
+
+    def one_step() -> Any:
+        x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
+        return method.step(problem, method.init(problem, jax.random.key(0), x0))
+
+    return is_traced(traced(one_step)[1])
+
+
+def run_in_one_piece(job: Job, key: Array, units: Any, plan: Plan) -> Results:
+    """The results with a row a unit, as part of the caller's program."""
+    return _whole(job, key, units, plan.workload.legs, plan.workload.placement, plan.schedules())
+
+
+@functools.partial(jax.jit, static_argnames="schedules")
+def _whole(
+    job: Job, key: Array, units: Any, legs: Array, placement: Placement, schedules: Any
+) -> Results:
+    count = 1 if units is None else len(units)
+
+    def on(schedule: Schedule, job: Job, key: Array, units: Any, legs: Array) -> Results:
+        job = job.on(schedule)
+        groups = -(-count // (placement.size * (job.lanes or 1)))
+        arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)
+        task = Task(arranged, u32(groups), legs, u32(0), u32(len(legs)), np.False_)
+        # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
+        task = lax.optimization_barrier(task)
+        blank = placement.blank_state(state_shapes(job, key, task), jnp)
+        results, _ = placement.run_tile(job, key, task, blank)
+        results = placement.by_unit(results, groups, job.lane_shape)
+        return jax.tree.map(lambda rows: rows[:count], results)
+
+    return by_platform(on, schedules, job, key, units, legs)
+
+
+def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule], *args: Any) -> T:
+    """`function(schedule, *args)`, with the schedule of the platform that it is compiled for."""
+
+    def on(schedule: Schedule) -> T:
+        call = functools.partial(function, schedule)
+        return call(*args) if schedule.side_by_side else element_by_element(call, *args)
+
+    args, (on_cpu, elsewhere) = control.varying(args), schedules
+    if on_cpu == elsewhere:
+        return on(on_cpu)
+    return control.platform_dependent(cpu=lambda: on(on_cpu), default=lambda: on(elsewhere))
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, units: int, steps: int) -> Iterator[Callable[[float], Any]]:
+    """Yield a function to call with the units' worth of work done. Each has `steps` steps."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=units * steps, unit="step", unit_scale=True) as bar:
+        yield lambda done: bar.update(min(int(done * steps), bar.total - bar.n))
+        bar.update(bar.total - bar.n)

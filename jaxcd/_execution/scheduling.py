@@ -1,0 +1,173 @@
+"""Choosing the sizes of a schedule, from the shapes of the problem and the method alone."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcd._compat.inspection.operations import operation_names
+from jaxcd._compat.programs import by_shapes, traced
+from jaxcd._execution.bursts import UNROLL, size_bursts
+from jaxcd._execution.method import Method
+from jaxcd._execution.schedule import Bursts, Schedule
+from jaxcd._execution.steppers.matching import takes_whole_matchings
+from jaxcd._methods.block_method import follows_its_scheme, scheme_of
+from jaxcd._model.family import FEW_FAMILIES
+from jaxcd._problem.problem import Problem, flat_of, one_block
+from jaxcd._results.recording import cut_legs
+from jaxcd._trees import even_share
+
+_VECTOR_LANES = 8
+_MATCHED_ENTRIES, _MATCHED_LANES = 2**12, 32  # enough to hide the fixed cost of each operation
+_CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
+_UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
+_SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())
+_LONGEST_CHUNK = 1024
+_SHORTEST_CHUNK = (
+    128  # unless the legs are known to be shorter: each chunk of draws has a fixed cost
+)
+# Indices that are drawn at once: on a CPU they must stay in cache, with the rows if prefetched.
+_CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
+
+# What follows a burst on an accelerator, in the time of a step's two launches: some launches of
+# its own, and a few passes over x at the rate of a modest card.
+_BURST_LAUNCHES, _BYTES_PER_STEP = 8, 2**19
+_THREADS = 2**16  # that a card keeps busy: a wider round only takes longer
+_ROUND_LAUNCHES = 3  # for each launch of a step; so "auto" wants a round to take many more steps:
+_NARROWEST_AUTO_WINDOW = 128
+_WINDOW_YIELD = 4  # a round takes about one step in this many of a window of N / (2 τ²)
+_DRAIN_ROUNDS = 4  # for the last conflicts at the end of a stretch
+_RETRY_SLACK = 1.25  # slots a step for the slowest lane, if steps may need several attempts
+
+
+class _RuleFacts(NamedTuple):
+    period: int | None
+    commutes: bool
+    searches: bool
+    by_matchings: bool
+
+
+def in_turn(problem: Problem, method: Method, lanes: int | None, usual_leg: int | None) -> Schedule:
+    """Draw few enough steps at once to stay in cache, and a number that divides the usual leg.
+
+    Without one, legs are taken to be multiples of N, so that other steps compile nothing.
+    """
+    # With a cheap cost the processor already runs far enough ahead to overlap its cache misses.
+    large = problem.num_blocks > _UNCACHED_BLOCKS and not one_block(problem).ndim
+    prefetch = large and bool(_operations(problem) & _SLOW_AS_SCALARS)
+    indices = _PREFETCHED_INDICES if prefetch else _CACHED_INDICES
+    default = problem.num_blocks * -(-_SHORTEST_CHUNK // problem.num_blocks)
+    leg = default if usual_leg is None else int(usual_leg)
+    return Schedule(lanes, even_share(leg, _most_ahead(problem, method, lanes, indices)), prefetch)
+
+
+def side_by_side(
+    problem: Problem, method: Method, lanes: int, legs: np.ndarray, name: str
+) -> Schedule:
+    """`name` is the schedule that the user asked for."""
+    facts, per_step = _rule_facts(problem, method), method.gradients_per_step(problem)
+    window = max(1, min(problem.num_blocks // (2 * per_step**2), _THREADS // lanes))
+    if name == "waves":
+        _check_for_waves(method, facts)
+        window = max(window, 2)
+    elif name != "auto" or not facts or not facts.commutes or window < _NARROWEST_AUTO_WINDOW:
+        window = 1
+
+    # Steps beyond a few refreshes only repeat the pattern, and there may be billions.
+    period = facts.period if facts else None
+    legs = np.minimum(legs, 8 * period + 1).astype(np.uint32) if period else legs
+    steps = cut_legs(legs, 2**31, period)[0]
+    steps = steps[steps > 0].astype(np.int64)
+    slots, exact = steps, window == 1 and not (facts and facts.searches)
+    if facts and facts.by_matchings:  # a slot is the rest of a matching
+        window = problem.num_blocks // 2
+        slots, exact = np.ceil(steps / window) + (steps % window > 0), True
+    elif window > 1:
+        slots = np.minimum(steps, np.ceil(steps * _WINDOW_YIELD / window) + _DRAIN_ROUNDS)
+    if facts and facts.searches:
+        slots = np.ceil(_RETRY_SLACK * slots)
+    size = lanes * problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
+    overhead = _BURST_LAUNCHES + size / _BYTES_PER_STEP if facts else 1
+    length, per_batch = size_bursts(
+        steps, slots, overhead / (_ROUND_LAUNCHES if window > 1 else 1), exact
+    )
+
+    if facts and facts.by_matchings:
+        return Schedule(lanes, bursts=Bursts(length, per_batch, window))
+    chunk = even_share(length, _most_ahead(problem, method, lanes * window, _DEVICE_INDICES))
+    unroll = even_share(chunk, UNROLL)
+    chunk = unroll * math.ceil(chunk / unroll)
+    length = chunk * math.ceil(length / chunk)
+    return Schedule(lanes, chunk, bursts=Bursts(length, per_batch, window))
+
+
+def _check_for_waves(method: Method, facts: _RuleFacts | None) -> None:
+    if not facts or not facts.commutes:
+        raise ValueError(
+            f"schedule='waves' takes steps out of turn, which would change the runs of "
+            f"{type(method).__name__}: each of its steps depends on all the earlier ones. "
+            "Use 'auto'."
+        )
+
+
+def _most_ahead(problem: Problem, method: Method, lanes: int | None, indices: int) -> int:
+    per_step = method.gradients_per_step(problem) * (lanes or 1)
+    return max(1, min(_LONGEST_CHUNK, indices // per_step))
+
+
+@by_shapes
+def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
+    if not follows_its_scheme(method):
+        return None
+    found = []
+
+    def look(problem: Problem, method: Method) -> None:
+        flat = flat_of(problem)
+        law, rule = scheme_of(method, flat)
+        found.append(
+            _RuleFacts(
+                rule.period(flat),
+                rule.commutes,
+                rule.searches(flat),
+                takes_whole_matchings(flat, law, rule),
+            )
+        )
+
+    jax.eval_shape(look, problem, method)
+    return found[0]
+
+
+@by_shapes
+def vector_lanes(problem: Problem, method: Method) -> int | None:
+    """On a CPU, lanes pay only where they put exponentials in vector registers, or fill out short
+    matchings.
+
+    The choice must not depend on the number of runs, so that any split of a study gives the
+    same bits.
+    """
+    if (facts := _rule_facts(problem, method)) and facts.by_matchings:
+        entries = problem.num_blocks * one_block(problem).size
+        return (
+            min(_MATCHED_ENTRIES // entries, _MATCHED_LANES)
+            if 2 * entries <= _MATCHED_ENTRIES
+            else None
+        )
+    paired = follows_its_scheme(method) and method.gradients_per_step(problem) == 2
+    if not paired or one_block(problem).ndim or problem.num_blocks > _CACHED_BLOCKS:
+        return None
+    flat = jax.eval_shape(flat_of, problem)
+    if flat.lipschitz is None or len(flat.families) > FEW_FAMILIES:
+        return None
+    used = _operations(problem)
+    return _VECTOR_LANES if used & _SLOW_AS_SCALARS and not used & {"cond", "while"} else None
+
+
+@by_shapes
+def _operations(problem: Problem) -> set[str]:
+    def gradient(problem: Problem) -> jax.Array:
+        flat = flat_of(problem)
+        return flat.gradient(jnp.zeros(flat.shape, flat.dtype))
+
+    return set(operation_names(traced(gradient, problem)[0].jaxpr))

@@ -1,0 +1,1 @@
+"""The loops that advance runs: one for any method, and faster ones for block methods."""

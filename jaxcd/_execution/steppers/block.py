@@ -1,0 +1,268 @@
+"""The loop for block methods: draws are made a chunk ahead, and rows are updated in place."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays import row_updates as row_access
+from jaxcd._arrays.indexing import put_tree, take_span, take_tree
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._compat.native import natively
+from jaxcd._compat.resumable import Resumable
+from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.bursts import Pace
+from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.steppers.lockstep import take_steps
+from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._execution.steppers.waves import Front, Waves, Window
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block, BlockTable
+from jaxcd._sampling.draws import Drawn, Draws, Stream
+from jaxcd._status import Status
+from jaxcd._trees import PyTree, select, static, struct, u32, zeros_like_rows
+
+_SUBSET_TRIPS = 4  # in an attempt at a step on a subset, whose knapsack takes two or three
+
+
+class Runs(NamedTuple):
+    rows: PyTree  # the lanes' rows, end to end
+    shared: PyTree
+    stream: Stream
+    misdrawn: Array | None  # whether a user's sampler has given something that is not a pair
+    phase: Array  # steps since the last refresh, which are the same for all lanes
+
+
+class _Leg(NamedTuple):
+    runs: Runs
+    left: Array
+
+
+@struct
+class BlockStepper(Stepper):
+    rule: BlockRule
+    table: BlockTable
+    draws: Draws
+    schedule: Schedule = static()
+
+    @property
+    def flat(self) -> FlatProblem:
+        return self.table.flat
+
+    @property
+    def period(self) -> int | None:
+        return self.rule.period(self.flat)
+
+    def seed(self, key: Any) -> Stream:
+        return self.draws.stream(key)
+
+    def prepare(self, x0: Array) -> tuple[PyTree, PyTree]:
+        return self.rule.begin(self.flat, x0)
+
+    def start(self, prepared: tuple[PyTree, PyTree], seeds: Stream) -> Runs:
+        misdrawn = jnp.zeros(self.schedule.lane_shape, bool) if self.draws.may_fail else None
+        rows, shared = prepared
+        return Runs(self._end_to_end(rows), shared, seeds, misdrawn, jnp.asarray(0, u32))
+
+    def position(self, state: Runs) -> Array:
+        return self.schedule.over_lanes(self.rule.iterate)(self._by_lane(state.rows), state.shared)
+
+    def repeats(self, state: Runs) -> Array | None:
+        return self.rule.repeats(state.shared)
+
+    def status(self, state: Runs) -> Array:
+        fine = jnp.full(self.schedule.lane_shape, Status.SUCCESS, jnp.int32)
+        if state.misdrawn is None:
+            return fine
+        return jnp.where(state.misdrawn, jnp.int32(Status.INVALID_INPUT), fine)
+
+    def by_run(self, state: Runs) -> Runs:
+        phase = jnp.broadcast_to(state.phase, self.schedule.lane_shape)
+        return state._replace(rows=self._by_lane(state.rows), phase=phase)
+
+    def from_runs(self, runs: Runs) -> Runs:
+        return runs._replace(rows=self._end_to_end(runs.rows), phase=runs.phase.ravel()[0])
+
+    def inherit(self, own: Runs, parent: Runs) -> Runs:
+        return parent._replace(stream=own.stream)
+
+    def can_fork(self, state: Runs) -> bool:
+        return True
+
+    def stored_energy(self, state: Runs, optimum: Array) -> Array:
+        return self.rule.stored_energy(self.flat, state.rows, state.shared, optimum)
+
+    def advance(self, state: Runs, count: Array) -> Runs:
+        period = self.period
+        if period is None:
+            return natively(self._in_turns, state, count)
+
+        def until_refresh(leg: _Leg) -> _Leg:
+            now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
+            runs = natively(self._in_turns, leg.runs, now)
+            # A `while` of at most one trip, because a `cond` would copy the rows.
+            runs = control.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
+            return _Leg(runs, leg.left - now)
+
+        return control.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
+
+    def idle(self, state: Runs) -> Pace:
+        assert self.schedule.bursts is not None
+        lanes, width = self.schedule.lane_shape, self.schedule.bursts.window
+        places = zeros_like_rows(width, (jnp.asarray(False), self._resumable(state).fresh()))
+        return Pace.idle(Window(jnp.zeros(lanes, u32), *zeros_like_rows(lanes[0], places)))
+
+    def burst(self, state: Runs, pace: Pace) -> tuple[Runs, Pace]:
+        assert self.schedule.bursts is not None
+        slots, _, width = dataclasses.astuple(self.schedule.bursts)
+        stretch = pace.next_stretch(self._until_refresh(state))
+        step, window = self._resumable(state), pace.inner
+        if width == 1 and not window.paused:
+            stretch = jnp.minimum(stretch, u32(slots))
+            state, busy = self._in_lockstep(state, stretch, step), pace.busy
+        else:
+            front = Front(*state[:-1], window._replace(waiting=window.waiting + stretch))
+            waves = Waves(self.draws, step.attempt, self.flat.num_blocks)
+            rounds = self.schedule.chunk
+            (*runs, window), _ = control.scan(
+                lambda front, _: (waves.rounds(front, rounds), None), front, length=slots // rounds
+            )
+            state, busy = Runs._make([*runs, state.phase + stretch]), window.waiting.max() > 0
+        return self._refreshed_if_due(state, ~busy), Pace(pace.unassigned - stretch, busy, window)
+
+    def _until_refresh(self, state: Runs) -> Any:
+        return u32(2**32 - 1) if self.period is None else u32(self.period) - state.phase
+
+    def _refreshed_if_due(self, state: Runs, idle: Array) -> Runs:
+        if self.period is None:
+            return state
+        refreshed = Resumable.of(self._refreshed, state, trips=1).attempt([], state).result
+        return select(idle & (state.phase == self.period), refreshed, state)
+
+    def advance_reversibly(self, state: Runs, count: Array, length: int) -> Runs:
+        ahead = jnp.arange(1, length + 1, dtype=u32)
+        drawn = self.draws.draw(state.stream, ahead)
+
+        def trip(carry: tuple[PyTree, PyTree], step: tuple[Drawn, Array]) -> Any:
+            (rows, shared), (indices, wanted) = carry, step
+            old = row_access.read(rows, indices)
+            new, shared = select(wanted, self._update(indices, old, shared, False), (old, shared))
+            return (row_access.write(row_access.scatter, rows, indices, new), shared), None
+
+        (rows, shared), _ = control.scan(trip, (state.rows, state.shared), (drawn, ahead <= count))
+        state = self._after(state._replace(rows=rows, shared=shared), drawn, ahead, count)
+        if self.period is None:
+            return state
+        return control.cond(state.phase == self.period, self._refreshed, lambda state: state, state)
+
+    def _resumable(self, state: Runs) -> Resumable:
+        """One step of one run."""
+
+        def arguments(state: Runs) -> Any:
+            one = take_tree(self.by_run(state), 0)
+            drawn = self.draws.draw(one.stream, jnp.asarray(0, u32))
+            return drawn, row_access.read(one.rows, drawn), one.shared
+
+        shapes = jax.tree.map(jnp.zeros_like, jax.eval_shape(arguments, state))
+        trips = _SUBSET_TRIPS if shapes[0][0].ndim else 1
+        return Resumable.of(functools.partial(self._update, branch=False), *shapes, trips=trips)
+
+    def _in_lockstep(self, state: Runs, count: Array, step: Resumable) -> Runs:
+        assert self.schedule.bursts is not None
+        length = self.schedule.chunk
+        ahead = jnp.arange(1, length + 1, dtype=u32)[:, None]
+        update = jax.vmap(lambda *args: step.attempt([], *args).result)
+
+        def chunk(leg: _Leg, _: None) -> tuple[_Leg, None]:
+            runs, now = leg.runs, jnp.minimum(leg.left, u32(length))
+            drawn = self.draws.draw(runs.stream, ahead)
+            places = jax.vmap(lambda drawn: self._places(drawn, None))(drawn)
+            rows, shared = take_steps(update, (runs.rows, runs.shared), drawn, places, now)
+            runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
+            return _Leg(runs, leg.left - now), None
+
+        chunks = self.schedule.bursts.slots // length
+        return control.scan(chunk, _Leg(state, count), length=chunks)[0].runs
+
+    def _in_turns(self, state: Runs, count: Array) -> Runs:
+        if self.schedule.turns == 1:
+            return self._in_chunks(state, count, None)
+        group, blocks = self.on(self.schedule.one_turn), u32(self.flat.num_blocks)
+        lanes = group.schedule.lanes
+
+        def one_turn(turn: Array, runs: Runs) -> Runs:
+            # The rows stay where they are: to copy them would cost as much as a short leg.
+            first, small = turn * u32(lanes or 1), (runs.shared, runs.stream, runs.misdrawn)
+            own = Runs(runs.rows, *take_span(small, first, lanes), runs.phase)
+            rows, *own_small, _ = group._in_chunks(own, count, first * blocks)
+            return Runs(rows, *put_tree(small, first, tuple(own_small)), runs.phase)
+
+        runs = count_up(0, u32(self.schedule.turns), one_turn, state)
+        return runs._replace(phase=runs.phase + count)
+
+    def _in_chunks(self, state: Runs, count: Array, first_row: Array | None) -> Runs:
+        schedule = self.schedule
+        ahead = jnp.arange(schedule.chunk + 1, dtype=u32)
+        ahead = ahead if schedule.lanes is None else ahead[:, None]
+        scalar = schedule.lanes is None
+
+        def chunk(leg: _Leg) -> _Leg:
+            runs, now = leg.runs, jnp.minimum(leg.left, u32(schedule.chunk))
+            drawn = self.draws.draw(runs.stream, ahead)
+            if schedule.prefetch:
+                now += row_access.prefetch(self.table.packed, drawn)
+                now += row_access.prefetch(runs.rows, self._places(drawn, first_row))
+
+            def update(step: Array, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+                one_run = schedule.over_lanes(functools.partial(self._update, branch=scalar))
+                return one_run(take_tree(drawn, step), rows, shared)
+
+            rows, shared = row_access.update_in_place(
+                update,
+                lambda step: self._places(take_tree(drawn, step), first_row),
+                (runs.rows, runs.shared),
+                count=now,
+                most=schedule.chunk,
+                scalar=scalar,
+            )
+            runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
+            return _Leg(runs, leg.left - now)
+
+        return control.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
+
+    def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
+        return self.rule.update(tuple(Block(self.table, i, branch) for i in drawn), rows, shared)
+
+    def _after(self, runs: Runs, drawn: Drawn, ahead: Array, count: Array) -> Runs:
+        """Move the counters past `count` of the drawn steps."""
+        if runs.misdrawn is not None:
+            failed = (drawn[0] == drawn[1]) & (ahead > 0) & (ahead <= count)
+            runs = runs._replace(misdrawn=runs.misdrawn | failed.any(0))
+        return runs._replace(stream=self.draws.skip(runs.stream, count), phase=runs.phase + count)
+
+    def _refreshed(self, runs: Runs) -> Runs:
+        refresh = self.schedule.over_lanes(lambda *parts: self.rule.refresh(self.flat, *parts))
+        rows, shared = refresh(self._by_lane(runs.rows), runs.shared)
+        phase = jnp.zeros_like(runs.phase)
+        return runs._replace(rows=self._end_to_end(rows), shared=shared, phase=phase)
+
+    def _places(self, drawn: Drawn, first_row: Array | None) -> Drawn:
+        drawn = drawn if first_row is None else tuple(index + first_row for index in drawn)
+        if self.schedule.lanes is None:
+            return drawn
+        first = jnp.arange(self.schedule.lanes, dtype=u32) * u32(self.flat.num_blocks)
+        return tuple(index + first.reshape(-1, *[1] * (index.ndim - 1)) for index in drawn)
+
+    def _by_lane(self, rows: PyTree) -> PyTree:
+        if self.schedule.lanes is None:
+            return rows
+        return jax.tree.map(lambda a: a.reshape(self.schedule.lanes, -1, *a.shape[1:]), rows)
+
+    def _end_to_end(self, rows: PyTree) -> PyTree:
+        if self.schedule.lanes is None:
+            return rows
+        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), rows)

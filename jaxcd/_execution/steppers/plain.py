@@ -1,0 +1,120 @@
+"""The loop for any method, through its public `init` and `step`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._compat.inspection.keys import renews_its_keys
+from jaxcd._compat.native import natively
+from jaxcd._compat.resumable import Resumable, with_few_waits
+from jaxcd._execution.bursts import SET_UP_TRIPS, Pace
+from jaxcd._execution.method import Method, repeats_of
+from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._methods.block_method import steps_on_blocks
+from jaxcd._model.flat import FlatProblem
+from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._sampling.draws import Stream
+from jaxcd._trees import is_key, select, static, struct, u32
+
+_TRIPS = 8  # of each loop in an attempt at a step: enough for most Newton and line searches
+
+
+@struct
+class PlainStepper(Stepper):
+    method: Method
+    problem: Problem
+    schedule: Schedule = static()
+
+    @property
+    def flat(self) -> FlatProblem:
+        return flat_of(self.problem)
+
+    def seed(self, key: Any) -> Array:
+        return key
+
+    def prepare(self, x0: Array) -> Array:
+        return x0
+
+    def start(self, prepared: Array, seeds: Array) -> Any:
+        def one(x0: Array, key: Array) -> Any:
+            return self.method.init(self.problem, key, self.flat.layout.split(x0))
+
+        def start() -> Any:
+            return self.schedule.over_lanes(one)(prepared, seeds)
+
+        return with_few_waits(start, SET_UP_TRIPS) if self.schedule.side_by_side else start()
+
+    def advance(self, state: Any, count: Array) -> Any:
+        def steps(state: Any, count: Array) -> Any:
+            return count_up(0, count, lambda _, state: self._step(state), state)
+
+        return (
+            natively(steps, state, count) if steps_on_blocks(self.method) else steps(state, count)
+        )
+
+    def idle(self, state: Any) -> Pace:
+        return Pace.idle(self._resumable(state).fresh())
+
+    def burst(self, state: Any, pace: Pace) -> tuple[Any, Pace]:
+        assert self.schedule.bursts is not None
+        step = self._resumable(state)
+
+        def slot(carry: tuple[Any, Pace], _: None) -> Any:
+            state, pace = carry
+            new, done, paused = step.attempt(pace.inner, state)
+            wanted = pace.unassigned > 0
+            left = pace.unassigned - (wanted & done).astype(u32)
+            # An attempt that was not wanted must leave no paused loop behind.
+            paused = select(wanted, paused, pace.inner)
+            return (select(wanted & done, new, state), Pace(left, pace.busy, paused)), None
+
+        return control.scan(slot, (state, pace), length=self.schedule.bursts.slots)[0]
+
+    def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
+        def trip(state: Any, done: Array) -> tuple[Any, None]:
+            return control.cond(done < count, self._step, lambda state: state, state), None
+
+        return control.scan(trip, state, jnp.arange(length, dtype=u32))[0]
+
+    def position(self, state: Any) -> Array:
+        def one(state: Any) -> Array:
+            return self.flat.layout.join(self.method.position(self.problem, state))
+
+        return self.schedule.over_lanes(one)(state)
+
+    def repeats(self, state: Any) -> Array | None:
+        return repeats_of(state)
+
+    def status(self, state: Any) -> Array:
+        def one(state: Any) -> Array:
+            return jnp.asarray(self.method.state_status(state), jnp.int32)
+
+        return self.schedule.over_lanes(one)(state)
+
+    def inherit(self, own: Any, parent: Any) -> Any:
+        return jax.tree.map(
+            lambda mine, theirs: mine if _is_source_of_draws(mine) else theirs,
+            own,
+            parent,
+            is_leaf=_is_source_of_draws,
+        )
+
+    def can_fork(self, state: Any) -> Array:
+        if not any(map(_is_source_of_draws, jax.tree.leaves(state, _is_source_of_draws))):
+            return jnp.asarray(False)
+        return renews_its_keys(self._step, state)
+
+    def _resumable(self, state: Any) -> Resumable:
+        return Resumable.of(self._step, state, trips=_TRIPS)
+
+    def _step(self, state: Any) -> Any:
+        return self.schedule.over_lanes(lambda one: self.method.step(self.problem, one))(state)
+
+
+def _is_source_of_draws(node: Any) -> bool:
+    return isinstance(node, Stream) or (hasattr(node, "dtype") and is_key(node))

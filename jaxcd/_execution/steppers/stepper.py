@@ -1,0 +1,107 @@
+"""What the drivers need of a loop that advances one run, or one set of lanes."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._execution.bursts import Pace
+from jaxcd._execution.schedule import Schedule
+from jaxcd._model.flat import FlatProblem
+from jaxcd._trees import PyTree
+
+
+class Stepper(abc.ABC):
+    """A method bound to a problem and a schedule. It is a pytree.
+
+    With lanes, seeds and results have a leading axis with a row a lane, and a state holds all
+    lanes in whatever layout is fastest.
+    """
+
+    schedule: Schedule
+
+    @property
+    @abc.abstractmethod
+    def flat(self) -> FlatProblem: ...
+
+    @property
+    def period(self) -> int | None:
+        """The steps between the method's O(N) upkeep, if it has any."""
+        return None
+
+    @property
+    def scatters(self) -> bool:
+        """Whether its steps write many rows at once."""
+        return self.schedule.side_by_side
+
+    def alone(self) -> Self:
+        """The same for one run, with no lanes."""
+        return self.on(dataclasses.replace(self.schedule, lanes=None, turns=1))
+
+    def on(self, schedule: Schedule) -> Self:
+        return dataclasses.replace(self, schedule=schedule)  # type: ignore[type-var]
+
+    @abc.abstractmethod
+    def seed(self, key: Any) -> PyTree:
+        """The part of one run's start that depends on its key."""
+
+    @abc.abstractmethod
+    def prepare(self, x0: Array) -> PyTree:
+        """The part of one run's start that depends on x0, which runs can share."""
+
+    @abc.abstractmethod
+    def start(self, prepared: PyTree, seeds: PyTree) -> Any:
+        """The state at step 0."""
+
+    @abc.abstractmethod
+    def advance(self, state: Any, count: Array) -> Any:
+        """The state any number of steps later, by the native loops of a CPU."""
+
+    @abc.abstractmethod
+    def idle(self, state: Any) -> Pace:
+        """The pace of runs that have no steps to take."""
+
+    @abc.abstractmethod
+    def burst(self, state: Any, pace: Pace) -> tuple[Any, Pace]:
+        """Get on with the pace's steps, for as many slots as the schedule's bursts have."""
+
+    @abc.abstractmethod
+    def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
+        """The same for one run, by a `scan` of `length` ≥ count trips that reverse mode can pass.
+
+        The steps must not go beyond a multiple of the period.
+        """
+
+    @abc.abstractmethod
+    def position(self, state: Any) -> Array:
+        """x, as an array with a row a block."""
+
+    @abc.abstractmethod
+    def repeats(self, state: Any) -> Array | None:
+        """Work beyond one evaluation a step; None if the method never has any."""
+
+    @abc.abstractmethod
+    def status(self, state: Any) -> Array:
+        """The `Status` code that the method itself reports."""
+
+    def by_run(self, state: Any) -> PyTree:
+        """The state with a row a lane in every leaf, as a `Population` holds it."""
+        return state
+
+    def from_runs(self, runs: PyTree) -> Any:
+        """The inverse of `by_run`."""
+        return runs
+
+    @abc.abstractmethod
+    def inherit(self, own: PyTree, parent: PyTree) -> PyTree:
+        """The parent's run, but with the source of future draws that `own` has."""
+
+    @abc.abstractmethod
+    def can_fork(self, state: Any) -> Any:
+        """Whether `inherit` gives a run new draws, and leaves the law of its future as it was."""
+
+    def stored_energy(self, state: Any, optimum: Array) -> Array:
+        """The gap that one run's state holds apart from x, as momentum does."""
+        return jnp.zeros((), optimum.dtype)

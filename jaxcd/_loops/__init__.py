@@ -1,1 +1,0 @@
-"""How steps are laid out as compiled loops. No mathematics lives here."""

@@ -1,0 +1,61 @@
+"""The rule that minimizes a quadratic model on the drawn blocks, with the constants L_i."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._methods.steps.within_sum import Move
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import gradients
+from jaxcd._solve.projection.feasible import rebalance
+from jaxcd._trees import PyTree, static, struct
+
+# In float32 the total is restored after this many updates a block, which hides the O(N) cost.
+_UPDATES_PER_REBALANCE = 32
+_FEWEST_UPDATES, _FEWEST_STEPS = 8192, 32  # in small problems a rebalancing has a fixed cost
+
+
+class Shared(NamedTuple):
+    levels: Array | None
+    retries: Array | None = None
+
+
+@struct
+class GivenCurvature(BlockRule):
+    minimize: Callable[..., Move]
+    size: int = static()
+    has_slack: bool = static()
+    stacked: bool = static()  # whether the blocks come as one stack, and not as a pair
+
+    @property
+    def commutes(self) -> bool:
+        return not self.has_slack
+
+    def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
+        return x, Shared(flat.constraint.levels(x) if self.has_slack else None)
+
+    def levels(self, shared: Any) -> Array | None:
+        return shared.levels
+
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+        gradient = gradients(blocks, rows)
+        move = self.minimize(
+            blocks, rows, gradient, tuple(b.lipschitz for b in blocks), shared.levels
+        )
+        return move.x, Shared(move.levels)
+
+    def searches(self, flat: FlatProblem) -> bool:
+        bounded = bool(flat.limits) or flat.kinks is not None or (flat.has_rows and self.has_slack)
+        return bounded and self.stacked
+
+    def period(self, flat: FlatProblem) -> int | None:
+        if flat.dtype != jnp.float32:
+            return None  # in float64 the total drifts too little to matter
+        updates = max(_UPDATES_PER_REBALANCE * flat.num_blocks, _FEWEST_UPDATES)
+        return max(updates // self.size, _FEWEST_STEPS)
+
+    def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
+        return rebalance(flat, rows, shared.levels), shared

@@ -1,0 +1,184 @@
+"""Checking the arguments that solving and studying share, with errors that name the cause."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._execution.devices.placement import Placement
+from jaxcd._execution.method import Method
+from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
+from jaxcd._model.constraints.rows import describe_clash
+from jaxcd._model.flat import FlatProblem
+from jaxcd._problem.blocks import check_numbers, families_of
+from jaxcd._problem.problem import (
+    Problem,
+    check_precision,
+    conform,
+    flat_of,
+    has_separable_costs,
+    layout_of,
+    one_block,
+    sum_bounds,
+)
+from jaxcd._problem.reading.constraints import check_rows
+from jaxcd._problem.reading.numbers import first_where
+from jaxcd._problem.reading.points import check_finite
+from jaxcd._problem.reading.sum_bounds import check_sum_bounds
+from jaxcd._problem.stacking import count_rows, sparse_places
+from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
+from jaxcd._solve.projection.feasible import project
+from jaxcd._solve.projection.within_rows import farkas_certificate
+from jaxcd._status import Status, advice_on_precision
+from jaxcd._trees import PyTree, is_traced
+
+
+def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
+    """Check what can be checked without numbers, and return x0 as arrays."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {type(problem).__name__}. "
+            "Write Problem(blocks, total)."
+        )
+    if one_block(problem).ndim > 1:
+        raise ValueError("problem is a stack of problems. Map the call over it with jax.vmap.")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method object such as Pairwise(), got {method!r:.80}.")
+    check_precision(problem)
+    if (
+        one_block(problem).dtype == np.float64
+        and Placement.beside(problem).device.platform == "tpu"
+    ):
+        raise ValueError(
+            "A TPU has no float64, and what it emulates lacks the range and the digits that the "
+            "tolerances assume. Turn jax_enable_x64 off, or give the problem float32 params."
+        )
+    method.check(problem)
+    check_size(problem)
+    return None if x0 is None else conform(problem, x0, "x0")
+
+
+def as_key(key: Any) -> Array:
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == np.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {key!r:.80}.")
+    if key.ndim:
+        raise ValueError(f"key must be one key, got shape {key.shape}. For many, use jax.vmap.")
+    return key
+
+
+def input_status(flat: FlatProblem, valid: Any, projected: Array | None = None) -> Array:
+    """The problem's status, or INVALID_INPUT if it is fine but something else is not valid.
+
+    That several constraints clash shows only in a point that was `projected`, as NaN.
+    """
+    status = flat.status()
+    if flat.has_rows and projected is not None:
+        clash = (status == Status.SUCCESS) & jnp.isnan(projected.sum())
+        status = jnp.where(clash, jnp.int32(Status.INFEASIBLE), status)
+    return jnp.where((status == Status.SUCCESS) & ~valid, jnp.int32(Status.INVALID_INPUT), status)
+
+
+def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
+    """Turn an input's status into an error that names the cause."""
+    if int(status) not in (Status.INVALID_INPUT, Status.INFEASIBLE):
+        return
+    for where, family in families_of(problem.blocks):
+        check_numbers(family, where)
+    check_sum_bounds({name: getattr(problem, name) for name in ("total", "at_least", "at_most")})
+    for name, constraint in problem.constraints.items():
+        check_rows(constraint, f"constraints[{name!r}]")
+    flat = flat_of(problem)
+    check_reachable(flat)
+    if x0 is not None:
+        check_start(flat, flat.layout.join(x0))
+    raise ValueError(Status(int(status)).message)
+
+
+def name_method(method: Method) -> str:
+    name = repr(method)
+    return (
+        name
+        if len(name) <= 80 and " at 0x" not in name and "Tracer" not in name
+        else type(method).__name__
+    )
+
+
+def check_reachable(flat: FlatProblem) -> None:
+    if flat.has_rows and (weights := farkas_certificate(flat)) is not None:
+        raise_for_clash(*flat.constraint.split_prices(weights))
+    if flat.is_reachable():
+        return
+    nearest = flat.sum.fixed_within(flat.limits)
+    least, most, rounding = map(np.atleast_1d, nearest.reach(flat.limits))
+    total = np.atleast_1d(nearest.total)
+    good = first_where((total < least - rounding) | (total > most + rounding)) or 0
+    name = "total"
+    if flat.constraint.has_slack:
+        name = "at_most" if total[good] < least[good] else "at_least"
+    name += f"[{good}]" * nearest.total.ndim
+    raise ValueError(
+        f"The problem is infeasible: {name} is {total[good]:.10g}, but within their limits the "
+        f"blocks can only reach [{least[good]:.10g}, {most[good]:.10g}]. "
+        "Widen the limits or change the total."
+    )
+
+
+def raise_for_clash(price: Array, prices: dict[str, Array]) -> None:
+    raise ValueError(
+        f"The problem is infeasible. {describe_clash(price, prices)} Loosen a bound or a limit."
+    )
+
+
+def check_start(flat: FlatProblem, x0: Array) -> None:
+    if flat.is_feasible(x0):
+        return
+    check_finite(flat.layout, flat.layout.split(x0), "x0")
+    if (block := first_where(flat.limits.clip(x0) != x0)) is not None:
+        cause = f"{flat.layout.name_block(block)} is outside its limits"
+    else:
+        cause = flat.constraint.describe_violation(x0)
+    raise ValueError(f"x0 is infeasible: {cause}. Start from problem.project(x0).")
+
+
+def check_size(problem: Problem) -> None:
+    """Refuse rows that are too large to factor, before anything is compiled.
+
+    Where their places are traced, the factorization itself raises the same error.
+    """
+    if problem._size_checked or not problem.constraints:
+        return
+    matrices = jax.tree.leaves(problem.constraints, lambda node: isinstance(node, Sparse))
+    places = [(matrix.rows, matrix.columns) for matrix in matrices if isinstance(matrix, Sparse)]
+    # Few rows may be factored on the device, and were checked when the problem was built.
+    count = sum(map(count_rows, problem.constraints.values()))
+    if count > MOST_DENSE_ROWS and not is_traced(places):
+        layout = layout_of(problem)
+        goods = 1 if has_separable_costs(problem) else layout.shape[0]
+        found = sparse_places(bool(sum_bounds(problem)), problem.constraints, layout)
+        refuse_if_too_large(Pattern(*found, goods))
+    problem._size_checked = True
+
+
+def checked_projection(problem: Problem, x: PyTree) -> PyTree:
+    """Return the feasible point nearest to x, or raise an error that says why there is none."""
+    check_size(problem)
+    if not is_traced(x):
+        check_finite(layout_of(problem), x, "x")
+    nearest = _project(problem, x)
+    if not is_traced(nearest) and not all(np.isfinite(a).all() for a in jax.tree.leaves(nearest)):
+        check_reachable(flat_of(problem))
+        advice = advice_on_precision(one_block(problem).dtype)
+        raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
+    return nearest
+
+
+@jax.jit
+def _project(problem: Problem, x: PyTree) -> PyTree:
+    flat = flat_of(problem)
+    nearest = project(flat, flat.layout.join(x))
+    return flat.layout.split(jnp.where(flat.is_reachable(), nearest, jnp.nan))

@@ -1,0 +1,1 @@
+"""Exact minimizers of quadratic models, of which projection is the simplest."""

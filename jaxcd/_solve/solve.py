@@ -1,0 +1,180 @@
+"""The optimum and its price, with their derivatives."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._arrays.floats import default_tolerance, epsilon
+from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.options import options_for, with_effort
+from jaxcd._execution.devices.placement import Placement
+from jaxcd._execution.devices.sharding import device_by_device
+from jaxcd._execution.jobs.traced import by_platform
+from jaxcd._execution.method import Method, traits_of
+from jaxcd._model.margins import Margins
+from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._problem.blocks import families_of, named_params
+from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
+from jaxcd._problem.reading.numbers import as_count, first_where
+from jaxcd._problem.reading.points import check_finite
+from jaxcd._results.diagnosis import warn_about
+from jaxcd._results.solution import Solution
+from jaxcd._solve.derivatives import differentiable
+from jaxcd._solve.inputs import as_key, check_call, raise_for_clash, raise_for_input
+from jaxcd._solve.masks import without_masked_entries
+from jaxcd._solve.optimality.scales import scales_at
+from jaxcd._solve.price_search import PriceSearch
+from jaxcd._solve.search import (
+    MAY_BE_UNBOUNDED,
+    Settings,
+    schedule_for_search,
+    search,
+    with_rays_probed,
+)
+from jaxcd._status import Status
+from jaxcd._trees import PyTree, is_traced
+
+_DEFAULT_METHOD = PriceSearch()
+_AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
+
+
+@device_by_device
+def solve(
+    problem: Problem,
+    *,
+    method: Method | None = None,
+    key: Array | None = None,
+    x0: PyTree = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Find the optimum and its price.
+
+    `x`, `value` and all prices can be differentiated, in either mode, with respect to params,
+    total, limits, weights, penalties, the constraints' matrices and bounds, and the arrays that
+    the costs read. The derivatives are NaN where the solve did not converge.
+
+    Args:
+        problem: What to minimize.
+        method: By default `PriceSearch()`, which needs no constants, no key and no tuning.
+        key: A JAX random key, for methods that draw blocks.
+        x0: A warm start. It is projected, so the solution for another total will do.
+        tol: The residual to reach: by default 4e-11 in float64 and 2e-5 in float32.
+        max_steps: When to give up. By default 300 steps of `PriceSearch`; for other methods,
+            320,000 gradients a block or 2e9 in all.
+
+    Examples:
+        >>> import jaxcd
+        >>> channels = jaxcd.costs.log_utility([1, 4, 6, 3])
+        >>> solution = jaxcd.solve(jaxcd.Problem(channels, total=10))
+        >>> [round(x, 3) for x in solution.x.tolist()], bool(solution.converged)
+        ([5.0, 2.0, 0.0, 3.0], True)
+    """
+    method = _DEFAULT_METHOD if method is None else method
+    x0 = check_call(problem, method, x0)
+    if key is None and traits_of(method, problem).random:
+        raise ValueError(f"{type(method).__name__} is random: pass key=jax.random.key(0).")
+    key = None if key is None else as_key(key)
+    settings = _settings(problem, method, tol, max_steps)
+    labels, problem = labels_of(problem), without_masked_entries(problem)
+    inputs = (problem, method, key, x0, settings)
+    if under_transformation() or is_traced(inputs):
+        solution = _search_anywhere(*lax.stop_gradient(inputs))
+    else:
+        on_cpu = Placement.beside(problem).device.platform == "cpu"
+        options = options_for(inputs, long_loops=not traits_of(method, problem).newton_type)
+        compiled = with_effort(search, options, ("schedule",))
+        solution = compiled(schedule_for_search(problem, method, on_cpu), *inputs)
+        if int(solution.status) in MAY_BE_UNBOUNDED:
+            solution = with_rays_probed(problem, x0, solution)
+    if is_traced(inputs, solution):
+        solution = _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
+    elif (status := int(solution.status)) != Status.SUCCESS:
+        if x0 is not None:
+            check_finite(layout_of(problem), x0, "x0")
+        if status == Status.INFEASIBLE and any(y.any() for y in solution.prices.values()):
+            raise_for_clash(solution.price, solution.prices)
+        raise_for_input(status, problem, None)
+        detail = _culprit(problem, solution) if status == Status.NON_FINITE else ""
+        warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
+    return dataclasses.replace(solution, _labels=labels)
+
+
+@jax.jit
+def _search_anywhere(
+    problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
+) -> Solution:
+    on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
+    traced_once = with_effort(search, None, ("schedule",))
+    found = by_platform(traced_once, (on_cpu, elsewhere), problem, method, key, x0, settings)
+    return with_rays_probed(problem, x0, found)
+
+
+def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:
+    eps, traits = epsilon(one_block(problem)), traits_of(method, problem)
+    if tol is not None and not is_traced(tol) and not 0 < tol < 1:
+        raise ValueError(f"tol is a relative residual and must be between 0 and 1, got {tol}.")
+    # A method that certifies its own points has already taken them to rounding.
+    finishes = tol is None and traits.newton_type and traits.certificate is None
+    aim = _AT_ROUNDING * eps if finishes else tol
+    tol = default_tolerance(one_block(problem)) if tol is None else tol
+    max_steps = traits.max_steps if max_steps is None else max_steps
+    counter = jax.dtypes.canonicalize_dtype(np.int64)
+    if (max_steps := as_count("max_steps", max_steps, least=0)) > np.iinfo(counter).max:
+        raise ValueError("max_steps must be below 2**31 with x64 off. Continue from solution.x.")
+
+    def number(value: Any) -> Any:
+        return (jnp if is_traced(value) else np).asarray(value, one_block(problem).dtype)
+
+    return Settings(number(tol), number(tol if aim is None else aim), counter.type(max_steps))
+
+
+@jax.jit
+def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solution:
+    flat = flat_of(problem)
+    x = flat.layout.join(solution.x)
+    price = flat.constraint.join_prices(solution.price, solution.prices)
+    shift = None
+    if not flat.has_rows:
+        still = lax.stop_gradient(flat)
+        shift = scales_at(with_slack(still), and_its_slack(still, x), tol).shift[: len(x)]
+    optimum = differentiable(flat, x, price, shift)
+    x, price, value, margins = jax.tree.map(
+        functools.partial(_poisoned_unless, solution.converged), (*optimum[:3], optimum.margins[:3])
+    )
+    margins = Margins._make([*margins, solution._margins.sides])
+    price, prices = flat.constraint.split_prices(price)
+    return dataclasses.replace(
+        solution, x=flat.layout.split(x), price=price, prices=prices, value=value, _margins=margins
+    )
+
+
+@jax.custom_jvp
+def _poisoned_unless(valid: Array, value: Array) -> Array:
+    """The value as it is, with a derivative of NaN unless it is valid."""
+    return value
+
+
+_poisoned_unless.defjvps(None, lambda dot, _, valid, value: dot * jnp.where(valid, 1, jnp.nan))
+
+
+def _culprit(problem: Problem, solution: Solution) -> str:
+    """Where a cost is not finite. An infinite parameter is then taken for the cause."""
+    for where, family in families_of(problem.blocks):
+        for name, leaf in named_params(family).items():
+            if (row := first_where(np.isinf(leaf))) is not None:
+                raise ValueError(
+                    f"{where}, block {row}: {name} is infinite, and so is a cost or its gradient. "
+                    "To keep a block out, give it equal lower and upper limits."
+                )
+    flat = flat_of(problem)
+    x = flat.layout.join(solution.x)
+    for bad in (~jnp.isfinite(flat.values(x)), jnp.isnan(flat.gradient(x))):
+        if (block := first_where(bad)) is not None:
+            return f" The first is {flat.layout.name_block(block)}, at x = {x[block]}."
+    return ""

@@ -1,0 +1,1 @@
+"""Studying: `run`, `estimate`, `expected_gap` and `replay`."""

@@ -1,0 +1,90 @@
+"""The numbers that tell one study from another, so that only runs of the same one are joined.
+
+Saved studies hold them, so the meaning of an existing name must never change. A release may add
+names: two studies are compared on those that both have.
+"""
+
+import re
+import sys
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.programs import traced
+from jaxcd._execution.method import Method, traits_of
+from jaxcd._problem.blocks import FIELDS, cost_of, families_of
+from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._studies.starts import DrawnStarts, ListedStarts, OwnStarts
+from jaxcd._trees import PyTree, is_key, u32
+
+
+def identify(
+    problem: Problem, method: Method, key: Array, start: PyTree, metrics: dict[str, Captured]
+) -> dict[str, Array]:
+    """Integers are checksums. Floats are values at one point, which stand for functions."""
+    flat = flat_of(problem)
+    numbers = [[getattr(f, name) for name in FIELDS] for _, f in families_of(problem.blocks)]
+    if isinstance(start, OwnStarts):
+        probe = flat.layout.join(start.point(key, jnp.asarray(0, u32)))
+    else:
+        probe = jnp.zeros(flat.shape, flat.dtype) if start is None else flat.layout.join(start)
+    # An uneven point, at which different functions are unlikely to agree.
+    probe = flat.limits.clip(probe + 1 / jnp.arange(2, probe.size + 2).reshape(probe.shape))
+    listed = start.points if isinstance(start, ListedStarts) else start
+    identity = {
+        "key": _checksum(key),
+        "problem": _checksum((numbers, sum_bounds(problem), problem.constraints)),
+        "method": _checksum(method),
+        "x0": _size(probe) if isinstance(start, DrawnStarts) else _checksum(listed),
+        "costs": _size(flat.values(probe.astype(flat.dtype))),
+    }
+    x = flat.layout.split(probe.astype(flat.dtype))
+    identity |= {f"metrics[{name!r}]": _size(f(x)) for name, f in metrics.items()}
+    if closures := jax.tree.leaves([cost_of(f).closure for _, f in families_of(problem.blocks)]):
+        identity["what the costs read"] = _checksum(closures)
+    traits = traits_of(method, problem)
+    if traits.theorems is None and not traits.newton_type:
+        identity |= _code_of_step(problem, method)
+    return lax.stop_gradient(identity)
+
+
+def _code_of_step(problem: Problem, method: Method) -> dict[str, Array]:
+    """What a method's name cannot show, such as the rates inside an optimizer.
+
+    Programs change with the libraries that trace them, so the name holds their versions.
+    """
+
+    def one_step(problem: Problem, method: Method) -> Any:
+        x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
+        return method.step(problem, method.init(problem, jax.random.key(0), x0))
+
+    program, closure = traced(one_step, problem, method)
+    text = re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr))
+    versions = [getattr(sys.modules.get(name), "__version__", "") for name in ("jaxcd", "jax")]
+    name = (
+        f"method (its code, as traced by {' and '.join(versions)}, x64={jax.config.jax_enable_x64})"
+    )
+    return {name: _checksum(closure) + u32(zlib.crc32(text.encode()))}
+
+
+def _size(tree: PyTree) -> Array:
+    """The sum of the sizes of the finite entries."""
+    arrays = (jnp.abs(leaf.astype(jnp.float32)) for leaf in jax.tree.leaves(tree))
+    return sum((jnp.where(jnp.isfinite(a), a, 0).sum() for a in arrays), jnp.float32(0))
+
+
+def _checksum(tree: PyTree) -> Array:
+    """A 32-bit hash. Floats count in single precision, so last digits may differ by machine."""
+    total = jnp.asarray(0, u32)
+    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+        leaf = jnp.ravel(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), u32)
+        words = leaf.astype(u32)
+        mixed = (words ^ (words >> 15)) * (2 * jnp.arange(len(leaf), dtype=u32) + u32(0x9E3779B1))
+        total = total * u32(0x85EBCA6B) + mixed.sum(dtype=u32)
+    return total

@@ -1,0 +1,1 @@
+"""The interacting particle system behind `expected_gap`."""

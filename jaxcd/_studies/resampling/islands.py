@@ -1,0 +1,231 @@
+"""Islands: populations of runs, each resampled by itself, whose estimates are independent."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays.floats import tiny
+from jaxcd._arrays.indexing import take
+from jaxcd._compat import control
+from jaxcd._execution.bursts import Pace
+from jaxcd._execution.jobs.tile import Job
+from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._model.gap import GapMeter
+from jaxcd._results.expected_gap import Census
+from jaxcd._sampling import splitmix
+from jaxcd._studies.resampling.population import Population
+from jaxcd._studies.resampling.systematic import resample, unevenness
+from jaxcd._studies.study import Ending, Launch, Study
+from jaxcd._trees import PyTree, select, static, struct, u32
+
+_COMB_TAG = 0xC03B  # folded into the key of an island's first run, for its resampling
+# Resampling adds noise of its own, so it waits until the effective sample size has fallen by 13%.
+_MOST_UNEVENNESS = 0.15
+# While a shortest stage adds less unevenness than this, as in a large or slow problem whose runs
+# all decay alike, stages are this many times longer.
+_CALM, _CALM_STRETCH = 0.02, 3
+# Where a small gap may grow again, this share of the children is dealt out evenly.
+_EVEN_SHARE = 0.25
+_BELOW_FLOOR = 1 / 16  # an island stops at this share of the floor, so that it is clearly past it
+
+
+class IslandEnding(NamedTuple):
+    runs: Ending  # the worst of each field over the island's runs
+    rose: Any
+    resampled: Any
+
+
+class _State(NamedTuple):
+    """Apart from the population, each field has a row an island."""
+
+    population: Population
+    census: Census
+    comb: Array  # the state of the generator that resampling uses
+    stage: Array  # the length of the present stage
+    left: Array  # of its steps
+    unevenness: Array  # at its start
+    can_fork: Array
+    at_floor: Array
+    rose: Array
+    noise: Array  # of f, at the worst start
+
+
+class _Origin(NamedTuple):
+    state: _State
+    volume: Array
+
+
+@struct
+class Islands(Job):
+    study: Study
+    floor: Array
+    size: int = static()  # runs in an island
+    stage: int = static()  # the fewest steps between looks at the runs' gaps
+    settles: bool = static()  # whether a run at the optimum is known to stay there
+
+    @property
+    def stepper(self) -> Stepper:  # type: ignore[override]
+        return self.study.stepper
+
+    @property
+    def lanes(self) -> int:
+        schedule = self.stepper.schedule
+        return (schedule.lanes or 1) // self.size if schedule.side_by_side else 1
+
+    @property
+    def runs_per_unit(self) -> int:
+        return self.size
+
+    @property
+    def _meter(self) -> GapMeter:
+        assert self.study.recorder.meter is not None
+        return self.study.recorder.meter
+
+    def on(self, schedule: Schedule) -> "Islands":
+        return dataclasses.replace(self, study=self.study.on(schedule))
+
+    def launch(self, key: Array, unit: Any) -> Launch:
+        runs = unit * u32(self.size) + jnp.arange(self.size, dtype=u32)
+        return jax.vmap(lambda run: self.study.launch(key, run))(runs)
+
+    def origin(self, launch: Launch) -> _Origin:
+        study, stepper = self.study, self.stepper
+        runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
+        origins = jax.vmap(study.origin_of_run)(runs)
+        population = Population.start(stepper, origins.prepared, runs.seed)
+        gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.lanes, self.floor.dtype)
+        no, stage = jnp.zeros(self.lanes, bool), jnp.full(self.lanes, self.stage, u32)
+        state = _State(
+            population,
+            Census(gaps, jnp.full_like(gaps, 1 / self.size), zeros, zeros),
+            comb=jax.vmap(lambda k: splitmix.seed(splitmix.folded(k, _COMB_TAG)))(launch.key[:, 0]),
+            stage=stage,
+            left=stage,
+            unevenness=zeros,
+            can_fork=no | stepper.alone().can_fork(population.first_run(stepper)),
+            at_floor=no,
+            rose=no,
+            noise=self._by_island(origins.noise).max(1),
+        )
+        return _Origin(state, origins.volume.max(0))
+
+    def start(self, origin: _Origin, launch: Launch) -> _State:
+        return origin.state
+
+    def advance(self, state: _State, count: Array) -> _State:
+        def one_stage(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, left = carry
+            # A stage is closed only when the next begins, so that records come before resampling.
+            state = control.while_loop(
+                lambda state: state.left.min() == 0, self._close_stage, state
+            )
+            now = jnp.minimum(left, state.left.min())
+            population = state.population.advance(self.stepper, now)
+            return state._replace(population=population, left=state.left - now), left - now
+
+        def unfinished(carry: tuple[_State, Array]) -> Array:
+            return (carry[1] > 0) & ~carry[0].at_floor.all()
+
+        return self._counted(control.while_loop(unfinished, one_stage, (state, count))[0])
+
+    def idle(self, state: _State) -> Pace:
+        return Pace.idle(state.population.idle(self.stepper))
+
+    def burst(self, state: _State, pace: Pace) -> tuple[_State, Pace]:
+        pace = pace.toward(jnp.asarray(0, u32), state.at_floor.all())
+        state = self._close_stage(state, ~pace.busy & (pace.unassigned > 0))
+        stretch = pace.next_stretch(state.left.min())
+        population, inner = state.population.burst(
+            self.stepper, pace.inner.toward(stretch, ~pace.busy)
+        )
+        state = state._replace(population=population, left=state.left - stretch)
+        pace = Pace(pace.unassigned - stretch, ~inner.arrived, inner)
+        counted = self._counted(state)
+        census, rose = select(
+            pace.arrived, (counted.census, counted.rose), (state.census, state.rose)
+        )
+        return state._replace(census=census, rose=rose), pace
+
+    def record(self, state: _State) -> Census:
+        return state.census
+
+    def end(self, origin: _Origin, state: _State, records: Census, resumed: Any) -> IslandEnding:
+        def judge(stepper: Stepper, run: Any) -> tuple[Any, Array]:
+            x = stepper.position(run)
+            feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, origin.volume)
+            return jnp.asarray(feasible), stepper.status(run)
+
+        feasible, status = self._by_island(state.population.read(self.stepper, judge))
+        # The lowest code that is not SUCCESS, which as an unsigned number less 1 is the highest.
+        status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
+        return IslandEnding(
+            Ending(state.noise, feasible.all(1), status, None), state.rose, state.can_fork
+        )
+
+    def _close_stage(self, state: _State, wanted: Any = True) -> _State:
+        census, size = state.census, self.size
+
+        def potential(stepper: Stepper, run: Any) -> Array:
+            rough = self._meter.roughly(stepper.flat, stepper.position(run))
+            return rough + stepper.stored_energy(run, self._meter.x)
+
+        sizes = self._by_island(state.population.read(self.stepper, potential))
+        shares = census.masses * jnp.where(jnp.isfinite(sizes), sizes, census.gaps)
+        estimate = shares.sum(1, keepdims=True)
+        chances, closing = shares / estimate, (state.left == 0) & wanted
+        uneven, settled = unevenness(chances), estimate[:, 0] < _BELOW_FLOOR * self.floor
+        at_floor = state.at_floor | (closing & settled & self.settles)
+        due = closing & (uneven > _MOST_UNEVENNESS) & state.can_fork & ~at_floor  # false for NaN
+        calm = uneven - state.unevenness < _CALM * (state.stage // self.stage).astype(uneven.dtype)
+        stage = jnp.where(calm, u32(_CALM_STRETCH * self.stage), u32(self.stage))
+        even_share = tiny(chances) ** 0.5 if self.settles else _EVEN_SHARE
+        chances = (1 - even_share) * chances + even_share / size
+        comb = splitmix.skip(state.comb, closing.astype(u32))
+        state = state._replace(
+            comb=comb,
+            at_floor=at_floor,
+            stage=jnp.where(closing, stage, state.stage),
+            left=jnp.where(closing, stage, state.left),
+            unevenness=jnp.where(closing, jnp.where(due, 0, uneven), state.unevenness),
+        )
+
+        def resampled(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, _ = carry
+            uniform = splitmix.uniform(comb, chances.dtype)
+            parents, masses = jax.vmap(resample)(census.masses, chances, uniform)
+            parents = jnp.where(due[:, None], parents, jnp.arange(size, dtype=u32))
+            parents = (parents + u32(size) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
+            after = census._replace(
+                gaps=self._by_island(take(census.gaps.ravel(), parents)),
+                masses=jnp.where(due[:, None], masses, census.masses),
+                variance=census.variance + jnp.where(due, uneven / size, 0),
+            )
+            population = state.population.descended_from(self.stepper, parents)
+            return state._replace(population=population, census=after), jnp.asarray(False)
+
+        if self.stepper.schedule.side_by_side:
+            return resampled((state, due))[0]
+        return control.while_loop(lambda carry: carry[1], resampled, (state, due.any()))[0]
+
+    def _counted(self, state: _State) -> _State:
+        """The state with its census brought up to date. At the floor the gaps are 0."""
+
+        def measure(stepper: Stepper, run: Any) -> tuple[Array, Array]:
+            repeats = stepper.repeats(run)
+            gap = self.study.recorder.at(stepper.flat, stepper.position(run)).gap
+            return gap, jnp.asarray(0 if repeats is None else repeats, gap.dtype)
+
+        gaps, repeats = self._by_island(state.population.read(self.stepper, measure))
+        rose = (gaps > state.census.gaps + (state.noise + self.floor)[:, None]).any(1)
+        rose &= ~state.at_floor & self.study.monotone
+        gaps = jnp.where(state.at_floor[:, None], 0, gaps)
+        repeats = jnp.where(state.at_floor, state.census.repeats, repeats.mean(1))
+        census = state.census._replace(gaps=gaps, repeats=repeats)
+        return state._replace(census=census, rose=state.rose | rose)
+
+    def _by_island(self, rows: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.size), rows)

@@ -1,0 +1,42 @@
+"""Sizing the islands and stages of `expected_gap`.
+
+The sizes that shape the estimate depend on the problem, the method and the runs alone, so that
+the same key gives the same answer on any machine.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxcd._execution.method import Method, traits_of
+from jaxcd._problem.problem import Problem, one_block
+
+# Fewer islands would widen Student's interval; more would be small, and so skewed. With more
+# runs both their number and their size grow, in the proportion that 8 of 125 have.
+_FEWEST_ISLANDS, _SIZE_PER_ISLAND = 8, 16
+# Islands shrink to hold this many entries of x, 1 GB in float64, but not below this many runs.
+_ISLAND_ENTRIES, _SMALLEST_ISLAND = 2**27, 64
+# At best the mean gap falls by e in (N - 1) / (τ - 1) steps. Three stages in that time have almost
+# the least variance, and their O(N) looks at each run cost less than the steps.
+_STAGES_PER_E_FOLD = 3
+
+
+class Island(NamedTuple):
+    number: int  # of such islands
+    size: int
+    stage: int
+
+
+def size_islands(problem: Problem, method: Method, runs: int) -> Island:
+    largest = max(
+        _ISLAND_ENTRIES // (problem.num_blocks * one_block(problem).size), _SMALLEST_ISLAND
+    )
+    number = max(_FEWEST_ISLANDS, math.isqrt(runs // _SIZE_PER_ISLAND), -(-runs // largest))
+    number = min(number, runs)
+    size = -(-runs // number)
+    if number * size > 2**32:
+        raise ValueError("runs must be at most 2**32, the range of fold_in.")
+    partners = max(method.gradients_per_step(problem) - 1, 1)
+    stage = -(-problem.num_blocks // (_STAGES_PER_E_FOLD * partners))
+    # A copy gets new draws, which in the middle of a matching would change the method.
+    whole = traits_of(method, problem).steps_per_draw
+    return Island(number, size, whole * -(-stage // whole))

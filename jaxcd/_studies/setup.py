@@ -1,0 +1,171 @@
+"""What `run` and `estimate` share: setting a study up, tracing it and judging each run."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._compat.derivatives import differentiated_as, refusing_derivatives
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.options import jit_for_one_pass
+from jaxcd._execution.jobs.reversible import run_reversibly
+from jaxcd._execution.jobs.tile import Results
+from jaxcd._execution.jobs.traced import run_in_one_piece
+from jaxcd._execution.method import Method, traits_of
+from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.steppers.binding import bind
+from jaxcd._methods.traits import Traits
+from jaxcd._model.gap import GapMeter
+from jaxcd._model.margins import Margins, belong_to
+from jaxcd._problem.problem import Problem, flat_of, layout_of
+from jaxcd._problem.reading.points import read_point
+from jaxcd._results.diagnosis import Evidence, first_of, has_blown_up, has_risen, judge
+from jaxcd._results.recording import Record
+from jaxcd._results.solution import Solution
+from jaxcd._solve.inputs import input_status, raise_for_input
+from jaxcd._solve.projection.feasible import start_of
+from jaxcd._status import Status
+from jaxcd._studies.identity import identify
+from jaxcd._studies.plan import Plan
+from jaxcd._studies.starts import Origin, OwnStarts, Recorder, SharedStart, Starts
+from jaxcd._studies.study import Study
+from jaxcd._trees import PyTree, is_traced
+
+_NO_DERIVATIVE = (
+    "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
+    "whose derivatives come from the optimality conditions."
+)
+
+
+class Optimum(NamedTuple):
+    x: PyTree
+    price: Array
+    prices: dict[str, Array]
+    margins: Margins
+
+
+class Inputs(NamedTuple):
+    """A study's checked arguments."""
+
+    problem: Problem
+    method: Method
+    key: Array
+    start: PyTree | OwnStarts
+    metrics: dict[str, Captured]
+    optimum: Optimum | None
+
+
+class Setup(NamedTuple):
+    study: Study
+    status: Array
+    gap_floor: Array | None
+    identity: dict[str, Array]
+    optimum_fits: Array
+
+
+class Outcome(NamedTuple):
+    """A row for each run."""
+
+    records: Record
+    status: Any
+    x: PyTree
+
+
+def as_optimum(problem: Problem, optimum: Any) -> Optimum:
+    if not isinstance(optimum, Solution):
+        raise TypeError(
+            f"optimum must be the Solution from solve(problem), got {type(optimum).__name__}. "
+            "If you have only f*, pass it to the gap method of estimate's result."
+        )
+    x = read_point(layout_of(problem), optimum.x, "optimum.x")
+    if not is_traced(optimum) and int(optimum.status) != Status.SUCCESS:
+        raise ValueError(f"optimum did not converge, so gaps would be wrong. {optimum.message}")
+    shapes = {
+        name: jax.tree.leaves(replace(c, matrix=None))[0].shape
+        for name, c in problem.constraints.items()
+    }
+    if jax.tree.map(jnp.shape, optimum.prices) != shapes:
+        raise ValueError("optimum is of a problem with other constraints. Pass solve(problem).")
+    return Optimum(x, optimum.price, optimum.prices, optimum._margins)
+
+
+@jit_for_one_pass("schedule", "keep_x", "identified")
+def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = False) -> Setup:
+    problem, method, key, start, metrics, optimum = inputs
+    flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
+    meter, fits, projected = None, jnp.asarray(True), None
+    if optimum is not None:
+        best = flat.layout.join(optimum.x)
+        price = flat.constraint.join_prices(optimum.price, optimum.prices)
+        meter, fits = GapMeter.at(flat, best, price), belong_to(optimum.margins, flat, best, price)
+    recorder = Recorder(meter, metrics)
+    if flat.has_rows and (start is None or isinstance(start, OwnStarts)):
+        projected = start_of(flat)
+    if isinstance(start, OwnStarts):
+        starts: Starts = start
+    else:
+        x = start_of(flat, start) if projected is None else projected
+        starts = SharedStart(Origin.at(stepper, recorder, x))
+        valid &= start is None or flat.is_feasible(x)
+    keeps_feasible = traits_of(method, problem).keeps_feasible
+    return Setup(
+        Study(stepper, starts, recorder, keep_x, method.monotone, keeps_feasible),
+        input_status(flat, valid & fits, projected),
+        None if meter is None else jax.lax.stop_gradient(meter.floor(flat)),
+        identify(problem, method, key, start, metrics) if identified else {},
+        fits,
+    )
+
+
+def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
+    if not setup.optimum_fits:
+        raise ValueError(
+            "optimum is not the optimum of this problem, so gaps would be wrong. Pass "
+            "solve(problem), for the same costs, limits and total."
+        )
+    x0 = None if isinstance(inputs.start, OwnStarts) else inputs.start
+    raise_for_input(setup.status, inputs.problem, x0)
+
+
+def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, traits: Traits) -> Results:
+    """The runs as part of the caller's program. Under `grad` and `jvp` a slower loop makes them."""
+
+    def fast(study: Study, key: Array) -> Results:
+        return run_in_one_piece(study, key, run_ids, plan)
+
+    def reversible(study: Study, key: Array) -> Results:
+        return run_reversibly(study, key, run_ids, plan.workload.legs, traits.draws_blocks)
+
+    if traits.newton_type:
+        return fast(refusing_derivatives(study, _NO_DERIVATIVE), key)
+    return differentiated_as(reversible, fast, study, key)
+
+
+def trouble_among(reported: Any) -> Any:
+    """A study runs for as long as it was asked to, so to stop moving is no trouble."""
+    harmless = (reported == int(Status.STALLED)) | (reported == int(Status.MAX_STEPS))
+    return first_of((~harmless, reported))
+
+
+def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
+    """Give each run a status, and keep the records that were asked for."""
+    xp: Any = jnp if is_traced(setup, results) else np
+    records, endings = results
+    values = records.value
+    finite, rose = xp.isfinite(values).all(1), False
+    if monotone := np.bool_(setup.study.monotone):
+        rose = finite & has_risen(values[:, :-1], values[:, 1:], endings.noise[:, None]).any(1)
+    evidence = Evidence(
+        given=xp.asarray(setup.status),
+        reported=trouble_among(endings.status),
+        rose=rose,
+        non_finite=~finite,
+        infeasible=~endings.feasible,
+        diverged=~monotone & finite & has_blown_up(values[:, 0], values[:, -1], endings.noise),
+    )
+    if len(plan.recorded_stops) < len(plan.workload.legs):
+        records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)
+    return Outcome(records, judge(evidence), endings.x)

@@ -1,0 +1,88 @@
+"""Where runs start, all at one point or each at its own, and what is noted of a point."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays.indexing import take_tree
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.gap import GapMeter
+from jaxcd._results.recording import Record
+from jaxcd._sampling import splitmix
+from jaxcd._solve.projection.feasible import project
+from jaxcd._trees import PyTree, struct
+
+# Folded into a run's key to make that of its start, so that the two share no random bits.
+_START_TAG = 0x57A27
+
+
+@struct
+class Recorder:
+    meter: GapMeter | None
+    metrics: dict[str, Captured]
+
+    def at(self, flat: FlatProblem, x: Array) -> Record:
+        """The fields that depend on x alone."""
+        gap = None if self.meter is None else self.meter.measure(flat, x)
+        metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
+        return Record(flat.value(x), gap, None, metrics)
+
+
+class Origin(NamedTuple):
+    """A start, with its record and the sizes that the end of its run is judged by."""
+
+    prepared: PyTree
+    record: Record
+    noise: Array  # a bound on the rounding error of f there
+    volume: Array
+
+    @classmethod
+    def at(cls, stepper: Stepper, recorder: Recorder, x: Array) -> "Origin":
+        flat = stepper.flat
+        sizes = flat.rounding_of_value(x), flat.constraint.scale(x)
+        return cls(stepper.prepare(x), recorder.at(flat, x), *sizes)
+
+
+@struct
+class SharedStart:
+    shared: Origin
+
+    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
+        return self.shared
+
+
+class OwnStarts:
+    """A point for each run, which is projected."""
+
+    def point(self, key: Array, run: Any) -> PyTree:
+        raise NotImplementedError
+
+    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
+        flat = stepper.flat
+        return Origin.at(stepper, recorder, project(flat, flat.layout.join(self.point(key, run))))
+
+
+@struct
+class DrawnStarts(OwnStarts):
+    function: Captured
+
+    def point(self, key: Array, run: Any) -> PyTree:
+        bits = splitmix.seed(splitmix.folded(key, _START_TAG))
+        return self.function(jax.random.wrap_key_data(bits, impl="threefry2x32"))
+
+
+@struct
+class ListedStarts(OwnStarts):
+    points: PyTree  # with a leading axis of runs
+    first_run: Any
+
+    def point(self, key: Array, run: Any) -> PyTree:
+        last = len(jax.tree.leaves(self.points)[0]) - 1  # padding runs have any number
+        return take_tree(self.points, jnp.minimum(run - self.first_run, last))
+
+
+Starts = SharedStart | OwnStarts

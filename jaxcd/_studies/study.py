@@ -1,0 +1,98 @@
+"""Independent runs: what they share, and how each starts, is recorded and ends."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat import control
+from jaxcd._execution.bursts import Pace
+from jaxcd._execution.jobs.tile import Job
+from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._results.recording import Record
+from jaxcd._sampling.splitmix import folded
+from jaxcd._studies.starts import Origin, Recorder, Starts
+from jaxcd._trees import PyTree, static, struct
+
+
+class Ending(NamedTuple):
+    """What is noted at the end of a run."""
+
+    noise: Any  # a bound on the rounding error in f, where a rise must be judged
+    feasible: Any
+    status: Any  # the method's own
+    x: PyTree  # None unless it is to be kept
+
+
+class Launch(NamedTuple):
+    key: Array
+    run: Array | None
+    seed: PyTree
+
+
+@struct
+class Study(Job):
+    stepper: Stepper
+    starts: Starts
+    recorder: Recorder
+    keep_x: bool = static()
+    monotone: bool = static()
+    keeps_feasible: bool = static()
+
+    @property
+    def lanes(self) -> int | None:
+        return self.stepper.schedule.lanes
+
+    def on(self, schedule: Schedule) -> "Study":
+        return dataclasses.replace(self, stepper=self.stepper.on(schedule))
+
+    def launch(self, key: Array, unit: Any) -> Launch:
+        key = key if unit is None else folded(key, unit)
+        return Launch(key, unit, self.stepper.seed(key))
+
+    def origin_of_run(self, launch: Launch) -> Origin:
+        return self.starts.origin(self.stepper, self.recorder, launch.key, launch.run)
+
+    def origin(self, launch: Launch) -> Origin:
+        return self.stepper.schedule.over_lanes(self.origin_of_run)(launch)
+
+    def start(self, origin: Origin, launch: Launch) -> PyTree:
+        return self.stepper.start(origin.prepared, launch.seed)
+
+    def advance(self, state: PyTree, count: Array) -> PyTree:
+        return self.stepper.advance(state, count)
+
+    def idle(self, state: PyTree) -> Pace:
+        return self.stepper.idle(state)
+
+    def burst(self, state: PyTree, pace: Pace) -> tuple[PyTree, Pace]:
+        return self.stepper.burst(state, pace)
+
+    def record(self, state: PyTree) -> Record:
+        note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
+        return note(self.stepper.position(state))._replace(repeats=self.stepper.repeats(state))
+
+    def first_record(self, origin: Origin, state: PyTree) -> Record:
+        repeats = jax.tree.map(jnp.zeros_like, self.stepper.repeats(state))
+        return origin.record._replace(repeats=repeats)
+
+    def end(self, origin: Origin, state: PyTree, records: Record, resumed: Any) -> Ending:
+        flat, over_lanes = self.stepper.flat, self.stepper.schedule.over_lanes
+        x = self.stepper.position(state)
+        kept = over_lanes(flat.layout.split)(x) if self.keep_x else None
+        x, noise, volume = lax.stop_gradient((x, origin.noise, origin.volume))
+        if self.monotone:
+            rose = resumed | anywhere(records.value[1:] > records.value[:-1])
+            last = over_lanes(lambda x: lax.stop_gradient(flat.rounding_of_value(x)))
+            if self.stepper.schedule.side_by_side:  # a branch would wait for the host
+                noise += last(x)
+            else:
+                noise += control.cond(rose, last, lambda _: jnp.zeros_like(noise), x)
+        feasible = jnp.ones(noise.shape, bool)
+        if not self.keeps_feasible:
+            feasible = over_lanes(flat.is_feasible)(x, volume)
+        return Ending(noise, feasible, self.stepper.status(state), kept)
