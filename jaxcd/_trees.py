@@ -44,7 +44,9 @@ def is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def select(condition: Array, yes: T, no: T) -> T:
+def select(condition: Any, yes: T, no: T) -> T:
+    if condition is True:
+        return yes
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
@@ -89,3 +91,8 @@ def row_of(params: PyTree) -> PyTree:
         return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
 
     return jax.tree.map(row, params)
+
+
+def along_leading_axes(values: Array, array: Any) -> Array:
+    """Return the values with the trailing axes that line them up with an array's first axes."""
+    return values.reshape(values.shape + (1,) * (jnp.ndim(array) - values.ndim))

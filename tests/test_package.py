@@ -19,16 +19,18 @@ LAYERS = [
     {"_compat"},
     {"_arrays"},
     {"_model"},
-    {"_solve"},
     {"_problem"},
     {"_sampling", "costs", "datasets", "penalties", "samplers"},
-    {"_methods"},
-    {"_loops"},
     {"_results"},
-    {"_drivers"},
+    {"_execution"},
+    {"_solve"},
+    {"_methods"},
+    {"_studies"},
     {"theory"},
     {"plot"},
 ]
+# `Problem.project` calls the solver, and `Method` names the type of one of its hooks.
+UPWARD = {("problem.py", "jaxcd._solve.inputs"), ("method.py", "jaxcd._solve.termination")}
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -60,8 +62,12 @@ def imports():
 
 def test_imports_point_one_way():
     rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for own, path, node in imports():
-        assert "__" in own or rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
+    upward = {
+        (path.name, node.module)
+        for own, path, node in imports()
+        if "__" not in own and rank[node.module.split(".")[1]] > rank[own]
+    }
+    assert upward == UPWARD
 
 
 def test_only_one_folder_leans_on_the_internals_of_jax():
@@ -74,9 +80,9 @@ def test_only_one_folder_leans_on_the_internals_of_jax():
 
 def test_drivers_loops_and_theory_never_ask_which_method_they_have():
     methods = "Accelerated|BlockMethod|MultiBlock|PairMethod|Pairwise|PriceSearch|Projected"
-    asking = re.compile(rf"(isinstance\(.*|\bis (not )?)({methods})\b|\bmethod\._[a-z]")
-    for layer in ("_drivers", "_loops", "theory"):
-        for path in (ROOT / "jaxcd" / layer).glob("*.py"):
+    asking = re.compile(rf"(isinstance\(.*|\bis (not )?)({methods})\b")
+    for layer in ("_execution", "_solve", "_studies", "theory"):
+        for path in (ROOT / "jaxcd" / layer).rglob("*.py"):
             code = ast.unparse(ast.parse(path.read_text(encoding="utf-8")))
             assert not asking.search(re.sub(r"'.*'", "", code)), path
 

@@ -39,6 +39,8 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
 
 def unrolled_on_accelerators(body: Callable[[T, Any], T], state: T, steps: Any, unroll: int) -> T:
     """A `scan` over the leading axis of `steps`. A CPU gains nothing from unrolling it."""
+    if unroll == 1:
+        return control.scan(lambda state, step: (body(state, step), None), state, steps)[0]
     first = jax.tree.map(lambda leaf: leaf[0], steps)
     state = control.varying(state)
     program, closure = traced(body, state, first)

@@ -37,16 +37,6 @@ def write(writer: Writer, rows: Any, places: Places, new: tuple[Any, ...]) -> An
     return jax.tree.map(lambda array, *values: writer(array, places, values), rows, *new)
 
 
-def scatter(array: Array, places: Places, values: tuple[Array, ...]) -> Array:
-    """All writes of a step as one operation, which transposes to one gather."""
-    return array.at[jnp.stack(places)].set(
-        jnp.stack(values),
-        unique_indices=True,
-        mode="promise_in_bounds",
-        wrap_negative_indices=False,
-    )
-
-
 def masked(places: Array, wanted: Array) -> Array:
     """The places, with those that are not wanted beyond the end of any array."""
     return jnp.where(wanted, places, u32(2**31 - 1))

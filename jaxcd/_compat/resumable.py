@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxcd._compat import control
 from jaxcd._compat.internals import apply_equation, eval_jaxpr, opened
 from jaxcd._compat.programs import Program, evaluate, inner_programs, primitives, traced
+from jaxcd._trees import along_leading_axes
 
 T = TypeVar("T")
 # The primitives that only call a jaxpr, and the parameter that holds it.
@@ -169,7 +170,4 @@ def _zeros(like: Any) -> Array:
 
 
 def _where(condition: Array, yes: Any, no: Any) -> Array:
-    """The condition lines up with the leading axes."""
-    return jnp.where(
-        condition.reshape(condition.shape + (1,) * (jnp.ndim(yes) - condition.ndim)), yes, no
-    )
+    return jnp.where(along_leading_axes(condition, yes), yes, no)

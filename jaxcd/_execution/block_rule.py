@@ -1,12 +1,13 @@
 """The protocol through which the fast loops drive a method that touches a few blocks a step."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
+from jaxcd._sampling.laws import DrawnLaw
 from jaxcd._trees import PyTree
 
 DrawnBlocks = tuple[Block, ...]  # the two blocks of a pair, or one stack of blocks
@@ -42,7 +43,7 @@ class BlockRule(abc.ABC):
         """New rows for the drawn blocks, and the new shared part."""
 
     def iterate(self, rows: PyTree, shared: PyTree) -> Array:
-        """x."""
+        """Return x."""
         return rows
 
     def levels(self, shared: Any) -> Array | None:
@@ -64,3 +65,10 @@ class BlockRule(abc.ABC):
     def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
         """Upkeep that touches every block."""
         return rows, shared
+
+
+class BlockSteps(NamedTuple):
+    """A block method, as how it draws its blocks and what it does to them."""
+
+    law: DrawnLaw
+    rule: BlockRule

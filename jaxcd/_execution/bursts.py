@@ -6,56 +6,41 @@ masked. Whatever else may be due, such as a record, is computed after every burs
 if it was. Only the loop over batches of bursts has a length that is not known.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat import control
 from jaxcd._trees import PyTree, u32
 
-T = TypeVar("T")
 STEPS_PER_WAIT = 256  # a wait costs about as much as five launches, so this makes it 1%
 UNROLL = 16  # steps in one trip of the innermost loop, which XLA captures as one CUDA graph
-SET_UP_TRIPS = 16  # between waits, of loops that run once, such as a projection's
 _CANDIDATES = 48  # lengths of a burst that are compared
 _LONGEST_BATCH = 2**14  # slots between waits, so that Ctrl-C is answered soon
 
 
-class Pace(NamedTuple):
-    """How far some runs are from their next stop. At a stop it holds nothing that matters."""
+class Backlog(NamedTuple):
+    """The steps that some runs must still take before their next stop."""
 
     unassigned: Array  # steps that no run has been told to take yet
     busy: Array  # whether any run has been told to take steps that it has not taken
     inner: PyTree  # the stepper's own
 
     @classmethod
-    def idle(cls, inner: PyTree) -> "Pace":
+    def empty(cls, inner: PyTree) -> "Backlog":
         return cls(jnp.asarray(0, u32), jnp.asarray(False), inner)
 
     @property
     def arrived(self) -> Array:
         return (self.unassigned == 0) & ~self.busy
 
-    def toward(self, steps: Array, wanted: Any = True) -> "Pace":
+    def toward(self, steps: Array, wanted: Any = True) -> "Backlog":
         return self._replace(unassigned=jnp.where(wanted, steps, self.unassigned))
 
     def next_stretch(self, most: Any) -> Array:
         """The steps to hand out now. Runs wait for each other at the end of a stretch."""
         return jnp.where(self.busy, u32(0), jnp.minimum(self.unassigned, most))
-
-
-def in_batches(going: Callable[[T], Array], burst: Callable[[T], T], state: T, size: int) -> T:
-    """Repeat `burst` until `going` is false. Bursts beyond that must change nothing."""
-
-    def batch(state: T) -> T:
-        if size == 1:
-            return burst(state)
-        return control.scan(lambda state, _: (burst(state), None), state, length=size)[0]
-
-    return control.while_loop(going, batch, state)
 
 
 def size_bursts(

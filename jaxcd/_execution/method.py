@@ -1,24 +1,48 @@
-"""The interface between methods and drivers."""
+"""The interface between a method and the code that runs it."""
 
 import abc
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._methods.traits import Traits
+from jaxcd._execution.block_rule import BlockSteps
 from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import cost_of, families_of
-from jaxcd._problem.problem import Problem, conform, flat_of, penalized_family
+from jaxcd._problem.problem import Problem, layout_of, penalized_family
 from jaxcd._results.work import StepCost
-from jaxcd._solve.projection.feasible import start_of
 from jaxcd._status import Status
 from jaxcd._trees import AttributeTree, PyTree
 
+if TYPE_CHECKING:
+    from jaxcd._solve.termination import Termination
+
+T = TypeVar("T")
 _PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
 _MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:
 _MAX_GRADIENTS = 2 * 10**9  # about a minute on a CPU
-_IDLE_CHECKS = 32
+_PATIENCE = 32
+
+
+class Descent(NamedTuple):
+    """Each step minimizes the model with the constants L_i on the drawn blocks."""
+
+
+class Momentum(NamedTuple):
+    """Each step is Nesterov's acceleration of such a step."""
+
+    restarts: bool
+
+
+class Checks(NamedTuple):
+    """The rhythm in which `solve` certifies a method's iterates."""
+
+    steps_between: int
+    max_steps: int
+    patience: int  # The method has stalled after this many checks without any move.
+    advice: str = ""  # It says what to try after a stall, beyond the status's own message.
 
 
 class Method(AttributeTree):
@@ -65,14 +89,41 @@ class Method(AttributeTree):
         """
         return int(Status.SUCCESS)
 
-    def _traits(self, problem: Problem) -> Traits:
+    # The rest is private: what the built-in methods know about themselves.
+
+    def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
+        """Return a law and a rule that say all that the method does, for the fast loops."""
+        return None
+
+    def _touches_few_blocks(self) -> bool:
+        """Return whether a step is so short that a CPU should compile its loop as one function."""
+        return False
+
+    def _keeps_feasible(self) -> bool:
+        """Return whether the steps provably keep the constraints, so that no one need check."""
+        return False
+
+    def _theorems(self) -> Descent | Momentum | None:
+        """Return the kind of step that the published theorems know it as."""
+        return None
+
+    def _steps_per_draw(self, problem: Problem) -> int:
+        """Return the number of steps in a row that share one random draw."""
+        return 1
+
+    def _before_differentiating(self, inputs: T) -> T:
+        """Return the inputs of a traced study, or inputs that refuse derivatives."""
+        return inputs
+
+    def _checks(self, problem: Problem) -> Checks:
+        """Return how often `solve` should certify the iterate, and when it should give up."""
         per_step = self.gradients_per_step(problem)
         every = min(max(_PASSES_BETWEEN_CHECKS * problem.num_blocks // per_step, 1), 2**30)
-        return Traits(every, min(_MAX_CHECKS * every, _MAX_GRADIENTS // per_step), _IDLE_CHECKS)
+        return Checks(every, min(_MAX_CHECKS * every, _MAX_GRADIENTS // per_step), _PATIENCE)
 
-
-def traits_of(method: Method, problem: Problem) -> Traits:
-    return method._traits(problem)
+    def _termination(self, problem: Problem) -> "Termination | None":
+        """Return its own way to start and to stop in `solve`, if it is a solver in itself."""
+        return None
 
 
 def cost_of_step(method: Method, problem: Problem) -> StepCost:
@@ -87,12 +138,6 @@ def repeats_of(state: Any) -> Array | None:
 
 def overrides(method: Method, base: type, *names: str) -> bool:
     return any(getattr(type(method), name) is not getattr(base, name) for name in names)
-
-
-def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
-    """The flat problem and the starting point, for an `init`."""
-    flat = flat_of(problem)
-    return flat, start_of(flat, None if x0 is None else conform(problem, x0, "x0"))
 
 
 def advice_on_kinks(problem: Problem) -> str:
@@ -113,3 +158,9 @@ def refuse_penalty(method: Method, problem: Problem, cure: str) -> None:
             f"{type(method).__name__} would ignore the penalty of {where}, and miss the optimum. "
             + cure
         )
+
+
+def first_step(problem: Problem, method: Method) -> Any:
+    """Return the state after one step from zero. It is only traced, to see what the step does."""
+    x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
+    return method.step(problem, method.init(problem, jax.random.key(0), x0))

@@ -13,7 +13,6 @@ from jaxcd._execution.bursts import UNROLL, size_bursts
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Bursts, Schedule
 from jaxcd._execution.steppers.matching import takes_whole_matchings
-from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._results.recording import cut_legs
@@ -119,24 +118,16 @@ def _most_ahead(problem: Problem, method: Method, lanes: int | None, indices: in
 
 @by_shapes
 def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
-    if not follows_its_scheme(method):
-        return None
-    found = []
+    found: list[_RuleFacts] = []
 
     def look(problem: Problem, method: Method) -> None:
         flat = flat_of(problem)
-        law, rule = scheme_of(method, flat)
-        found.append(
-            _RuleFacts(
-                rule.period(flat),
-                rule.commutes,
-                rule.searches(flat),
-                takes_whole_matchings(flat, law, rule),
-            )
-        )
+        if (steps := method._block_steps(flat)) is not None:
+            rule, matched = steps.rule, takes_whole_matchings(flat, *steps)
+            found.append(_RuleFacts(rule.period(flat), rule.commutes, rule.searches(flat), matched))
 
     jax.eval_shape(look, problem, method)
-    return found[0]
+    return found[0] if found else None
 
 
 @by_shapes
@@ -154,7 +145,7 @@ def vector_lanes(problem: Problem, method: Method) -> int | None:
             if 2 * entries <= _MATCHED_ENTRIES
             else None
         )
-    paired = follows_its_scheme(method) and method.gradients_per_step(problem) == 2
+    paired = facts is not None and method.gradients_per_step(problem) == 2
     if not paired or one_block(problem).ndim or problem.num_blocks > _CACHED_BLOCKS:
         return None
     flat = jax.eval_shape(flat_of, problem)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._arrays.floats import quotient
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat import control
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._execution.method import refuse_penalty
-from jaxcd._methods.block_method import BlockMethod, follows_its_scheme, refuse_own_update
-from jaxcd._methods.pairwise import best_trade
-from jaxcd._methods.traits import Momentum, Traits
+from jaxcd._execution.method import Momentum, refuse_penalty
+from jaxcd._methods.block_method import BlockMethod, refuse_own_update
+from jaxcd._methods.steps.pair import along_the_trade
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
@@ -65,9 +65,8 @@ class Accelerated(BlockMethod):
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         return subsets(flat, None), _MomentumRule(self.restart)
 
-    def _traits(self, problem: Problem) -> Traits:
-        theorems = Momentum(self.restart) if follows_its_scheme(self) else None
-        return dataclasses.replace(super()._traits(problem), theorems=theorems)
+    def _theorems(self) -> Momentum | None:
+        return Momentum(self.restart) if self._follows_its_scheme() else None
 
 
 class _Rows(NamedTuple):
@@ -142,8 +141,7 @@ class _MomentumRule(BlockRule):
     def update(self, blocks: DrawnBlocks, rows: tuple[_Rows, ...], shared: _Scalars) -> Any:
         inverse_s, gain, remainder = _by_form(shared, _strong_form, _convex_form)
         (i, j), s = blocks, 1 / inverse_s
-        gradient = tuple(b.gradient(u + s * v) for b, (u, v) in zip(blocks, rows, strict=True))
-        t = best_trade(blocks, gradient, (i.lipschitz, j.lipschitz))
+        t = quotient(*along_the_trade(blocks, tuple(u + s * v for u, v in rows)))
         step, lag = (-j.coefficient * t, i.coefficient * t), (1 - gain) * inverse_s
         moved = tuple(
             _Rows(u + gain * d, v + lag * d) for (u, v), d in zip(rows, step, strict=True)

@@ -13,10 +13,9 @@ from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
 from jaxcd._compat.settings import conventional
-from jaxcd._execution.block_rule import BlockRule
-from jaxcd._execution.method import Method, first_iterate, overrides
-from jaxcd._methods.greedy import GreedyState
-from jaxcd._methods.traits import Traits
+from jaxcd._execution.block_rule import BlockRule, BlockSteps, DrawnBlocks
+from jaxcd._execution.method import Checks, Descent, Method, overrides
+from jaxcd._methods.greedy import Greedily
 from jaxcd._model.constraints.columns import rank_of
 from jaxcd._model.constraints.matrix import Sparse
 from jaxcd._model.flat import FlatProblem
@@ -24,8 +23,9 @@ from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of
 from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
 from jaxcd._problem.reading.constraints import mixes_goods
-from jaxcd._sampling.draws import Draws, Stream
+from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._sampling.laws import ByViolation, Law
+from jaxcd._solve.projection.feasible import first_iterate
 from jaxcd._trees import PyTree, is_traced, struct, u32
 
 
@@ -40,14 +40,31 @@ class BlockMethod(Method):
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]: ...
 
     def _is_greedy(self) -> bool:
-        """Whether x decides the blocks, so that they cannot be drawn ahead."""
+        """Return whether x decides the blocks, so that they cannot be drawn ahead."""
         return False
 
-    def _traits(self, problem: Problem) -> Traits:
-        traits = super()._traits(problem)
+    def _follows_its_scheme(self) -> bool:
+        """Return whether the blocks can be drawn ahead, and no subclass has changed the steps."""
+        public = "init", "step", "position", "state_status"
+        return not self._is_greedy() and not overrides(self, BlockMethod, *public)
+
+    def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
+        if not self._follows_its_scheme():
+            return None
+        law, rule = self._scheme(flat)
+        assert not isinstance(law, ByViolation)
+        return BlockSteps(law, rule)
+
+    def _touches_few_blocks(self) -> bool:
+        return True
+
+    def _keeps_feasible(self) -> bool:
+        return isinstance(self._theorems(), Descent)
+
+    def _checks(self, problem: Problem) -> Checks:
+        checks = super()._checks(problem)
         # With linear costs one pair in N² may be the only one left that can trade.
-        patience = max(traits.patience, problem.num_blocks // 2)
-        return replace(traits, draws_blocks=True, random=True, patience=patience)
+        return checks._replace(patience=max(checks.patience, problem.num_blocks // 2))
 
     def gradients_per_step(self, problem: Problem) -> int:
         return 2
@@ -63,45 +80,74 @@ class BlockMethod(Method):
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
-        (law, rule), zero = self._scheme(flat), jnp.asarray(0, u32)
+        law, rule = self._scheme(flat)
+        chooser: _Drawing | Greedily
         if isinstance(law, ByViolation):
-            return GreedyState.at(rule, flat, x)
-        draws, (rows, shared) = law.draws(problem), rule.begin(flat, x)
-        stream = draws.stream(key)
-        rows = Rows.of(rows, draws.draw(stream, zero))
-        return BlockState(rule, BlockTable.of(flat), draws, stream, rows, shared, zero)
+            chooser = Greedily.at(flat, x)
+        else:
+            draws = law.draws(problem)
+            chooser = _Drawing(draws, draws.stream(key))
+        rows, shared = rule.begin(flat, x)
+        rows = Rows.of(rows, chooser.choose(flat, rule.levels(shared)))
+        return BlockState(rule, BlockTable.of(flat), chooser, rows, shared, jnp.asarray(0, u32))
 
     @conventional
     def step(self, problem: Problem, state: Any) -> Any:
-        if isinstance(state, GreedyState):
-            return state.stepped()
-        stream = state.draws.skip(state.stream, u32(1))
-        drawn = state.draws.draw(stream, jnp.asarray(0, u32))
-        blocks = tuple(Block(state.table, index, branch=True) for index in drawn)
-        rows, shared = state.rows.updated(
-            drawn, lambda rows: state.rule.update(blocks, rows, state.shared)
-        )
-        state = replace(state, stream=stream, rows=rows, shared=shared, phase=state.phase + 1)
-        period = state.rule.period(state.table.flat)
-        if period is None:
-            return state
-        return bounded_while(lambda state: state.phase == period, BlockState.refreshed, state, 1)
+        return state.stepped()
+
+
+@struct
+class _Drawing:
+    """Blocks that come from a stream of draws. `Greedily` has the same four methods."""
+
+    draws: Draws
+    stream: Stream
+
+    def choose(self, flat: FlatProblem, levels: Array | None) -> Drawn:
+        return self.draws.draw(self.stream, jnp.asarray(1, u32))
+
+    def after_step(self, blocks: DrawnBlocks, x: tuple[Array, ...]) -> "_Drawing":
+        return replace(self, stream=self.draws.skip(self.stream, u32(1)))
+
+    def after_refresh(self, flat: FlatProblem, x: Array) -> "_Drawing":
+        return self
+
+    def with_own_work(self, repeats: Array | None) -> Array | None:
+        return repeats
 
 
 @struct
 class BlockState:
+    """One run of a block method between two calls of `step`."""
+
     rule: BlockRule
     table: BlockTable
-    draws: Draws
-    stream: Stream
+    chooser: _Drawing | Greedily
     rows: Rows
     shared: PyTree
-    phase: Array  # steps since the last refresh
+    phase: Array  # It counts the steps since the last refresh.
 
-    def refreshed(self) -> "BlockState":
-        arrays, shared = self.rule.refresh(self.table.flat, self.rows.arrays, self.shared)
-        rows = Rows.of(arrays, self.rows.places)
-        return replace(self, rows=rows, shared=shared, phase=jnp.zeros_like(self.phase))
+    @property
+    def next_blocks(self) -> Drawn:
+        return self.chooser.choose(self.table.flat, self.rule.levels(self.shared))
+
+    def stepped(self) -> "BlockState":
+        rule, drawn = self.rule, self.next_blocks
+        blocks = tuple(Block(self.table, index, branch=True) for index in drawn)
+        rows, shared = self.rows.updated(drawn, lambda rows: rule.update(blocks, rows, self.shared))
+        x = tuple(rule.iterate(row, shared) for row in rows.pending)
+        chooser = self.chooser.after_step(blocks, x)
+        state = replace(self, chooser=chooser, rows=rows, shared=shared, phase=self.phase + 1)
+        if (period := rule.period(self.table.flat)) is None:
+            return state
+        return bounded_while(lambda state: state.phase == period, BlockState._refreshed, state, 1)
+
+    def _refreshed(self) -> "BlockState":
+        flat = self.table.flat
+        arrays, shared = self.rule.refresh(flat, self.rows.arrays, self.shared)
+        chooser = self.chooser.after_refresh(flat, self.rule.iterate(arrays, shared))
+        rows, phase = Rows.of(arrays, self.rows.places), jnp.zeros_like(self.phase)
+        return replace(self, chooser=chooser, rows=rows, shared=shared, phase=phase)
 
     @property
     @conventional
@@ -110,42 +156,31 @@ class BlockState:
 
     @property
     def repeats(self) -> Array | None:
-        return self.rule.repeats(self.shared)
+        return self.chooser.with_own_work(self.rule.repeats(self.shared))
 
 
-def scheme_of(method: Any, flat: FlatProblem) -> tuple[Law, BlockRule]:
-    """The law and the rule of a method that `steps_on_blocks`."""
-    return method._scheme(flat)
-
-
-def steps_on_blocks(method: Method) -> bool:
-    return isinstance(method, BlockMethod)
+def law_of_method(method: Method, flat: FlatProblem) -> Law | None:
+    """Return how a method chooses its blocks, or None if it steps on all of them."""
+    return method._scheme(flat)[0] if isinstance(method, BlockMethod) else None
 
 
 def blocks_of_steps(method: Any, problem: Problem, key: Array, x0: PyTree, steps: int) -> Array:
-    """A row for each step of a method that `steps_on_blocks`."""
+    """Return the blocks that a `BlockMethod` chooses, with a row for each step."""
     law, _ = method._scheme(flat_of(problem))
     if isinstance(law, ByViolation):
         state = method.init(problem, key, x0)
-        drawn = control.scan(lambda now, _: (now.stepped(), now.pair), state, length=steps)[1]
+        drawn = control.scan(lambda now, _: (now.stepped(), now.next_blocks), state, length=steps)[
+            1
+        ]
     else:
         draws = law.draws(problem)
         drawn = draws.as_given(draws.stream(key), jnp.arange(1, steps + 1, dtype=u32))
     return jnp.column_stack(drawn).astype(jnp.int32)
 
 
-def follows_its_scheme(method: Method) -> bool:
-    """Whether the law and the rule say all that the method does, so that a fast loop can run it."""
-    return (
-        isinstance(method, BlockMethod)
-        and not method._is_greedy()
-        and not overrides(method, BlockMethod, "init", "step", "position", "state_status")
-    )
-
-
-def refuse_own_update(method: Method) -> None:
-    """For the methods whose step is more than an `update`, so that one is not silently ignored."""
-    if hasattr(method, "update") and follows_its_scheme(method):
+def refuse_own_update(method: BlockMethod) -> None:
+    """Raise if a subclass defines an `update` that its base class would silently ignore."""
+    if hasattr(method, "update") and method._follows_its_scheme():
         raise TypeError(
             f"{type(method).__name__} defines update, which its base class would never call. "
             "Subclass PairMethod or Pairwise instead."

@@ -13,17 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.indexing import put, take
-from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.reductions import per_block
-from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
-from jaxcd._compat.settings import conventional
-from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.block_rule import DrawnBlocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.kinks import Kinks
 from jaxcd._model.limits import Limits
-from jaxcd._model.table import Block, BlockTable
-from jaxcd._trees import PyTree, struct, u32
+from jaxcd._model.table import gradients
+from jaxcd._sampling.draws import Drawn
+from jaxcd._trees import struct, u32
 
 
 class Tournament(NamedTuple):
@@ -90,42 +88,22 @@ def _scores(
 
 
 @struct
-class GreedyState:
-    rule: BlockRule
-    table: BlockTable
-    rows: Rows
-    shared: PyTree
+class Greedily:
+    """The choice of greedy pairs in one run."""
+
     tree: Tournament
     root: Tournament
-    heaviest: Array  # the block with the largest weight, which is the partner of one with none
+    heaviest: Array  # The block with the largest weight is the partner of any that has none.
     steps: Array
-    phase: Array  # steps since the last refresh
 
     @classmethod
-    def at(cls, rule: BlockRule, flat: FlatProblem, x: Array) -> "GreedyState":
-        rows, shared = rule.begin(flat, x)
-        zero = jnp.asarray(0, u32)
-        weight = flat.constraint.weight
+    def at(cls, flat: FlatProblem, x: Array) -> "Greedily":
+        zero, weight, tree = jnp.asarray(0, u32), flat.constraint.weight, _tournament(flat, x)
         heaviest = zero if weight is None else jnp.abs(weight).argmax().astype(u32)
-        rows, tree = Rows.of(rows, (zero, zero + u32(1))), _tournament(flat, x)
-        table = BlockTable.of(flat)
-        return cls(rule, table, rows, shared, tree, tree.first_root, heaviest, zero, zero)
+        return cls(tree, tree.first_root, heaviest, zero)
 
-    @property
-    @conventional
-    def x(self) -> PyTree:
-        return self.table.flat.layout.split(self.rule.iterate(self.rows.arrays, self.shared))
-
-    @property
-    def repeats(self) -> Array:
-        """Each step takes the pair's gradients once more, for their new scores."""
-        retries = self.rule.repeats(self.shared)
-        return self.steps if retries is None else self.steps + retries
-
-    @property
-    def pair(self) -> tuple[Array, Array]:
-        """The next one: the block that gives, and the block that takes."""
-        flat, levels = self.table.flat, self.rule.levels(self.shared)
+    def choose(self, flat: FlatProblem, levels: Array | None) -> Drawn:
+        """Return the block that gives, and the block that takes."""
         scores, winners = (array.reshape(-1, flat.constraint.bounds[0].size) for array in self.root)
         gains = jnp.nan_to_num(scores[0] + scores[1], nan=-jnp.inf)
         if levels is not None:  # the slack can take the other side of a trade
@@ -139,30 +117,20 @@ class GreedyState:
             taker = jnp.where(alone, self.heaviest, taker)
         return giver, jnp.where(giver == taker, (giver == 0).astype(u32), taker)
 
-    def stepped(self) -> "GreedyState":
-        pair, tree = self.pair, self.tree
-        blocks = tuple(Block(self.table, index, branch=True) for index in pair)
-        rows, shared = self.rows.updated(
-            pair, lambda rows: self.rule.update(blocks, rows, self.shared)
-        )
-        for block, row in zip(blocks, rows.pending, strict=True):
-            x = self.rule.iterate(row, shared)
-            scores = _scores(x, block.gradient(x), block.weight, block.limits, block.kinks)
+    def after_step(self, blocks: DrawnBlocks, x: tuple[Array, ...]) -> "Greedily":
+        tree = self.tree
+        for block, own, gradient in zip(blocks, x, gradients(blocks, x), strict=True):
+            scores = _scores(own, gradient, block.weight, block.limits, block.kinks)
             tree, root = tree.with_scores(block.index, jnp.stack(scores).ravel())
-        steps, phase = self.steps + 1, self.phase + 1
-        state = replace(
-            self, rows=rows, shared=shared, tree=tree, root=root, steps=steps, phase=phase
-        )
-        if (period := self.rule.period(self.table.flat)) is None:
-            return state
-        return bounded_while(lambda state: state.phase == period, GreedyState._refreshed, state, 1)
+        return replace(self, tree=tree, root=root, steps=self.steps + 1)
 
-    def _refreshed(self) -> "GreedyState":
-        arrays, shared = self.rule.refresh(self.table.flat, self.rows.arrays, self.shared)
-        tree = _tournament(self.table.flat, self.rule.iterate(arrays, shared))
-        rows = Rows.of(arrays, self.rows.places)
-        root, phase = tree.first_root, jnp.zeros_like(self.phase)
-        return replace(self, rows=rows, shared=shared, tree=tree, root=root, phase=phase)
+    def after_refresh(self, flat: FlatProblem, x: Array) -> "Greedily":
+        tree = _tournament(flat, x)
+        return replace(self, tree=tree, root=tree.first_root)
+
+    def with_own_work(self, repeats: Array | None) -> Array:
+        """Each step takes the pair's gradients once more, for their new scores."""
+        return self.steps if repeats is None else self.steps + repeats
 
 
 def _tournament(flat: FlatProblem, x: Array) -> Tournament:

@@ -6,13 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxcd._arrays.reductions import per_block
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._execution.method import refuse_penalty
+from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.method import Descent, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed, refuse_own_update
-from jaxcd._methods.descent import descent_rule, descent_traits
+from jaxcd._methods.steps.learned_curvature import descent_rule
+from jaxcd._methods.steps.models import Models, Parts
 from jaxcd._methods.steps.within_rows import WithinRows
-from jaxcd._methods.steps.within_sum import Parts, within_sum
-from jaxcd._methods.traits import Traits
+from jaxcd._methods.steps.within_sum import within_sum
 from jaxcd._model.constraints.sums import Total
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem
@@ -61,13 +61,15 @@ class MultiBlock(BlockMethod):
         minimize = WithinRows.of(flat) if flat.has_rows else within_sum(flat, _minimize_on_subset)
         return subsets(flat, self.tau), descent_rule(flat, minimize, self.tau)
 
-    def _traits(self, problem: Problem) -> Traits:
-        return descent_traits(self, super()._traits(problem))
+    def _theorems(self) -> Descent | None:
+        return Descent() if self._follows_its_scheme() else None
 
 
-def _minimize_on_subset(blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts) -> Parts:
-    (drawn,), (start,) = blocks, x
-    model = Model(start, gradient[0], per_block(curvature[0], start) * jnp.ones_like(start))
-    return (
-        minimize_model(model, Total.through(start, drawn.weight), drawn.limits, drawn.kinks)[0],
+def _minimize_on_subset(models: Models, x: Parts) -> Parts:
+    (drawn,), (start,) = models, x
+    curvature = per_block(drawn.lipschitz, start) * jnp.ones_like(start)
+    model, total = (
+        Model(start, drawn.gradient(start), curvature),
+        Total.through(start, drawn.weight),
     )
+    return (minimize_model(model, total, drawn.limits, drawn.kinks)[0],)

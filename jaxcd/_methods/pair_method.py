@@ -1,17 +1,16 @@
 """Pair methods with an update of the user's own."""
 
 import abc
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._execution.method import advice_on_kinks, refuse_penalty
+from jaxcd._execution.method import Checks, advice_on_kinks, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed
+from jaxcd._methods.steps.models import given_models
 from jaxcd._methods.steps.within_sum import use_slack
-from jaxcd._methods.traits import Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
@@ -82,31 +81,28 @@ class PairMethod(BlockMethod):
     def _is_greedy(self) -> bool:
         return is_built_in(self._sampling(), Greedy)
 
-    def _traits(self, problem: Problem) -> Traits:
-        sampling = self._sampling()
-        advice = (
-            "A pair method can stop at a kink in a cost: give the kink as a penalty, or use "
-            "solve(problem) with no method."
-        ) * bool(advice_on_kinks(problem))
-        if isinstance(sampling, Graph) and any(
-            has_limits(f) for _, f in families_of(problem.blocks)
-        ):
-            advice = "On a graph, a block at its limit may be cutting the others apart: add edges."
-        traits, half = replace(super()._traits(problem), if_stalled=advice), problem.num_blocks // 2
-        if self._is_greedy():  # it needs few steps, and they are dearer
-            every = max(half, _FEWEST_GREEDY_STEPS)
-            return replace(
-                traits,
-                draws_blocks=False,
-                random=False,
-                steps_between_checks=every,
-                patience=_GREEDY_PATIENCE,
+    def _steps_per_draw(self, problem: Problem) -> int:
+        in_matchings = is_built_in(self._sampling(), Cyclic, Shuffled)
+        return max(problem.num_blocks // 2, 1) if in_matchings else 1
+
+    def _checks(self, problem: Problem) -> Checks:
+        checks = super()._checks(problem)._replace(advice=self._advice_after_stall(problem))
+        if not self._is_greedy():
+            return checks
+        # Greedy pairs need few steps, and each costs more.
+        every = max(problem.num_blocks // 2, _FEWEST_GREEDY_STEPS)
+        return checks._replace(steps_between=every, patience=_GREEDY_PATIENCE)
+
+    def _advice_after_stall(self, problem: Problem) -> str:
+        limited = any(has_limits(family) for _, family in families_of(problem.blocks))
+        if isinstance(self._sampling(), Graph) and limited:
+            return "On a graph, a block at its limit may be cutting the others apart: add edges."
+        if advice_on_kinks(problem):
+            return (
+                "A pair method can stop at a kink in a cost: give the kink as a penalty, or use "
+                "solve(problem) with no method."
             )
-        if is_built_in(sampling, Cyclic, Shuffled):
-            return replace(
-                traits, random=not isinstance(sampling, Cyclic), steps_per_draw=max(half, 1)
-            )
-        return traits
+        return ""
 
     def _sampling(self) -> Any:
         # A default on this class would become the default of every subclass's dataclass field.
@@ -135,9 +131,7 @@ class _OwnUpdate(BlockRule):
 
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
         if self.bounds is not None:
-            gradient = tuple(block.gradient(x) for block, x in zip(blocks, rows, strict=True))
-            curvature = tuple(block.lipschitz for block in blocks)
-            rows, shared = use_slack(blocks, rows, gradient, curvature, shared, self.bounds)
+            rows, shared = use_slack(given_models(blocks, rows), shared, self.bounds)
         new = self.method.update((blocks[0], blocks[1]), (rows[0], rows[1]))
         shapes = [jnp.shape(part) for part in new] if hasattr(new, "__len__") else new
         if shapes != [rows[0].shape] * 2:

@@ -1,22 +1,62 @@
-"""Randomized pair coordinate descent."""
+"""Randomized pair coordinate descent: Algorithm 1 of Fang, Xu and Ying.
+
+To minimize Σ f_i(x_i) while Σ x_i stays as it is, repeat:
+
+1. Draw a pair {i, j} with probability p_ij ∝ 1/L_i + 1/L_j.
+2. With d = (∇f_i(x_i) - ∇f_j(x_j)) / (L_i + L_j), set x_i ← x_i - d and x_j ← x_j + d.
+
+`algorithm_1` is that loop, written plainly. The loops in `_execution` are faster, but they make
+the same draws and call the same `Pairwise.update`, and the tests hold each of them to this one.
+"""
 
 import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcd._arrays.floats import clip, quotient, tiny
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._execution.method import overrides
-from jaxcd._methods.descent import descent_rule, descent_traits
+from jaxcd._arrays.floats import quotient
+from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.method import Descent, overrides
 from jaxcd._methods.pair_method import PairMethod
-from jaxcd._methods.steps.pair_with_kinks import Staircase, best_kinked_trade
-from jaxcd._methods.steps.within_sum import Parts, within_sum
-from jaxcd._methods.traits import Traits
+from jaxcd._methods.steps.learned_curvature import descent_rule
+from jaxcd._methods.steps.pair import constrained_pair_step
+from jaxcd._methods.steps.within_sum import within_sum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._problem.problem import Problem
-from jaxcd._sampling.laws import Law, Sampling, check_kind
+from jaxcd._model.table import Block, BlockTable
+from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._sampling import splitmix
+from jaxcd._sampling.alias import alias_table, pick
+from jaxcd._sampling.laws import Law, Sampling, check_kind, inverse_lipschitz
+from jaxcd._trees import u32
+
+
+def algorithm_1(problem: Problem, key: Array, steps: int, x0: Array) -> tuple[Array, Array]:
+    """Return x after the last step, and f after each, for a fixed total and constants L_i."""
+    flat = flat_of(problem)
+    table, chances = BlockTable.of(flat), alias_table(inverse_lipschitz(flat))
+
+    def step(x: Array, word: splitmix.Word) -> tuple[Array, Array]:
+        i, j = draw_pair(chances, word)
+        x_i, x_j = Pairwise().update((Block(table, i), Block(table, j)), (x[i], x[j]))
+        x = x.at[i].set(x_i).at[j].set(x_j)
+        return x, flat.value(x)
+
+    return lax.scan(
+        step, x0, splitmix.words(splitmix.seed(key), jnp.arange(1, steps + 1, dtype=u32))
+    )
+
+
+def draw_pair(chances: Array, word: splitmix.Word) -> tuple[Array, Array]:
+    """Draw i with probability ∝ 1/L_i from an alias table, and j uniformly among the others.
+
+    Either block of a pair may be the first, so p_ij ∝ 1/L_i + 1/L_j. One random word of 64 bits
+    gives the table's slot, then j, and then the table's coin.
+    """
+    slot, rest = splitmix.below(word, len(chances))
+    j, coin = splitmix.below(rest, len(chances) - 1)
+    i = pick(chances, slot, splitmix.top_bits(coin))
+    return i, jnp.where(j >= i, j + 1, j)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +87,16 @@ class Pairwise(PairMethod):
     handles_penalties: ClassVar[bool] = True
     sampling: Sampling = "lipschitz"
 
+    def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return the pair after the step with the constants L_i. A subclass may build on it."""
+        (i, j), (x_i, x_j) = blocks, x
+        if i.lipschitz is None:
+            raise ValueError("Pairwise.update needs a lipschitz constant for every block.")
+        if not i.is_plain:
+            return constrained_pair_step(blocks, x)
+        d = quotient(i.gradient(x_i) - j.gradient(x_j), i.lipschitz + j.lipschitz)
+        return x_i - d, x_j + d
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for promise in ("monotone", "handles_penalties"):
@@ -56,72 +106,19 @@ class Pairwise(PairMethod):
     def __post_init__(self) -> None:
         check_kind(self.sampling)
 
-    def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The step with the constants L_i, for a subclass to build on."""
-        if blocks[0].lipschitz is None:
-            raise ValueError("Pairwise.update needs a lipschitz constant for every block.")
-        gradient = tuple(block.gradient(part) for block, part in zip(blocks, x, strict=True))
-        return _minimize_on_pair(blocks, x, gradient, tuple(block.lipschitz for block in blocks))
-
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         law, own_rule = super()._scheme(flat)
         if self._has_own_update():
             return law, own_rule
-        return law, descent_rule(flat, within_sum(flat, _minimize_on_pair))
+        return law, descent_rule(flat, within_sum(flat, _update))
 
     def _has_own_update(self) -> bool:
         return overrides(self, Pairwise, "update")
 
-    def _traits(self, problem: Problem) -> Traits:
-        traits = super()._traits(problem)
-        return traits if self._has_own_update() else descent_traits(self, traits)
+    def _theorems(self) -> Descent | None:
+        return Descent() if self._follows_its_scheme() and not self._has_own_update() else None
 
 
-def _minimize_on_pair(
-    blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts
-) -> tuple[Array, Array]:
-    """The model is convex in t for each good, so clipping its minimizer is exact."""
-    (i, j), (x_i, x_j) = blocks, x
-    c_i, c_j, stairs = i.coefficient, j.coefficient, []
-    if i.kinks is None or j.kinks is None:
-        t = best_trade(blocks, gradient, curvature)
-    else:
-        stairs = [Staircase.along(i.kinks, x_i, -c_j), Staircase.along(j.kinks, x_j, c_i)]
-        t = best_kinked_trade(*_parabola(blocks, gradient, curvature), *stairs)
-    if i.limits:
-        t = clip(t, *_span(x_i - i.upper, x_i - i.lower, j.weight))
-        t = clip(t, *_span(j.lower - x_j, j.upper - x_j, i.weight))
-    y_i, y_j = x_i - c_j * t, x_j + c_i * t
-    if stairs:
-        y_i, y_j = stairs[0].landed(y_i, t), stairs[1].landed(y_j, t)
-    if not i.limits:
-        return y_i, y_j
-    # Clipping again keeps rounding from leaving a block just outside.
-    return clip(y_i, i.lower, i.upper), clip(y_j, j.lower, j.upper)
-
-
-def best_trade(blocks: DrawnBlocks, gradient: Parts, curvature: Parts) -> Array:
-    """The t that minimizes the model along x_i - c_j t, x_j + c_i t, which keeps the total."""
-    return quotient(*_parabola(blocks, gradient, curvature))
-
-
-def _parabola(blocks: DrawnBlocks, gradient: Parts, curvature: Parts) -> tuple[Array, Array]:
-    """How fast the model falls at t = 0, and its curvature."""
-    (i, j), (g_i, g_j), (l_i, l_j) = blocks, gradient, curvature
-    c_i, c_j = i.coefficient, j.coefficient
-    slope, stiffness = c_j * g_i - c_i * g_j, c_j**2 * l_i + c_i**2 * l_j
-    if i.weight is not None or i.limits or i.kinks is not None:
-        stiffness += tiny(slope)  # it may be 0: equal slopes then stay, and others go to a limit
-    return slope, stiffness
-
-
-def _span(least: Array, most: Array, factor: Array | None) -> tuple[Array, Array]:
-    """The range of t in which least ≤ factor · t ≤ most. No factor means 1."""
-    if factor is None:
-        return least, most
-    least, most = jnp.where(factor > 0, least, most), jnp.where(factor > 0, most, least)
-    free, factor = factor == 0, jnp.broadcast_to(factor, least.shape)
-    return (
-        jnp.where(free, -jnp.inf, quotient(least, factor)),
-        jnp.where(free, jnp.inf, quotient(most, factor)),
-    )
+def _update(models: Any, x: Any) -> tuple[Array, Array]:
+    """Every sampling has the same update, so they share this function and its compiled code."""
+    return Pairwise().update(models, x)

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxcd._arrays.floats import huge, ratio
 from jaxcd._compat.settings import conventional, precisely
-from jaxcd._execution.method import Method, first_iterate, refuse_penalty
+from jaxcd._execution.method import Method, refuse_penalty
 from jaxcd._methods.optimizer_habits import habits_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of
-from jaxcd._solve.projection.feasible import project
+from jaxcd._solve.projection.feasible import first_iterate, project
 from jaxcd._trees import PyTree, struct, u32
 
 

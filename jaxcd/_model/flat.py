@@ -102,8 +102,10 @@ class FlatProblem:
         return in_block_order(self.families, results)
 
     def values(self, x: Array) -> Array:
-        """Each block's cost with its penalty. The derivatives below are of the costs alone."""
-        costs = self.costs(x)
+        """Return each block's cost with its penalty. The derivatives below leave it out."""
+        return self.with_penalties(x, self.costs(x))
+
+    def with_penalties(self, x: Array, costs: Array) -> Array:
         return costs if self.kinks is None else costs + block_sum(self.kinks.values(x))
 
     def costs(self, x: Array) -> Array:

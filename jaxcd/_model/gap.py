@@ -32,8 +32,8 @@ class GapMeter:
             target -= own
         return cls(x, price, target, flat.costs(x), gradient - target, own)
 
-    def measure(self, flat: FlatProblem, x: Array) -> Array:
-        return self._with_the_rest(flat, x, self.terms(flat, x, flat.costs(x)).sum())
+    def measure(self, flat: FlatProblem, x: Array, costs: Array) -> Array:
+        return self._with_the_rest(flat, x, self.terms(flat, x, costs).sum())
 
     def roughly(self, flat: FlatProblem, x: Array) -> Array:
         """The trapezoid rule alone, for one gradient. It is exact for quadratics.

@@ -87,7 +87,7 @@ class Block:
     lower: Any
     upper: Any
 
-    def __init__(self, table: BlockTable, index: Array, branch: bool) -> None:
+    def __init__(self, table: BlockTable, index: Array, branch: bool = True) -> None:
         self._table, self.index, self._branch = table, index, branch
         for name, whole in _fields(table.flat).items():
             if name in table.columns:
@@ -101,6 +101,11 @@ class Block:
             flat = self._table.flat
             return Limits.none((*self.index.shape, *flat.layout.shape), flat.dtype)
         return Limits.between(self.lower, self.upper)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the problem is as in the paper, with no weights, limits or penalties."""
+        return self.weight is None and self.lower is None and self._table.flat.kinks is None
 
     @property
     def kinks(self) -> Kinks | None:

@@ -34,7 +34,9 @@ class Stream(NamedTuple):
     taken: Array  # steps, modulo 2**32
 
     @classmethod
-    def of(cls, key: Array) -> "Stream":
+    def of(cls, key: Array | None) -> "Stream":
+        if key is None:
+            raise ValueError("This method is random: pass key=jax.random.key(0).")
         return cls(splitmix.seed(key), jnp.asarray(0, u32))
 
 

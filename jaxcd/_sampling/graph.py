@@ -96,15 +96,15 @@ class Graph:
         return graph
 
 
-def edge_weights(graph: Graph, mobility: Any) -> Any:
+def edge_weights(graph: Graph, inverse_lipschitz: Any) -> Any:
     """The probabilities of the edges, up to a factor."""
     first, second = graph.edges[:, 0], graph.edges[:, 1]
     if not isinstance(graph.probabilities, str):
         weights = graph.probabilities
     elif graph.probabilities == "lipschitz":
-        weights = take(mobility, first) + take(mobility, second)
+        weights = take(inverse_lipschitz, first) + take(inverse_lipschitz, second)
     else:
-        weights = jnp.ones(len(first), mobility.dtype)
+        weights = jnp.ones(len(first), inverse_lipschitz.dtype)
     return jnp.where(first == second, 0, weights)
 
 

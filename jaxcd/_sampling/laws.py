@@ -55,7 +55,7 @@ class ByEdges(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, flat: FlatProblem) -> "ByEdges":
-        return cls(graph.edges, edge_weights(graph, mobility(flat)))
+        return cls(graph.edges, edge_weights(graph, inverse_lipschitz(flat)))
 
     def draws(self, problem: Problem) -> Draws:
         return EdgeDraws(alias_table(self.weights), self.edges)
@@ -96,7 +96,8 @@ class ByViolation(NamedTuple):
     sampler: Sampler
 
 
-Law = ByBlocks | ByEdges | BySampler | ByMatchings | ByViolation
+DrawnLaw = ByBlocks | ByEdges | BySampler | ByMatchings
+Law = DrawnLaw | ByViolation
 
 
 def is_built_in(sampling: Any, *kinds: type[Sampler]) -> bool:
@@ -118,10 +119,10 @@ def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
 
 def subsets(flat: FlatProblem, size: int | None) -> ByBlocks:
     """The law of the theorems: a set's probability is proportional to its sum of 1 / L_i."""
-    return ByBlocks(None if flat.lipschitz is None else mobility(flat), size)
+    return ByBlocks(None if flat.lipschitz is None else inverse_lipschitz(flat), size)
 
 
-def mobility(flat: FlatProblem) -> Array:
+def inverse_lipschitz(flat: FlatProblem) -> Array:
     """w_i = c_i² / L_i up to a factor; equal for all where that is unknown or infinite."""
     ones, c = jnp.ones(flat.num_blocks, flat.dtype), flat.constraint.weight
     if flat.lipschitz is None:

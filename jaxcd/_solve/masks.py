@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcd._arrays.floats import epsilon, huge, tiny
 from jaxcd._problem.blocks import Blocks, TracedCost, cost_of, families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of, layout_of
-from jaxcd._trees import PyTree, is_traced, select
+from jaxcd._trees import PyTree, along_leading_axes, is_traced, select
 
 # The stand-in is the least float to minus this power. Its product with the distance from a limit at
 # which costs are evaluated is then below ε.
@@ -87,7 +87,7 @@ def _with_stand_in(problem: Problem, blocks: Array, size: Array) -> Problem:
     def replaced(array: Array, wanted: Array) -> Array:
         if not jnp.issubdtype(array.dtype, jnp.floating):
             return array
-        wanted = wanted.reshape(wanted.shape + (1,) * (array.ndim - wanted.ndim))
+        wanted = along_leading_axes(wanted, array)
         stand_in = jnp.where(array > 0, size, -size).astype(array.dtype)
         return select(wanted & _is_infinite(array), stand_in, array)
 

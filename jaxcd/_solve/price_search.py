@@ -1,4 +1,7 @@
-"""The deterministic solver."""
+"""The deterministic solver, which is one of two Newton methods.
+
+Either may pass through infinite slopes and distant points, so it alone can tell when it has failed.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,10 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._compat.settings import conventional
-from jaxcd._execution.method import Method, advice_on_kinks, first_iterate
-from jaxcd._methods.traits import Traits
+from jaxcd._execution.method import Checks, Method, advice_on_kinks
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
@@ -18,10 +22,16 @@ from jaxcd._solve.interior_point import search as interior_point
 from jaxcd._solve.interior_point.gradient_steps import approach
 from jaxcd._solve.optimality.certificate import Certificate
 from jaxcd._solve.price import search as bracketed_search
-from jaxcd._solve.projection.feasible import project
-from jaxcd._trees import PyTree
+from jaxcd._solve.projection.feasible import first_iterate, project
+from jaxcd._solve.termination import Check, Checker, Termination, certifier
+from jaxcd._trees import PyTree, select
 
 _MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
+_AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
+_NO_DERIVATIVE = (
+    "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
+    "whose derivatives come from the optimality conditions."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,46 +50,94 @@ class PriceSearch(Method):
 
     @conventional
     def init(self, problem: Problem, key: Array | None = None, x0: PyTree = None) -> Any:
-        flat, x = first_iterate(problem, x0)
-        if _is_bracketed(flat):
-            return bracketed_search.begin(with_slack(flat), and_its_slack(flat, x))
-        x, work = approach(flat, x)
-        posed = flat.in_rows()
-        search = interior_point.begin(posed, x, warm=anywhere(x != _origin(flat)))
-        return _WithRows(search._replace(repeats=work), posed.rows)
+        return self._termination(problem).begin(*first_iterate(problem, x0))
 
     @conventional
     def step(self, problem: Problem, state: Any) -> Any:
-        if _is_bracketed(flat := flat_of(problem)):
-            return bracketed_search.advance(with_slack(flat), state)
-        posed = dataclasses.replace(flat, constraint=state.rows)
-        return _WithRows(interior_point.advance(posed, state.search), state.rows)
+        return self._termination(problem).advance(flat_of(problem), state)
 
     @conventional
     def position(self, problem: Problem, state: Any) -> PyTree:
-        flat, x = flat_of(problem), state.x
-        if not _is_bracketed(flat) and not flat.has_rows:
-            # An interior point meets the total only at the end, but a total is easy to restore.
-            total = flat.sum.fixed_near(x)
-            certified = jnp.isfinite(state.search.certificate.residual)
-            x = jnp.where(certified, x, total.fill(x, *flat.limits.box))
-        return layout_of(problem).split(x)
+        return layout_of(problem).split(self._termination(problem).position(problem, state))
 
     def state_status(self, state: Any) -> Any:
         return state.status
 
-    def _traits(self, problem: Problem) -> Traits:
-        bracketed = has_separable_costs(problem) and not problem.constraints
-        return Traits(
-            steps_between_checks=1,
-            max_steps=_MAX_STEPS,
-            patience=_MAX_STEPS,
-            start=_first_point,
-            meets_total=True,
-            newton_type=True,
-            certificate=None if bracketed else _own_certificate,
-            if_stalled="" if bracketed else advice_on_kinks(problem),
-        )
+    def _before_differentiating(self, inputs: Any) -> Any:
+        return refusing_derivatives(inputs, _NO_DERIVATIVE)
+
+    def _termination(self, problem: Problem) -> "_Bracketing | _InteriorPoint":
+        checks = Checks(1, _MAX_STEPS, _MAX_STEPS)
+        if has_separable_costs(problem) and not problem.constraints:
+            return _Bracketing(checks)
+        return _InteriorPoint(checks._replace(advice=advice_on_kinks(problem)))
+
+
+class _Bracketing(Termination):
+    """The search in `price/`, for one total and goods that do not interact."""
+
+    def aim(self, x: Array) -> float:
+        """One more step gains many digits, so it is taken unless they are all there."""
+        return _AT_ROUNDING * epsilon(x)
+
+    def start(self, flat: FlatProblem, x0: Array | None) -> Array:
+        """Any feasible point serves, so the cheapest is taken."""
+        if x0 is None and flat.limits and flat.constraint.is_fixed_total:
+            return flat.total.fill(flat.limits.nearest_to_zero, *flat.limits.box)
+        return project(flat, flat.limits.nearest_to_zero if x0 is None else x0)
+
+    def begin(self, flat: FlatProblem, x: Array) -> Any:
+        return bracketed_search.begin(with_slack(flat), and_its_slack(flat, x))
+
+    def advance(self, flat: FlatProblem, state: Any) -> Any:
+        return bracketed_search.advance(with_slack(flat), state)
+
+    def position(self, problem: Problem, state: Any) -> Array:
+        return state.x[: problem.num_blocks]
+
+    def checker(self, flat: FlatProblem, start: Array, tol: Array) -> Checker:
+        certified = certifier(flat, start, tol)
+        return lambda last, x, _: last._replace(x=x, certificate=certified(x))
+
+
+class _InteriorPoint(Termination):
+    """The method in `interior_point/`, which certifies its own points at the prices it finds."""
+
+    def start(self, flat: FlatProblem, x0: Array | None) -> Array:
+        """It needs no feasible point."""
+        return flat.limits.nearest_to_zero if x0 is None else flat.limits.clip(x0)
+
+    def begin(self, flat: FlatProblem, x: Array) -> "_WithRows":
+        x, gradients = approach(flat, x)
+        posed, warm = flat.in_rows(), anywhere(x != flat.limits.nearest_to_zero)
+        search = interior_point.begin(posed, x, warm)
+        return _WithRows(search._replace(repeats=gradients), posed.rows)
+
+    def advance(self, flat: FlatProblem, state: "_WithRows") -> "_WithRows":
+        posed = dataclasses.replace(flat, constraint=state.rows)
+        return _WithRows(interior_point.advance(posed, state.search), state.rows)
+
+    def position(self, problem: Problem, state: "_WithRows") -> Array:
+        if (flat := flat_of(problem)).has_rows:
+            return state.x
+        # An interior point meets the total only at the end, but a total is easy to restore.
+        restored = flat.sum.fixed_near(state.x).fill(state.x, *flat.limits.box)
+        return jnp.where(jnp.isfinite(state.search.certificate.residual), state.x, restored)
+
+    def checker(self, flat: FlatProblem, start: Array, tol: Array) -> Checker:
+        def check(last: Check, x: Array, state: _WithRows) -> Check:
+            own = state.search.certificate
+            price = own.price.reshape(last.certificate.price.shape)
+            return last._replace(x=x, certificate=own._replace(price=price))
+
+        return check
+
+    def last_certificate(self, flat: FlatProblem, last: Check, tol: Array) -> Certificate:
+        if flat.has_rows:
+            return last.certificate
+        # A total has a certificate for any point, and a rule for its price where many would fit.
+        own, fitted = last.certificate, certifier(flat, last.x, tol)(last.x)
+        return select((fitted.residual <= tol) | ~(own.residual <= tol), fitted, own)
 
 
 class _WithRows(NamedTuple):
@@ -99,24 +157,3 @@ class _WithRows(NamedTuple):
     @property
     def repeats(self) -> Array:
         return self.search.repeats
-
-
-def _is_bracketed(flat: FlatProblem) -> bool:
-    return flat.separable and not flat.has_rows
-
-
-def _origin(flat: FlatProblem) -> Array:
-    return flat.limits.clip(jnp.zeros(flat.shape, flat.dtype))
-
-
-def _first_point(flat: FlatProblem, x0: Array | None) -> Array:
-    """Any feasible point serves the bracketed search, and any point at all the other method."""
-    if not _is_bracketed(flat):
-        return _origin(flat) if x0 is None else flat.limits.clip(x0)
-    if x0 is not None or not flat.limits or not flat.constraint.is_fixed_total:
-        return project(flat, _origin(flat) if x0 is None else x0)
-    return flat.total.fill(_origin(flat), *flat.limits.box)
-
-
-def _own_certificate(state: Any) -> Certificate:
-    return state.search.certificate

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays.floats import default_tolerance, epsilon
+from jaxcd._arrays.floats import default_tolerance
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.options import options_for, with_effort
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.traced import by_platform
-from jaxcd._execution.method import Method, traits_of
+from jaxcd._execution.method import Method
 from jaxcd._model.margins import Margins
-from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.blocks import families_of, named_params
 from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
@@ -27,7 +26,7 @@ from jaxcd._results.solution import Solution
 from jaxcd._solve.derivatives import differentiable
 from jaxcd._solve.inputs import as_key, check_call, raise_for_clash, raise_for_input
 from jaxcd._solve.masks import without_masked_entries
-from jaxcd._solve.optimality.scales import scales_at
+from jaxcd._solve.optimality.scales import allowed_shift
 from jaxcd._solve.price_search import PriceSearch
 from jaxcd._solve.search import (
     MAY_BE_UNBOUNDED,
@@ -36,11 +35,11 @@ from jaxcd._solve.search import (
     search,
     with_rays_probed,
 )
+from jaxcd._solve.termination import termination_of
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, is_traced
 
 _DEFAULT_METHOD = PriceSearch()
-_AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
 
 
 @device_by_device
@@ -77,8 +76,6 @@ def solve(
     """
     method = _DEFAULT_METHOD if method is None else method
     x0 = check_call(problem, method, x0)
-    if key is None and traits_of(method, problem).random:
-        raise ValueError(f"{type(method).__name__} is random: pass key=jax.random.key(0).")
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
     labels, problem = labels_of(problem), without_masked_entries(problem)
@@ -87,7 +84,7 @@ def solve(
         solution = _search_anywhere(*lax.stop_gradient(inputs))
     else:
         on_cpu = Placement.beside(problem).device.platform == "cpu"
-        options = options_for(inputs, long_loops=not traits_of(method, problem).newton_type)
+        options = options_for(inputs, termination_of(method, problem).checks.steps_between > 1)
         compiled = with_effort(search, options, ("schedule",))
         solution = compiled(schedule_for_search(problem, method, on_cpu), *inputs)
         if int(solution.status) in MAY_BE_UNBOUNDED:
@@ -116,14 +113,12 @@ def _search_anywhere(
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:
-    eps, traits = epsilon(one_block(problem)), traits_of(method, problem)
+    termination = termination_of(method, problem)
     if tol is not None and not is_traced(tol) and not 0 < tol < 1:
         raise ValueError(f"tol is a relative residual and must be between 0 and 1, got {tol}.")
-    # A method that certifies its own points has already taken them to rounding.
-    finishes = tol is None and traits.newton_type and traits.certificate is None
-    aim = _AT_ROUNDING * eps if finishes else tol
+    aim = termination.aim(one_block(problem)) if tol is None else tol
     tol = default_tolerance(one_block(problem)) if tol is None else tol
-    max_steps = traits.max_steps if max_steps is None else max_steps
+    max_steps = termination.checks.max_steps if max_steps is None else max_steps
     counter = jax.dtypes.canonicalize_dtype(np.int64)
     if (max_steps := as_count("max_steps", max_steps, least=0)) > np.iinfo(counter).max:
         raise ValueError("max_steps must be below 2**31 with x64 off. Continue from solution.x.")
@@ -131,7 +126,7 @@ def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Set
     def number(value: Any) -> Any:
         return (jnp if is_traced(value) else np).asarray(value, one_block(problem).dtype)
 
-    return Settings(number(tol), number(tol if aim is None else aim), counter.type(max_steps))
+    return Settings(number(tol), number(aim), counter.type(max_steps))
 
 
 @jax.jit
@@ -139,10 +134,7 @@ def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solut
     flat = flat_of(problem)
     x = flat.layout.join(solution.x)
     price = flat.constraint.join_prices(solution.price, solution.prices)
-    shift = None
-    if not flat.has_rows:
-        still = lax.stop_gradient(flat)
-        shift = scales_at(with_slack(still), and_its_slack(still, x), tol).shift[: len(x)]
+    shift = None if flat.has_rows else allowed_shift(lax.stop_gradient(flat), x, tol)
     optimum = differentiable(flat, x, price, shift)
     x, price, value, margins = jax.tree.map(
         functools.partial(_poisoned_unless, solution.converged), (*optimum[:3], optimum.margins[:3])

@@ -1,7 +1,6 @@
 """Many independent runs of a method."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,18 @@ from jax import Array
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.dispatch import Dispatcher
 from jaxcd._execution.jobs.tile import Results
-from jaxcd._execution.jobs.traced import must_trace, progress_bar
-from jaxcd._execution.method import Method, cost_of_step, traits_of
+from jaxcd._execution.jobs.traced import must_trace
+from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, one_block
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._results.design import Design
 from jaxcd._results.diagnosis import warn_about
-from jaxcd._results.estimate import Estimate, Interrupted, design_of
+from jaxcd._results.estimate import Estimate, design_of
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import as_key, check_call, name_method
 from jaxcd._status import StatusWarning
+from jaxcd._studies.collecting import collect, progress_bar
 from jaxcd._studies.functions import Metrics, as_metrics, as_start
 from jaxcd._studies.plan import Request, make_plan
 from jaxcd._studies.setup import (
@@ -32,8 +32,6 @@ from jaxcd._studies.setup import (
     trace_study,
 )
 from jaxcd._trees import PyTree, byte_size, u32
-
-_FIRST_BATCH = 128
 
 
 @device_by_device
@@ -112,8 +110,7 @@ def estimate(
     if must_trace((inputs, setup), problem, method):
         if target_stderr is not None or resume is not None:
             raise ValueError("target_stderr and resume work only outside jit and vmap.")
-        traits = traits_of(method, problem)
-        return result(trace_study(setup.study, key, run_ids, plan, traits), run_ids, None)
+        return result(trace_study(setup.study, key, run_ids, plan, method), run_ids, None)
 
     raise_for_setup(setup, inputs)
     if target_stderr is not None and not target_stderr > 0:
@@ -125,17 +122,21 @@ def estimate(
         design_of(resume, "resume").check_same(design)
         run_ids = np.setdiff1d(run_ids, resume.run_ids)
 
-    def finished_by(dispatcher: Dispatcher) -> Estimate:
-        return result(dispatcher.results, dispatcher.units[dispatcher.finished], dispatcher.seconds)
+    def add(dispatcher: Dispatcher, earlier: Estimate | None) -> Estimate:
+        new = result(dispatcher.results, dispatcher.units[dispatcher.finished], dispatcher.seconds)
+        return new if earlier is None else new.merge(earlier)
+
+    def is_precise(study: Estimate) -> bool:
+        return target_stderr is None or _last_stderr(study) <= target_stderr
 
     with progress_bar(progress, len(run_ids), int(steps)) as report:
 
         def start(ids: np.ndarray) -> Dispatcher:
             return Dispatcher(setup.study, key, ids, plan.workload, report)
 
-        study = _collect(start, finished_by, run_ids, resume, target_stderr)
+        study = collect(start, add, run_ids, resume, is_precise if target_stderr else None)
     warn_about(study.status)
-    if target_stderr is not None and not _meets(study, target_stderr):
+    if not is_precise(study):
         warnings.warn(
             f"After {study.runs} runs the standard error is {_last_stderr(study):.3g}, above "
             f"target_stderr = {target_stderr:.3g}. Raise runs, and pass this result as resume.",
@@ -145,35 +146,5 @@ def estimate(
     return study
 
 
-def _collect(
-    start: Callable[[np.ndarray], Dispatcher],
-    finished_by: Callable[[Dispatcher], Estimate],
-    run_ids: np.ndarray,
-    study: Any,
-    target: float | None,
-) -> Estimate:
-    """Add batches of runs to a study until none is left, or the standard error meets the target."""
-
-    def with_runs_of(dispatcher: Dispatcher | None) -> Any:
-        if dispatcher is None or not dispatcher.finished.any():
-            return study
-        return finished_by(dispatcher) if study is None else finished_by(dispatcher).merge(study)
-
-    running = None
-    try:
-        while len(run_ids) and not _meets(study, target):
-            size = len(run_ids) if target is None else max(_FIRST_BATCH, study.runs if study else 0)
-            running, run_ids = start(run_ids[:size]), run_ids[size:]
-            running.run()
-            study, running = with_runs_of(running), None
-    except KeyboardInterrupt:
-        raise Interrupted(with_runs_of(running)) from None
-    return study
-
-
 def _last_stderr(study: Estimate) -> float:
     return float((study.gap() if design_of(study, "study").has_gaps else study).stderr[-1])
-
-
-def _meets(study: Estimate | None, target: float | None) -> bool:
-    return study is not None and target is not None and _last_stderr(study) <= target

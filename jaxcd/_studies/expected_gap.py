@@ -1,5 +1,6 @@
 """E f(x^k) - f*, from a population of runs that is resampled as it goes."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -13,20 +14,20 @@ from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.dispatch import Dispatcher
 from jaxcd._execution.jobs.tile import Results
-from jaxcd._execution.jobs.traced import must_trace, progress_bar, run_in_one_piece
-from jaxcd._execution.method import Method, cost_of_step, traits_of
+from jaxcd._execution.jobs.traced import must_trace, run_in_one_piece
+from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._problem.reading.points import count_points, read_point
 from jaxcd._results.design import check_resumable
 from jaxcd._results.diagnosis import Evidence, first_of, has_blown_up, judge, warn_about
-from jaxcd._results.estimate import Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import as_key, check_call, name_method
 from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
+from jaxcd._studies.collecting import collect, progress_bar
 from jaxcd._studies.functions import as_start
 from jaxcd._studies.plan import Request, make_plan
 from jaxcd._studies.resampling.islands import Islands
@@ -87,7 +88,7 @@ def expected_gap(
     solution = _solved(problem) if optimum is None else optimum
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, identified=True)
-    settles = method.monotone or traits_of(method, problem).theorems is not None
+    settles = method.monotone or method._theorems() is not None
     job = Islands(setup.study, setup.gap_floor, shape.size, shape.stage, settles)
     islands = np.arange(shape.number, dtype=u32)
 
@@ -124,7 +125,8 @@ def expected_gap(
     if must_trace((inputs, setup), problem, method):
         if resume is not None:
             raise ValueError("resume works only outside jit and vmap.")
-        results = run_in_one_piece(refusing_derivatives(job, _NO_DERIVATIVE), key, islands, plan)
+        held = refusing_derivatives(job, _NO_DERIVATIVE)
+        results = run_in_one_piece(held, key, islands, plan.workload, plan.schedules())
         return result(results, islands, None)
 
     raise_for_setup(setup, inputs)
@@ -140,22 +142,14 @@ def expected_gap(
         if resume.runs != resume.islands * shape.size:
             raise ValueError("resume was made with another number of runs, so it cannot go on.")
         islands = np.setdiff1d(islands, resume._islands)
-        if not len(islands):
-            return resume
 
-    def so_far() -> Any:
-        if not dispatcher.finished.any():
-            return resume
-        new = result(dispatcher.results, islands[dispatcher.finished], dispatcher.seconds)
-        return new if resume is None else new._joined(resume)
+    def add(dispatcher: Dispatcher, earlier: ExpectedGap | None) -> ExpectedGap:
+        new = result(dispatcher.results, dispatcher.units[dispatcher.finished], dispatcher.seconds)
+        return new if earlier is None else new._joined(earlier)
 
     with progress_bar(progress, len(islands), int(steps) * shape.size) as report:
-        dispatcher = Dispatcher(job, key, islands, plan.workload, report)
-        try:
-            dispatcher.run()
-        except KeyboardInterrupt:
-            raise Interrupted(so_far()) from None
-    mean = so_far()
+        start = functools.partial(Dispatcher, job, key, workload=plan.workload, report=report)
+        mean = collect(start, add, islands, resume)
     warn_about(mean.status, units="islands")
     _warn_if_plain(mean)
     return mean

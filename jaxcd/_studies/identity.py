@@ -7,7 +7,6 @@ names: two studies are compared on those that both have.
 import re
 import sys
 import zlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,9 @@ from jax import Array, lax
 
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.programs import traced
-from jaxcd._execution.method import Method, traits_of
+from jaxcd._execution.method import Method, first_step
 from jaxcd._problem.blocks import FIELDS, cost_of, families_of
-from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._problem.problem import Problem, flat_of, sum_bounds
 from jaxcd._studies.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._trees import PyTree, is_key, u32
 
@@ -46,8 +45,7 @@ def identify(
     identity |= {f"metrics[{name!r}]": _size(f(x)) for name, f in metrics.items()}
     if closures := jax.tree.leaves([cost_of(f).closure for _, f in families_of(problem.blocks)]):
         identity["what the costs read"] = _checksum(closures)
-    traits = traits_of(method, problem)
-    if traits.theorems is None and not traits.newton_type:
+    if method._theorems() is None:
         identity |= _code_of_step(problem, method)
     return lax.stop_gradient(identity)
 
@@ -57,12 +55,7 @@ def _code_of_step(problem: Problem, method: Method) -> dict[str, Array]:
 
     Programs change with the libraries that trace them, so the name holds their versions.
     """
-
-    def one_step(problem: Problem, method: Method) -> Any:
-        x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
-        return method.step(problem, method.init(problem, jax.random.key(0), x0))
-
-    program, closure = traced(one_step, problem, method)
+    program, closure = traced(first_step, problem, method)
     text = re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr))
     versions = [getattr(sys.modules.get(name), "__version__", "") for name in ("jaxcd", "jax")]
     name = (

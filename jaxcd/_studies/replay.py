@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxcd._compat.settings import conventional
 from jaxcd._execution.devices.sharding import device_by_device
-from jaxcd._execution.method import Method, traits_of
-from jaxcd._methods.block_method import blocks_of_steps, steps_on_blocks
+from jaxcd._execution.method import Method
+from jaxcd._methods.block_method import blocks_of_steps
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count, as_numbers, first_where
@@ -40,7 +40,7 @@ def sample_pairs(
         (5, 2)
     """
     x0 = check_call(problem, method, x0)
-    if not steps_on_blocks(method):
+    if not method._touches_few_blocks():
         raise TypeError(f"{type(method).__name__} draws no blocks, so there are no pairs to list.")
     steps = as_count("steps", steps, least=0)
     if steps * method.gradients_per_step(problem) >= 2**32:
@@ -93,7 +93,7 @@ def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     draws = ListedDraws(jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)]))
     stepper = dataclasses.replace(setup.study.stepper, draws=draws)
     study = dataclasses.replace(setup.study, stepper=stepper, monotone=False)
-    results = trace_study(study, key, None, plan, traits_of(method, problem))
+    results = trace_study(study, key, None, plan, method)
     bad = is_not_a_pair(pairs[:, 0], pairs[:, 1], problem.num_blocks).any()
     given = first_of((bad, Status.INVALID_INPUT), (True, setup.status))
     x = jax.tree.map(lambda a: jnp.where(given == Status.SUCCESS, a[0], jnp.nan), results.endings.x)

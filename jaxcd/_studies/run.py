@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.dispatch import Dispatcher
-from jaxcd._execution.jobs.traced import must_trace, progress_bar
-from jaxcd._execution.method import Method, cost_of_step, traits_of
+from jaxcd._execution.jobs.traced import must_trace
+from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
 from jaxcd._results.diagnosis import warn_about
 from jaxcd._results.trace import Trace
 from jaxcd._solve.inputs import as_key, check_call
+from jaxcd._studies.collecting import progress_bar
 from jaxcd._studies.functions import Metrics, as_metrics, as_start
 from jaxcd._studies.plan import Request, make_plan
 from jaxcd._studies.setup import Inputs, outcome_of, raise_for_setup, set_up, trace_study
@@ -67,7 +68,7 @@ def run(
     plan = make_plan(problem, method, request)
     setup = set_up(inputs, plan.schedule, keep_x=True)
     if must_trace((inputs, setup), problem, method):
-        results = trace_study(setup.study, key, None, plan, traits_of(method, problem))
+        results = trace_study(setup.study, key, None, plan, method)
         outcome = outcome_of(setup, plan, results)
     else:
         raise_for_setup(setup, inputs)

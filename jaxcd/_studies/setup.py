@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.derivatives import differentiated_as, refusing_derivatives
+from jaxcd._compat.derivatives import differentiated_as
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.options import jit_for_one_pass
 from jaxcd._execution.jobs.reversible import run_reversibly
 from jaxcd._execution.jobs.tile import Results
 from jaxcd._execution.jobs.traced import run_in_one_piece
-from jaxcd._execution.method import Method, traits_of
+from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.binding import bind
-from jaxcd._methods.traits import Traits
 from jaxcd._model.gap import GapMeter
 from jaxcd._model.margins import Margins, belong_to
 from jaxcd._problem.problem import Problem, flat_of, layout_of
@@ -33,11 +32,6 @@ from jaxcd._studies.plan import Plan
 from jaxcd._studies.starts import Origin, OwnStarts, Recorder, SharedStart, Starts
 from jaxcd._studies.study import Study
 from jaxcd._trees import PyTree, is_traced
-
-_NO_DERIVATIVE = (
-    "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
-    "whose derivatives come from the optimality conditions."
-)
 
 
 class Optimum(NamedTuple):
@@ -110,9 +104,8 @@ def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = 
         x = start_of(flat, start) if projected is None else projected
         starts = SharedStart(Origin.at(stepper, recorder, x))
         valid &= start is None or flat.is_feasible(x)
-    keeps_feasible = traits_of(method, problem).keeps_feasible
     return Setup(
-        Study(stepper, starts, recorder, keep_x, method.monotone, keeps_feasible),
+        Study(stepper, starts, recorder, keep_x, method.monotone, method._keeps_feasible()),
         input_status(flat, valid & fits, projected),
         None if meter is None else jax.lax.stop_gradient(meter.floor(flat)),
         identify(problem, method, key, start, metrics) if identified else {},
@@ -130,18 +123,16 @@ def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
     raise_for_input(setup.status, inputs.problem, x0)
 
 
-def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, traits: Traits) -> Results:
+def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, method: Method) -> Results:
     """The runs as part of the caller's program. Under `grad` and `jvp` a slower loop makes them."""
 
     def fast(study: Study, key: Array) -> Results:
-        return run_in_one_piece(study, key, run_ids, plan)
+        return run_in_one_piece(study, key, run_ids, plan.workload, plan.schedules())
 
     def reversible(study: Study, key: Array) -> Results:
-        return run_reversibly(study, key, run_ids, plan.workload.legs, traits.draws_blocks)
+        return run_reversibly(study, key, run_ids, plan.workload.legs)
 
-    if traits.newton_type:
-        return fast(refusing_derivatives(study, _NO_DERIVATIVE), key)
-    return differentiated_as(reversible, fast, study, key)
+    return differentiated_as(reversible, fast, method._before_differentiating(study), key)
 
 
 def trouble_among(reported: Any) -> Any:

@@ -27,9 +27,10 @@ class Recorder:
 
     def at(self, flat: FlatProblem, x: Array) -> Record:
         """The fields that depend on x alone."""
-        gap = None if self.meter is None else self.meter.measure(flat, x)
+        costs = flat.costs(x)
+        gap = None if self.meter is None else self.meter.measure(flat, x, costs)
         metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
-        return Record(flat.value(x), gap, None, metrics)
+        return Record(flat.with_penalties(x, costs).sum(), gap, None, metrics)
 
 
 class Origin(NamedTuple):

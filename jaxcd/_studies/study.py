@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
-from jaxcd._execution.bursts import Pace
-from jaxcd._execution.jobs.tile import Job
+from jaxcd._execution.jobs.tile import Begun, Job
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._results.recording import Record
@@ -43,10 +42,6 @@ class Study(Job):
     monotone: bool = static()
     keeps_feasible: bool = static()
 
-    @property
-    def lanes(self) -> int | None:
-        return self.stepper.schedule.lanes
-
     def on(self, schedule: Schedule) -> "Study":
         return dataclasses.replace(self, stepper=self.stepper.on(schedule))
 
@@ -57,34 +52,21 @@ class Study(Job):
     def origin_of_run(self, launch: Launch) -> Origin:
         return self.starts.origin(self.stepper, self.recorder, launch.key, launch.run)
 
-    def origin(self, launch: Launch) -> Origin:
-        return self.stepper.schedule.over_lanes(self.origin_of_run)(launch)
-
-    def start(self, origin: Origin, launch: Launch) -> PyTree:
-        return self.stepper.start(origin.prepared, launch.seed)
-
-    def advance(self, state: PyTree, count: Array) -> PyTree:
-        return self.stepper.advance(state, count)
-
-    def idle(self, state: PyTree) -> Pace:
-        return self.stepper.idle(state)
-
-    def burst(self, state: PyTree, pace: Pace) -> tuple[PyTree, Pace]:
-        return self.stepper.burst(state, pace)
+    def begin(self, launch: Launch) -> Begun:
+        origin = self.stepper.schedule.over_lanes(self.origin_of_run)(launch)
+        state = self.stepper.start(origin.prepared, launch.seed)
+        repeats = jax.tree.map(jnp.zeros_like, self.stepper.repeats(state))
+        return Begun(state, origin.record._replace(repeats=repeats), (origin.noise, origin.volume))
 
     def record(self, state: PyTree) -> Record:
         note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
         return note(self.stepper.position(state))._replace(repeats=self.stepper.repeats(state))
 
-    def first_record(self, origin: Origin, state: PyTree) -> Record:
-        repeats = jax.tree.map(jnp.zeros_like, self.stepper.repeats(state))
-        return origin.record._replace(repeats=repeats)
-
-    def end(self, origin: Origin, state: PyTree, records: Record, resumed: Any) -> Ending:
+    def end(self, scales: Any, state: PyTree, records: Record, resumed: Any) -> Ending:
         flat, over_lanes = self.stepper.flat, self.stepper.schedule.over_lanes
         x = self.stepper.position(state)
         kept = over_lanes(flat.layout.split)(x) if self.keep_x else None
-        x, noise, volume = lax.stop_gradient((x, origin.noise, origin.volume))
+        x, noise, volume = lax.stop_gradient((x, *scales))
         if self.monotone:
             rose = resumed | anywhere(records.value[1:] > records.value[:-1])
             last = over_lanes(lambda x: lax.stop_gradient(flat.rounding_of_value(x)))

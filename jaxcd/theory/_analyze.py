@@ -12,10 +12,9 @@ from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.options import jit_for_one_pass
 from jaxcd._compat.settings import conventional
-from jaxcd._execution.method import Method, traits_of
-from jaxcd._methods.block_method import scheme_of, steps_on_blocks
+from jaxcd._execution.method import Method, Momentum
+from jaxcd._methods.block_method import law_of_method
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._methods.traits import Momentum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapMeter
 from jaxcd._problem.problem import Problem, flat_of
@@ -78,7 +77,7 @@ def analyze(
             raise ValueError(f"optimum is {optimum}, which is above f(x0).")
     found |= given
 
-    guarantees = guarantees_for(traits_of(method, problem), name_method(method), flat, survey.law)
+    guarantees = guarantees_for(method._theorems(), name_method(method), flat, survey.law)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
     if survey.hessians is None or not has_positive_lipschitz(flat):
         found = unknown | found
@@ -89,7 +88,7 @@ def analyze(
             found, guarantees = unknown | found, none_because(contradiction)
         else:
             found = _geometry(survey, spectra[0], found)
-    if isinstance(traits_of(method, problem).theorems, Momentum) and _declared_mu(flat) > 0:
+    if isinstance(method._theorems(), Momentum) and _declared_mu(flat) > 0:
         if mu is not None:
             raise ValueError("Accelerated is tuned to the blocks' convexity: change that, not mu.")
         found["mu"] = (
@@ -145,8 +144,8 @@ def _survey(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Surve
     quadratic = None
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
         hessians, quadratic = (flat.hessian(best), flat.hessian(start)), is_quadratic(flat, best)
-    law = scheme_of(method, flat)[0] if steps_on_blocks(method) else None
-    gap = meter.measure(flat, start)
+    law = law_of_method(method, flat)
+    gap = meter.measure(flat, start, flat.costs(start))
     return Survey(flat, start, flat.is_feasible(start), meter, gap, hessians, quadratic, law)
 
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from jaxcd._compat.settings import conventional
-from jaxcd._execution.method import Method, traits_of
-from jaxcd._methods.block_method import scheme_of, steps_on_blocks
+from jaxcd._execution.method import Descent, Method
+from jaxcd._methods.block_method import law_of_method
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._methods.traits import Descent
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._sampling.laws import ByBlocks, ByEdges
@@ -14,7 +13,7 @@ from jaxcd._solve.inputs import check_call
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import surveyed
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
-from jaxcd.theory._network import follows_mobility, pair_chances, scaled_lipschitz
+from jaxcd.theory._network import is_fxy_law, pair_chances, scaled_lipschitz
 
 MAX_UNKNOWNS = 2000
 MAX_WORK = 10**10  # (N n)² steps
@@ -78,13 +77,13 @@ def exact_expectation(
 
 
 def _law_of_pairs(problem: Problem, method: Method) -> ByBlocks | ByEdges:
-    law = scheme_of(method, flat_of(problem))[0] if steps_on_blocks(method) else None
+    law = law_of_method(method, flat_of(problem))
     if law is not None and not isinstance(law, ByBlocks | ByEdges):
         raise ValueError(
             f"The exact expectation needs independent draws with known p_ij, which "
             f"{type(law.sampler).__name__} lacks. Use expected_gap."
         )
-    descends = isinstance(traits_of(method, problem).theorems, Descent)
+    descends = isinstance(method._theorems(), Descent)
     if law is None or not descends or method.gradients_per_step(problem) != 2:
         raise ValueError(f"The exact expectation is for Pairwise, not {type(method).__name__}.")
     return law
@@ -104,7 +103,7 @@ def _expected_gaps(
     own = np.arange(blocks)
     rates, noise_rates = chances / sums, (chances / sums**2)[:, :, None, None]
     laplacian = np.diag(rates.sum(1)) - rates
-    rank_one = isinstance(law, ByBlocks) and follows_mobility(law, lipschitz)
+    rank_one = isinstance(law, ByBlocks) and is_fxy_law(law, lipschitz)
 
     def expected_move(gradients: np.ndarray) -> np.ndarray:
         if not rank_one:

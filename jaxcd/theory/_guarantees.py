@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcd._methods.traits import Momentum, Traits
+from jaxcd._execution.method import Descent, Momentum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd.theory import _bounds as bounds
-from jaxcd.theory._network import follows_mobility, gamma_of, scaled_lipschitz
+from jaxcd.theory._network import gamma_of, is_fxy_law, scaled_lipschitz
 
 Entry = bounds.Theorem | str  # a theorem, or why there is none
 
@@ -49,8 +49,10 @@ def none_because(obstacle: str) -> Guarantees:
     return Guarantees({}, accuracy="unknown", obstacle=obstacle)
 
 
-def guarantees_for(traits: Traits, name: str, flat: FlatProblem, law: Any) -> Guarantees:
-    theorems, pairs = traits.theorems, flat.num_blocks - 1
+def guarantees_for(
+    theorems: Descent | Momentum | None, name: str, flat: FlatProblem, law: Any
+) -> Guarantees:
+    pairs = flat.num_blocks - 1
     if theorems is None:
         return none_because(f"no bound is proven for {name}")
     if obstacle := beyond_the_theorems(flat):
@@ -68,7 +70,7 @@ def guarantees_for(traits: Traits, name: str, flat: FlatProblem, law: Any) -> Gu
     if not isinstance(law, ByBlocks | ByEdges):
         return none_because(f"no bound is proven for pairs from {type(law.sampler).__name__}")
     nng = (bounds.NNG_CONVEX, bounds.NNG_STRONG)
-    if isinstance(law, ByBlocks) and (pairs == 1 or follows_mobility(law, lipschitz)):
+    if isinstance(law, ByBlocks) and (pairs == 1 or is_fxy_law(law, lipschitz)):
         fxy = (bounds.FXY_CONVEX, bounds.FXY_STRONG)
         return Guarantees({"fxy": fxy, "nng": nng}, ((law.size or 2) - 1) / pairs)
     return Guarantees({"nng": nng}, *gamma_of(law, lipschitz))

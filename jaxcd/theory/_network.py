@@ -25,7 +25,7 @@ def shares_of(law: ByBlocks | ByEdges, blocks: int) -> np.ndarray:
     return weights / weights.sum()
 
 
-def follows_mobility(law: ByBlocks, lipschitz: np.ndarray) -> bool:
+def is_fxy_law(law: ByBlocks, lipschitz: np.ndarray) -> bool:
     """Whether the weights are ∝ 1 / L_i, as Fang, Xu and Ying's theorems assume."""
     products = shares_of(law, len(lipschitz)) * lipschitz
     eps = np.finfo(float if law.weights is None else law.weights.dtype).eps

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxcd._compat.programs import by_shapes
 from jaxcd._execution.method import Method
 from jaxcd._machine import host_bytes
-from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._trees import byte_size
 
@@ -26,8 +25,8 @@ def run_bytes(problem: Problem, method: Method) -> int:
     def own_state(problem: Problem, method: Method) -> Any:
         flat = flat_of(problem)
         x0 = jnp.zeros(flat.shape, flat.dtype)
-        if follows_its_scheme(method):
-            return scheme_of(method, flat)[1].begin(flat, x0)
+        if (steps := method._block_steps(flat)) is not None:
+            return steps.rule.begin(flat, x0)
         return method.init(problem, jax.random.key(0), flat.layout.split(x0))
 
     return 3 * byte_size(jax.eval_shape(own_state, problem, method)) + 3 * x

@@ -164,8 +164,8 @@ class Dispatcher:
                 began = time.perf_counter()
                 results, state = program.run_tile(self._job, self._key, task, state)
                 results = jax.tree.map(np.asarray, results)
-                pace = count * part.work / (time.perf_counter() - began)
-                program.budget = min(pace * _CALL_SECONDS, _MAX_GROWTH * self._budget(program))
+                speed = count * part.work / (time.perf_counter() - began)
+                program.budget = min(speed * _CALL_SECONDS, _MAX_GROWTH * self._budget(program))
                 self._store(rows, part, self._placement.by_unit(results, count, self._lanes))
                 self._report(units * part.work / whole_unit)
             self.finished[rows] = True
@@ -218,11 +218,9 @@ class Dispatcher:
         count, base = rows.stop - rows.start, _Slice.base_for(part.first_stop)
         stops = slice(part.first_stop, part.last_stop)
         own = slice(part.first_stop - base, part.last_stop - base)
-        for whole, new in zip(
-            *map(jax.tree.leaves, (self._results.records, results.records)), strict=True
-        ):
-            whole[rows, stops] = new[:count, own]
-        for whole, new in zip(
-            *map(jax.tree.leaves, (self._results.endings, results.endings)), strict=True
-        ):
-            whole[rows] = new[:count]
+
+        def copy(whole: PyTree, target: Any, new: PyTree, source: Any) -> None:
+            jax.tree.map(lambda a, b: a.__setitem__(target, b[source]), whole, new)
+
+        copy(self._results.records, np.s_[rows, stops], results.records, np.s_[:count, own])
+        copy(self._results.endings, rows, results.endings, np.s_[:count])

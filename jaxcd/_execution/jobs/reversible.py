@@ -15,10 +15,9 @@ from jax import Array, lax
 
 from jaxcd._arrays.indexing import put_tree
 from jaxcd._compat import control
-from jaxcd._execution.jobs.tile import Results
+from jaxcd._execution.jobs.tile import Job, Results
 from jaxcd._execution.schedule import Schedule
 from jaxcd._results.recording import cut_legs
-from jaxcd._studies.study import Study
 from jaxcd._trees import PyTree, even_share
 
 # A piece of a block method copies its O(N) state, so it is about N steps long, within this range.
@@ -27,47 +26,43 @@ _LANE_BYTES = 2**28  # for the runs that advance together, which spreads the cos
 _MOST_LANES = 1024
 
 
-def run_reversibly(
-    study: Study, key: Array, run_ids: Any, legs: np.ndarray, draws_blocks: bool
-) -> Results:
+def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Results:
     """The results of the fast loops, with a row a run."""
-    flat = study.stepper.flat
-    if draws_blocks:
+    flat, local = job.stepper.flat, job.stepper.steps_are_local
+    if local:
         most = int(np.clip(flat.num_blocks, *_BLOCK_PIECE))
     else:
         most = math.isqrt(int(legs.sum())) + 1
     length = even_share(max(int(legs.max()), 1), most)
-    pieces, arrivals = cut_legs(legs, length, study.stepper.period)
+    pieces, arrivals = cut_legs(legs, length, job.stepper.period)
     width = math.isqrt(len(pieces) - 1) + 1
     pieces = np.pad(pieces, (0, -len(pieces) % width))
     recorded = np.isin(np.arange(len(pieces)), arrivals)
-    study = study.on(Schedule())
+    job = job.on(Schedule())
 
     def one_piece(state: PyTree, piece: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         count, is_stop = piece
-        state = study.stepper.advance_reversibly(state, count, length)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(study.record, state))
-        return state, control.cond(is_stop, study.record, lambda _: blank, state)
+        state = job.stepper.advance_reversibly(state, count, length)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(job.record, state))
+        return state, control.cond(is_stop, job.record, lambda _: blank, state)
 
     def some_pieces(state: PyTree, pieces: Any) -> tuple[PyTree, PyTree]:
         return control.scan(jax.checkpoint(one_piece), state, pieces)
 
     def one_run(run: Any) -> Results:
-        launch = study.launch(key, run)
-        origin = study.origin(launch)
-        start = study.start(origin, launch)
+        start, first_record, scales = job.begin(job.launch(key, run))
         state, records = control.scan(
             jax.checkpoint(some_pieces),
             start,
             (pieces.reshape(-1, width), recorded.reshape(-1, width)),
         )
         records = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[arrivals], records)
-        records = put_tree(records, 0, study.first_record(origin, start))
-        return Results(records, study.end(origin, state, records, False))
+        records = put_tree(records, 0, first_record)
+        return Results(records, job.end(scales, state, records, False))
 
     if run_ids is None:
         return jax.vmap(lambda _: one_run(None))(np.zeros(1))
-    kept_states = 2 * width + (1 if draws_blocks else length)
+    kept_states = 2 * width + (1 if local else length)
     fit = _LANE_BYTES // (kept_states * math.prod(flat.shape) * flat.dtype.itemsize)
     lanes = even_share(len(run_ids), int(np.clip(fit, 1, _MOST_LANES)))
     groups = np.pad(run_ids, (0, -len(run_ids) % lanes), mode="edge").reshape(-1, lanes)

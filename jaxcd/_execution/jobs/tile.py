@@ -1,6 +1,7 @@
 """The compiled unit of work: some groups of a job, advanced and recorded over a range of stops."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,18 @@ from jaxcd._arrays.indexing import put_tree, take, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._compat.native import natively
-from jaxcd._compat.resumable import with_few_waits
-from jaxcd._execution.bursts import SET_UP_TRIPS, Pace, in_batches
+from jaxcd._execution.legs import Loop, set_up_on, take_legs
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, select, zeros_like_rows
+
+
+class Begun(NamedTuple):
+    """A group at step 0."""
+
+    state: PyTree
+    record: PyTree
+    scales: PyTree  # The end of the runs is judged against these.
 
 
 class Job(abc.ABC):
@@ -28,8 +36,13 @@ class Job(abc.ABC):
     stepper: Stepper
 
     @property
-    @abc.abstractmethod
-    def lanes(self) -> int | None: ...
+    def loop(self) -> Loop:
+        """What advances a group."""
+        return self.stepper
+
+    @property
+    def lanes(self) -> int | None:
+        return self.stepper.schedule.lanes
 
     @property
     def lane_shape(self) -> tuple[int, ...]:
@@ -41,38 +54,20 @@ class Job(abc.ABC):
 
     @abc.abstractmethod
     def on(self, schedule: Schedule) -> "Job":
-        """The same work on another schedule."""
+        """Return the same work on another schedule."""
 
     @abc.abstractmethod
     def launch(self, key: Array, unit: Any) -> PyTree:
-        """One unit's keys, from its number. None stands for a lone unit with the key itself."""
+        """Return a unit's keys, from its number. None means a lone unit with the key itself."""
 
     @abc.abstractmethod
-    def origin(self, launch: Any) -> PyTree:
-        """The part of the start that is not a loop, and that the end needs too."""
-
-    @abc.abstractmethod
-    def start(self, origin: Any, launch: Any) -> PyTree: ...
-
-    @abc.abstractmethod
-    def advance(self, state: Any, count: Array) -> PyTree: ...
-
-    @abc.abstractmethod
-    def idle(self, state: Any) -> Pace: ...
-
-    @abc.abstractmethod
-    def burst(self, state: Any, pace: Pace) -> tuple[PyTree, Pace]:
-        """Side by side, this takes the place of `advance`."""
+    def begin(self, launch: Any) -> Begun: ...
 
     @abc.abstractmethod
     def record(self, state: Any) -> PyTree: ...
 
-    def first_record(self, origin: Any, state: Any) -> PyTree:
-        """The record at step 0, which a job may have at hand for less than it costs to take."""
-        return self.record(state)
-
     @abc.abstractmethod
-    def end(self, origin: Any, state: Any, records: Any, resumed: Any) -> PyTree:
+    def end(self, scales: Any, state: Any, records: Any, resumed: Any) -> PyTree:
         """`records` has a row a stop. If the group was `resumed`, the earlier rows are blank."""
 
 
@@ -93,55 +88,59 @@ class Results(NamedTuple):
 
 
 def state_shapes(job: Job, key: Array, task: Task) -> PyTree:
-    """Those of one group's state. A first call is given zeros of these shapes, and ignores them."""
+    """Return those of a group's state. A first call is given zeros of them, and ignores them."""
 
     def start(job: Job, key: Array) -> PyTree:
         units = None if task.units is None else jnp.zeros((1, *job.lane_shape), task.units.dtype)
-        launch = take_tree(_launches(job, key, units), 0)
-        return job.start(job.origin(launch), launch)
+        return _begin(job, take_tree(_launches(job, key, units), 0)).state
 
     return jax.eval_shape(start, job, key)
 
 
-def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
-    """The results, and the last group's state."""
-    launches = _launches(job, key, task.units)
-    blank_records = jax.tree.map(
-        _lowest, zeros_like_rows(len(task.legs), jax.eval_shape(job.record, state))
-    )
+# Shapes are needed before values, and `jit` lets one trace serve for both.
+@functools.partial(jax.jit, inline=True)
+def _begin(job: Job, launch: PyTree) -> Begun:
+    return set_up_on(job.stepper.schedule, lambda: job.begin(launch))
 
-    bursts = job.stepper.schedule.bursts
+
+@functools.partial(jax.jit, inline=True)
+def _end(job: Job, *arguments: Any) -> PyTree:
+    return job.end(*arguments)
+
+
+def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
+    """Return the results, and the last group's state."""
+    launches, side_by_side = _launches(job, key, task.units), job.stepper.schedule.side_by_side
+    shapes = jax.eval_shape(_begin, job, take_tree(launches, 0))
+    blank_records = jax.tree.map(_lowest, zeros_like_rows(len(task.legs), shapes.record))
+
+    def at_stop(notes: _Notes, state: PyTree, due: Any) -> _Notes:
+        # The next stop's row is overwritten until it is reached; the last, with the same numbers.
+        row = jnp.minimum(notes.stop, task.last_stop - 1)
+        records = put_tree(notes.records, row, job.record(state))
+        return _Notes(records, notes.stop + jnp.asarray(due, notes.stop.dtype))
 
     def one_group(group: Array, carry: tuple[Results, PyTree]) -> tuple[Results, PyTree]:
-        (results, earlier), launch = carry, take_tree(launches, group)
-        origin = (
-            with_few_waits(lambda: job.origin(launch), SET_UP_TRIPS)
-            if bursts
-            else job.origin(launch)
-        )
+        (results, earlier), begun = carry, _begin(job, take_tree(launches, group))
 
-        def all_legs() -> _March:
-            fresh = job.start(origin, launch)
-            records = put_tree(blank_records, 0, job.first_record(origin, fresh))
-            first = _March(
-                select(task.resume, earlier, fresh), records, jnp.maximum(task.first_stop, 1)
-            )
-            return (
-                _in_bursts(job, task, first, bursts.per_batch)
-                if bursts
-                else _leg_by_leg(job, task, first)
+        def all_legs() -> tuple[PyTree, _Notes]:
+            return take_legs(
+                job.loop,
+                select(task.resume, earlier, begun.state),
+                _Notes(put_tree(blank_records, 0, begun.record), jnp.maximum(task.first_stop, 1)),
+                going=lambda notes: notes.stop < task.last_stop,
+                next_leg=lambda notes: take(task.legs, notes.stop),
+                at_stop=at_stop,
             )
 
-        state, records, _ = all_legs() if bursts else natively(all_legs)
-        ending = job.end(origin, state, records, task.resume)
+        state, (records, _) = all_legs() if side_by_side else natively(all_legs)
+        ending = _end(job, begun.scales, state, records, task.resume)
         return put_tree(results, group, Results(records, ending)), state
 
-    def ending() -> PyTree:
-        return job.end(job.origin(take_tree(launches, 0)), state, blank_records, task.resume)
-
     groups = 1 if task.units is None else len(task.units)
-    first = zeros_like_rows(groups, Results(blank_records, jax.eval_shape(ending))), state
-    if not bursts:
+    ending = jax.eval_shape(_end, job, shapes.scales, state, blank_records, task.resume)
+    first = zeros_like_rows(groups, Results(blank_records, ending)), state
+    if not side_by_side:
         return count_up(0, task.groups, one_group, first)
     # Every group is done, so that this loop too has a length that is known.
     numbers = jnp.arange(groups, dtype=task.legs.dtype)
@@ -154,34 +153,9 @@ def _lowest(zeros: Array) -> Array:
     return jnp.full_like(zeros, jnp.finfo(zeros.dtype).min) if floating else zeros
 
 
-class _March(NamedTuple):
-    state: PyTree
+class _Notes(NamedTuple):
     records: PyTree
-    stop: Array  # the next
-
-
-def _leg_by_leg(job: Job, task: Task, first: _March) -> _March:
-    def one_leg(march: _March) -> _March:
-        state = job.advance(march.state, take(task.legs, march.stop))
-        return _March(state, put_tree(march.records, march.stop, job.record(state)), march.stop + 1)
-
-    return control.while_loop(lambda march: march.stop < task.last_stop, one_leg, first)
-
-
-def _in_bursts(job: Job, task: Task, first: _March, per_batch: int) -> _March:
-    def one_burst(carry: tuple[_March, Pace]) -> tuple[_March, Pace]:
-        march, pace = carry
-        state, pace = job.burst(march.state, pace)
-        # The next stop's row is overwritten until it is reached; the last, with the same numbers.
-        records = put_tree(
-            march.records, jnp.minimum(march.stop, task.last_stop - 1), job.record(state)
-        )
-        stop = jnp.minimum(march.stop + pace.arrived.astype(march.stop.dtype), task.last_stop)
-        pace = pace.toward(take(task.legs, stop), pace.arrived & (stop < task.last_stop))
-        return _March(state, records, stop), pace
-
-    start = first, job.idle(first.state).toward(take(task.legs, first.stop))
-    return in_batches(lambda carry: carry[0].stop < task.last_stop, one_burst, start, per_batch)[0]
+    stop: Array  # It is the number of the next one.
 
 
 def _launches(job: Job, key: Array, units: Any) -> PyTree:

@@ -1,8 +1,7 @@
-"""Running a job: in one piece inside the caller's program, or in short calls from the host."""
+"""Running a job in one piece, as part of the caller's program."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -15,11 +14,11 @@ from jaxcd._compat import control
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.programs import traced
 from jaxcd._execution.devices.placement import Placement
+from jaxcd._execution.jobs.dispatch import Workload
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
-from jaxcd._execution.method import Method
+from jaxcd._execution.method import Method, first_step
 from jaxcd._execution.schedule import Schedule
-from jaxcd._problem.problem import Problem, layout_of
-from jaxcd._studies.plan import Plan
+from jaxcd._problem.problem import Problem
 from jaxcd._trees import PyTree, is_traced, u32
 
 T = TypeVar("T")
@@ -30,16 +29,14 @@ def must_trace(inputs: PyTree, problem: Problem, method: Method) -> bool:
     if is_traced(inputs) or not under_transformation():
         return is_traced(inputs)
 
-    def one_step() -> Any:
-        x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
-        return method.step(problem, method.init(problem, jax.random.key(0), x0))
-
-    return is_traced(traced(one_step)[1])
+    return is_traced(traced(lambda: first_step(problem, method))[1])
 
 
-def run_in_one_piece(job: Job, key: Array, units: Any, plan: Plan) -> Results:
-    """The results with a row a unit, as part of the caller's program."""
-    return _whole(job, key, units, plan.workload.legs, plan.workload.placement, plan.schedules())
+def run_in_one_piece(
+    job: Job, key: Array, units: Any, workload: Workload, schedules: tuple[Schedule, Schedule]
+) -> Results:
+    """Return the results with a row a unit. The schedules are for a CPU, and for anything else."""
+    return _whole(job, key, units, workload.legs, workload.placement, schedules)
 
 
 @functools.partial(jax.jit, static_argnames="schedules")
@@ -74,16 +71,3 @@ def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule]
     if on_cpu == elsewhere:
         return on(on_cpu)
     return control.platform_dependent(cpu=lambda: on(on_cpu), default=lambda: on(elsewhere))
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool, units: int, steps: int) -> Iterator[Callable[[float], Any]]:
-    """Yield a function to call with the units' worth of work done. Each has `steps` steps."""
-    if not shown:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=units * steps, unit="step", unit_scale=True) as bar:
-        yield lambda done: bar.update(min(int(done * steps), bar.total - bar.n))
-        bar.update(bar.total - bar.n)

@@ -10,19 +10,16 @@ from jaxcd._execution.steppers.block import BlockStepper
 from jaxcd._execution.steppers.matching import MatchingStepper, takes_whole_matchings
 from jaxcd._execution.steppers.plain import PlainStepper
 from jaxcd._execution.steppers.stepper import Stepper
-from jaxcd._methods.block_method import follows_its_scheme, scheme_of
 from jaxcd._model.table import BlockTable
 from jaxcd._problem.problem import Problem, flat_of
-from jaxcd._sampling.laws import ByViolation
 
 
 def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Any]:
     """The stepper, and whether the numbers, which may be traced, are valid for the method."""
-    if not follows_its_scheme(method):
-        return PlainStepper(method, problem, schedule), jnp.asarray(True)
     flat = flat_of(problem)
-    law, rule = scheme_of(method, flat)
-    assert not isinstance(law, ByViolation)
+    if (steps := method._block_steps(flat)) is None:
+        return PlainStepper(method, problem, schedule), jnp.asarray(True)
+    law, rule = steps
     valid = jnp.asarray(law.is_valid())
     if flat.lipschitz is not None and not flat.limits and flat.kinks is None:
         valid &= (flat.lipschitz > 0).all()

@@ -15,7 +15,7 @@ from jaxcd._compat.control import count_up
 from jaxcd._compat.native import natively
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.block_rule import BlockRule
-from jaxcd._execution.bursts import Pace
+from jaxcd._execution.bursts import UNROLL, Backlog
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.lockstep import take_steps
 from jaxcd._execution.steppers.stepper import Stepper
@@ -48,6 +48,8 @@ class BlockStepper(Stepper):
     table: BlockTable
     draws: Draws
     schedule: Schedule = static()
+
+    steps_are_local = True
 
     @property
     def flat(self) -> FlatProblem:
@@ -110,20 +112,20 @@ class BlockStepper(Stepper):
 
         return control.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
 
-    def idle(self, state: Runs) -> Pace:
+    def empty_backlog(self, state: Runs) -> Backlog:
         assert self.schedule.bursts is not None
         lanes, width = self.schedule.lane_shape, self.schedule.bursts.window
         places = zeros_like_rows(width, (jnp.asarray(False), self._resumable(state).fresh()))
-        return Pace.idle(Window(jnp.zeros(lanes, u32), *zeros_like_rows(lanes[0], places)))
+        return Backlog.empty(Window(jnp.zeros(lanes, u32), *zeros_like_rows(lanes[0], places)))
 
-    def burst(self, state: Runs, pace: Pace) -> tuple[Runs, Pace]:
+    def burst(self, state: Runs, backlog: Backlog) -> tuple[Runs, Backlog]:
         assert self.schedule.bursts is not None
         slots, _, width = dataclasses.astuple(self.schedule.bursts)
-        stretch = pace.next_stretch(self._until_refresh(state))
-        step, window = self._resumable(state), pace.inner
+        stretch = backlog.next_stretch(self._until_refresh(state))
+        step, window = self._resumable(state), backlog.inner
         if width == 1 and not window.paused:
             stretch = jnp.minimum(stretch, u32(slots))
-            state, busy = self._in_lockstep(state, stretch, step), pace.busy
+            state, busy = self._in_lockstep(state, stretch, step), backlog.busy
         else:
             front = Front(*state[:-1], window._replace(waiting=window.waiting + stretch))
             waves = Waves(self.draws, step.attempt, self.flat.num_blocks)
@@ -132,28 +134,26 @@ class BlockStepper(Stepper):
                 lambda front, _: (waves.rounds(front, rounds), None), front, length=slots // rounds
             )
             state, busy = Runs._make([*runs, state.phase + stretch]), window.waiting.max() > 0
-        return self._refreshed_if_due(state, ~busy), Pace(pace.unassigned - stretch, busy, window)
+        return self._refreshed_if_due(state, ~busy), Backlog(
+            backlog.unassigned - stretch, busy, window
+        )
 
     def _until_refresh(self, state: Runs) -> Any:
         return u32(2**32 - 1) if self.period is None else u32(self.period) - state.phase
 
-    def _refreshed_if_due(self, state: Runs, idle: Array) -> Runs:
+    def _refreshed_if_due(self, state: Runs, arrived: Array) -> Runs:
         if self.period is None:
             return state
         refreshed = Resumable.of(self._refreshed, state, trips=1).attempt([], state).result
-        return select(idle & (state.phase == self.period), refreshed, state)
+        return select(arrived & (state.phase == self.period), refreshed, state)
 
     def advance_reversibly(self, state: Runs, count: Array, length: int) -> Runs:
         ahead = jnp.arange(1, length + 1, dtype=u32)
-        drawn = self.draws.draw(state.stream, ahead)
-
-        def trip(carry: tuple[PyTree, PyTree], step: tuple[Drawn, Array]) -> Any:
-            (rows, shared), (indices, wanted) = carry, step
-            old = row_access.read(rows, indices)
-            new, shared = select(wanted, self._update(indices, old, shared, False), (old, shared))
-            return (row_access.write(row_access.scatter, rows, indices, new), shared), None
-
-        (rows, shared), _ = control.scan(trip, (state.rows, state.shared), (drawn, ahead <= count))
+        drawn, update = (
+            self.draws.draw(state.stream, ahead),
+            functools.partial(self._update, branch=False),
+        )
+        rows, shared = take_steps(update, (state.rows, state.shared), drawn, drawn, count, unroll=1)
         state = self._after(state._replace(rows=rows, shared=shared), drawn, ahead, count)
         if self.period is None:
             return state
@@ -181,7 +181,7 @@ class BlockStepper(Stepper):
             runs, now = leg.runs, jnp.minimum(leg.left, u32(length))
             drawn = self.draws.draw(runs.stream, ahead)
             places = jax.vmap(lambda drawn: self._places(drawn, None))(drawn)
-            rows, shared = take_steps(update, (runs.rows, runs.shared), drawn, places, now)
+            rows, shared = take_steps(update, (runs.rows, runs.shared), drawn, places, now, UNROLL)
             runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
             return _Leg(runs, leg.left - now), None
 

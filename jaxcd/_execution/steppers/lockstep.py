@@ -1,4 +1,4 @@
-"""Lanes that all take one step in each slot of a burst: a gather and a scatter a step."""
+"""Steps as a `scan` with a gather and a scatter in each trip, for accelerators and reverse mode."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcd._arrays import row_updates as row_access
 from jaxcd._arrays.loops import unrolled_on_accelerators
-from jaxcd._execution.bursts import UNROLL
 from jaxcd._sampling.draws import Drawn
 from jaxcd._trees import PyTree, even_share, select, u32
 
@@ -19,8 +18,9 @@ def take_steps(
     drawn: Drawn,
     places: Drawn,
     count: Array,
+    unroll: int,
 ) -> tuple[PyTree, PyTree]:
-    """The first `count` of the drawn steps, on the rows and the shared part.
+    """Take the first `count` of the drawn steps, on the rows and the shared part.
 
     `drawn` has axes of steps and of lanes, and `places` are the same blocks among all lanes' rows.
     """
@@ -35,4 +35,4 @@ def take_steps(
         return row_access.write_stacked(rows, targets, new), select(wanted, changed, shared)
 
     steps = (drawn, places, lax.optimization_barrier(targets), wanted)
-    return unrolled_on_accelerators(step, state, steps, even_share(length, UNROLL))
+    return unrolled_on_accelerators(step, state, steps, even_share(length, unroll))

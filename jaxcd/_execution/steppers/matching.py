@@ -10,7 +10,7 @@ from jax import Array
 from jaxcd._arrays import row_updates as row_access
 from jaxcd._compat import control
 from jaxcd._execution.block_rule import BlockRule
-from jaxcd._execution.bursts import Pace
+from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.steppers.block import BlockStepper, Runs
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
@@ -36,19 +36,19 @@ class MatchingStepper(BlockStepper):
     def scatters(self) -> bool:
         return True
 
-    def idle(self, state: Runs) -> Pace:
-        return Pace.idle(())
+    def empty_backlog(self, state: Runs) -> Backlog:
+        return Backlog.empty(())
 
-    def burst(self, state: Runs, pace: Pace) -> tuple[Runs, Pace]:
+    def burst(self, state: Runs, backlog: Backlog) -> tuple[Runs, Backlog]:
         assert self.schedule.bursts is not None
-        stretch = pace.next_stretch(self._until_refresh(state))
+        stretch = backlog.next_stretch(self._until_refresh(state))
         (state, left), _ = control.scan(
             lambda leg, _: (self._rest_of_matching(leg), None),
             (state, stretch),
             length=self.schedule.bursts.slots,
         )
-        return self._refreshed_if_due(state, jnp.asarray(True)), pace.toward(
-            pace.unassigned - stretch + left
+        return self._refreshed_if_due(state, jnp.asarray(True)), backlog.toward(
+            backlog.unassigned - stretch + left
         )
 
     def _in_turns(self, state: Runs, count: Array) -> Runs:

@@ -10,12 +10,11 @@ from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._compat.inspection.keys import renews_its_keys
 from jaxcd._compat.native import natively
-from jaxcd._compat.resumable import Resumable, with_few_waits
-from jaxcd._execution.bursts import SET_UP_TRIPS, Pace
+from jaxcd._compat.resumable import Resumable
+from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.method import Method, repeats_of
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
-from jaxcd._methods.block_method import steps_on_blocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.draws import Stream
@@ -44,36 +43,33 @@ class PlainStepper(Stepper):
         def one(x0: Array, key: Array) -> Any:
             return self.method.init(self.problem, key, self.flat.layout.split(x0))
 
-        def start() -> Any:
-            return self.schedule.over_lanes(one)(prepared, seeds)
-
-        return with_few_waits(start, SET_UP_TRIPS) if self.schedule.side_by_side else start()
+        return self.schedule.over_lanes(one)(prepared, seeds)
 
     def advance(self, state: Any, count: Array) -> Any:
         def steps(state: Any, count: Array) -> Any:
             return count_up(0, count, lambda _, state: self._step(state), state)
 
-        return (
-            natively(steps, state, count) if steps_on_blocks(self.method) else steps(state, count)
-        )
+        if self.method._touches_few_blocks():
+            return natively(steps, state, count)
+        return steps(state, count)
 
-    def idle(self, state: Any) -> Pace:
-        return Pace.idle(self._resumable(state).fresh())
+    def empty_backlog(self, state: Any) -> Backlog:
+        return Backlog.empty(self._resumable(state).fresh())
 
-    def burst(self, state: Any, pace: Pace) -> tuple[Any, Pace]:
+    def burst(self, state: Any, backlog: Backlog) -> tuple[Any, Backlog]:
         assert self.schedule.bursts is not None
         step = self._resumable(state)
 
-        def slot(carry: tuple[Any, Pace], _: None) -> Any:
-            state, pace = carry
-            new, done, paused = step.attempt(pace.inner, state)
-            wanted = pace.unassigned > 0
-            left = pace.unassigned - (wanted & done).astype(u32)
+        def slot(carry: tuple[Any, Backlog], _: None) -> Any:
+            state, backlog = carry
+            new, done, paused = step.attempt(backlog.inner, state)
+            wanted = backlog.unassigned > 0
+            left = backlog.unassigned - (wanted & done).astype(u32)
             # An attempt that was not wanted must leave no paused loop behind.
-            paused = select(wanted, paused, pace.inner)
-            return (select(wanted & done, new, state), Pace(left, pace.busy, paused)), None
+            paused = select(wanted, paused, backlog.inner)
+            return (select(wanted & done, new, state), Backlog(left, backlog.busy, paused)), None
 
-        return control.scan(slot, (state, pace), length=self.schedule.bursts.slots)[0]
+        return control.scan(slot, (state, backlog), length=self.schedule.bursts.slots)[0]
 
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
         def trip(state: Any, done: Array) -> tuple[Any, None]:

@@ -2,25 +2,26 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._execution.bursts import Pace
+from jaxcd._execution.legs import Loop
 from jaxcd._execution.schedule import Schedule
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import PyTree
 
 
-class Stepper(abc.ABC):
+class Stepper(Loop):
     """A method bound to a problem and a schedule. It is a pytree.
 
     With lanes, seeds and results have a leading axis with a row a lane, and a state holds all
     lanes in whatever layout is fastest.
     """
 
-    schedule: Schedule
+    # Whether a step touches only a few rows, so that reverse mode remembers little of it.
+    steps_are_local: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -56,20 +57,8 @@ class Stepper(abc.ABC):
         """The state at step 0."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, count: Array) -> Any:
-        """The state any number of steps later, by the native loops of a CPU."""
-
-    @abc.abstractmethod
-    def idle(self, state: Any) -> Pace:
-        """The pace of runs that have no steps to take."""
-
-    @abc.abstractmethod
-    def burst(self, state: Any, pace: Pace) -> tuple[Any, Pace]:
-        """Get on with the pace's steps, for as many slots as the schedule's bursts have."""
-
-    @abc.abstractmethod
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
-        """The same for one run, by a `scan` of `length` ≥ count trips that reverse mode can pass.
+        """Advance one run by a `scan` of `length` ≥ count trips that reverse mode can pass.
 
         The steps must not go beyond a multiple of the period.
         """

@@ -23,7 +23,7 @@ from jaxcd._arrays.loops import unrolled_on_accelerators
 from jaxcd._compat.resumable import Attempt
 from jaxcd._execution.bursts import UNROLL
 from jaxcd._sampling.draws import Drawn, Draws, Stream
-from jaxcd._trees import PyTree, even_share, u32
+from jaxcd._trees import PyTree, along_leading_axes, even_share, u32
 
 
 class Window(NamedTuple):
@@ -90,7 +90,7 @@ class Waves(NamedTuple):
         lanes, width = held.shape
         drawn = jax.vmap(take_tree)(all_drawn, jnp.minimum(held, u32(all_drawn[0].shape[1] - 1)))
         first_row = jnp.arange(lanes, dtype=u32) * u32(self.num_blocks)
-        rows_of = tuple(index + _aligned(first_row, index) for index in drawn)
+        rows_of = tuple(index + along_leading_axes(first_row, index) for index in drawn)
         # Within the window, every earlier step is either done or held by some slot.
         place = held - held.min(1, keepdims=True)
         ready = (place < width) & (held < waiting[:, None])
@@ -110,7 +110,7 @@ class Waves(NamedTuple):
             chunk.paused, drawn, row_access.read(chunk.rows, rows_of), chunk.shared
         )
         taken = ready & done
-        places = tuple(row_access.masked(at, _aligned(taken, at)) for at in rows_of)
+        places = tuple(row_access.masked(at, along_leading_axes(taken, at)) for at in rows_of)
         places, new, held = lax.optimization_barrier(
             (places, new, held + u32(width) * taken.astype(u32))
         )
@@ -118,7 +118,9 @@ class Waves(NamedTuple):
             row_access.write_stacked(chunk.rows, jnp.stack(places), new),
             jax.tree.map(lambda old, new: _combined(old, new, taken), chunk.shared, shared),
             held,
-            jax.tree.map(lambda a, b: jnp.where(_aligned(ready, a), a, b), paused, chunk.paused),
+            jax.tree.map(
+                lambda a, b: jnp.where(along_leading_axes(ready, a), a, b), paused, chunk.paused
+            ),
             claims,
         )
 
@@ -126,9 +128,5 @@ class Waves(NamedTuple):
 def _combined(old: Array, new: Array, taken: Array) -> Array:
     """With several steps at once the shared part must be a count, to which each of them adds."""
     if taken.shape[1] == 1:
-        return jnp.where(_aligned(taken[:, 0], old), new[:, 0], old)
+        return jnp.where(along_leading_axes(taken[:, 0], old), new[:, 0], old)
     return old + jnp.where(taken, new - old[:, None], 0).sum(1, dtype=old.dtype)
-
-
-def _aligned(leading: Array, array: Array) -> Array:
-    return leading.reshape(leading.shape + (1,) * (array.ndim - leading.ndim))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._methods.steps.within_sum import Move
+from jaxcd._methods.steps.models import Move, given_models
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.table import gradients
 from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, static, struct
 
@@ -41,10 +40,7 @@ class GivenCurvature(BlockRule):
         return shared.levels
 
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
-        gradient = gradients(blocks, rows)
-        move = self.minimize(
-            blocks, rows, gradient, tuple(b.lipschitz for b in blocks), shared.levels
-        )
+        move = self.minimize(given_models(blocks, rows), shared.levels)
         return move.x, Shared(move.levels)
 
     def searches(self, flat: FlatProblem) -> bool:

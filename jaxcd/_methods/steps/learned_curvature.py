@@ -1,5 +1,6 @@
 """The same rule for problems that give no constants: it learns each block's curvature."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from jax import Array
 from jaxcd._arrays.floats import clip, epsilon, huge, quotient, ratio, tiny
 from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.reductions import per_block
-from jaxcd._execution.block_rule import DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
 from jaxcd._methods.steps.given_curvature import GivenCurvature, Shared
-from jaxcd._methods.steps.within_sum import Move, Parts, WithinTotal, over_blocks
+from jaxcd._methods.steps.models import Move, Parts, QuadraticModel
+from jaxcd._methods.steps.within_sum import WithinTotal, over_blocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, gradients
 from jaxcd._solve.projection.feasible import rebalance
@@ -68,9 +70,8 @@ class LearnedCurvature(GivenCurvature):
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
         x, gradient, curvature = (tuple(part) for part in zip(*rows, strict=True))
         trusted = _trusted(blocks, x, gradient, curvature, isinstance(self.minimize, WithinTotal))
-        line = _Line(
-            blocks, x, self.minimize(blocks, x, gradient, trusted, shared.levels), shared.levels
-        )
+        models = tuple(map(QuadraticModel, blocks, x, gradient, trusted))
+        line = _Line(blocks, x, self.minimize(models, shared.levels), shared.levels)
 
         def attempt(fraction: Array, point: Parts, retries: Array) -> _Attempt:
             found = tuple(map(_bounded, gradients(blocks, point)))
@@ -139,7 +140,7 @@ class _Line(NamedTuple):
         if end.slopes is not None:
             return (
                 _sum(jax.tree.map(lambda g, s, d: (g - s) * d, gradient, end.slopes, move))
-                + end.paid
+                + end.priced_change
             )
         spread, price = _minus_price(blocks, gradient, jax.tree.map(jnp.abs, move))
         along = _sum(jax.tree.map(jnp.multiply, spread, move))
@@ -212,3 +213,11 @@ def _sum(parts: Parts) -> Any:
 
 def _bounded(gradient: Array) -> Array:
     return clip(gradient, -huge(gradient), huge(gradient))
+
+
+def descent_rule(
+    flat: FlatProblem, minimize: Callable[..., Move], size: int | None = None
+) -> BlockRule:
+    """Return the rule that calls `minimize` on the models of a pair, or of a stack of `size`."""
+    kind = LearnedCurvature if flat.lipschitz is None else GivenCurvature
+    return kind(minimize, size or 2, flat.constraint.has_slack, size is not None)

@@ -18,8 +18,7 @@ from jaxcd._arrays.indexing import take
 from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.reductions import per_block
 from jaxcd._compat.settings import precisely
-from jaxcd._execution.block_rule import DrawnBlocks
-from jaxcd._methods.steps.within_sum import Move, Parts
+from jaxcd._methods.steps.models import Models, Move
 from jaxcd._model.constraints.columns import Columns
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import static, struct, u32
@@ -51,15 +50,14 @@ class WithinRows:
         return cls(Columns.of(rows), rows.bounds, rows.has_slack or bool(flat.limits))
 
     @precisely
-    def __call__(
-        self, blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts, levels: Any
-    ) -> Move:
-        (drawn,), (start,), slope = blocks, x, gradient[0].ravel()
+    def __call__(self, models: Models, levels: Any) -> Move:
+        (drawn,) = models
+        start, slope = drawn.x, drawn.slope.ravel()
         matrix, touched = self.columns.of_blocks(drawn.index)
         reach = usable_scale(jnp.abs(start).sum()) / epsilon(start) ** _REACH_EXPONENT
-        stiffness = (per_block(curvature[0], start) * jnp.ones_like(start)).ravel()
+        curvature = (per_block(drawn.lipschitz, start) * jnp.ones_like(start)).ravel()
         least = lax.stop_gradient(jnp.abs(slope).max() / reach) + tiny(start) ** 0.5
-        root = jnp.sqrt(jnp.where(stiffness > 0, stiffness, least))
+        root = jnp.sqrt(jnp.where(curvature > 0, curvature, least))
         lengths = lax.stop_gradient(usable_scale(jnp.abs(matrix / root).sum(1)))
         scaled = matrix / root / lengths[:, None]
         here = None if levels is None else take(levels, touched)
@@ -78,12 +76,18 @@ class WithinRows:
         y = drawn.limits.clip(start + (found.u / root).reshape(start.shape))
         if drawn.limits:
             y = jnp.where(sides < 0, drawn.lower, jnp.where(sides > 0, drawn.upper, y))
-        slopes, paid = (-root * (found.prices @ scaled)).reshape(start.shape), jnp.zeros_like(reach)
+        slopes, priced_change = (
+            (-root * (found.prices @ scaled)).reshape(start.shape),
+            jnp.zeros_like(reach),
+        )
         if here is not None:
             there = jnp.clip(here + lengths * (scaled @ found.u), *bounds)
             there = jnp.where(row_sides < 0, bounds[0], jnp.where(row_sides > 0, bounds[1], there))
-            levels, paid = levels.at[touched].set(there), -(found.prices / lengths) @ (there - here)
-        return Move((y,), levels, (slopes,), paid)
+            levels, priced_change = (
+                levels.at[touched].set(there),
+                -(found.prices / lengths) @ (there - here),
+            )
+        return Move((y,), levels, (slopes,), priced_change)
 
 
 def _times(room: Array, factor: Array) -> Array:

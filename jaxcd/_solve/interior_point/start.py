@@ -49,8 +49,7 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
         margin > 0, jnp.clip(by_limits, margin, _MOST_FROM_LIMITS * margin), by_limits
     )
     margin = usable_scale(margin)
-    inset = jnp.minimum(margin * units, (upper - lower) / 2)
-    v = jnp.clip(v, lower + inset, upper - inset)
+    v, inset = _pushed_inside(barriers, v, margin * units)
     kept = join(_share_short_of_steep_costs(flat, x0, split(rows, v)[0]), jnp.ones_like(no_price))
     v = jnp.where(kept < 1, near + kept * (v - near), v)
 
@@ -73,9 +72,14 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
 
 def centered_at(barriers: Barriers, point: Vector, margins: Array, barrier: Array) -> Iterate:
     """The point, pushed inside its limits by these margins, with all products at the barrier."""
-    inset = jnp.minimum(margins, (barriers.upper - barriers.lower) / 2)
-    v = jnp.clip(point.v, barriers.lower + inset, barriers.upper - inset)
+    v, inset = _pushed_inside(barriers, point.v, margins)
     return Iterate(Vector(v, point.y), barriers.centered(v, inset, barrier), barrier)
+
+
+def _pushed_inside(barriers: Barriers, v: Array, margins: Array) -> tuple[Array, Array]:
+    """Return v at these margins from its limits, and the margins for which there was room."""
+    inset = jnp.minimum(margins, (barriers.upper - barriers.lower) / 2)
+    return jnp.clip(v, barriers.lower + inset, barriers.upper - inset), inset
 
 
 def _share_short_of_steep_costs(flat: FlatProblem, x0: Array, x: Array) -> Array:

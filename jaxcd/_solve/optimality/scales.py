@@ -7,12 +7,13 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon, ratio
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.slack import and_its_slack, with_slack
 
 # A cost is flat at x if moving by x itself changes its slope by less than this share.
 _FLAT = 1e-3
 _LEAST_PROBE = 4  # in units of ε: a shorter probe could round to no move at all
 _NEIGHBOURS = 16  # the others' size counts for at most this many times a block's own
-ROUNDING = 64  # in units of ε: the error of a sum over blocks, with that of a gradient
+_SUM_ROUNDING = 64  # in units of ε: the error of a sum over blocks, with that of a gradient
 # The goods are probed by steps that shrink to this share, lest their effects cancel.
 _UNEVEN = 0.6
 
@@ -55,7 +56,7 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
     volume, free = constraint.scale(x), (lower < x) & (x < upper)
     share = ratio(ratio(c, curvature), jnp.where(free, ratio(c * c, curvature), 0).sum(0))
     reach = jnp.where((curvature > 0) & (c > 0), jnp.fmin(volume * share, typical), typical)
-    rounding = ROUNDING * epsilon(x) / probe
+    rounding = _SUM_ROUNDING * epsilon(x) / probe
     noise = jnp.minimum(rounding * reach, upper - lower)
     scale = size + jnp.minimum(typical, _NEIGHBOURS * size + noise)
     least = tol * first_scale
@@ -71,3 +72,8 @@ def unevenly(step: Array) -> Array:
     return (
         step if step.ndim == 1 else step * jnp.linspace(1, _UNEVEN, step.shape[1], dtype=step.dtype)
     )
+
+
+def allowed_shift(flat: FlatProblem, x: Array, tol: Any) -> Array:
+    """Return how far each entry of an optimum within a total or a range may be from its place."""
+    return scales_at(with_slack(flat), and_its_slack(flat, x), tol).shift[: len(x)]

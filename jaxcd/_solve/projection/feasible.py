@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcd._arrays.floats import epsilon, tiny
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
+from jaxcd._problem.problem import Problem, conform, flat_of
 from jaxcd._solve.kkt.system import Vector, factor, join, split
 from jaxcd._solve.projection.knapsack import Model, minimize_model
 from jaxcd._solve.projection.within_rows import nearest_within_rows
@@ -61,3 +62,9 @@ def _least_move(rows: LinearRows, x: Array, levels: Array, room: Array) -> Array
     solve = factor(rows, jnp.zeros_like(x), diagonal, _ROUNDINGS, softness=allowed).solve
     move, _ = split(rows, solve(Vector(jnp.zeros_like(diagonal), levels - rows.of(x))).v)
     return jnp.clip(jnp.nan_to_num(move), -room, room)
+
+
+def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
+    """The flat problem and the starting point, for an `init`."""
+    flat = flat_of(problem)
+    return flat, start_of(flat, None if x0 is None else conform(problem, x0, "x0"))

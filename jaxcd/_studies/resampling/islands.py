@@ -10,8 +10,9 @@ from jax import Array
 from jaxcd._arrays.floats import tiny
 from jaxcd._arrays.indexing import take
 from jaxcd._compat import control
-from jaxcd._execution.bursts import Pace
-from jaxcd._execution.jobs.tile import Job
+from jaxcd._execution.bursts import Backlog
+from jaxcd._execution.jobs.tile import Begun, Job
+from jaxcd._execution.legs import Loop
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.gap import GapMeter
@@ -54,13 +55,8 @@ class _State(NamedTuple):
     noise: Array  # of f, at the worst start
 
 
-class _Origin(NamedTuple):
-    state: _State
-    volume: Array
-
-
 @struct
-class Islands(Job):
+class Islands(Job, Loop):
     study: Study
     floor: Array
     size: int = static()  # runs in an island
@@ -72,9 +68,16 @@ class Islands(Job):
         return self.study.stepper
 
     @property
+    def schedule(self) -> Schedule:  # type: ignore[override]
+        return self.stepper.schedule
+
+    @property
+    def loop(self) -> Loop:
+        return self
+
+    @property
     def lanes(self) -> int:
-        schedule = self.stepper.schedule
-        return (schedule.lanes or 1) // self.size if schedule.side_by_side else 1
+        return (self.schedule.lanes or 1) // self.size if self.schedule.side_by_side else 1
 
     @property
     def runs_per_unit(self) -> int:
@@ -92,7 +95,7 @@ class Islands(Job):
         runs = unit * u32(self.size) + jnp.arange(self.size, dtype=u32)
         return jax.vmap(lambda run: self.study.launch(key, run))(runs)
 
-    def origin(self, launch: Launch) -> _Origin:
+    def begin(self, launch: Launch) -> Begun:
         study, stepper = self.study, self.stepper
         runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
         origins = jax.vmap(study.origin_of_run)(runs)
@@ -111,10 +114,7 @@ class Islands(Job):
             rose=no,
             noise=self._by_island(origins.noise).max(1),
         )
-        return _Origin(state, origins.volume.max(0))
-
-    def start(self, origin: _Origin, launch: Launch) -> _State:
-        return origin.state
+        return Begun(state, state.census, origins.volume.max(0))
 
     def advance(self, state: _State, count: Array) -> _State:
         def one_stage(carry: tuple[_State, Array]) -> tuple[_State, Array]:
@@ -132,31 +132,31 @@ class Islands(Job):
 
         return self._counted(control.while_loop(unfinished, one_stage, (state, count))[0])
 
-    def idle(self, state: _State) -> Pace:
-        return Pace.idle(state.population.idle(self.stepper))
+    def empty_backlog(self, state: _State) -> Backlog:
+        return Backlog.empty(state.population.empty_backlog(self.stepper))
 
-    def burst(self, state: _State, pace: Pace) -> tuple[_State, Pace]:
-        pace = pace.toward(jnp.asarray(0, u32), state.at_floor.all())
-        state = self._close_stage(state, ~pace.busy & (pace.unassigned > 0))
-        stretch = pace.next_stretch(state.left.min())
+    def burst(self, state: _State, backlog: Backlog) -> tuple[_State, Backlog]:
+        backlog = backlog.toward(jnp.asarray(0, u32), state.at_floor.all())
+        state = self._close_stage(state, ~backlog.busy & (backlog.unassigned > 0))
+        stretch = backlog.next_stretch(state.left.min())
         population, inner = state.population.burst(
-            self.stepper, pace.inner.toward(stretch, ~pace.busy)
+            self.stepper, backlog.inner.toward(stretch, ~backlog.busy)
         )
         state = state._replace(population=population, left=state.left - stretch)
-        pace = Pace(pace.unassigned - stretch, ~inner.arrived, inner)
+        backlog = Backlog(backlog.unassigned - stretch, ~inner.arrived, inner)
         counted = self._counted(state)
         census, rose = select(
-            pace.arrived, (counted.census, counted.rose), (state.census, state.rose)
+            backlog.arrived, (counted.census, counted.rose), (state.census, state.rose)
         )
-        return state._replace(census=census, rose=rose), pace
+        return state._replace(census=census, rose=rose), backlog
 
     def record(self, state: _State) -> Census:
         return state.census
 
-    def end(self, origin: _Origin, state: _State, records: Census, resumed: Any) -> IslandEnding:
+    def end(self, volume: Array, state: _State, records: Census, resumed: Any) -> IslandEnding:
         def judge(stepper: Stepper, run: Any) -> tuple[Any, Array]:
             x = stepper.position(run)
-            feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, origin.volume)
+            feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, volume)
             return jnp.asarray(feasible), stepper.status(run)
 
         feasible, status = self._by_island(state.population.read(self.stepper, judge))

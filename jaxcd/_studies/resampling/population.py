@@ -11,7 +11,7 @@ from jax import Array
 from jaxcd._arrays.indexing import put_tree, take_span, take_tree
 from jaxcd._compat.barriers import kept_apart
 from jaxcd._compat.control import count_up
-from jaxcd._execution.bursts import Pace
+from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, static, struct, u32, zeros_like_rows
 
@@ -38,12 +38,12 @@ class Population:
     def advance(self, stepper: Stepper, count: Array) -> "Population":
         return Population(_holding(stepper, self.size).advance(self.state, count), self.size)
 
-    def idle(self, stepper: Stepper) -> Pace:
-        return _holding(stepper, self.size).idle(self.state)
+    def empty_backlog(self, stepper: Stepper) -> Backlog:
+        return _holding(stepper, self.size).empty_backlog(self.state)
 
-    def burst(self, stepper: Stepper, pace: Pace) -> tuple["Population", Pace]:
-        state, pace = _holding(stepper, self.size).burst(self.state, pace)
-        return Population(state, self.size), pace
+    def burst(self, stepper: Stepper, backlog: Backlog) -> tuple["Population", Backlog]:
+        state, backlog = _holding(stepper, self.size).burst(self.state, backlog)
+        return Population(state, self.size), backlog
 
     def read(self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> PyTree:
         """`function(stepper, state)` for each run, as if it were alone."""

@@ -7,7 +7,7 @@ the same key gives the same answer on any machine.
 import math
 from typing import NamedTuple
 
-from jaxcd._execution.method import Method, traits_of
+from jaxcd._execution.method import Method
 from jaxcd._problem.problem import Problem, one_block
 
 # Fewer islands would widen Student's interval; more would be small, and so skewed. With more
@@ -38,5 +38,5 @@ def size_islands(problem: Problem, method: Method, runs: int) -> Island:
     partners = max(method.gradients_per_step(problem) - 1, 1)
     stage = -(-problem.num_blocks // (_STAGES_PER_E_FOLD * partners))
     # A copy gets new draws, which in the middle of a matching would change the method.
-    whole = traits_of(method, problem).steps_per_draw
+    whole = method._steps_per_draw(problem)
     return Island(number, size, whole * -(-stage // whole))

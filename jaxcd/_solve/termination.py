@@ -1,0 +1,128 @@
+"""Where a method starts in `solve`, how its points are certified, and when it has failed."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays.floats import default_tolerance, huge
+from jaxcd._arrays.reductions import anywhere
+from jaxcd._execution.method import Checks, Method
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._problem.problem import Problem
+from jaxcd._results.diagnosis import first_of, has_blown_up
+from jaxcd._solve.inputs import input_status
+from jaxcd._solve.optimality.certificate import Certificate, certify
+from jaxcd._solve.optimality.rounding import Sizes
+from jaxcd._solve.projection.feasible import project, rebalance, start_of
+from jaxcd._solve.projection.within_rows import certify_within_rows
+from jaxcd._status import Status
+from jaxcd._trees import PyTree
+
+_FAR_OUT = 1 / 64  # of the stand-in for infinity, which methods approach but do not reach
+
+
+class Check(NamedTuple):
+    """What `solve` knows of a method's point."""
+
+    x: Array
+    certificate: Certificate
+    trouble: Array  # It is the `Status` that ends the search, or SUCCESS.
+    without_move: Array  # It counts the checks in a row at which x was the same.
+
+
+# It takes the last check, the method's iterate and its state, and returns the next check.
+Checker = Callable[[Check, Array, PyTree], Check]
+
+
+@dataclasses.dataclass(frozen=True)
+class Termination(abc.ABC):
+    """A method's part in `solve`. The loop in `search.py` names no method."""
+
+    checks: Checks
+
+    def aim(self, x: Array) -> float:
+        """Return the residual at which to stop at once, if the user gives no tolerance."""
+        return default_tolerance(x)
+
+    @abc.abstractmethod
+    def start(self, flat: FlatProblem, x0: Array | None) -> Array:
+        """Return the first point, from a warm start or from None."""
+
+    def input_status(self, flat: FlatProblem, valid: Any, start: Array) -> Array:
+        return input_status(flat, valid)
+
+    @abc.abstractmethod
+    def checker(self, flat: FlatProblem, start: Array, tol: Array) -> Checker: ...
+
+    def last_certificate(self, flat: FlatProblem, last: Check, tol: Array) -> Certificate:
+        return last.certificate
+
+    def faults(
+        self, flat: FlatProblem, start: Array, iterate: Array, value: Array
+    ) -> tuple[Any, Any]:
+        """After a failure, return whether the method diverged, and whether it lost feasibility."""
+        return False, False
+
+
+@dataclasses.dataclass(frozen=True)
+class CertifiedSteps(Termination):
+    """For any method that keeps x feasible: its iterate is certified every so many steps."""
+
+    monotone: bool
+    keeps_feasible: bool
+
+    def start(self, flat: FlatProblem, x0: Array | None) -> Array:
+        return start_of(flat) if x0 is None else project(flat, x0)
+
+    def input_status(self, flat: FlatProblem, valid: Any, start: Array) -> Array:
+        return input_status(flat, valid, start)
+
+    def checker(self, flat: FlatProblem, start: Array, tol: Array) -> Checker:
+        certified = certifier(flat, start, tol)
+
+        def check(before: Check, iterate: Array, state: PyTree) -> Check:
+            x = rebalance(flat, iterate)
+            certificate = certified(x)
+            without_move = jnp.where(anywhere(x != before.x), 0, before.without_move + 1)
+            trouble = first_of(
+                (is_far_out(x), Status.UNBOUNDED),
+                (jnp.isnan(certificate.residual), Status.NON_FINITE),
+                (without_move >= self.checks.patience, Status.STALLED),
+            )
+            return Check(x, certificate, trouble, without_move)
+
+        return check
+
+    def faults(
+        self, flat: FlatProblem, start: Array, iterate: Array, value: Array
+    ) -> tuple[Any, Any]:
+        diverged = not self.monotone and has_blown_up(
+            flat.value(start), value, flat.rounding_of_value(start)
+        )
+        # Rebalancing hides a lost total in x, so this looks at the method's own iterate.
+        lost = not self.keeps_feasible and ~flat.is_feasible(iterate, flat.constraint.scale(start))
+        return diverged, lost
+
+
+def termination_of(method: Method, problem: Problem) -> Termination:
+    return method._termination(problem) or CertifiedSteps(
+        method._checks(problem), method.monotone, method._keeps_feasible()
+    )
+
+
+def certifier(flat: FlatProblem, start: Array, tol: Array) -> Callable[[Array], Certificate]:
+    """Return what certifies a point that comes with no prices. The start sets the least scales."""
+    if flat.has_rows:
+        sizes = Sizes.usable_at(flat.rows, start, flat.gradient(start))
+        return lambda x: certify_within_rows(flat, x, sizes)
+    scale = with_slack(flat).scale(and_its_slack(flat, start))
+    return lambda x: certify(flat, x, tol, scale)
+
+
+def is_far_out(x: Array) -> Array:
+    return jnp.abs(x).max() >= _FAR_OUT * huge(x)
