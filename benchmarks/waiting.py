@@ -49,16 +49,16 @@ def compare(key):
     return repr(jaxcd.theory.compare(jaxcd.datasets.ieee300(), key, 300, 200))
 
 
-def alike(key):
-    costs = [lambda x, c=c: (x - c) ** 2 + jnp.sqrt(c + x**2) for c in range(1, 201)]
+def alike(key, count=200):
+    costs = [lambda x, c=c: (x - c) ** 2 + jnp.sqrt(c + x**2) for c in range(1, count + 1)]
     return jaxcd.estimate(jaxcd.Problem(costs), key, 1000, 10).mean
 
 
-def unlike(key):
+def unlike(key, count=200):
     def cost(x, number):
         return x**2 + sum(KINDS[number // 6**place % 6](x / (2 + place)) for place in range(3))
 
-    costs = [lambda x, number=number: cost(x, number) for number in range(200)]
+    costs = [lambda x, number=number: cost(x, number) for number in range(count)]
     return jaxcd.estimate(jaxcd.Problem(costs), key, 1000, 10).mean
 
 

@@ -10,12 +10,12 @@ import psutil
 
 @functools.cache
 def host_bytes() -> int:
-    """The machine's memory, or the limit of a Linux control group if that is lower."""
+    """Return the machine's memory, or the limit of a Linux control group if that is lower."""
     return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's groups and of all groups above them."""
+    """Yield the memory limits of this process's groups and of all groups above them."""
     try:
         entries = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

@@ -36,7 +36,10 @@ class Status(enum.IntEnum):
 
 
 def advice_on_precision(dtype: Any) -> str:
-    """For trouble that rounding may have caused. It is empty if the precision is the best."""
+    """Return advice for trouble that rounding may have caused.
+
+    It is empty if the precision is the best.
+    """
     if dtype == "float64":
         return ""
     return (

@@ -16,7 +16,7 @@ u32 = np.uint32
 
 
 def static(**kwargs: Any) -> Any:
-    """A field of a `struct` that is part of the compiled program instead of its input."""
+    """Declare a field of a `struct` that is part of the compiled program instead of its input."""
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
@@ -32,7 +32,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def even_share(total: int, most: int) -> int:
-    """The size of the fewest equal parts, none above `most`, that cover the total."""
+    """Return the size of the fewest equal parts, none above `most`, that cover the total."""
     return math.ceil(total / math.ceil(total / most))
 
 

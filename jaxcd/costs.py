@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.family import ready_made
 from jaxcd._problem.blocks import LIMITS, Blocks, match_labels, penalty_in_order
 from jaxcd._problem.reading.labels import first_labels
@@ -43,7 +43,7 @@ def _as_users_hold_data(make: Callable[_P, Blocks]) -> Callable[_P, Blocks]:
     signature = inspect.signature(make)
 
     @functools.wraps(make)
-    @conventional
+    @with_standard_settings
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> Blocks:
         given = signature.bind(*args, **kwargs).arguments
         penalty = given.pop("penalty", None)
@@ -70,7 +70,7 @@ def quadratic(
     weight: Any = None,
     penalty: Any = None,
 ) -> Blocks:
-    """a/2 (x - c)² + slope · x + offset, with L = σ = a. Terms left out are zero.
+    """Make the costs a/2 (x - c)² + slope · x + offset, with L = σ = a. Terms left out are zero.
 
     Examples:
         >>> import jaxcd
@@ -102,7 +102,7 @@ def logistic(
     weight: Any = None,
     penalty: Any = None,
 ) -> Blocks:
-    """The standard test cost a/2 (x - c)² + log(1 + exp(b (x - d))), with L = a + b²/4, σ = a."""
+    """Make the test costs a/2 (x - c)² + log(1 + exp(b (x - d))), with L = a + b²/4, σ = a."""
     p = _params(a=a, b=b, c=c, d=d)
     _require(p["a"] >= 0, "a >= 0")
     return _family(_logistic, p, p["a"] + p["b"] ** 2 / 4, p["a"], lower, upper, weight, penalty)
@@ -126,7 +126,7 @@ _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 def linear(
     slope: Any, *, lower: Any = None, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """slope · x, with L = σ = 0."""
+    """Make the costs slope · x, with L = σ = 0."""
     p = _params(slope=slope)
     flat = np.zeros(len(p["slope"]))
     return _family(_linear, p, flat, flat, lower, upper, weight, penalty)
@@ -147,7 +147,7 @@ def log_utility(
     weight: Any = None,
     penalty: Any = None,
 ) -> Blocks:
-    """-scale · log(alpha + x) on x ≥ -alpha: water-filling. By default x ≥ 0."""
+    """Make the water-filling costs -scale · log(alpha + x) on x ≥ -alpha. By default x ≥ 0."""
     p = _params(alpha=alpha, scale=scale)
     _require(p["scale"] >= 0, "scale >= 0")
     lower = _at_least(lower, -p["alpha"])
@@ -164,7 +164,7 @@ def _log_utility(x: Array, p: _Row) -> Array:
 def entropy(
     prior: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """x log(x / prior) on x ≥ 0, and 0 at x = 0. A prior of 0 holds x at 0."""
+    """Make the costs x log(x / prior) on x ≥ 0, which are 0 at x = 0. A prior of 0 holds x at 0."""
     p = _params(prior=prior)
     _require(p["prior"] >= 0, "prior >= 0")
     lower = _at_least(lower, 0.0)
@@ -194,7 +194,7 @@ _x_log_x.defjvps(lambda tangent, _, x: tangent * (jnp.log(x) + 1))  # -inf at 0,
 def reciprocal(
     a: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """a / x on x > 0: the variance of a stratum that gets x samples of a survey."""
+    """Make the costs a / x on x > 0: the variance of a survey's stratum that gets x samples."""
     p = _params(a=a)
     _require(p["a"] >= 0, "a >= 0")
     lower = _at_least(lower, 0.0)
@@ -211,7 +211,10 @@ def _reciprocal(x: Array, p: _Row) -> Array:
 def exponential(
     a: Any, b: Any, *, lower: Any = None, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """a · exp(b x). With b < 0 it is the chance of missing a target after a search effort x."""
+    """Make the costs a · exp(b x).
+
+    With b < 0 it is the chance of missing a target after a search effort x.
+    """
     p = _params(a=a, b=b)
     _require(p["a"] >= 0, "a >= 0")
     exp = _library(p, lower, upper).exp
@@ -234,7 +237,10 @@ def power(
     weight: Any = None,
     penalty: Any = None,
 ) -> Blocks:
-    """a · x^exponent on x ≥ 0. For an exponent between 0 and 1, such as -√x, a is negative."""
+    """Make the costs a · x^exponent on x ≥ 0.
+
+    For an exponent between 0 and 1, such as -√x, a is negative.
+    """
     p = _params(a=a, exponent=exponent)
     bend = p["a"] * p["exponent"] * (p["exponent"] - 1)
     _require(bend >= 0, "a · exponent · (exponent - 1) >= 0")
@@ -252,17 +258,17 @@ def _power(x: Array, p: _Row) -> Array:
 
 
 def _unless_zero(factor: Array, x: Array) -> Array:
-    """x, or 1 where a factor of 0 must cancel a term that could be infinite."""
+    """Return x, or 1 where a factor of 0 must cancel a term that could be infinite."""
     return jnp.where(factor == 0, 1, x)
 
 
 def _library(*values: Any) -> Any:
-    """NumPy where it can be, so that constants stay checkable inside a user's `jit`."""
+    """Return NumPy where it can be, so that constants stay checkable inside a user's `jit`."""
     return jnp if is_traced(values) else np
 
 
 def _params(**given: Any) -> dict[str, Any]:
-    """The parameters as floats with one leading axis, and one number of axes."""
+    """Return the parameters as floats with one leading axis, and one number of axes."""
     arrays = {name: as_numbers(name, value) for name, value in given.items() if value is not None}
     for name, array in arrays.items():
         if not is_traced(array) and (block := first_where(~np.isfinite(array))) is not None:
@@ -301,7 +307,7 @@ def _at_least(lower: Any, edge: Any) -> Any:
 def _ends(
     curvature: Callable[[Any], Any], lower: Any, upper: Any, factor: Any = 1
 ) -> tuple[Any, Any]:
-    """The greatest and least value, between the limits, of a factor times a monotone curvature."""
+    """Return the greatest and least values of a monotone curvature between the limits."""
     lower = as_numbers("lower", -np.inf if lower is None else lower)
     upper = as_numbers("upper", np.inf if upper is None else upper)
     try:

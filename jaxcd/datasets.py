@@ -17,7 +17,7 @@ __all__ = ["ieee300", "ieee300_graph", "random_logistic", "random_quadratic"]
 
 
 def ieee300(*, limits: bool = False) -> Problem:
-    """Economic dispatch of the IEEE 300-bus system: 69 generators meet 23,525.85 MW.
+    """Load the dispatch of the IEEE 300-bus system, in which 69 generators meet 23,525.85 MW.
 
     Costs are in $/h and x in MW. The data are `case300` of PYPOWER, © 1996-2015 PSERC and
     contributors, under the BSD licence in `jaxcd/data/LICENSE.pypower`.
@@ -40,7 +40,7 @@ def ieee300(*, limits: bool = False) -> Problem:
 
 
 def ieee300_graph(probabilities: Any = None) -> Graph:
-    """Which generators of `ieee300` are neighbours on the real grid.
+    """Return which generators of `ieee300` are neighbours on the real grid.
 
     Each bus belongs to the generator that is the fewest lines away, and two generators are
     neighbours when a line joins their buses. `probabilities` is as for `Graph`.
@@ -58,7 +58,7 @@ def ieee300_graph(probabilities: Any = None) -> Graph:
 def random_quadratic(
     num_blocks: int, *, seed: int, goods: int | None = None, mu: float = 1.0
 ) -> Problem:
-    """Blocks a/2 (x - c)² that add up to zero, with L in [0.1, 15] and c in [-15, 15].
+    """Return blocks a/2 (x - c)² that add up to zero, with L in [0.1, 15] and c in [-15, 15].
 
     Args:
         num_blocks: N.
@@ -78,7 +78,7 @@ def random_quadratic(
 
 
 def random_logistic(num_blocks: int, *, seed: int, goods: int | None = None) -> Problem:
-    """`costs.logistic` blocks that add up to zero, with a in [0.1, 15] and b, c, d in [-15, 15]."""
+    """Return `costs.logistic` blocks of total 0, with a in [0.1, 15] and b, c, d in [-15, 15]."""
     a, (b, c, d), total = _draw(num_blocks, seed, goods, 3)
     return Problem(costs.logistic(a, b, c, d), total)
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.penalty import Penalty, check_penalty
 from jaxcd._problem.reading.labels import aligned, first_labels
 from jaxcd._problem.reading.numbers import as_numbers, first_where
@@ -18,9 +18,9 @@ from jaxcd._trees import is_traced
 __all__ = ["l1", "piecewise_linear"]
 
 
-@conventional
+@with_standard_settings
 def l1(scale: Any, center: Any = 0.0) -> Penalty:
-    """scale · |x - center|: a cost of trading, or of straying from a plan.
+    """Make the penalty scale · |x - center|: a cost of trading, or of straying from a plan.
 
     Args:
         scale: At least 0. A scalar, or a number for each block, each good or each entry of x.
@@ -41,9 +41,9 @@ def l1(scale: Any, center: Any = 0.0) -> Penalty:
     return penalty
 
 
-@conventional
+@with_standard_settings
 def piecewise_linear(knots: Any, slopes: Any) -> Penalty:
-    """A convex piecewise-linear function that is 0 at its first knot, such as a stepped bid.
+    """Make a convex piecewise-linear penalty that is 0 at its first knot, such as a stepped bid.
 
     Args:
         knots: Where the slope changes, in rising order: shape `(count, K)`. With `(K,)` all blocks

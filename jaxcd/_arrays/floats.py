@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 
 COST_ROUNDING = 16  # in units of ε times a cost's size: a few operations, and the sum
 
@@ -16,7 +16,7 @@ def epsilon(x: Any) -> float:
 
 
 def default_tolerance(x: Any) -> float:
-    """Two thirds of the digits, which leaves a third for rounding in the costs."""
+    """Return two thirds of the digits, which leaves a third for rounding in the costs."""
     return epsilon(x) ** (2 / 3)
 
 
@@ -25,29 +25,29 @@ def tiny(x: Any) -> float:
 
 
 def huge(x: Any) -> float:
-    """A stand-in for infinity whose square, summed over blocks, is still finite."""
+    """Return a stand-in for infinity whose square, summed over blocks, is still finite."""
     return float(jnp.finfo(x.dtype).max) ** 0.4
 
 
 def usable_scale(scale: Array) -> Array:
-    """The scale, or 1 where x is all zeros and so has none."""
+    """Return the scale, or 1 where x is all zeros and so has none."""
     return jnp.where(scale > 0, scale, 1)
 
 
 def ratio(top: Any, bottom: Any) -> Array:
-    """top / bottom, with 0 / 0 = 0."""
+    """Return top / bottom, with 0 / 0 = 0."""
     return top / jnp.where((top == 0) & (bottom == 0), 1, bottom)
 
 
 @jax.custom_jvp
 def quotient(top: Array, bottom: Array) -> Array:
-    """top / bottom, for a caller that clips huge results: those have the derivative 0, not NaN."""
+    """Divide, for a caller that clips huge results. Those have the derivative 0, not NaN."""
     # A row over a scalar takes one division, and then products.
     return top * (1 / bottom) if jnp.ndim(top) > jnp.ndim(bottom) else top / bottom
 
 
 @quotient.defjvp
-@conventional
+@with_standard_settings
 def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value = quotient(*primals)
     usable = jnp.abs(value) < huge(value)
@@ -56,7 +56,7 @@ def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def float_midpoint(low: Array, high: Array) -> Array:
-    """The float halfway between two others by count, so 64 bisections close any interval."""
+    """Return the float halfway between two others by count, so 64 bisections close any interval."""
     integer = jnp.dtype(f"int{8 * low.dtype.itemsize}")
 
     def flip_negative(bits: Array) -> Array:
@@ -67,6 +67,9 @@ def float_midpoint(low: Array, high: Array) -> Array:
 
 
 def clip(x: Array, least: Any, most: Any) -> Array:
-    """One instruction a side, where `jnp.clip` spends three. A NaN in x still gets through."""
+    """Clip with one instruction a side, where `jnp.clip` spends three.
+
+    A NaN in x still gets through.
+    """
     x = jnp.where(least > x, least, x)
     return jnp.where(most < x, most, x)

@@ -12,21 +12,21 @@ T = TypeVar("T")
 
 
 def take(array: Array, index: Any) -> Array:
-    """array[index] for indices known to be in range."""
+    """Return array[index] for indices known to be in range."""
     if jnp.ndim(index) == 0:
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def take_cell(table: Array, row: Any, column: int) -> Array:
-    """table[row, column], without fetching the rest of the row."""
+    """Return table[row, column], without fetching the rest of the row."""
     if jnp.ndim(row) == 0:
         return lax.dynamic_slice(table, (row, u32(column)), (1, 1))[0, 0]
     return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(array: Array, index: Any, value: Any) -> Array:
-    """array with one row replaced, or several in a span."""
+    """Return the array with one row replaced, or several in a span."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0)
 
 
@@ -39,7 +39,7 @@ def put_tree(tree: T, index: Any, row: PyTree) -> T:
 
 
 def take_span(tree: T, first: Any, count: int | None) -> T:
-    """`count` rows of each array from `first` on; or with None that one row, without its axis."""
+    """Return `count` rows of each array from `first` on, or with None that one row alone."""
     if count is None:
         return take_tree(tree, first)
     return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, count), tree)

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T, most: int) -> T:
-    """`lax.while_loop` for a loop that ends within `most` trips.
+    """Run a `while` loop that is known to end within `most` trips.
 
     Reverse mode cannot pass a `while`, so derivatives take a `scan` that skips its spare trips.
     """
@@ -38,7 +38,7 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
 
 
 def unrolled_on_accelerators(body: Callable[[T, Any], T], state: T, steps: Any, unroll: int) -> T:
-    """A `scan` over the leading axis of `steps`. A CPU gains nothing from unrolling it."""
+    """Run a `scan` over the leading axis of `steps`. A CPU gains nothing from unrolling it."""
     if unroll == 1:
         return control.scan(lambda state, step: (body(state, step), None), state, steps)[0]
     first = jax.tree.map(lambda leaf: leaf[0], steps)

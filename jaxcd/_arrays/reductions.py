@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
-from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.barriers import unfused
 from jaxcd._compat.releases import OLD_XLA
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 
 _SLICES = 8
 _WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
@@ -24,7 +24,7 @@ _MOST_TILES = 3  # a side
 
 
 def anywhere(mask: Array) -> Array:
-    """`mask.any()` as a sum, which on a CPU compiles to one kernel instead of four."""
+    """Return `mask.any()` as a sum, which on a CPU compiles to one kernel instead of four."""
     return mask.astype(jnp.float32).sum() > 0
 
 
@@ -52,7 +52,7 @@ def _in_slices(terms: Array, combine: Callable[..., Array], reduce: Callable[...
     def on_a_cpu(terms: Array) -> Array:
         if terms.size <= _WINDOW**2:  # In this shape the reduction is one kernel.
             windows = jnp.pad(terms, (0, -terms.size % _WINDOW)).reshape(-1, _WINDOW)
-            return reduce(kept_apart(windows))
+            return reduce(unfused(windows))
         slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
         return reduce(functools.reduce(combine, slices))
 
@@ -72,16 +72,22 @@ def block_sum(terms: Array) -> Array:
 
 
 def geometric_mean(values: Array) -> Array:
-    """Of the sizes that are neither 0 nor infinite. It is 0 if there are none."""
+    """Return the geometric mean of the sizes that are neither 0 nor infinite.
+
+    It is 0 if there are none.
+    """
     usable = (values != 0) & jnp.isfinite(values)
     count = long_sum(usable.astype(values.dtype))
     logarithms = long_sum(jnp.log(jnp.where(usable, jnp.abs(values), 1)))
     return jnp.where(count > 0, jnp.exp(ratio(logarithms, count)), 0)
 
 
-@precisely
+@with_highest_precision
 def gram(vectors: Array) -> Array:
-    """The products of the rows with each other. Small ones go by tiles, and use the symmetry."""
+    """Return the products of the rows with each other.
+
+    Small ones go by tiles, and use the symmetry.
+    """
     tiles = math.ceil(math.sqrt(len(vectors) * vectors.size / _ONE_THREAD))
 
     def whole(vectors: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays.indexing import put, take, take_cell
-from jaxcd._compat.barriers import kept_apart, zero_after
+from jaxcd._compat.barriers import opaque_zero, unfused
 from jaxcd._compat.control import count_up
 from jaxcd._compat.releases import OLD_XLA
 from jaxcd._trees import u32
@@ -28,22 +28,22 @@ Writer = Callable[[Array, Places, tuple[Array, ...]], Array]
 
 
 def read(rows: Any, places: Places) -> tuple[Any, ...]:
-    """For each place, that row of every array in a pytree."""
+    """Return, for each place, that row of every array in a pytree."""
     return tuple(jax.tree.map(lambda array, at=place: take(array, at), rows) for place in places)
 
 
 def write(writer: Writer, rows: Any, places: Places, new: tuple[Any, ...]) -> Any:
-    """The inverse of `read`."""
+    """Write rows back to the places that `read` took them from."""
     return jax.tree.map(lambda array, *values: writer(array, places, values), rows, *new)
 
 
 def masked(places: Array, wanted: Array) -> Array:
-    """The places, with those that are not wanted beyond the end of any array."""
+    """Return the places, with those that are not wanted beyond the end of any array."""
     return jnp.where(wanted, places, u32(2**31 - 1))
 
 
 def write_stacked(rows: Any, places: Array, new: tuple[Any, ...]) -> Any:
-    """One scatter an array, to stacked places of which some may be `masked`."""
+    """Write with one scatter an array, to stacked places of which some may be `masked`."""
 
     def one(array: Array, values: Array) -> Array:
         return array.at[places].set(
@@ -73,7 +73,7 @@ def _vectorizable(row: Array, place: Array) -> Array:
     """LLVM unrolls a plain copy into scalar moves. Some idle arithmetic gets it vectorized."""
     if row.size < _WIDE_ROW:
         return row
-    zero = zero_after(place >> 1).astype(row.dtype)
+    zero = opaque_zero(place >> 1).astype(row.dtype)
     return (row * (zero + 1) + zero) * (zero + 1)
 
 
@@ -86,7 +86,7 @@ def prefetch(arrays: Any, places: Places) -> Array:
         for array in jax.tree.leaves(arrays)
         for index in places
     )
-    return zero_after(jnp.sum(total) > 0)
+    return opaque_zero(jnp.sum(total) > 0)
 
 
 def update_in_place(
@@ -109,7 +109,7 @@ def update_in_place(
 
     def direct(done: Array, carry: Any) -> Any:
         new, shared = step_after(done, *carry)
-        return write(one_by_one, carry[0], places_at(done + u32(1)), kept_apart(new)), shared
+        return write(one_by_one, carry[0], places_at(done + u32(1)), unfused(new)), shared
 
     def deferred(done: Array, carry: Any) -> Any:
         rows, pending, shared = carry
@@ -132,7 +132,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, arrays: Any, places: Places) -> "Rows":
-        """`places` may be any rows, with the shapes of those that steps will touch."""
+        """Wrap arrays. `places` may be any rows, with the shapes of those that steps will touch."""
         return cls(arrays, places, read(arrays, places))
 
     @property

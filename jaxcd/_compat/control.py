@@ -41,7 +41,7 @@ def platform_dependent(*args: Any, cpu: Callable[..., T], default: Callable[...,
 
 
 def varying(tree: T) -> T:
-    """The same values, typed as varying along every axis of the enclosing `shard_map`s."""
+    """Return the same values, typed as varying along every axis of the enclosing `shard_map`s."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def mark(leaf: Any) -> Any:
@@ -56,7 +56,7 @@ def varying(tree: T) -> T:
 
 
 def varying_only_as(inputs: Any, results: T) -> T:
-    """Results that no longer claim to vary along the axes along which no input does."""
+    """Return results that no longer claim to vary along the axes along which no input does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return results
     real = frozenset().union(*map(axes_of, jax.tree.leaves(inputs)))
@@ -82,7 +82,7 @@ def axes_of(leaf: Any) -> frozenset[Any]:
 def count_up(
     start: Any, stop: Any, body: Callable[[Array, T], T], state: T, most: int = 2**32 - 1
 ) -> T:
-    """`lax.fori_loop` with an unsigned counter, which spares indexing its wrap-around code.
+    """Loop with an unsigned counter, which spares indexing its wrap-around code.
 
     A known bound `most` on stop spares the range checks too.
     """

@@ -9,14 +9,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._compat.programs import traced
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._trees import is_tracer
 
 T = TypeVar("T")
 
 
 def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, replaced under differentiation by a twin that computes the same thing.
+    """Return `function`, replaced under differentiation by a twin that computes the same thing.
 
     Neither may close over a tracer.
     """
@@ -26,7 +26,7 @@ def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> C
 
 
 def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, whose derivative is the partial one in its first argument.
+    """Return `function`, whose derivative is the partial one in its first argument.
 
     That derivative can be differentiated again in all the arguments.
     """
@@ -40,7 +40,7 @@ def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-@conventional
+@with_standard_settings
 def _jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> Any:
     """What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN."""
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
@@ -56,7 +56,10 @@ def _jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> A
 
 
 def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)` with the derivatives of `twin(*args)`. Both may close over tracers."""
+    """Return `function(*args)` with the derivatives of `twin(*args)`.
+
+    Both may close over tracers.
+    """
     program, closure = traced(function, *args)
     if not any(is_tracer(value) for value in closure):
         # The twin is then traced only if a derivative is asked for.
@@ -69,7 +72,7 @@ def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args:
 
 
 def refusing_derivatives(inputs: T, reason: str) -> T:
-    """The same inputs, with a clear error in place of a meaningless derivative."""
+    """Return the same inputs, with a clear error in place of a meaningless derivative."""
 
     def refuse(primals: Any, tangents: Any) -> Any:
         raise TypeError(reason)

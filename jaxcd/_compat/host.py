@@ -12,7 +12,7 @@ from jaxcd._compat.internals import experimental
 
 
 def on_host(function: Callable[..., Any], like: tuple[Array, ...], *args: Array) -> Any:
-    """A pure function of NumPy arrays, whose results have the shapes and dtypes of `like`.
+    """Call a pure function of NumPy arrays, whose results have the shapes and dtypes of `like`.
 
     It must copy any argument that it keeps. On a CPU it reads XLA's own buffers, which takes about
     5 µs a call, where `pure_callback` takes 100 µs and another 20 µs for each argument.

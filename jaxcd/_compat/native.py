@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxcd._compat import control
-from jaxcd._compat.barriers import zero_after
+from jaxcd._compat.barriers import opaque_zero
 from jaxcd._compat.control import count_up
 from jaxcd._compat.derivatives import with_derivatives_of
 from jaxcd._compat.internals import experimental
@@ -45,7 +45,7 @@ def natively(function: Callable[..., T], *args: Any) -> T:
 
 
 def joined(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
-    """The results of `function(part, *arrays)` for each part, end to end."""
+    """Return the results of `function(part, *arrays)` for each part, end to end."""
     return (_join_many if len(parts) > _MANY_PARTS else _join)(function, parts, *arrays)
 
 
@@ -97,5 +97,5 @@ def _can_inline(equation: Any) -> bool:
 
 def _touching(inputs: list[Array], outputs: list[Array]) -> list[Array]:
     """Make the first output depend on every input: XLA aborts on an unused argument here."""
-    never = zero_after(sum((jnp.ravel(value)[0] != 0).astype(np.uint32) for value in inputs))
+    never = opaque_zero(sum((jnp.ravel(value)[0] != 0).astype(np.uint32) for value in inputs))
     return [count_up(0, never, lambda _, value: value + value, outputs[0]), *outputs[1:]]

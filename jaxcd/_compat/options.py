@@ -25,7 +25,10 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dict[str, Any] | None:
-    """XLA's options for a program with these arguments. `long_loops` need optimizing even so."""
+    """Return XLA's options for a program with these arguments.
+
+    `long_loops` need optimizing even so.
+    """
     leaves = jax.tree.leaves(arguments)
     traced = under_transformation() or any(is_tracer(leaf) for leaf in leaves)
     if traced or not IS_TESTED or jax.default_backend() != "cpu":
@@ -35,10 +38,10 @@ def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dic
     return options | (_OLD_EMITTERS if small and not scatters else {}) or None
 
 
-def with_effort(
+def jit_with_options(
     function: Callable[..., Any], options: dict[str, Any] | None, static: tuple[str, ...] = ()
 ) -> Callable[..., Any]:
-    """`jax.jit` with these options."""
+    """Return the function under `jax.jit` with these options."""
     return _jitted(function, tuple((options or {}).items()), static)
 
 
@@ -48,13 +51,13 @@ def _jitted(function: Callable[..., Any], options: Any, static: tuple[str, ...])
 
 
 def jit_for_one_pass(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for a function that only passes over its arguments a few times."""
+    """Compile a function that only passes over its arguments a few times, with little effort."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             options = options_for((args, kwargs), long_loops=False)
-            return with_effort(function, options, static)(*args, **kwargs)
+            return jit_with_options(function, options, static)(*args, **kwargs)
 
         return call
 

@@ -32,12 +32,12 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def inner_programs(value: Any) -> list[Any]:
-    """The jaxprs that a parameter of an equation holds."""
+    """Return the jaxprs that a parameter of an equation holds."""
     return [v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns")]
 
 
 def primitives(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, with those of its loops, branches and calls."""
+    """Yield every equation of a jaxpr, with those of its loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
         for value in equation.params.values():
@@ -48,7 +48,7 @@ def primitives(jaxpr: Any) -> Iterator[Any]:
 def evaluate(
     jaxpr: Any, inputs: list[Any], apply: Callable[..., Any] = apply_equation
 ) -> list[Any]:
-    """The results for these constants and arguments, with each equation done by `apply`."""
+    """Return the results for these constants and arguments, with each equation done by `apply`."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: Any) -> Any:

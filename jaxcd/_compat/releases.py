@@ -22,7 +22,7 @@ HAS_OLD_EMITTERS = _RELEASE <= (0, 10)
 
 
 def product_high(a: Any, b: Any) -> Array:
-    """The upper 32 bits of the product of two uint32 arrays."""
+    """Return the upper 32 bits of the product of two uint32 arrays."""
     if not OLD_XLA and hasattr(
         lax, "mulhi"
     ):  # before that the instruction is missing, or cannot be sharded

@@ -54,7 +54,7 @@ class Resumable(NamedTuple):
         return cls(*traced(function, *control.varying(args)), trips)
 
     def fresh(self) -> list[Any]:
-        """`paused` for a first attempt. It is empty if the function has no loop."""
+        """Return `paused` for a first attempt. It is empty if the function has no loop."""
         return _fresh(self.program.jaxpr)
 
     def attempt(self, paused: list[Any], *args: Any) -> Attempt:
@@ -67,7 +67,7 @@ class Resumable(NamedTuple):
 
 
 def with_few_waits(function: Callable[[], T], trips: int) -> T:
-    """`function()`, with one wait for each `trips` trips of all its loops together."""
+    """Return `function()`, with one wait for each `trips` trips of all its loops together."""
     resumable = Resumable.of(function, trips=trips)
     if not resumable.fresh():
         return resumable.attempt([]).result

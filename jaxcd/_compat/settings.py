@@ -16,8 +16,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def conventional(function: Callable[P, T]) -> Callable[P, T]:
-    """For whatever users call, and for rules that JAX calls later, such as derivatives."""
+def with_standard_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function under these settings: whatever users call, and rules that JAX calls later."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -32,20 +32,20 @@ def conventional(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def conventional_members(cls: type[T]) -> type[T]:
-    """The same for the public methods and properties that a class defines."""
+def members_with_standard_settings(cls: type[T]) -> type[T]:
+    """Apply `with_standard_settings` to the public methods and properties of a class."""
     members: dict[str, Any] = dict(vars(cls))
     for name, member in members.items():
         if name.startswith(("_", "tree_")) and name not in ("__init__", "__getitem__", "__repr__"):
             continue
         if isinstance(member, property) and member.fget is not None:
-            setattr(cls, name, property(conventional(member.fget)))
+            setattr(cls, name, property(with_standard_settings(member.fget)))
         elif inspect.isfunction(member):
-            setattr(cls, name, conventional(member))
+            setattr(cls, name, with_standard_settings(member))
     return cls
 
 
-def precisely(function: Callable[P, T]) -> Callable[P, T]:
+def with_highest_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Trace a function's products at the highest precision, unless the user has chosen one.
 
     Accelerators otherwise round their factors to about three digits, and no tolerance is met.

@@ -29,41 +29,44 @@ class BlockRule(abc.ABC):
         return True
 
     def searches(self, flat: FlatProblem) -> bool:
-        """Whether `update` holds a loop. It only helps accelerators to plan their bursts."""
+        """Return whether `update` holds a loop. It only helps accelerators to plan their bursts."""
         return False
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
-        """The rows and the shared part at a feasible x."""
+        """Return the rows and the shared part at a feasible x."""
         return x, ()
 
     @abc.abstractmethod
     def update(
         self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree
     ) -> tuple[tuple[PyTree, ...], PyTree]:
-        """New rows for the drawn blocks, and the new shared part."""
+        """Return new rows for the drawn blocks, and the new shared part."""
 
     def iterate(self, rows: PyTree, shared: PyTree) -> Array:
         """Return x."""
         return rows
 
     def levels(self, shared: Any) -> Array | None:
-        """The values of the constraints, if any is an inequality."""
+        """Return the values of the constraints, if any is an inequality."""
         return None
 
     def repeats(self, shared: Any) -> Array | None:
-        """Work beyond one evaluation a step, in steps' worth; None if there never is any."""
+        """Return the work beyond one evaluation a step, or None if there never is any."""
         return None
 
-    def stored_energy(self, flat: FlatProblem, rows: PyTree, shared: Any, optimum: Array) -> Any:
-        """What the method's Lyapunov function adds to f(x) - f*, if f itself may rise."""
+    def lyapunov_term(self, flat: FlatProblem, rows: PyTree, shared: Any, optimum: Array) -> Any:
+        """Return what the method's Lyapunov function adds to f(x) - f*, if f itself may rise."""
         return 0
 
     def period(self, flat: FlatProblem) -> int | None:
-        """The steps between calls of `refresh`, enough to hide its O(N) cost. None for never."""
+        """Return the steps between calls of `refresh`, enough to hide its O(N) cost.
+
+        None for never.
+        """
         return None
 
     def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
-        """Upkeep that touches every block."""
+        """Do the upkeep that touches every block."""
         return rows, shared
 
 

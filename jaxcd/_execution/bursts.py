@@ -39,14 +39,14 @@ class Backlog(NamedTuple):
         return self._replace(unassigned=jnp.where(wanted, steps, self.unassigned))
 
     def next_stretch(self, most: Any) -> Array:
-        """The steps to hand out now. Runs wait for each other at the end of a stretch."""
+        """Return the steps to hand out now. Runs wait for each other at the end of a stretch."""
         return jnp.where(self.busy, u32(0), jnp.minimum(self.unassigned, most))
 
 
 def size_bursts(
     steps: np.ndarray, slots: np.ndarray, overhead: float, exact: bool
 ) -> tuple[int, int]:
-    """The slots in a burst and the bursts in a batch, for stretches of these steps and slots.
+    """Return the slots in a burst and the bursts in a batch, for these stretches.
 
     A burst costs its slots and `overhead` more. If the slots are only estimates, half a burst is
     wasted at the end of each stretch, on average.

@@ -60,21 +60,24 @@ class Method(AttributeTree):
 
     @abc.abstractmethod
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
-        """The state at step 0. Drivers pass a feasible x0, and `solve` passes None for no key."""
+        """Return the state at step 0.
+
+        Drivers pass a feasible x0, and `solve` passes None for no key.
+        """
 
     @abc.abstractmethod
     def step(self, problem: Problem, state: Any) -> Any:
-        """The state one step later."""
+        """Return the state one step later."""
 
     def position(self, problem: Problem, state: Any) -> PyTree:
-        """The iterate, with the tree structure of the problem's blocks."""
+        """Return the iterate, with the tree structure of the problem's blocks."""
         return state.x
 
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise if the method is not sound for the problem, whose numbers may be traced."""
 
     def gradients_per_step(self, problem: Problem) -> int:
-        """Block gradients that an ordinary step evaluates.
+        """Return the number of block gradients that an ordinary step evaluates.
 
         The default, N, is only assumed, and results say so. A state can count further work, in
         multiples of this, in a uint32 field `repeats`.
@@ -82,7 +85,7 @@ class Method(AttributeTree):
         return problem.num_blocks
 
     def state_status(self, state: Any) -> Any:
-        """A `Status` code: `SUCCESS` while all is well, or why the method cannot go on.
+        """Return a `Status` code: `SUCCESS` while all is well, or why the method cannot go on.
 
         `solve` stops at any other code, and reports it unless the point is optimal. A study
         reports the code of each run's last state, except for `STALLED` and `MAX_STEPS`.
@@ -132,7 +135,7 @@ def cost_of_step(method: Method, problem: Problem) -> StepCost:
 
 
 def repeats_of(state: Any) -> Array | None:
-    """The count of further work that any method's state may keep; see `gradients_per_step`."""
+    """Return the count of further work that a state may keep; see `gradients_per_step`."""
     return getattr(state, "repeats", None)
 
 
@@ -141,7 +144,7 @@ def overrides(method: Method, base: type, *names: str) -> bool:
 
 
 def advice_on_kinks(problem: Problem) -> str:
-    """For a method that needs smooth costs, and has not converged."""
+    """Return advice for a method that needs smooth costs and has not converged, or nothing."""
     for where, family in families_of(problem.blocks):
         if may_have_kinks(cost_of(family)):
             return (

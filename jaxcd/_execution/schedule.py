@@ -35,7 +35,7 @@ class Schedule:
         return () if self.lanes is None else (self.lanes,)
 
     def holding(self, runs: int) -> "Schedule":
-        """For a state of at least this many runs, of which as many step together as do here."""
+        """Return the schedule for a state of at least this many runs, which step in turns."""
         turns = -(-runs // (self.lanes or 1))
         return dataclasses.replace(self, lanes=turns * (self.lanes or 1), turns=turns)
 

@@ -65,7 +65,7 @@ def in_turn(problem: Problem, method: Method, lanes: int | None, usual_leg: int 
 def side_by_side(
     problem: Problem, method: Method, lanes: int, legs: np.ndarray, name: str
 ) -> Schedule:
-    """`name` is the schedule that the user asked for."""
+    """Size the bursts of an accelerator. `name` is the schedule that the user asked for."""
     facts, per_step = _rule_facts(problem, method), method.gradients_per_step(problem)
     window = max(1, min(problem.num_blocks // (2 * per_step**2), _THREADS // lanes))
     if name == "waves":

@@ -149,10 +149,10 @@ class _MomentumRule(BlockRule):
         steps = shared.steps + 1
         return moved, shared._replace(inverse_s=inverse_s, steps=steps, remainder=remainder)
 
-    def stored_energy(
+    def lyapunov_term(
         self, flat: FlatProblem, rows: _Rows, shared: _Scalars, optimum: Array
     ) -> Array:
-        """μ/2 ‖z - x*‖² in the norm of L, or for μ = 0 the same with (m θ)² in place of μ."""
+        """Return μ/2 ‖z - x*‖² in the norm of L. For μ = 0, (m θ)² takes the place of μ."""
         lag, mu = _by_form(
             shared,
             lambda shared: (1 / shared.inverse_s, 1 / shared.kappa**2),

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.block_rule import BlockRule, BlockSteps, DrawnBlocks
 from jaxcd._execution.method import Checks, Descent, Method, overrides
 from jaxcd._methods.greedy import Greedily
@@ -76,7 +76,7 @@ class BlockMethod(Method):
                 "has 1. Did you forget params? For one block use solve(problem)."
             )
 
-    @conventional
+    @with_standard_settings
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
@@ -91,7 +91,7 @@ class BlockMethod(Method):
         rows = Rows.of(rows, chooser.choose(flat, rule.levels(shared)))
         return BlockState(rule, BlockTable.of(flat), chooser, rows, shared, jnp.asarray(0, u32))
 
-    @conventional
+    @with_standard_settings
     def step(self, problem: Problem, state: Any) -> Any:
         return state.stepped()
 
@@ -150,7 +150,7 @@ class BlockState:
         return replace(self, chooser=chooser, rows=rows, shared=shared, phase=phase)
 
     @property
-    @conventional
+    @with_standard_settings
     def x(self) -> PyTree:
         return self.table.flat.layout.split(self.rule.iterate(self.rows.arrays, self.shared))
 

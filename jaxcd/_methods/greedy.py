@@ -25,7 +25,10 @@ from jaxcd._trees import struct, u32
 
 
 class Tournament(NamedTuple):
-    """Node 1 is the root, and node k has the children 2k and 2k + 1. Each column is a contest."""
+    """A tree of maxima, in which node 1 is the root and node k has the children 2k and 2k + 1.
+
+    Each column is a contest.
+    """
 
     scores: Array
     winners: Array
@@ -42,7 +45,7 @@ class Tournament(NamedTuple):
         return cls(*map(jnp.concatenate, zip(levels[0], *levels, strict=True)))
 
     def with_scores(self, block: Array, scores: Array) -> tuple["Tournament", "Tournament"]:
-        """The tree, and apart from it its root: a read of that would have XLA copy the tree."""
+        """Return the tree and, apart from it, its root, since a read would copy the tree."""
 
         def climb(carry: Any, _: None) -> tuple[Any, None]:
             tree, node, best = carry
@@ -71,7 +74,7 @@ def _match(a: Tournament, b: Tournament) -> Tournament:
 def _scores(
     x: Array, gradient: Array, weight: Any, limits: Limits, kinks: Kinks | None
 ) -> list[Array]:
-    """What is gained for each unit given, for each unit taken, and with no weight by any move."""
+    """Return the gain for each unit given, for each unit taken, and for a move with no weight."""
     lower, upper = limits.box
     falling = gradient if kinks is None else gradient + kinks.slope_below(x)
     rising = -gradient if kinks is None else -gradient - kinks.slope_above(x)

@@ -47,7 +47,7 @@ class PairMethod(BlockMethod):
 
     @abc.abstractmethod
     def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The new values of two blocks, which must keep the total and the limits.
+        """Return the new values of two blocks, which must keep the total and the limits.
 
         A block has `value(x)`, `gradient(x)`, `index`, `lipschitz`, `weight`, `lower`,
         `upper` and `kinks`, the penalty with its `knots` and `slopes`. The last five are None

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import huge, ratio
-from jaxcd._compat.settings import conventional, precisely
+from jaxcd._compat.settings import with_highest_precision, with_standard_settings
 from jaxcd._execution.method import Method, refuse_penalty
-from jaxcd._methods.optimizer_habits import habits_of
+from jaxcd._methods.optimizer_probe import behaviour_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of
@@ -60,10 +60,10 @@ class Projected(Method):
     def __repr__(self) -> str:
         return "Projected(optimizer)"
 
-    @conventional
+    @with_standard_settings
     def check(self, problem: Problem) -> None:
         refuse_penalty(self, problem, "Use Pairwise, MultiBlock or solve(problem).")
-        searches, decays = habits_of(self.optimizer)
+        searches, decays = behaviour_of(self.optimizer)
         if decays:
             raise ValueError(
                 "The optimizer moves x even where the gradient is zero (weight decay?), so it "
@@ -82,20 +82,22 @@ class Projected(Method):
     def gradients_per_step(self, problem: Problem) -> int:
         return problem.num_blocks
 
-    @conventional
+    @with_standard_settings
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> ProjectedState:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
         gradient, curvature = flat.curvature_guess(x)
-        stiffest = (curvature if flat.lipschitz is None else flat.lipschitz).max()
+        largest_curvature = (curvature if flat.lipschitz is None else flat.lipschitz).max()
         # For linear costs any length is sound; this one moves x by about its own size.
         linear = ratio(jnp.abs(x).max() + 1, jnp.abs(gradient).max())
-        probe = jnp.clip(jnp.where(stiffest > 0, 1 / stiffest, linear), 1 / huge(x), huge(x))
+        probe = jnp.clip(
+            jnp.where(largest_curvature > 0, 1 / largest_curvature, linear), 1 / huge(x), huge(x)
+        )
         optimizer = _strongly_typed(self.optimizer.init(x))
         return ProjectedState(flat.layout.split(x), optimizer, probe, jnp.asarray(0, u32))
 
-    @precisely
-    @conventional
+    @with_highest_precision
+    @with_standard_settings
     def step(self, problem: Problem, state: ProjectedState) -> ProjectedState:
         import optax
 
@@ -120,7 +122,7 @@ class Projected(Method):
 
 
 def _on_constraint(flat: FlatProblem) -> Any:
-    """f after projection, whose gradient is the part of f's that keeps the total."""
+    """Return f after projection, whose gradient is the part of f's that keeps the total."""
     return lambda x: flat.value(project(flat, x))
 
 

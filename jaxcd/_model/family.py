@@ -19,7 +19,7 @@ from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured, capture
 from jaxcd._compat.inspection.operations import has_nonsmooth_operations, is_smooth_everywhere
 from jaxcd._compat.inspection.separability import is_separable
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 from jaxcd._model.limits import Limits
 from jaxcd._trees import PyTree, static, struct
 
@@ -37,7 +37,7 @@ class Family:
     params: PyTree
     function: Captured
     spans: tuple[range, ...] = static()  # of the blocks' indices
-    rough: bool = static()  # whether the cost needs care on a limit
+    singular: bool = static()  # whether the cost's derivative may fail on a limit
     separable: bool = static()  # whether the cost is a sum of functions of one good each
 
     @property
@@ -49,15 +49,15 @@ class Family:
         return np.concatenate([np.arange(span.start, span.stop) for span in self.spans])
 
     def own(self, rows: PyTree) -> PyTree:
-        """Its part of arrays that hold all blocks."""
+        """Return the family's part of arrays that hold all blocks."""
         first, end = self.spans[0].start, self.spans[-1].stop
         if end - first == self.count:
             return jax.tree.map(lambda array: array[first:end], rows)
         return take_tree(rows, self.members)
 
-    @precisely
+    @with_highest_precision
     def cost(self, x: Array, ends: Ends, row: PyTree) -> Array:
-        if ends is None or not self.rough:
+        if ends is None or not self.singular:
             return self._plain(x, row)
         # The value is that on the limit, unless it is NaN. Its derivatives are those from inside.
         inside, exact = (
@@ -68,37 +68,37 @@ class Family:
         value = jnp.where(jnp.isnan(exact), held, exact)
         return value + jnp.where(jnp.isfinite(held), inside - held, 0)
 
-    @precisely
+    @with_highest_precision
     def gradient(self, x: Array, ends: Ends, row: PyTree) -> Array:
-        if ends is None or not self.rough:
+        if ends is None or not self.singular:
             return jax.grad(self._plain)(x, row)
         gradient = jax.grad(self._plain)(self._inside(x, ends), row)
         return jnp.where((ends[0] == ends[1]) & jnp.isnan(gradient), 0, gradient)  # it cannot move
 
-    @precisely
+    @with_highest_precision
     def gradient_change(
         self, x: Array, direction: Array, ends: Ends, row: PyTree
     ) -> tuple[Array, Array]:
         return jax.jvp(lambda x: self.gradient(x, ends, row), (x,), (direction,))
 
-    @precisely
+    @with_highest_precision
     def hessian(self, x: Array, ends: Ends, row: PyTree) -> Array:
         return jax.jacfwd(self.gradient)(x, ends, row)
 
     def _inside(self, x: Array, ends: tuple[Array, Array]) -> Array:
-        return Limits.between(*ends).inside(x, resolution(x, self.rough))
+        return Limits.between(*ends).inside(x, resolution(x, self.singular))
 
     def _plain(self, x: Array, row: PyTree) -> Array:
         args = () if self.params is None else (row,)
         return jnp.asarray(self.function(x, *args), x.dtype)
 
 
-def resolution(x: Any, rough: bool) -> float:
-    """The least x that is told from a limit of 0.
+def resolution(x: Any, singular: bool) -> float:
+    """Return the least x that is told from a limit of 0.
 
     Automatic derivatives of a cost such as x log x divide by x², which must then be a float too.
     """
-    return tiny(x) ** (0.45 if rough else 0.9)
+    return tiny(x) ** (0.45 if singular else 0.9)
 
 
 def family_of(params: PyTree, cost: Captured, spans: tuple[range, ...]) -> Family:
@@ -107,7 +107,7 @@ def family_of(params: PyTree, cost: Captured, spans: tuple[range, ...]) -> Famil
 
 
 def in_block_order(families: tuple[Family, ...], rows: PyTree) -> PyTree:
-    """Arrays that list the blocks family by family, as arrays that list them by index."""
+    """Return arrays that list the blocks family by family, as arrays that list them by index."""
     if all(len(family.spans) == 1 for family in families):
         return rows
     order = np.argsort(np.concatenate([family.members for family in families]))
@@ -137,7 +137,7 @@ def _capture_once(cost: Callable[..., Any], structure: Any, leaves: Any, _: bool
 
 
 def may_fail_on_limits(cost: Captured) -> bool:
-    """Whether a limit may sit on a kink, a guard or the edge of the cost's domain."""
+    """Return whether a limit may sit on a kink, a guard or the edge of the cost's domain."""
     if _is_ready_made(cost.code.function):
         return False
     return not is_smooth_everywhere(cost.jaxpr)

@@ -25,7 +25,7 @@ from jaxcd._trees import PyTree, static, struct
 
 @functools.cache
 def _over_family(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A method of `Family`, applied to the family's own rows of arrays that hold all blocks."""
+    """Lift a method of `Family` to the family's own rows of arrays that hold all blocks."""
 
     def apply(family: Family, *arrays: PyTree) -> Any:
         return jax.vmap(functools.partial(function, family))(*family.own(arrays), family.params)
@@ -35,7 +35,7 @@ def _over_family(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @struct
 class FlatProblem:
-    """Fields that no block sets are None, so that problems without them pay nothing."""
+    """A problem as arrays. Fields that no block sets are None, so that they cost nothing."""
 
     families: tuple[Family, ...]
     constraint: Coupling
@@ -87,14 +87,14 @@ class FlatProblem:
 
     @property
     def resolution(self) -> float:
-        return resolution(self, any(family.rough for family in self.families))
+        return resolution(self, any(family.singular for family in self.families))
 
     def inside(self, x: Array) -> Array:
-        """x, kept far enough from the limits for every slope to be finite."""
+        """Return x, kept far enough from the limits for every slope to be finite."""
         return self.limits.inside(x, self.resolution)
 
     def in_rows(self) -> "FlatProblem":
-        """The same problem, with a total or a range on the sum written as rows."""
+        """Return the same problem, with a total or a range on the sum written as rows."""
         return dataclasses.replace(self, constraint=self.constraint.as_rows())
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
@@ -118,36 +118,36 @@ class FlatProblem:
         return self._each(Family.gradient, x)
 
     def hessian(self, x: Array) -> Array:
-        """Shape (N,) for scalar blocks, else (N, n, n)."""
+        """Return the blocks' Hessians, of shape (N,) for scalar blocks and else (N, n, n)."""
         if x.ndim == 1:
             return self.gradient_change(x, jnp.ones_like(x))[1]
         return self._each(Family.hessian, x)
 
     def curvature(self, x: Array) -> Array:
-        """The Hessians, or where goods do not interact their diagonals, with the shape of x."""
+        """Return the Hessians, or where goods do not interact their diagonals, with the shape of x."""
         return self.gradient_change(x, jnp.ones_like(x))[1] if self.separable else self.hessian(x)
 
     def slopes_beside(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """The slopes of cost and penalty together, just below and just above x."""
+        """Return the slopes of cost and penalty together, just below and just above x."""
         if self.kinks is None:
             return gradient, gradient
         return gradient + self.kinks.slope_below(x), gradient + self.kinks.slope_above(x)
 
     def slope_nearest(self, x: Array, gradient: Array, wanted: Array) -> Array:
-        """Of the slopes between those two, the nearest to a wanted one."""
+        """Return the slope between those two that is nearest to a wanted one."""
         if self.kinks is None:
             return gradient
         below, above = self.slopes_beside(x, gradient)
         return jnp.where(wanted < below, below, jnp.where(wanted > above, above, wanted))
 
     def gradient_change(self, x: Array, direction: Array) -> tuple[Array, Array]:
-        """The gradient, and each block's Hessian times its direction."""
+        """Return the gradient, and each block's Hessian times its direction."""
         return self._each(Family.gradient_change, x, direction)
 
     def curvature_guess(self, x: Array) -> tuple[Array, Array]:
-        """The gradient, and each block's curvature along one direction (0 if not finite)."""
+        """Return the gradient, and each block's curvature in one direction, or 0 if infinite."""
         gradient, change = self.gradient_change(x, jnp.ones_like(x))
-        if self.limits and any(family.rough for family in self.families):
+        if self.limits and any(family.singular for family in self.families):
             # Just inside a limit an infinite curvature is merely huge, so look on the limit itself.
             unlimited = dataclasses.replace(self, limits=Limits.none(self.shape, self.dtype))
             _, change = unlimited.gradient_change(x, jnp.ones_like(x))
@@ -155,30 +155,30 @@ class FlatProblem:
         return gradient, jnp.where(jnp.isfinite(curvature), curvature, 0)
 
     def rounding_of_value(self, x: Array) -> Array:
-        """A bound on the rounding error of f(x)."""
+        """Return a bound on the rounding error of f(x)."""
         size = jnp.abs(self.values(x))
         if self.lipschitz is not None:
             size += self.lipschitz * block_sum(x * x)  # terms that may cancel inside a cost
         return COST_ROUNDING * epsilon(x) * size.sum()
 
     def scale(self, x: Array) -> Array:
-        """The size against which a change in each entry of x is small or large."""
+        """Return the size against which a change in each entry of x is small or large."""
         return jnp.abs(x) + self.constraint.typical(x)
 
     def is_reachable(self) -> Array:
         return self.constraint.is_reachable(self.limits)
 
-    def is_feasible(self, x: Array, earlier_volume: Any = 0) -> Array:
-        """Whether x is within the limits and meets the constraints, with room for a run's drift."""
+    def is_feasible(self, x: Array, earlier_scale: Any = 0) -> Array:
+        """Return whether x meets the limits and the constraints, up to a run's drift."""
         constraint = self.constraint
-        slack = epsilon(x) ** 0.5 * (constraint.scale(x) + earlier_volume)
+        slack = epsilon(x) ** 0.5 * (constraint.scale(x) + earlier_scale)
         # A run that converged to x = 0 leaves nothing but its drift, and no scale to judge it by.
         slack += 100 * epsilon(x) * (constraint.levels(x) == 0)
         close = jnp.abs(constraint.excess(x)) <= slack
         return jnp.all(close) & jnp.all(jnp.isfinite(x) & (self.limits.clip(x) == x))
 
     def status(self) -> Array:
-        """What `check_numbers` and `check_reachable` raise for, as a code that can be traced."""
+        """Return the input's errors as a status code, which can be traced."""
         (lower, upper), constraint = self.limits.box, self.constraint
         flaws = [~constraint.is_valid(), ~(lower <= upper)]
         flaws += [] if self.kinks is None else [~self.kinks.is_valid()]

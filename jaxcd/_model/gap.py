@@ -10,8 +10,8 @@ from jaxcd._trees import struct
 
 
 @struct
-class GapMeter:
-    """Sums f_i(x_i) - f_i(x_i*) - c_i λ (x_i - x_i*), whose terms are all nonnegative.
+class GapReference:
+    """The gap as the sum of f_i(x_i) - f_i(x_i*) - c_i λ (x_i - x_i*), which are all nonnegative.
 
     A penalty's part is taken apart from the cost's. An inequality that has a price adds what is
     lost by not using it up.
@@ -25,7 +25,7 @@ class GapMeter:
     penalty_slope: Array | None
 
     @classmethod
-    def at(cls, flat: FlatProblem, x: Array, price: Array) -> "GapMeter":
+    def at(cls, flat: FlatProblem, x: Array, price: Array) -> "GapReference":
         target, gradient, own = flat.constraint.slopes_at(price), flat.gradient(x), None
         if flat.kinks is not None:
             own = flat.kinks.slope_nearest(x, target - gradient)
@@ -35,8 +35,10 @@ class GapMeter:
     def measure(self, flat: FlatProblem, x: Array, costs: Array) -> Array:
         return self._with_the_rest(flat, x, self.terms(flat, x, costs).sum())
 
-    def roughly(self, flat: FlatProblem, x: Array) -> Array:
-        """The trapezoid rule alone, for one gradient. It is exact for quadratics.
+    def by_trapezoid(self, flat: FlatProblem, x: Array) -> Array:
+        """Estimate the gap by the trapezoid rule alone, for the cost of one gradient.
+
+        It is exact for quadratics.
 
         By convexity it is at least half the gap. It is infinite where a slope is.
         """
@@ -60,15 +62,17 @@ class GapMeter:
         return jnp.where(accurate, simpson, direct)
 
     def floor(self, flat: FlatProblem) -> Array:
-        """The gap that rounding in x and in the gradients can cause or hide."""
+        """Return the gap that rounding in x and in the gradients can cause or hide."""
         eps, scale = 8 * epsilon(self.x), flat.scale(self.x)
         gradient, curvature = flat.curvature_guess(self.x)
         if self.penalty_slope is not None:
             gradient = jnp.abs(gradient) + jnp.abs(self.penalty_slope)
-        stiffness = curvature if flat.lipschitz is None else flat.lipschitz
+        bound = curvature if flat.lipschitz is None else flat.lipschitz
         # Within several constraints the optimum and the start are known only to the tolerance.
         known_to = default_tolerance(self.x) if flat.has_rows else eps
-        blur = known_to * (jnp.abs(gradient) + per_block(stiffness, scale) * scale)
-        curved = block_sum(blur**2) / curvature + eps * block_sum(jnp.abs(self.slope) * scale)
-        flat_cost = eps * jnp.abs(self.values) + block_sum(blur * scale)
+        slope_error = known_to * (jnp.abs(gradient) + per_block(bound, scale) * scale)
+        curved = block_sum(slope_error**2) / curvature + eps * block_sum(
+            jnp.abs(self.slope) * scale
+        )
+        flat_cost = eps * jnp.abs(self.values) + block_sum(slope_error * scale)
         return jnp.nan_to_num(jnp.fmin(curved, flat_cost), posinf=0).sum()

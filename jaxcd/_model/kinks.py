@@ -45,7 +45,7 @@ class Kinks:
         return self.above_line(x, self.knots[..., 0], jnp.zeros_like(x))
 
     def above_line(self, x: Array, origin: Array, slope: Array) -> Array:
-        """h(x) - h(origin) - slope · (x - origin), piece by piece, so that nothing cancels."""
+        """Return h(x) - h(origin) - slope · (x - origin), by pieces, so that nothing cancels."""
 
         def share(begin: Array, end: Array, own: Array) -> Array:
             return (own - slope) * (within_piece(x, begin, end) - within_piece(origin, begin, end))
@@ -59,17 +59,17 @@ class Kinks:
         return self._over_pieces(lambda a, b, slope: jnp.where((a <= x) & (x < b), slope, 0))
 
     def slope_nearest(self, x: Array, wanted: Array) -> Array:
-        """The subgradient at x that is nearest to a wanted one."""
+        """Return the subgradient at x that is nearest to a wanted one."""
         return within_piece(wanted, self.slope_below(x), self.slope_above(x))
 
-    def nearest_bend(self, x: Array) -> Array:
-        """The nearest knot at which the slope really rises, or infinity."""
+    def nearest_kink(self, x: Array) -> Array:
+        """Return the nearest knot at which the slope really rises, or infinity."""
         distance = jnp.where(self.jumps > 0, jnp.abs(self.knots - x[..., None]), jnp.inf)
         nearest = jnp.take_along_axis(self.knots, distance.argmin(-1)[..., None], -1)[..., 0]
         return jnp.where(jnp.isfinite(distance.min(-1)), nearest, jnp.inf)
 
     def minimizer(self, root_at: Callable[[Array], Array]) -> Array:
-        """Of h plus a convex function, given the root of that one's slope plus any constant.
+        """Minimize h plus a convex function, given the root of that one's slope plus any constant.
 
         Each piece's root, cut off at the piece's end, is a point where the sum has not begun to
         rise. The minimizer is the last such point.
@@ -88,5 +88,5 @@ class Kinks:
 
 
 def within_piece(x: Array, begin: Any, end: Any) -> Array:
-    """A clip whose derivative, at a knot, belongs wholly to the piece above it."""
+    """Return a clip whose derivative, at a knot, belongs wholly to the piece above it."""
     return jnp.where(x < begin, begin, jnp.where(x >= end, end, x))

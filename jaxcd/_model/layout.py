@@ -29,7 +29,7 @@ class Layout:
         return [self.shape if count is None else (count, *self.shape) for count in self.counts]
 
     def abstract(self) -> PyTree:
-        """An x of shapes and dtypes alone."""
+        """Return an x of shapes and dtypes alone."""
         return self.structure.unflatten(
             [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.leaf_shapes]
         )

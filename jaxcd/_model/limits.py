@@ -28,7 +28,7 @@ class Limits:
         return cls(None, shape, dtype)
 
     def __bool__(self) -> bool:
-        """Whether limits were given. They may still be infinite."""
+        """Return whether limits were given. They may still be infinite."""
         return self.ends is not None
 
     @property
@@ -40,7 +40,7 @@ class Limits:
         return -infinite, infinite
 
     def clip(self, x: Array) -> Array:
-        """The nearest point within the limits."""
+        """Return the nearest point within the limits."""
         return x if self.ends is None else jnp.clip(x, *self.ends)
 
     @property
@@ -48,7 +48,7 @@ class Limits:
         return self.clip(jnp.zeros(self.shape, self.dtype))
 
     def inside(self, x: Array, resolution: float) -> Array:
-        """x, kept a few floats clear of the limits, with the derivative 1.
+        """Return x, kept a few floats clear of the limits, with the derivative 1.
 
         On a limit a slope may be infinite, or that of the wrong side. `resolution` is the step from
         a limit of 0. An entry whose limits are equal has no inside, and is taken just above them.
@@ -62,11 +62,11 @@ class Limits:
         return x + jnp.where((room >= 0) & (room < step), nearer - here, 0)
 
     def room(self, x: Array) -> Array:
-        """The distance to the nearer limit."""
+        """Return the distance to the nearer limit."""
         lower, upper = self.box
         return jnp.minimum(x - lower, upper - x)
 
     def reached(self, x: Array, distance: Array) -> tuple[Array, Array]:
-        """Where x is within a distance of its lower limit, and of its upper one."""
+        """Return where x is within a distance of its lower limit, and of its upper one."""
         lower, upper = self.box
         return x - distance <= lower, x + distance >= upper

@@ -11,7 +11,7 @@ from jaxcd._model.flat import FlatProblem
 
 
 class Margins(NamedTuple):
-    """Arrays with a row a block."""
+    """The marginal costs and the binding limits at an optimum, with a row a block."""
 
     costs: Array
     marginal_costs: Array
@@ -21,12 +21,12 @@ class Margins(NamedTuple):
     @property
     def limit_prices(self) -> Array:
         """d value / d limit. A limit that is met, but holds nothing back, has the price 0."""
-        pressure = self.marginal_costs - self.slopes
-        return jnp.where(self.sides * pressure < 0, pressure, 0)
+        multiplier = self.marginal_costs - self.slopes
+        return jnp.where(self.sides * multiplier < 0, multiplier, 0)
 
 
 def margins_at(flat: FlatProblem, x: Array, price: Array, shift: Any) -> Margins:
-    """`shift` is how near a limit counts as on it."""
+    """Return the margins at x and a price. `shift` is how near a limit counts as on it."""
     slopes = flat.constraint.slopes_at(price)
     gradient = flat.slope_nearest(x, flat.gradient(x), slopes)
     near_lower, near_upper = flat.limits.reached(x, shift)
@@ -36,7 +36,7 @@ def margins_at(flat: FlatProblem, x: Array, price: Array, shift: Any) -> Margins
 
 
 def belong_to(margins: Margins, flat: FlatProblem, x: Array, price: Array) -> Array:
-    """Whether a point that was optimal with these margins is optimal for this problem too."""
+    """Return whether a point that was optimal with these margins is optimal here too."""
     margins, flat, x, price = lax.stop_gradient((margins, flat, x, price))
     half_digits, scale = max(epsilon(x), epsilon(margins.costs)) ** 0.5, flat.scale(x)
     (gradient, curvature), slopes = flat.curvature_guess(x), flat.constraint.slopes_at(price)

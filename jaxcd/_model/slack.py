@@ -22,7 +22,7 @@ def _nothing(x: Array) -> Array:
 
 
 def with_slack(flat: FlatProblem) -> FlatProblem:
-    """Any other problem is returned as it is."""
+    """Return a problem with a range as one with a slack block, and any other as it is."""
     if not isinstance(bounds := flat.constraint, SumRange):
         return flat
     count, shape = flat.num_blocks, flat.layout.shape
@@ -38,7 +38,7 @@ def with_slack(flat: FlatProblem) -> FlatProblem:
 
 
 def and_its_slack(flat: FlatProblem, x: Array) -> Array:
-    """x as a point of `with_slack(flat)`."""
+    """Return x as a point of `with_slack(flat)`."""
     return _appended(x, flat.constraint.levels(x)) if isinstance(flat.constraint, SumRange) else x
 
 

@@ -112,7 +112,7 @@ class Block:
         return take_tree(self._table.flat.kinks, self.index)
 
     @property
-    def is_dear_to_compile(self) -> bool:
+    def has_many_costs(self) -> bool:
         """Whether each evaluation brings a copy of many costs into the program."""
         return self._branch and len(self._table.flat.families) > FEW_FAMILIES
 
@@ -122,25 +122,28 @@ class Block:
         return 1 if self.weight is None else self.weight
 
     def value(self, x: Array) -> Array:
-        """The block's cost at x, without its penalty."""
+        """Return the block's cost at x, without its penalty."""
         return self._evaluate(Family.cost, x)
 
     def gradient(self, x: Array) -> Array:
-        """The gradient of the block's cost at x."""
+        """Return the gradient of the block's cost at x."""
         return self._evaluate(Family.gradient, x)
 
     def _evaluate(self, function: Callable[..., Array], x: Array) -> Array:
         table, ends = self._table, self.limits.ends
         if self.index.ndim == 0:
             return _evaluate(table, function, (self.index, x, ends), self._branch)
-        if self.is_dear_to_compile:
+        if self.has_many_costs:
             return lax.map(lambda one: _evaluate(table, function, one, True), (self.index, x, ends))
         return jax.vmap(lambda one: _evaluate(table, function, one, False))((self.index, x, ends))
 
 
 def gradients(blocks: tuple[Block, ...], x: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Those of the drawn blocks. With many costs a pair is taken in a loop, to compile one copy."""
-    if len(blocks) == 1 or not blocks[0].is_dear_to_compile:
+    """Return the gradients of the drawn blocks.
+
+    With many costs a pair is taken in a loop, to compile one copy.
+    """
+    if len(blocks) == 1 or not blocks[0].has_many_costs:
         return tuple(block.gradient(part) for block, part in zip(blocks, x, strict=True))
     both = Block(blocks[0]._table, jnp.stack([block.index for block in blocks]), branch=True)
     return tuple(both.gradient(jnp.stack(x)))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcd._compat.inspection.captured import Captured
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.penalty import Penalty, check_penalty
 from jaxcd._problem.reading.labels import (
     aligned,
@@ -66,7 +66,7 @@ class Blocks:
     _labels: Any = None
     _limit_labels: Any = None  # of the last axis of each limit, if it may be that of the goods
 
-    @conventional
+    @with_standard_settings
     def __init__(
         self,
         cost: Callable[..., Any],
@@ -163,7 +163,8 @@ def shares_its_cost(blocks: Blocks, before: Blocks) -> bool:
 
 
 def match_labels(fields: dict[str, Any], labels: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    """The blocks' labels, the fields in their order, and the labels of each limit's last axis.
+    """Return the blocks' labels, the fields in their order, and the labels of each limit's last
+    axis.
 
     A Series of limits may be along the goods, which only the problem knows. So one with other
     labels is left for it to judge.
@@ -183,7 +184,9 @@ def match_labels(fields: dict[str, Any], labels: Any) -> tuple[Any, dict[str, An
 
 
 def penalty_in_order(penalty: Any, labels: Any, along_blocks: bool = True) -> Any:
-    """The penalty with any labelled rows in the order of these labels, of blocks or of goods."""
+    """Return the penalty with any labelled rows in the order of these labels, of blocks or of
+    goods.
+    """
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(
             f"penalty must come from jaxcd.penalties, such as penalties.l1(0.1); got "
@@ -274,7 +277,7 @@ def _is_family(node: Any) -> bool:
 
 
 def families_of(blocks: PyTree) -> list[tuple[str, Any]]:
-    """The leaves of `blocks` in tree order, each with the name that errors give it."""
+    """Return the leaves of `blocks` in tree order, each with the name that errors give it."""
     leaves = jax.tree.leaves_with_path(blocks, is_leaf=_is_family)
     return [(f"blocks{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
 

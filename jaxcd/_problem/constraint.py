@@ -48,7 +48,7 @@ class Constraint:
     def groups(
         cls, labels: PyTree, equals: Any = None, *, at_least: Any = None, at_most: Any = None
     ) -> "Constraint":
-        """A row for each label, in sorted order, that sums the blocks with that label.
+        """Make a row for each label, in sorted order, that sums the blocks with that label.
 
         Args:
             labels: One for each block, in the tree structure of the blocks. None, for a block or
@@ -62,7 +62,7 @@ class Constraint:
 
     @classmethod
     def flow(cls, edges: PyTree, supply: Any) -> "Constraint":
-        """A row for each node of a network whose links are the blocks: out - in = supply.
+        """Make a row for each node of a network whose links are the blocks: out - in = supply.
 
         Args:
             edges: Each link's (from, to), in the tree structure of the blocks.

@@ -23,7 +23,7 @@ from jaxcd._trees import PyTree
 def flatten(
     blocks: PyTree, layout: Layout, sum_bounds: tuple[Array, ...], named: dict[str, Constraint]
 ) -> FlatProblem:
-    """`sum_bounds` is the total, or the least and the greatest sum, or nothing."""
+    """Return the problem as arrays. `sum_bounds` is the total, the ends of a range, or nothing."""
     given: list[Blocks] = [family for _, family in families_of(blocks)]
 
     def column(name: str, default: float, shape: tuple[int, ...] = ()) -> Array:

@@ -50,8 +50,8 @@ def _merged(alike: list[Family], x: jax.ShapeDtypeStruct) -> Family:
             own.append(jnp.asarray(stacked if counts.max() == 1 else xp.repeat(stacked, counts, 0)))
     function, params = template.taking(shared), (own, _joined([f.params for f in alike]))
     cost = capture(lambda x, row: function(row[0], (x, row[1])), x, row_of(params))
-    spans, rough = tuple(f.spans[0] for f in alike), any(f.rough for f in alike)
-    return Family(params, cost, spans, rough, alike[0].separable)
+    spans, singular = tuple(f.spans[0] for f in alike), any(f.singular for f in alike)
+    return Family(params, cost, spans, singular, alike[0].separable)
 
 
 def _joined(params: list[Any]) -> Any:

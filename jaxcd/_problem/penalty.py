@@ -28,7 +28,7 @@ class Penalty:
         return cls(arrays[0], arrays[1], by_block)
 
     def fitted(self, count: int, shape: tuple[int, ...], where: str) -> "Penalty":
-        """The same with an axis for the blocks, one for any goods, and one for the pieces."""
+        """Return the penalty with axes for the blocks, for any goods, and for the pieces."""
 
         def fit(array: Any) -> Any:
             given = array.shape[:-1]

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.inspection.separability import is_separable
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
 from jaxcd._problem.blocks import (
@@ -40,7 +40,7 @@ _SUM_BOUNDS = ("total", "at_least", "at_most")
 _CHILDREN = ("blocks", *_SUM_BOUNDS, "constraints")
 
 
-@conventional_members
+@members_with_standard_settings
 @jax.tree_util.register_pytree_with_keys_class
 class Problem:
     """Minimize Σ f_i(x_i) subject to Σ c_i x_i = total and each block's limits.
@@ -131,11 +131,11 @@ class Problem:
         return sum(family.count for _, family in families_of(self.blocks))
 
     def value(self, x: PyTree) -> Array:
-        """The objective f(x)."""
+        """Return the objective f(x)."""
         return _value(self, conform(self, x, "x"))
 
     def project(self, x: PyTree) -> PyTree:
-        """The feasible point nearest to x. Under a trace it is NaN if there is none."""
+        """Return the feasible point nearest to x. Under a trace it is NaN if there is none."""
         from jaxcd._solve.inputs import checked_projection  # The solvers build on this module.
 
         return checked_projection(self, conform(self, x, "x"))
@@ -164,7 +164,7 @@ class Problem:
 
 
 def one_block(problem: Problem) -> Array:
-    """An array with the shape and the dtype of a block."""
+    """Return an array with the shape and the dtype of a block."""
     return problem.at_most if problem.total is None else problem.total
 
 
@@ -175,19 +175,19 @@ def layout_of(problem: Problem) -> Layout:
 
 
 def sum_bounds(problem: Problem) -> tuple[Array, ...]:
-    """The total; or the least and the greatest sum; or nothing."""
+    """Return the total; or the least and the greatest sum; or nothing."""
     if problem.total is not None:
         return (problem.total,)
     return (problem.at_least, problem.at_most) if problem._bounds_sum else ()
 
 
 def has_separable_costs(problem: Problem) -> bool:
-    """Whether no cost lets the goods of a block interact."""
+    """Return whether no cost lets the goods of a block interact."""
     return all(is_separable(cost_of(f).jaxpr) for _, f in families_of(problem.blocks))
 
 
 def penalized_family(problem: Problem) -> str | None:
-    """The name of the first family that has a penalty."""
+    """Return the name of the first family that has a penalty."""
     return next((where for where, f in families_of(problem.blocks) if f.penalty is not None), None)
 
 
@@ -198,7 +198,7 @@ def labels_of(problem: Problem) -> Labels:
 
 
 def conform(problem: Problem, x: PyTree, name: str) -> PyTree:
-    """A user's x as arrays, with any labels matched to the problem's."""
+    """Return a user's x as arrays, with any labels matched to the problem's."""
     check_precision(problem)
     return read_point(layout_of(problem), x, name, labels=labels_of(problem))
 

@@ -68,7 +68,7 @@ def _bounds_of(given: Constraint) -> tuple[Array, Array]:
 
 
 def _pieces(weight: Any, named: dict[str, Constraint], layout: Layout) -> list[_Piece]:
-    """`weight` is the total's, or None if the sum is free."""
+    """Return the parts of the matrix. `weight` is the total's, or None if the sum is free."""
     goods = math.prod(layout.shape)
     pieces, first = ([], 0) if weight is None else ([_Piece(0, 0, weight[None], goods)], goods)
     for given in named.values():
@@ -90,7 +90,7 @@ def count_rows(given: Constraint) -> int:
 def sparse_places(
     has_total: bool, named: dict[str, Constraint], layout: Layout
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
-    """The rows and columns of the nonzeros, and the shape, with nothing compiled."""
+    """Return the rows and columns of the nonzeros, and the shape, with nothing compiled."""
     count, parts = layout.starts[-1], []
     named = jax.tree.map(
         lambda a: np.broadcast_to(0, a.shape) if is_traced(a) else np.asarray(a), named

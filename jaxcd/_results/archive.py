@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.batch import as_array
 from jaxcd._trees import is_traced
 
@@ -23,7 +23,7 @@ _HEADER = "jaxcd"
 _UNREADABLE = (EOFError, NotImplementedError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
-@conventional_members
+@members_with_standard_settings
 class Saved:
     """A result that can be written as named fields: arrays, plain values, and trees of those."""
 
@@ -44,7 +44,7 @@ class Saved:
 
 
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
-    """The kind of result in a file, and its fields."""
+    """Return the kind of result in a file, and its fields."""
     foreign = f"{path} is not a result that jaxcd saved."
     with open(path, "rb") as file:
         if file.read(2) != b"PK":

@@ -7,14 +7,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._status import Status
 from jaxcd._trees import is_traced
 
 _SHOWN = 6  # elements of a batch that are printed
 
 
-@conventional_members
+@members_with_standard_settings
 class Batched:
     """A pytree whose leaves all start with the axes of the batch, if there are any."""
 
@@ -24,7 +24,7 @@ class Batched:
         raise NotImplementedError
 
     def _describe(self) -> str:
-        """One element that has numbers, in a line."""
+        """Return one element that has numbers, in a line."""
         raise NotImplementedError
 
     def __len__(self) -> int:
@@ -65,12 +65,12 @@ class Batched:
 
 
 def elements(result: Any) -> list[tuple[tuple[int, ...], Any]]:
-    """Each element with its index. A result that is no batch is its own only element."""
+    """Return each element with its index. A result that is no batch is its own only element."""
     return [(at, result[at] if at else result) for at in np.ndindex(result.batch_shape)]
 
 
 def tabulate(result: Any, columns_of: Callable[[Any], dict[str, Any]]) -> Any:
-    """A pandas DataFrame of each element's columns, which broadcast, after its batch index."""
+    """Return a DataFrame of each element's columns, which broadcast, after its batch index."""
     import pandas
 
     frames = []
@@ -83,7 +83,7 @@ def tabulate(result: Any, columns_of: Callable[[Any], dict[str, Any]]) -> Any:
 
 
 def as_array(values: Any) -> Any:
-    """A JAX array, unless it would lose digits: a study in float64, loaded with x64 off."""
+    """Return a JAX array, unless it would lose digits: a study in float64, loaded with x64 off."""
     if is_traced(values) or jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype:
         return values
     return jax.device_put(values)

@@ -14,8 +14,11 @@ from jaxcd._trees import is_traced
 _BLOWN_UP = 1e6  # times the size of the costs at the start: far beyond any overshoot
 
 
-class Evidence(NamedTuple):
-    """Each field broadcasts to the runs. What a driver does not look for is left out."""
+class Symptoms(NamedTuple):
+    """What was seen of some runs, in fields that broadcast to them.
+
+    What a driver does not look for is left out.
+    """
 
     given: Any  # the status of the input
     reported: Any = int(Status.SUCCESS)  # by the method or its loop, where that matters
@@ -26,24 +29,24 @@ class Evidence(NamedTuple):
     diverged: Any = False
 
 
-def judge(evidence: Evidence) -> Any:
+def judge(symptoms: Symptoms) -> Any:
     """A cause comes before its effects: an f that rises often goes on to overflow, and so on."""
-    given, reported = evidence.given, evidence.reported
+    given, reported = symptoms.given, symptoms.reported
     return first_of(
         (given != int(Status.SUCCESS), given),
         (reported == int(Status.INVALID_INPUT), reported),
-        (evidence.not_convex, Status.NOT_CONVEX),
-        (evidence.rose, Status.OBJECTIVE_ROSE),
-        (evidence.diverged, Status.DIVERGED),
+        (symptoms.not_convex, Status.NOT_CONVEX),
+        (symptoms.rose, Status.OBJECTIVE_ROSE),
+        (symptoms.diverged, Status.DIVERGED),
         (reported == int(Status.UNBOUNDED), reported),
-        (evidence.non_finite, Status.NON_FINITE),
-        (evidence.infeasible, Status.LOST_FEASIBILITY),
+        (symptoms.non_finite, Status.NON_FINITE),
+        (symptoms.infeasible, Status.LOST_FEASIBILITY),
         (True, reported),
     )
 
 
 def first_of(*cases: tuple[Any, Any]) -> Any:
-    """The code of the first case that holds, or SUCCESS."""
+    """Return the code of the first case that holds, or SUCCESS."""
     xp: Any = jnp if is_traced(cases) else np
     status = xp.asarray(int(Status.SUCCESS), np.int32)
     for condition, code in reversed(cases):
@@ -52,13 +55,16 @@ def first_of(*cases: tuple[Any, Any]) -> Any:
 
 
 def has_risen(before: Array, after: Array, noise: Any) -> Any:
-    """Whether f rose by more than its rounding error, of which `noise` is one part."""
+    """Return whether f rose by more than its rounding error, of which `noise` is one part."""
     with np.errstate(invalid="ignore", over="ignore"):
         return after - before > noise + COST_ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
 
 
 def has_blown_up(first: Array, last: Array, noise: Any) -> Any:
-    """For a method whose f may rise. `noise` bounds the rounding error of f at the start."""
+    """Return whether a method whose f may rise has diverged.
+
+    `noise` bounds the rounding error of f at the start.
+    """
     size = noise / (COST_ROUNDING * jnp.finfo(first.dtype).eps)
     with np.errstate(invalid="ignore", over="ignore"):
         return last - first > _BLOWN_UP * (size + (size == 0))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.batch import as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design, check_resumable
 from jaxcd._results.gaps import Gaps
@@ -21,7 +21,7 @@ from jaxcd._results.work import StepCost, Timed
 from jaxcd._trees import PyTree, is_traced, static, struct
 
 
-@conventional_members
+@members_with_standard_settings
 @struct
 class Estimate(Recorded, RunStatistics, Timed):
     """The result of `estimate`.
@@ -48,13 +48,13 @@ class Estimate(Recorded, RunStatistics, Timed):
         return self.status.shape[:-1]
 
     def metric(self, name: str) -> Metric:
-        """The means, intervals and quantiles of one of the `metrics`."""
+        """Return the means, intervals and quantiles of one of the `metrics`."""
         if name not in self.metrics:
             raise KeyError(f"This study has no metric {name!r}; it has {list(self.metrics)}.")
         return Metric(self.metrics[name], self.status, self._recording, name)
 
     def gap(self, optimum: Any = None) -> Gaps:
-        """Statistics of f(x^k) - f*.
+        """Return statistics of f(x^k) - f*.
 
         If `estimate` was given `optimum`, these are the accurate gaps that it recorded. If not,
         pass f*, a `Solution` or an `Analysis` here; the floor is then the rounding error of f.
@@ -106,13 +106,13 @@ class Estimate(Recorded, RunStatistics, Timed):
         return merged._timed_as_both(self, other)
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """Plain NumPy arrays. To keep the study itself, use `save`."""
+        """Return plain NumPy arrays. To keep the study itself, use `save`."""
         more = {"run_ids": self.run_ids, "mean": self.mean, "stderr": self.stderr}
         more |= {} if self._records.gap is None else {"gaps": self._records.gap}
         return self._arrays() | {name: np.array(array) for name, array in more.items()}
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each run and recorded step."""
+        """Return a pandas DataFrame with a row for each run and recorded step."""
         return tabulate(self, Estimate._columns)
 
     def _columns(self) -> dict[str, Any]:

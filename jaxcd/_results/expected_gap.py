@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design
@@ -30,11 +30,15 @@ _RUNS_PER_TRIAL = 4
 _CLEAR_OF_FLOOR = 100  # a rate is measured where the mean is this many floors or more
 
 
-class Census(NamedTuple):
-    """What is noted of an island at a stop."""
+# The names under which files hold the fields of `Particles`. They are part of the format.
+_STORED = ("gaps", "masses", "variance", "repeats")
+
+
+class Particles(NamedTuple):
+    """The runs of an island at a stop, with their importance weights."""
 
     gaps: Any  # of each run
-    masses: Any
+    weights: Any
     variance: Any  # of the island's estimate, relative to its square, that resampling has seen
     repeats: Any  # the mean over its runs
 
@@ -45,7 +49,7 @@ class Rate(NamedTuple):
     high: Any
 
 
-@conventional_members
+@members_with_standard_settings
 @struct
 class ExpectedGap(Batched, Counted, Saved, Timed):
     """The result of `expected_gap`: E f(x^k) - f* at each recorded step, with no bias.
@@ -65,7 +69,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     status: Array
     resampled: Array
     _islands: Array  # their numbers
-    _census: Census  # (islands, records, ...)
+    _particles: Particles  # (islands, records, ...)
     _identity: dict[str, Array]
     _recording: Recording = static()
     _step_cost: StepCost = static()
@@ -88,7 +92,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     @property
     def runs(self) -> int:
         """The number of runs: those asked for, rounded up to fill the islands evenly."""
-        return self.islands * self._census.gaps.shape[-1]
+        return self.islands * self._particles.gaps.shape[-1]
 
     @property
     def mean(self) -> Array:
@@ -97,7 +101,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
 
     @property
     def stderr(self) -> Array:
-        """Its standard error."""
+        """The standard error of the mean."""
         with np.errstate(all="ignore"):
             return self._out(moments(self._xp, self._by_island(), len(self.batch_shape)).stderr)
 
@@ -126,7 +130,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             relative = estimates / estimates.mean(-2, keepdims=True)
         effective = self._in(self.effective_runs) / self.islands
         sound = effective >= _FEWEST_EFFECTIVE_RUNS
-        sound &= self._in(self._census.variance).mean(-2) <= _MOST_VARIANCE
+        sound &= self._in(self._particles.variance).mean(-2) <= _MOST_VARIANCE
         # Independent runs look tame once the slow ones are all gone, so a failure is for good.
         lasting = xp.cumsum(~sound, axis=-1) == 0
         sound = xp.where(xp.asarray(self.resampled)[..., None], sound, lasting)
@@ -139,11 +143,13 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     @property
     def evaluations(self) -> Any:
         """Block gradients that a run has evaluated up to each record, on average."""
-        repeats = self._in(self._census.repeats).mean(-2)
+        repeats = self._in(self._particles.repeats).mean(-2)
         return self._step_cost.gradients * (self.steps.astype(float) + repeats)
 
     def interval(self, level: float = 0.95) -> Interval:
-        """A confidence interval `(low, high)` for the mean. Below the floor it is `(0, floor)`.
+        """Return a confidence interval `(low, high)` for the mean.
+
+        Below the floor it is `(0, floor)`.
 
         It is Student's interval over the islands on a log scale, since their errors multiply.
         """
@@ -153,18 +159,23 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         return Interval(self._out(xp.where(below, 0, low)), self._out(xp.where(below, floor, high)))
 
     def failure_probability(self, eps: float, level: float = 0.95) -> Probability:
-        """P[f(x^k) - f* > eps] at each record, as `(chance, low, high)`.
+        """Return P[f(x^k) - f* > eps] at each record, as `(chance, low, high)`.
 
         It is sharpest where eps is near the gaps of the runs that carry the mean, however rare
         they are. The interval widens to allow for runs that the population does not follow. The
         chance is unbiased, except that it is cut off at 1.
         """
         check_above_floor(eps, self.floor)
-        xp, census = self._xp, self._census
-        failed = xp.where(xp.isnan(self._in(census.gaps)), xp.nan, self._in(census.gaps) > eps)
-        chance, low, high = self._with_interval((self._in(census.masses) * failed).sum(-1), level)
-        # A failing run carries at least eps of gap, so Markov's inequality bounds the mass of those
-        # that could have been missed; and an event that n trials missed has a chance below this/n.
+        xp, particles = self._xp, self._particles
+        failed = xp.where(
+            xp.isnan(self._in(particles.gaps)), xp.nan, self._in(particles.gaps) > eps
+        )
+        chance, low, high = self._with_interval(
+            (self._in(particles.weights) * failed).sum(-1), level
+        )
+        # A failing run carries at least eps of gap, so Markov's inequality bounds the weight of
+        # those that could have been missed; and an event that n trials missed has a chance below
+        # this/n.
         markov = self._in(self.interval(level).high) / eps
         unseen = -math.log((1 - level) / 2) * _RUNS_PER_TRIAL / self.runs
         high = xp.minimum(xp.maximum(high, chance + unseen * markov), xp.maximum(markov, chance))
@@ -172,7 +183,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         return Probability(*(self._out(xp.minimum(part, 1)) for part in (chance, low, high)))
 
     def rate(self, level: float = 0.95) -> Rate:
-        """The linear rate r, for a mean that falls as (1 - r)^k, as `(estimate, low, high)`.
+        """Return the linear rate r, for a mean that falls as (1 - r)^k, as `(estimate, low, high)`.
 
         It is measured over the second half of the steps at which the mean is reliable and well
         above the floor, and is NaN if there are none. `Analysis.rates` gives the promised ones.
@@ -193,13 +204,16 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             return Rate(*map(self._out, rates))
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """Plain NumPy arrays, with the 95% interval. To keep the result itself, use `save`."""
+        """Return plain NumPy arrays, with the 95% interval.
+
+        To keep the result itself, use `save`.
+        """
         names = ("steps", "mean", "stderr", "reliable", "evaluations")
         arrays = {name: getattr(self, name) for name in names} | self.interval()._asdict()
         return {name: np.array(array) for name, array in arrays.items()}
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each recorded step."""
+        """Return a pandas DataFrame with a row for each recorded step."""
         return tabulate(self, ExpectedGap.to_dict).rename(columns={"steps": "step"})
 
     @property
@@ -213,7 +227,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         return as_array(array if array.dtype == bool else array.astype(self.floor.dtype))
 
     def _shares(self) -> Any:
-        return self._in(self._census.masses) * self._in(self._census.gaps)
+        return self._in(self._particles.weights) * self._in(self._particles.gaps)
 
     def _by_island(self) -> Any:
         return self._shares().sum(-1)
@@ -243,17 +257,17 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         )
 
     def _joined(self, other: "ExpectedGap") -> "ExpectedGap":
-        """With the other islands of the same study."""
+        """Return this result together with the other islands of the same study."""
         order = np.argsort(np.concatenate([self._islands, other._islands]))
-        status, islands, census = jax.tree.map(
+        status, islands, particles = jax.tree.map(
             lambda *parts: as_array(np.concatenate(parts)[order]),
-            *((part.status, part._islands, part._census) for part in (self, other)),
+            *((part.status, part._islands, part._particles) for part in (self, other)),
         )
-        joined = dataclasses.replace(self, status=status, _islands=islands, _census=census)
+        joined = dataclasses.replace(self, status=status, _islands=islands, _particles=particles)
         return joined._timed_as_both(self, other)
 
     def _to_fields(self) -> dict[str, Any]:
-        return self._census._asdict() | {
+        return dict(zip(_STORED, self._particles, strict=True)) | {
             "optimum": self.optimum,
             "floor": self.floor,
             "status": self.status,
@@ -273,7 +287,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
                 name: fields[name] for name in ("optimum", "floor", "status", "resampled", "method")
             },
             _islands=fields["islands"],
-            _census=Census(*(fields[name] for name in ("gaps", "masses", "variance", "repeats"))),
+            _particles=Particles(*(fields[name] for name in _STORED)),
             _identity=fields["identity"],
             _recording=Recording(fields["steps"]),
             _step_cost=cost_from(fields),

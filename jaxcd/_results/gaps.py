@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability
 from jaxcd._trees import is_traced
@@ -19,7 +19,7 @@ class Probability(NamedTuple):
     high: Any
 
 
-@conventional_members
+@members_with_standard_settings
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Gaps(RunStatistics):
@@ -45,7 +45,7 @@ class Gaps(RunStatistics):
         return self.mean > (self.floor[..., None] if np.ndim(self.floor) else self.floor)
 
     def success_probability(self, eps: float, level: float = 0.95) -> Probability:
-        """P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, with the Clopper-Pearson interval."""
+        """Return P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, by Clopper and Pearson."""
         from scipy.special import betaincinv
 
         check_above_floor(eps, self.floor)
@@ -57,7 +57,7 @@ class Gaps(RunStatistics):
         return Probability(hits / self.runs, low, high)
 
     def iterations(self, eps: float, rho: float) -> Any:
-        """The first recorded k with P[f(x^k) - f* ≤ eps] ≥ 1 - rho, or None if there is none.
+        """Return the first recorded k with P[f(x^k) - f* ≤ eps] ≥ 1 - rho, or else None.
 
         A batch gives a list of those.
         """
@@ -92,7 +92,7 @@ def check_above_floor(eps: Any, floor: Any) -> None:
 
 
 def describe_gap(gaps: Any, record: Any) -> str:
-    """A mean gap with its standard error, and a `?` if that is not reliable."""
+    """Return a mean gap with its standard error, and a `?` if that is not reliable."""
     mean, stderr, reliable = (
         np.asarray(a)[record] for a in (gaps.mean, gaps.stderr, gaps.reliable)
     )

@@ -12,7 +12,7 @@ _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Estimate, ExpectedGap
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The result that `save` wrote to a file. An `Estimate` can then be passed as `resume`.
+    """Return the result that `save` wrote to a file. An `Estimate` can then be passed as `resume`.
 
     It runs no code from the file. One that is truncated, foreign or from a newer jaxcd raises
     a `ValueError` that says so.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.archive import Saved
 from jaxcd._results.batch import Batched
 from jaxcd._results.recording import Record, Recording
@@ -18,7 +18,7 @@ from jaxcd._trees import PyTree, is_traced
 _STORED = ("values", "gaps", "repeats", "metrics")
 
 
-@conventional_members
+@members_with_standard_settings
 class Recorded(Batched, Counted, Saved):
     x: PyTree
     status: Any
@@ -59,7 +59,7 @@ class Recorded(Batched, Counted, Saved):
         }
 
     def _with_metrics(self, columns: dict[str, Any]) -> dict[str, Any]:
-        """The columns of a table, and one more for each entry of each metric."""
+        """Return the columns of a table, and one more for each entry of each metric."""
         added = {}
         for name, leaf in self._metric_leaves().items():
             name, leaf = f"metrics.{name}" if name in columns else name, np.asarray(leaf)

@@ -25,7 +25,7 @@ class Recording:
         return isinstance(other, Recording) and np.array_equal(self.steps, other.steps)
 
     def legs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The steps from each stop to the next, and which stops are records.
+        """Return the steps from each stop to the next, and which stops are records.
 
         Stop 0 is step 0. Stops that are not records only keep the legs short.
         """
@@ -36,7 +36,7 @@ class Recording:
 
 
 def spacing(steps: int, record_every: Any, steps_per_pass: int) -> int:
-    """The steps between records: by default a hundredth, if that is at least a pass."""
+    """Return the steps between records: by default a hundredth, if that is at least a pass."""
     if record_every is not None:
         return as_count("record_every", record_every, least=1)
     return max(1, steps // min(max(steps // steps_per_pass, 10), 100))

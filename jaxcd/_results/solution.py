@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional_members
-from jaxcd._model.constraints.rows import describe_clash
+from jaxcd._compat.settings import members_with_standard_settings
+from jaxcd._model.constraints.rows import describe_infeasibility
 from jaxcd._model.layout import Layout
 from jaxcd._model.margins import Margins
 from jaxcd._problem.reading.labels import Labels
@@ -19,7 +19,7 @@ from jaxcd._trees import PyTree, is_traced, static, struct
 _SHOWN = 6  # entries of an array, and families, that are printed
 
 
-@conventional_members
+@members_with_standard_settings
 @struct
 class Solution(Batched, Counted):
     """The result of `solve`. Check `converged` before you use the rest.
@@ -71,7 +71,7 @@ class Solution(Batched, Counted):
             if code in ROUNDING_STATUSES:
                 advice = f"{advice_on_precision(self.value.dtype)} {advice}".strip()
             if code == Status.INFEASIBLE and not self.batch_shape and self.prices:
-                advice = describe_clash(self.price, self.prices)
+                advice = describe_infeasibility(self.price, self.prices)
             lines.append(f"{Status(code).message} {advice}".rstrip())
         return "\n".join(lines)
 
@@ -84,7 +84,7 @@ class Solution(Batched, Counted):
         return split(self._margins.limit_prices)
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each block, under the labels of its params.
+        """Return a pandas DataFrame with a row for each block, under the labels of its params.
 
         The columns are `x`, `cost`, `marginal_cost`, `limit` (the one that binds: "lower",
         "upper" or missing) and `limit_price`. With several goods, all but `cost` are repeated

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.batch import Batched, as_array
 from jaxcd._trees import is_traced
 
@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     skew: Any
 
 
-@conventional_members
+@members_with_standard_settings
 class RunStatistics(Batched):
     """Statistics of `values`, which has a row a run. A run that is NaN makes them NaN."""
 
@@ -65,13 +65,13 @@ class RunStatistics(Batched):
         return self._each(judge)
 
     def quantile(self, q: Any) -> Array:
-        """Quantiles over runs, at each recorded step. Several q give a row each."""
+        """Return quantiles over runs, at each recorded step. Several q give a row each."""
         if not is_traced(q) and not all(0 <= p <= 1 for p in np.ravel(q)):
             raise ValueError(f"q must be between 0 and 1, got {q}.")
         return self._each(lambda xp, a, axis: xp.quantile(a, xp.asarray(q, a.dtype), axis=axis), q)
 
     def interval(self, level: float = 0.95) -> Interval:
-        """Student's confidence interval `(low, high)` for the mean. See `reliable`."""
+        """Return Student's confidence interval `(low, high)` for the mean. See `reliable`."""
         factor = student_factor(self.runs, level)
 
         def end(side: int) -> Any:
@@ -105,14 +105,14 @@ def as_probability(name: str, value: float) -> float:
 
 
 def student_factor(count: int, level: float) -> float:
-    """The half-width of a confidence interval from `count` samples, in standard errors."""
+    """Return the half-width of a confidence interval from `count` samples, in standard errors."""
     from scipy.special import stdtrit
 
     return float(stdtrit(count - 1, (1 + as_probability("level", level)) / 2))
 
 
 def centred(xp: Any, values: Any, axis: int) -> tuple[Any, Any]:
-    """The mean and the deviations from it. Summing differences keeps their digits."""
+    """Return the mean and the deviations from it. Summing differences keeps their digits."""
     first = xp.take(values, np.array([0]), axis)
     shift = (values - first).mean(axis, keepdims=True)
     return (first + shift).squeeze(axis), values - first - shift

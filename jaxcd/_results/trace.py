@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional_members
+from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.batch import describe_statuses, tabulate
 from jaxcd._results.recorded import Recorded
 from jaxcd._results.recording import Record, Recording
@@ -13,7 +13,7 @@ from jaxcd._results.work import StepCost
 from jaxcd._trees import PyTree, static, struct
 
 
-@conventional_members
+@members_with_standard_settings
 @struct
 class Trace(Recorded):
     """The result of `run`.
@@ -34,11 +34,11 @@ class Trace(Recorded):
         return self.status.shape
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """The records as plain NumPy arrays."""
+        """Return the records as plain NumPy arrays."""
         return self._arrays()
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each recorded step."""
+        """Return a pandas DataFrame with a row for each recorded step."""
         return tabulate(self, Trace._columns)
 
     def _columns(self) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def cost_from(fields: dict[str, Any]) -> StepCost:
 
 
 class Timed:
-    """The time is no leaf, so that equal results compare as equal."""
+    """A result with a wall time. That is no leaf, so that equal results compare as equal."""
 
     @property
     def seconds(self) -> float | None:

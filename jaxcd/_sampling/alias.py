@@ -21,7 +21,7 @@ _ALWAYS = u32(0xFFFFFFFF)
 
 
 def alias_table(weights: Array) -> Array:
-    """The (N, 2) table for probabilities proportional to weights."""
+    """Return the (N, 2) table for probabilities proportional to weights."""
     return control.platform_dependent(
         *masses(lax.stop_gradient(weights)),
         cpu=lambda *mass: element_by_element(sweep, *mass),
@@ -34,7 +34,7 @@ def pick(table: Array, slot: Array, coin: Array) -> Array:
 
 
 def masses(weights: Array) -> tuple[Array, Array]:
-    """Whole parts and fractions of the weights, scaled to a mean of 1."""
+    """Return whole parts and fractions of the weights, scaled to a mean of 1."""
     largest = weights.max()
     mass = weights / largest
     mass /= mass.mean()
@@ -45,7 +45,7 @@ def masses(weights: Array) -> tuple[Array, Array]:
 
 
 def _unmatched(whole: Array, fraction: Array) -> tuple[Array, Array, Array]:
-    """Rows for slots that rounding leaves over at the end, and the first heavy slot."""
+    """Return rows for slots that rounding leaves over at the end, and the first heavy slot."""
     slots, heavy = jnp.arange(len(whole), dtype=u32), whole > 0
     first = jnp.where(heavy, slots, u32(len(whole) - 1)).min()
     return jnp.where(heavy, _ALWAYS, fraction), jnp.where(heavy, slots, first), first
@@ -107,7 +107,7 @@ def _prefix_sums(whole: Array, fraction: Array) -> list[Array]:
 
 
 def _rank(ordered: list[Array], queries: list[Array], inclusive: bool) -> Array:
-    """How many two-word entries of `ordered` are below (or equal to) each query."""
+    """Return how many two-word entries of `ordered` are below (or equal to) each query."""
     size = len(ordered[0])
     bits = size.bit_length()
 

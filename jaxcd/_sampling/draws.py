@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcd._arrays.indexing import take_cell
 from jaxcd._compat import control
-from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.barriers import unfused
 from jaxcd._compat.control import count_up
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import pick
@@ -52,10 +52,13 @@ class Draws(abc.ABC):
 
     @abc.abstractmethod
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
-        """The blocks of the steps that lie `ahead` of the stream; 1 is the next. Both broadcast."""
+        """Return the blocks of the steps that lie `ahead` of the stream; 1 is the next.
+
+        Both broadcast.
+        """
 
     def as_given(self, stream: Stream, ahead: Array) -> Drawn:
-        """The same, with failed draws left as they came."""
+        """Return the same blocks as `draw`, but leave failed draws as they came."""
         return self.draw(stream, ahead)
 
     def skip(self, stream: Stream, steps: Any) -> Stream:
@@ -65,7 +68,7 @@ class Draws(abc.ABC):
 
 @struct
 class PairDraws(Draws):
-    """i from the alias table, or uniformly if there is none, and j uniformly among the rest."""
+    """Pairs of an i from the alias table, or uniform without one, and a uniform other j."""
 
     table: Array | None
     num_blocks: int = static()
@@ -76,7 +79,7 @@ class PairDraws(Draws):
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         offsets = ahead * u32(self.words_per_step)
-        slot, coin = below(kept_apart(words(stream.state, offsets)), self.num_blocks)
+        slot, coin = below(unfused(words(stream.state, offsets)), self.num_blocks)
         if self.words_per_step == 1:
             partner, coin = below(coin, self.num_blocks - 1)
         else:
@@ -93,7 +96,7 @@ class EdgeDraws(Draws):
     edges: Array
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
-        slot, coin = below(kept_apart(words(stream.state, ahead)), len(self.edges))
+        slot, coin = below(unfused(words(stream.state, ahead)), len(self.edges))
         edge = pick(self.table, slot, top_bits(coin))
         return take_cell(self.edges, edge, 0), take_cell(self.edges, edge, 1)
 
@@ -173,7 +176,7 @@ class SubsetDraws(Draws):
 
 
 def floyd(draws: Array, base: u32) -> Array:
-    """Floyd's sampling without replacement, with all places of the last axis settled at once.
+    """Sample without replacement by Floyd's method, for all places of the last axis at once.
 
     Draw k is uniform on 0..base + k, and gives way to base + k if it is already taken: by an
     equal earlier draw, or by an earlier place that gave way.

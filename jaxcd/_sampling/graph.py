@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays.indexing import take
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.layout import Layout
 from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative, first_where
 from jaxcd._trees import is_traced, u32
@@ -37,7 +37,7 @@ class Graph:
     probabilities: Any
     _num_nodes: int | None
 
-    @conventional
+    @with_standard_settings
     def __init__(self, edges: Any, probabilities: Any = None) -> None:
         edges = as_numbers("edges", edges)
         if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
@@ -97,7 +97,7 @@ class Graph:
 
 
 def edge_weights(graph: Graph, inverse_lipschitz: Any) -> Any:
-    """The probabilities of the edges, up to a factor."""
+    """Return the probabilities of the edges, up to a factor."""
     first, second = graph.edges[:, 0], graph.edges[:, 1]
     if not isinstance(graph.probabilities, str):
         weights = graph.probabilities

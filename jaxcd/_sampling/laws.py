@@ -101,7 +101,7 @@ Law = DrawnLaw | ByViolation
 
 
 def is_built_in(sampling: Any, *kinds: type[Sampler]) -> bool:
-    """Whether it is of one of these kinds, and no subclass has given it another `draw`."""
+    """Return whether it is of one of these kinds, and no subclass has given it another `draw`."""
     return any(isinstance(sampling, kind) and type(sampling).draw is kind.draw for kind in kinds)
 
 
@@ -118,12 +118,12 @@ def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
 
 
 def subsets(flat: FlatProblem, size: int | None) -> ByBlocks:
-    """The law of the theorems: a set's probability is proportional to its sum of 1 / L_i."""
+    """Return the law of the theorems: a set's probability is proportional to its sum of 1 / L_i."""
     return ByBlocks(None if flat.lipschitz is None else inverse_lipschitz(flat), size)
 
 
 def inverse_lipschitz(flat: FlatProblem) -> Array:
-    """w_i = c_i² / L_i up to a factor; equal for all where that is unknown or infinite."""
+    """Return w_i = c_i² / L_i up to a factor; equal for all where that is unknown or infinite."""
     ones, c = jnp.ones(flat.num_blocks, flat.dtype), flat.constraint.weight
     if flat.lipschitz is None:
         return ones

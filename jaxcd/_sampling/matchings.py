@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.barriers import unfused
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._trees import static, struct, u32
@@ -31,7 +31,10 @@ class MatchingDraws(Draws):
 
     @abc.abstractmethod
     def pairs(self, state: Array, slots: Array) -> Drawn:
-        """The pairs in these places of the matching that a state stands for. Both broadcast."""
+        """Return the pairs in these places of the matching that a state stands for.
+
+        Both broadcast.
+        """
 
     @abc.abstractmethod
     def later(self, state: Array, matchings: Array) -> Array: ...
@@ -96,7 +99,7 @@ class ShuffledDraws(MatchingDraws):
         count, bits = self.num_blocks, self.num_blocks.bit_length() - 1
         offsets = jnp.arange(1, _WORDS_PER_ROUND * self._rounds + 1, dtype=u32)
         words = splitmix.words(state[..., None, :], offsets)
-        turns, keys = kept_apart((splitmix.below(words, count)[0], splitmix.halves(words)))
+        turns, keys = unfused((splitmix.below(words, count)[0], splitmix.halves(words)))
 
         def permuted(blocks: Array) -> Array:
             for first in range(0, len(offsets), _WORDS_PER_ROUND):
@@ -105,7 +108,7 @@ class ShuffledDraws(MatchingDraws):
                     blocks = _scrambled(blocks - start, keys[..., number, :], bits) + start
             return blocks
 
-        return kept_apart((permuted(slots), permuted(slots + u32(self.size))))
+        return unfused((permuted(slots), permuted(slots + u32(self.size))))
 
 
 def _wrapped(values: Array, count: Any) -> Array:
@@ -113,7 +116,10 @@ def _wrapped(values: Array, count: Any) -> Array:
 
 
 def _scrambled(values: Array, key: Array, bits: int) -> Array:
-    """A bijection below 2**bits, from odd products and shifts. Other values stay as they are."""
+    """Return a bijection below 2**bits, from odd products and shifts.
+
+    Other values stay as they are.
+    """
     mask, shift, mixed = u32(2**bits - 1), u32((bits + 1) // 2), values
     for factor, offset in ((_ODD, key[..., 0]), (key[..., 1] | u32(1), key[..., 0] >> 16)):
         mixed = ((mixed + offset) * factor) & mask

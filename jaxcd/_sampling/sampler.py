@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative
 from jaxcd._sampling.draws import Draws
@@ -35,7 +35,7 @@ class Sampler(AttributeTree):
 
     @abc.abstractmethod
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
-        """The indices of two different blocks.
+        """Return the indices of two different blocks.
 
         `key` is a JAX key of this step's own. `step` is the number of steps already taken, as a
         uint32. Many steps are drawn at once under `vmap`, so the pair cannot depend on x.
@@ -65,7 +65,7 @@ class Weighted(Sampler):
 
     weights: Array
 
-    @conventional
+    @with_standard_settings
     def __init__(self, weights: Any) -> None:
         weights = as_numbers("weights", weights)
         if weights.ndim != 1:
@@ -76,7 +76,7 @@ class Weighted(Sampler):
         self.weights = jnp.asarray(weights, float)
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
-        """One pair, in O(N). The drivers draw from the same law with a table, in O(1)."""
+        """Return one pair, in O(N). The drivers draw from the same law with a table, in O(1)."""
         first_key, second_key = jax.random.split(key)
         i = jax.random.choice(first_key, len(self.weights), p=self.weights / self.weights.sum())
         j = jax.random.randint(second_key, (), 0, len(self.weights) - 1, i.dtype)
@@ -103,7 +103,10 @@ class Shuffled(Sampler):
     """
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
-        """That step's pair in the run whose key this is. It is not a key of the step's own."""
+        """Return that step's pair in the run whose key this is.
+
+        It is not a key of the step's own.
+        """
         return _pair_of(ShuffledDraws(problem.num_blocks), key, step)
 
 
@@ -121,7 +124,7 @@ class Cyclic(Sampler):
     """
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
-        """That step's pair. The key is ignored."""
+        """Return that step's pair. The key is ignored."""
         return _pair_of(CyclicDraws(problem.num_blocks), key, step)
 
 
@@ -141,7 +144,7 @@ class Greedy(Sampler):
     """
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
-        """Raises, because a greedy pair depends on x. `sample_pairs` lists those of a run."""
+        """Raise, because a greedy pair depends on x. `sample_pairs` lists those of a run."""
         raise TypeError("A greedy pair depends on x, so it cannot be drawn. Use sample_pairs.")
 
 

@@ -26,22 +26,22 @@ _LOW = 0xFFFFFFFF
 
 
 def seed(key: Array) -> Array:
-    """The generator's state as uint32 (high, low)."""
+    """Return the generator's state as uint32 (high, low)."""
     return _key_by_key(lambda key: jax.random.bits(key, (2,), u32), key)
 
 
 def folded(key: Array, number: Any) -> Array:
-    """`jax.random.fold_in`, which gives the same key under `vmap` for every kind of key."""
+    """Apply `jax.random.fold_in` so that every kind of key gives the same result under `vmap`."""
     return _key_by_key(jax.random.fold_in, key, number)
 
 
 def skip(state: Array, count: Any) -> Array:
-    """The state after `count` (below 2**32) words."""
+    """Return the state after `count` (below 2**32) words."""
     return jnp.stack(_add((state[..., 0], state[..., 1]), _times((u32(0), count), _GAMMA)), -1)
 
 
 def words(state: Array, offsets: Array) -> Word:
-    """The words that lie `offsets` ahead of the state. Both broadcast."""
+    """Return the words that lie `offsets` ahead of the state. Both broadcast."""
     high, low = state[..., 0], state[..., 1]
     if jax.config.jax_enable_x64:
         z = ((high.astype(u64) << u64(32)) | low.astype(u64)) + offsets.astype(u64) * u64(_GAMMA)
@@ -71,12 +71,15 @@ def top_bits(word: Word) -> Array:
 
 
 def uniform(state: Array, dtype: Any) -> Array:
-    """The state's current word as a number in [0, 1). It has 24 bits, which any float holds."""
+    """Return the state's current word as a number in [0, 1).
+
+    It has 24 bits, which any float holds.
+    """
     return (top_bits(words(state, jnp.asarray(0, u32))) >> u32(8)).astype(dtype) / 2**24
 
 
 def halves(word: Word) -> Array:
-    """The word as uint32 (high, low), on a last axis."""
+    """Return the word as uint32 (high, low), on a last axis."""
     return jnp.stack(word if isinstance(word, tuple) else (top_bits(word), word.astype(u32)), -1)
 
 
@@ -97,7 +100,10 @@ def _xor_shifted(word: Word, shift: int) -> Word:
 
 
 def _key_by_key(function: Callable[..., T], key: jax.Array, *args: Any) -> T:
-    """A random function. Under `vmap`, all generators but Threefry would use the first key only."""
+    """Call a random function.
+
+    Under `vmap`, all generators but Threefry would use the first key only.
+    """
     if "threefry" in str(jax.random.key_impl(key)):
         return function(key, *args)
     return element_by_element(function, key, *args)

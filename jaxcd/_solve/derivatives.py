@@ -33,7 +33,7 @@ class Optimum(NamedTuple):
 
 
 class _ActiveSet(NamedTuple):
-    """It has no derivatives itself."""
+    """The entries and rows that are held, which have no derivatives themselves."""
 
     x: Array
     at_lower: Array
@@ -53,7 +53,7 @@ class _ActiveSet(NamedTuple):
         sides = jnp.where(pressed | (room <= flat.resolution) | (lower == upper), margins.sides, 0)
         at_knot = jnp.zeros(x.shape, bool)
         if flat.kinks is not None:
-            at_knot = (jnp.abs(flat.kinks.nearest_bend(x) - x) <= shift) & (sides == 0)
+            at_knot = (jnp.abs(flat.kinks.nearest_kink(x) - x) <= shift) & (sides == 0)
         jump = jnp.where((sides == 0) & ~at_knot, _jump_of_slope(flat, x, shift), 0)
         binding = (price != 0) | (flat.rows.lower == flat.rows.upper)
         return cls(x, sides < 0, sides > 0, at_knot, jump, shift, jnp.sign(price), binding)
@@ -63,11 +63,11 @@ class _ActiveSet(NamedTuple):
         return ~(self.at_lower | self.at_upper | self.at_knot | (self.jump > 0))
 
     def placed(self, flat: FlatProblem, x: Array) -> Array:
-        """x for the free entries. The others have the derivatives of what holds them."""
+        """Return x for the free entries. The others have the derivatives of what holds them."""
         lower, upper = flat.limits.box
         ends = jnp.where(self.at_lower, lower, jnp.where(self.at_upper, upper, 0))
         if flat.kinks is not None:
-            ends = jnp.where(self.at_knot, flat.kinks.nearest_bend(self.x), ends)
+            ends = jnp.where(self.at_knot, flat.kinks.nearest_kink(self.x), ends)
         if _may_have_kinks(flat):
             # As a kink moves, the cost's rise across it changes by the jump times that move.
             kinked = self.jump > 0
@@ -85,7 +85,7 @@ class _ActiveSet(NamedTuple):
 def differentiable(
     flat: FlatProblem, x: Array, price: Array, shift: Array | None = None
 ) -> Optimum:
-    """An optimum, with the derivatives that it has in the problem's numbers.
+    """Return an optimum, with the derivatives that it has in the problem's numbers.
 
     `shift` is how far each entry may be from where it should be; by default, its tolerance.
     """
@@ -134,7 +134,7 @@ def differentiable(
 
 
 def _lagrangian(flat: FlatProblem, point: Vector, active: _ActiveSet) -> Array:
-    """f(x), with the derivative that the optimal value has in the problem's numbers."""
+    """Return f(x), with the derivative that the optimal value has in the problem's numbers."""
     x = active.placed(flat, point.v)
     excess = active.excess(flat, x)
     return flat.value(x) - (point.y * (excess - lax.stop_gradient(excess))).sum()
@@ -157,7 +157,7 @@ def _jump_of_slope(flat: FlatProblem, x: Array, shift: Array) -> Array:
 
 
 def _rise_across(flat: FlatProblem, x: Array, shift: Array) -> Array:
-    """For each entry, the change in its block's cost from x - shift to x + shift."""
+    """Return, for each entry, the change in its block's cost from x - shift to x + shift."""
 
     def rise(shift: Array) -> Array:
         return flat.costs(x + shift) - flat.costs(x - shift)

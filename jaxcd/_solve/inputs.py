@@ -10,7 +10,7 @@ from jax import Array
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.method import Method
 from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
-from jaxcd._model.constraints.rows import describe_clash
+from jaxcd._model.constraints.rows import describe_infeasibility
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import check_numbers, families_of
 from jaxcd._problem.problem import (
@@ -72,14 +72,14 @@ def as_key(key: Any) -> Array:
 
 
 def input_status(flat: FlatProblem, valid: Any, projected: Array | None = None) -> Array:
-    """The problem's status, or INVALID_INPUT if it is fine but something else is not valid.
+    """Return the problem's status, or INVALID_INPUT if something else is not valid.
 
-    That several constraints clash shows only in a point that was `projected`, as NaN.
+    Rows that no point can meet show only in a point that was `projected`, as NaN.
     """
     status = flat.status()
     if flat.has_rows and projected is not None:
-        clash = (status == Status.SUCCESS) & jnp.isnan(projected.sum())
-        status = jnp.where(clash, jnp.int32(Status.INFEASIBLE), status)
+        infeasible = (status == Status.SUCCESS) & jnp.isnan(projected.sum())
+        status = jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), status)
     return jnp.where((status == Status.SUCCESS) & ~valid, jnp.int32(Status.INVALID_INPUT), status)
 
 
@@ -110,7 +110,7 @@ def name_method(method: Method) -> str:
 
 def check_reachable(flat: FlatProblem) -> None:
     if flat.has_rows and (weights := farkas_certificate(flat)) is not None:
-        raise_for_clash(*flat.constraint.split_prices(weights))
+        raise_for_farkas_certificate(*flat.constraint.split_prices(weights))
     if flat.is_reachable():
         return
     nearest = flat.sum.fixed_within(flat.limits)
@@ -128,9 +128,9 @@ def check_reachable(flat: FlatProblem) -> None:
     )
 
 
-def raise_for_clash(price: Array, prices: dict[str, Array]) -> None:
+def raise_for_farkas_certificate(price: Array, prices: dict[str, Array]) -> None:
     raise ValueError(
-        f"The problem is infeasible. {describe_clash(price, prices)} Loosen a bound or a limit."
+        f"The problem is infeasible. {describe_infeasibility(price, prices)} Loosen a bound or a limit."
     )
 
 

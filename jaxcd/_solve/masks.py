@@ -23,7 +23,7 @@ _STAND_IN_EXPONENT = 0.2
 
 
 def without_masked_entries(problem: Problem) -> Problem:
-    """A problem with the same optimum and finite costs. Any other is returned as it is."""
+    """Return a problem with the same optimum and finite costs. Any other is returned as it is."""
     families = [family for _, family in families_of(problem.blocks)]
     if not any(map(has_limits, families)):
         return problem
@@ -69,7 +69,7 @@ def _is_infinite(array: Any) -> Any:
 
 
 def _read_infinity(problem: Problem) -> Array:
-    """For each block, whether its params or the arrays that its cost reads hold an infinity."""
+    """Return, for each block, whether anything that its cost reads holds an infinity."""
     parts = []
     for _, family in families_of(problem.blocks):
         found = jnp.zeros(family.count, bool)
@@ -82,7 +82,7 @@ def _read_infinity(problem: Problem) -> Array:
 
 
 def _with_stand_in(problem: Problem, blocks: Array, size: Array) -> Problem:
-    """A copy, in which these blocks read ±size for each infinity."""
+    """Return a copy, in which these blocks read ±size for each infinity."""
 
     def replaced(array: Array, wanted: Array) -> Array:
         if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -103,7 +103,7 @@ def _with_stand_in(problem: Problem, blocks: Array, size: Array) -> Problem:
 
 
 def _with_rows(problem: Problem, rows: PyTree) -> list[tuple[Blocks, PyTree]]:
-    """Each family, with its part of arrays that have a row for every block."""
+    """Return each family, with its part of arrays that have a row for every block."""
     starts = layout_of(problem).starts
     return [
         (family, jax.tree.map(lambda array, a=first, b=end: array[a:b], rows))

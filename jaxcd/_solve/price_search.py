@@ -12,7 +12,7 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat.derivatives import refusing_derivatives
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Checks, Method, advice_on_kinks
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
@@ -48,15 +48,15 @@ class PriceSearch(Method):
     def gradients_per_step(self, problem: Problem) -> int:
         return problem.num_blocks
 
-    @conventional
+    @with_standard_settings
     def init(self, problem: Problem, key: Array | None = None, x0: PyTree = None) -> Any:
         return self._termination(problem).begin(*first_iterate(problem, x0))
 
-    @conventional
+    @with_standard_settings
     def step(self, problem: Problem, state: Any) -> Any:
         return self._termination(problem).advance(flat_of(problem), state)
 
-    @conventional
+    @with_standard_settings
     def position(self, problem: Problem, state: Any) -> PyTree:
         return layout_of(problem).split(self._termination(problem).position(problem, state))
 
@@ -141,7 +141,7 @@ class _InteriorPoint(Termination):
 
 
 class _WithRows(NamedTuple):
-    """The matrix is part of the state, so that it is put together only once."""
+    """The search's state, with the matrix, so that the matrix is put together only once."""
 
     search: interior_point.Interior
     rows: LinearRows

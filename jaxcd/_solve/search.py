@@ -20,7 +20,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import margins_at
 from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem, flat_of
-from jaxcd._results.diagnosis import Evidence, first_of, has_risen, judge
+from jaxcd._results.diagnosis import Symptoms, first_of, has_risen, judge
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import name_method
 from jaxcd._solve.optimality.certificate import Certificate
@@ -113,7 +113,7 @@ def search(
     optimal = (residual <= tol) & ~is_far_out(x)
     unbounded = last.trouble == Status.UNBOUNDED
     diverged, lost = termination.faults(flat, start, only_run(stepper.position(state)), value)
-    evidence = Evidence(
+    symptoms = Symptoms(
         given=given,
         reported=jnp.where(optimal & ~unbounded, 0, last.trouble),
         not_convex=is_visibly_nonconvex(flat, jnp.where(is_far_out(x) | unbounded, start, x)),
@@ -122,7 +122,7 @@ def search(
         infeasible=(~optimal & lost) | (bool(flat.limits) and anywhere(flat.limits.clip(x) != x)),
         diverged=~optimal & diverged,
     )
-    status = judge(evidence)
+    status = judge(symptoms)
     proven = (status == Status.SUCCESS) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
     repeats = only_run(stepper.repeats(state))
     work = steps.astype(x.dtype) + (0 if repeats is None else repeats.astype(x.dtype))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance
 from jaxcd._compat.internals import under_transformation
-from jaxcd._compat.options import options_for, with_effort
+from jaxcd._compat.options import jit_with_options, options_for
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.traced import by_platform
@@ -24,7 +24,7 @@ from jaxcd._problem.reading.points import check_finite
 from jaxcd._results.diagnosis import warn_about
 from jaxcd._results.solution import Solution
 from jaxcd._solve.derivatives import differentiable
-from jaxcd._solve.inputs import as_key, check_call, raise_for_clash, raise_for_input
+from jaxcd._solve.inputs import as_key, check_call, raise_for_farkas_certificate, raise_for_input
 from jaxcd._solve.masks import without_masked_entries
 from jaxcd._solve.optimality.scales import allowed_shift
 from jaxcd._solve.price_search import PriceSearch
@@ -85,7 +85,7 @@ def solve(
     else:
         on_cpu = Placement.beside(problem).device.platform == "cpu"
         options = options_for(inputs, termination_of(method, problem).checks.steps_between > 1)
-        compiled = with_effort(search, options, ("schedule",))
+        compiled = jit_with_options(search, options, ("schedule",))
         solution = compiled(schedule_for_search(problem, method, on_cpu), *inputs)
         if int(solution.status) in MAY_BE_UNBOUNDED:
             solution = with_rays_probed(problem, x0, solution)
@@ -95,9 +95,9 @@ def solve(
         if x0 is not None:
             check_finite(layout_of(problem), x0, "x0")
         if status == Status.INFEASIBLE and any(y.any() for y in solution.prices.values()):
-            raise_for_clash(solution.price, solution.prices)
+            raise_for_farkas_certificate(solution.price, solution.prices)
         raise_for_input(status, problem, None)
-        detail = _culprit(problem, solution) if status == Status.NON_FINITE else ""
+        detail = _locate_non_finite(problem, solution) if status == Status.NON_FINITE else ""
         warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
     return dataclasses.replace(solution, _labels=labels)
 
@@ -107,7 +107,7 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    traced_once = with_effort(search, None, ("schedule",))
+    traced_once = jit_with_options(search, None, ("schedule",))
     found = by_platform(traced_once, (on_cpu, elsewhere), problem, method, key, x0, settings)
     return with_rays_probed(problem, x0, found)
 
@@ -137,7 +137,8 @@ def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solut
     shift = None if flat.has_rows else allowed_shift(lax.stop_gradient(flat), x, tol)
     optimum = differentiable(flat, x, price, shift)
     x, price, value, margins = jax.tree.map(
-        functools.partial(_poisoned_unless, solution.converged), (*optimum[:3], optimum.margins[:3])
+        functools.partial(_nan_derivative_unless, solution.converged),
+        (*optimum[:3], optimum.margins[:3]),
     )
     margins = Margins._make([*margins, solution._margins.sides])
     price, prices = flat.constraint.split_prices(price)
@@ -147,16 +148,18 @@ def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solut
 
 
 @jax.custom_jvp
-def _poisoned_unless(valid: Array, value: Array) -> Array:
-    """The value as it is, with a derivative of NaN unless it is valid."""
+def _nan_derivative_unless(valid: Array, value: Array) -> Array:
+    """Return the value as it is, with a derivative of NaN unless it is valid."""
     return value
 
 
-_poisoned_unless.defjvps(None, lambda dot, _, valid, value: dot * jnp.where(valid, 1, jnp.nan))
+_nan_derivative_unless.defjvps(
+    None, lambda dot, _, valid, value: dot * jnp.where(valid, 1, jnp.nan)
+)
 
 
-def _culprit(problem: Problem, solution: Solution) -> str:
-    """Where a cost is not finite. An infinite parameter is then taken for the cause."""
+def _locate_non_finite(problem: Problem, solution: Solution) -> str:
+    """Say where a cost is not finite. An infinite parameter is then taken for the cause."""
     for where, family in families_of(problem.blocks):
         for name, leaf in named_params(family).items():
             if (row := first_where(np.isinf(leaf))) is not None:

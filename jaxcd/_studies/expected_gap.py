@@ -21,7 +21,7 @@ from jaxcd._problem.problem import Problem, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._problem.reading.points import count_points, read_point
 from jaxcd._results.design import check_resumable
-from jaxcd._results.diagnosis import Evidence, first_of, has_blown_up, judge, warn_about
+from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, judge, warn_about
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import as_key, check_call, name_method
@@ -60,7 +60,7 @@ def expected_gap(
     """Estimate E f(x^k) - f* without bias, down to the rounding floor.
 
     Late in a study the mean is carried by slow runs that are too rare for `estimate` to meet.
-    Here the runs with the larger gaps are copied, the others are dropped, and each keeps a mass
+    Here the runs with the larger gaps are copied, the others are dropped, and each keeps a weight
     that makes up for it. The runs are split into independent islands, which give the standard
     error and are the unit that cores and devices share. Ctrl-C raises `Interrupted`, which holds
     the finished islands. The arguments not listed here are those of `estimate`.
@@ -93,12 +93,12 @@ def expected_gap(
     islands = np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
-        census, (ending, rose, resampled) = results
+        particles, (ending, rose, resampled) = results
         xp: Any = jnp if is_traced(setup, results) else np
-        finite = xp.isfinite(census.gaps).all((1, 2))
-        means = (census.masses * census.gaps).sum(-1)
+        finite = xp.isfinite(particles.gaps).all((1, 2))
+        means = (particles.weights * particles.gaps).sum(-1)
         given = first_of((xp.asarray(solution.status) != 0, solution.status), (True, setup.status))
-        evidence = Evidence(
+        symptoms = Symptoms(
             given=given,
             reported=trouble_among(ending.status),
             rose=rose & finite,
@@ -106,9 +106,9 @@ def expected_gap(
             infeasible=~ending.feasible,
             diverged=finite & has_blown_up(means[:, 0], means[:, -1], ending.noise),
         )
-        census = jax.tree.map(lambda all: all[:, plan.recorded_stops], census)
-        found = (judge(evidence), census, resampled.all(), numbers)
-        status, census, resampled, numbers = plan.workload.placement.deliver(found)
+        particles = jax.tree.map(lambda all: all[:, plan.recorded_stops], particles)
+        found = (judge(symptoms), particles, resampled.all(), numbers)
+        status, particles, resampled, numbers = plan.workload.placement.deliver(found)
         return ExpectedGap(
             optimum=solution.value,
             floor=job.floor,
@@ -116,7 +116,7 @@ def expected_gap(
             resampled=resampled,
             method=name_method(method),
             _islands=numbers,
-            _census=census,
+            _particles=particles,
             _identity=setup.identity,
             _recording=plan.recording,
             _step_cost=cost_of_step(method, problem),

@@ -24,7 +24,10 @@ from jaxcd._trees import PyTree, is_key, u32
 def identify(
     problem: Problem, method: Method, key: Array, start: PyTree, metrics: dict[str, Captured]
 ) -> dict[str, Array]:
-    """Integers are checksums. Floats are values at one point, which stand for functions."""
+    """Return the study's identity.
+
+    Integers are checksums. Floats are values at one point, which stand for functions.
+    """
     flat = flat_of(problem)
     numbers = [[getattr(f, name) for name in FIELDS] for _, f in families_of(problem.blocks)]
     if isinstance(start, OwnStarts):
@@ -51,7 +54,7 @@ def identify(
 
 
 def _code_of_step(problem: Problem, method: Method) -> dict[str, Array]:
-    """What a method's name cannot show, such as the rates inside an optimizer.
+    """Return what a method's name cannot show, such as the rates inside an optimizer.
 
     Programs change with the libraries that trace them, so the name holds their versions.
     """
@@ -65,13 +68,16 @@ def _code_of_step(problem: Problem, method: Method) -> dict[str, Array]:
 
 
 def _size(tree: PyTree) -> Array:
-    """The sum of the sizes of the finite entries."""
+    """Return the sum of the sizes of the finite entries."""
     arrays = (jnp.abs(leaf.astype(jnp.float32)) for leaf in jax.tree.leaves(tree))
     return sum((jnp.where(jnp.isfinite(a), a, 0).sum() for a in arrays), jnp.float32(0))
 
 
 def _checksum(tree: PyTree) -> Array:
-    """A 32-bit hash. Floats count in single precision, so last digits may differ by machine."""
+    """Return a 32-bit hash.
+
+    Floats count in single precision, so last digits may differ by machine.
+    """
     total = jnp.asarray(0, u32)
     for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
         leaf = jnp.ravel(jax.random.key_data(leaf) if is_key(leaf) else leaf)

@@ -55,7 +55,7 @@ class Plan:
 def make_plan(
     problem: Problem, method: Method, request: Request, island: Island | None = None
 ) -> Plan:
-    """The units of work are single runs, or else islands of them."""
+    """Plan a study whose units of work are single runs, or else islands of them."""
     runs, per_step = request.runs or 1, method.gradients_per_step(problem)
     recorded, record_bytes, ending_bytes = plan_records(problem, per_step, request)
     legs, recorded_stops = recorded.legs()
@@ -107,7 +107,10 @@ def make_plan(
 def plan_records(
     problem: Problem, gradients_per_step: int, request: Request
 ) -> tuple[recording.Recording, int, int]:
-    """The steps to record, and the bytes of a run's record and of its end. Too many are refused."""
+    """Return the steps to record, and the bytes of a run's record and of its end.
+
+    Too many are refused.
+    """
     steps, runs = as_count("steps", request.steps, least=0), request.runs or 1
     if request.record_at is not None and request.record_every is not None:
         raise ValueError("Give record_every or record_at, not both.")

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.method import Method
 from jaxcd._methods.block_method import blocks_of_steps
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count, as_numbers, first_where
-from jaxcd._results.diagnosis import Evidence, first_of, judge, warn_about
+from jaxcd._results.diagnosis import Symptoms, first_of, judge, warn_about
 from jaxcd._sampling.draws import ListedDraws, is_not_a_pair
 from jaxcd._solve.inputs import as_key, check_call, raise_for_input
 from jaxcd._status import Status
@@ -26,11 +26,11 @@ from jaxcd._trees import PyTree, is_traced, u32
 _draws = jax.jit(blocks_of_steps, static_argnames="steps")
 
 
-@conventional
+@with_standard_settings
 def sample_pairs(
     problem: Problem, key: Array, steps: int, *, method: Method = Pairwise(), x0: PyTree = None
 ) -> Array:
-    """The pairs that `run` draws from this key: shape `(steps, 2)`, or `(steps, tau)`.
+    """Return the pairs that `run` draws from this key: shape `(steps, 2)`, or `(steps, tau)`.
 
     Only greedy pairs depend on the start `x0`.
 
@@ -50,7 +50,7 @@ def sample_pairs(
 
 @device_by_device
 def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
-    """The x after exactly these steps of `Pairwise`. Under a trace, bad input makes it NaN.
+    """Return the x after exactly these steps of `Pairwise`. Under a trace, bad input makes it NaN.
 
     `grad` and `jacfwd` pass through it.
 
@@ -86,7 +86,7 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
 
 @jax.jit
 def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
-    """A run whose draws are the given pairs."""
+    """Make a run whose draws are the given pairs."""
     method, key = Pairwise("uniform"), jax.random.key(0)
     plan = make_plan(problem, method, Request(len(pairs), None, [], "auto", keep_x=True))
     setup = set_up(Inputs(problem, method, key, x0, {}, None), plan.schedule, keep_x=True)
@@ -98,4 +98,4 @@ def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     given = first_of((bad, Status.INVALID_INPUT), (True, setup.status))
     x = jax.tree.map(lambda a: jnp.where(given == Status.SUCCESS, a[0], jnp.nan), results.endings.x)
     finite = jnp.isfinite(study.stepper.flat.layout.join(x)).all()
-    return x, judge(Evidence(given, non_finite=~finite))
+    return x, judge(Symptoms(given, non_finite=~finite))

@@ -17,11 +17,11 @@ from jaxcd._execution.jobs.traced import run_in_one_piece
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.binding import bind
-from jaxcd._model.gap import GapMeter
+from jaxcd._model.gap import GapReference
 from jaxcd._model.margins import Margins, belong_to
 from jaxcd._problem.problem import Problem, flat_of, layout_of
 from jaxcd._problem.reading.points import read_point
-from jaxcd._results.diagnosis import Evidence, first_of, has_blown_up, has_risen, judge
+from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, has_risen, judge
 from jaxcd._results.recording import Record
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import input_status, raise_for_input
@@ -61,7 +61,7 @@ class Setup(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A row for each run."""
+    """The records, statuses and last points of a study, with a row for each run."""
 
     records: Record
     status: Any
@@ -90,12 +90,15 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
 def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = False) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
-    meter, fits, projected = None, jnp.asarray(True), None
+    reference, fits, projected = None, jnp.asarray(True), None
     if optimum is not None:
         best = flat.layout.join(optimum.x)
         price = flat.constraint.join_prices(optimum.price, optimum.prices)
-        meter, fits = GapMeter.at(flat, best, price), belong_to(optimum.margins, flat, best, price)
-    recorder = Recorder(meter, metrics)
+        reference, fits = (
+            GapReference.at(flat, best, price),
+            belong_to(optimum.margins, flat, best, price),
+        )
+    recorder = Recorder(reference, metrics)
     if flat.has_rows and (start is None or isinstance(start, OwnStarts)):
         projected = start_of(flat)
     if isinstance(start, OwnStarts):
@@ -107,7 +110,7 @@ def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = 
     return Setup(
         Study(stepper, starts, recorder, keep_x, method.monotone, method._keeps_feasible()),
         input_status(flat, valid & fits, projected),
-        None if meter is None else jax.lax.stop_gradient(meter.floor(flat)),
+        None if reference is None else jax.lax.stop_gradient(reference.floor(flat)),
         identify(problem, method, key, start, metrics) if identified else {},
         fits,
     )
@@ -124,7 +127,10 @@ def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
 
 
 def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, method: Method) -> Results:
-    """The runs as part of the caller's program. Under `grad` and `jvp` a slower loop makes them."""
+    """Make the runs as part of the caller's program.
+
+    Under `grad` and `jvp` a slower loop makes them.
+    """
 
     def fast(study: Study, key: Array) -> Results:
         return run_in_one_piece(study, key, run_ids, plan.workload, plan.schedules())
@@ -149,7 +155,7 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
     finite, rose = xp.isfinite(values).all(1), False
     if monotone := np.bool_(setup.study.monotone):
         rose = finite & has_risen(values[:, :-1], values[:, 1:], endings.noise[:, None]).any(1)
-    evidence = Evidence(
+    symptoms = Symptoms(
         given=xp.asarray(setup.status),
         reported=trouble_among(endings.status),
         rose=rose,
@@ -159,4 +165,4 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
     )
     if len(plan.recorded_stops) < len(plan.workload.legs):
         records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)
-    return Outcome(records, judge(evidence), endings.x)
+    return Outcome(records, judge(symptoms), endings.x)

@@ -10,7 +10,7 @@ from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.gap import GapMeter
+from jaxcd._model.gap import GapReference
 from jaxcd._results.recording import Record
 from jaxcd._sampling import splitmix
 from jaxcd._solve.projection.feasible import project
@@ -22,13 +22,13 @@ _START_TAG = 0x57A27
 
 @struct
 class Recorder:
-    meter: GapMeter | None
+    reference: GapReference | None
     metrics: dict[str, Captured]
 
     def at(self, flat: FlatProblem, x: Array) -> Record:
-        """The fields that depend on x alone."""
+        """Return the fields that depend on x alone."""
         costs = flat.costs(x)
-        gap = None if self.meter is None else self.meter.measure(flat, x, costs)
+        gap = None if self.reference is None else self.reference.measure(flat, x, costs)
         metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
         return Record(flat.with_penalties(x, costs).sum(), gap, None, metrics)
 
@@ -39,7 +39,7 @@ class Origin(NamedTuple):
     prepared: PyTree
     record: Record
     noise: Array  # a bound on the rounding error of f there
-    volume: Array
+    row_scale: Array
 
     @classmethod
     def at(cls, stepper: Stepper, recorder: Recorder, x: Array) -> "Origin":

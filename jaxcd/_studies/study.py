@@ -56,7 +56,9 @@ class Study(Job):
         origin = self.stepper.schedule.over_lanes(self.origin_of_run)(launch)
         state = self.stepper.start(origin.prepared, launch.seed)
         repeats = jax.tree.map(jnp.zeros_like, self.stepper.repeats(state))
-        return Begun(state, origin.record._replace(repeats=repeats), (origin.noise, origin.volume))
+        return Begun(
+            state, origin.record._replace(repeats=repeats), (origin.noise, origin.row_scale)
+        )
 
     def record(self, state: PyTree) -> Record:
         note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
@@ -66,7 +68,7 @@ class Study(Job):
         flat, over_lanes = self.stepper.flat, self.stepper.schedule.over_lanes
         x = self.stepper.position(state)
         kept = over_lanes(flat.layout.split)(x) if self.keep_x else None
-        x, noise, volume = lax.stop_gradient((x, *scales))
+        x, noise, row_scale = lax.stop_gradient((x, *scales))
         if self.monotone:
             rose = resumed | anywhere(records.value[1:] > records.value[:-1])
             last = over_lanes(lambda x: lax.stop_gradient(flat.rounding_of_value(x)))
@@ -76,5 +78,5 @@ class Study(Job):
                 noise += control.cond(rose, last, lambda _: jnp.zeros_like(noise), x)
         feasible = jnp.ones(noise.shape, bool)
         if not self.keeps_feasible:
-            feasible = over_lanes(flat.is_feasible)(x, volume)
+            feasible = over_lanes(flat.is_feasible)(x, row_scale)
         return Ending(noise, feasible, self.stepper.status(state), kept)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._results.batch import elements
 from jaxcd._results.estimate import Estimate
 from jaxcd.plot._studies import Curve, Study, suffix_of, unpack
@@ -18,7 +18,7 @@ from jaxcd.theory._comparison import Comparison
 _LEGEND_ENTRIES = 12
 
 
-@conventional
+@with_standard_settings
 def convergence(
     study: Study,
     analysis: Analysis | None = None,
@@ -27,7 +27,7 @@ def convergence(
     quantiles: tuple[float, float] | None = (0.05, 0.95),
     level: float = 0.95,
 ) -> Axes:
-    """The mean gap with its confidence band and the runs' quantiles, under every bound.
+    """Plot the mean gap with its confidence band and the runs' quantiles, under every bound.
 
     The mean is dotted where its band is not reliable, and ends at the rounding floor. An
     `ExpectedGap` has no independent runs, and so no quantiles.
@@ -48,7 +48,7 @@ def convergence(
     return finish(ax, steps, AXES["steps"])
 
 
-@conventional
+@with_standard_settings
 def methods(
     studies: Mapping[str, Study] | Sequence[Study] | Study,
     analysis: Analysis | None = None,
@@ -57,7 +57,7 @@ def methods(
     ax: Axes | None = None,
     level: float = 0.95,
 ) -> Axes:
-    """Several studies' mean gaps against `"steps"`, `"evaluations"` or `"time"`.
+    """Plot several studies' mean gaps against `"steps"`, `"evaluations"` or `"time"`.
 
     A mapping's keys label the curves. Time is a study's `seconds`, shared out by evaluations.
     """
@@ -79,7 +79,7 @@ def methods(
     return finish(ax, drawn[0].mean.steps, AXES[by])
 
 
-@conventional
+@with_standard_settings
 def metric(
     study: Comparison | Estimate,
     name: str,
@@ -88,7 +88,7 @@ def metric(
     quantiles: tuple[float, float] | None = (0.05, 0.95),
     level: float = 0.95,
 ) -> Axes:
-    """A metric's mean with its confidence band, with a curve for each of its entries.
+    """Plot a metric's mean with its confidence band, with a curve for each of its entries.
 
     A lone curve also gets the runs' quantiles. The scale is logarithmic if the means are positive
     and span more than two decades.

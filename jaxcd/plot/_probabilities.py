@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd.plot._studies import Curve, Study, unpack
 from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend
 from jaxcd.theory._analysis import Analysis, name_source
 
 
-@conventional
+@with_standard_settings
 def success(
     study: Study,
     analysis: Analysis | None = None,
@@ -22,7 +22,7 @@ def success(
     ax: Axes | None = None,
     level: float = 0.95,
 ) -> Axes:
-    """P[f(x^k) - f* ≤ eps] against k, with the steps that each theorem asks for 1 - rho."""
+    """Plot P[f(x^k) - f* ≤ eps] against k, with the steps that each theorem asks for 1 - rho."""
     (curves, analysis), ax = unpack(study, analysis), prepare(ax)
     steps, firsts = curves[0].mean.steps, []
     for number, curve in enumerate(curves):
@@ -38,7 +38,7 @@ def success(
     return with_legend(ax)
 
 
-@conventional
+@with_standard_settings
 def failure(
     study: Study,
     analysis: Analysis | None = None,
@@ -48,7 +48,7 @@ def failure(
     ax: Axes | None = None,
     level: float = 0.95,
 ) -> Axes:
-    """P[f(x^k) - f* > eps] on a log scale, with those step counts for rho that are in view.
+    """Plot P[f(x^k) - f* > eps] on a log scale, with those step counts for rho that are in view.
 
     From `expected_gap` or `compare` it reaches far below 1 / runs. The legend gives the first
     step at which the whole interval is below rho.

@@ -38,7 +38,7 @@ def finish(ax: Axes, steps: np.ndarray, xlabel: str) -> Axes:
 
 
 def with_legend(ax: Axes) -> Axes:
-    """Beside the axes if the figure's layout will make room there, so that it hides no curve."""
+    """Add a legend, beside the axes if the layout will make room, so that it hides no curve."""
     figure = ax.get_figure()
     roomy = figure is not None and figure.get_layout_engine() is not None  # type: ignore[union-attr]
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if roomy else {}

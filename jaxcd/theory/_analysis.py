@@ -63,15 +63,15 @@ class Analysis:
         return {s: theorem.rate(self._constants) for s, theorem in theorems.items()}
 
     def sublinear_bound(self, k: Any, source: str | None = None) -> Any:
-        """The bound on E f(x^k) - f* for convex costs, for one k or an array of them."""
+        """Return the bound on E f(x^k) - f* for convex costs, for one k or an array of them."""
         return self._theorem(source, False).bound(self._constants, _as_steps(k))[()]
 
     def linear_bound(self, k: Any, source: str | None = None) -> Any:
-        """The bound on E f(x^k) - f* for μ > 0, for one k or an array of them."""
+        """Return the bound on E f(x^k) - f* for μ > 0, for one k or an array of them."""
         return self._theorem(source, True).bound(self._constants, _as_steps(k))[()]
 
     def bounds(self, k: Any) -> dict[tuple[str, str], Any]:
-        """Every bound that applies, keyed by source and by `"sublinear"` or `"linear"`."""
+        """Return every bound that applies, keyed by source and by `"sublinear"` or `"linear"`."""
         return {
             (source, kind): self._theorem(source, strong).bound(self._constants, _as_steps(k))[()]
             for source, kind, strong in self._available()
@@ -80,7 +80,7 @@ class Analysis:
     def iterations(
         self, eps: float, rho: float, *, strongly_convex: bool = False, source: str | None = None
     ) -> int:
-        """Steps after which P[f(x^k) - f* ≤ eps] ≥ 1 - rho is guaranteed."""
+        """Return steps after which P[f(x^k) - f* ≤ eps] ≥ 1 - rho is guaranteed."""
         if not eps > 0:
             raise ValueError(f"eps must be positive, got {eps}.")
         rho, theorem = as_probability("rho", rho), self._theorem(source, strongly_convex)

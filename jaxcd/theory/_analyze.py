@@ -11,12 +11,12 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.options import jit_for_one_pass
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Method, Momentum
 from jaxcd._methods.block_method import law_of_method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.gap import GapMeter
+from jaxcd._model.gap import GapReference
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
@@ -39,7 +39,7 @@ from jaxcd.theory._radius import radius_bound
 Found = dict[str, tuple[float, str]]  # each constant, and how accurate it is
 
 
-@conventional
+@with_standard_settings
 def analyze(
     problem: Problem,
     x0: PyTree = None,
@@ -60,11 +60,11 @@ def analyze(
         >>> analysis.iterations(eps=1.0, rho=0.05, strongly_convex=True)
         1119
     """
-    survey, solution = surveyed(problem, method, x0)
-    flat = survey.flat
+    measurements, solution = measured(problem, method, x0)
+    flat = measurements.flat
     found: Found = {
         "optimum": (float(solution.value), "exact"),
-        "initial_gap": (max(float(survey.gap), 0.0), "exact"),
+        "initial_gap": (max(float(measurements.gap), 0.0), "exact"),
     }
     supplied = {"optimum": optimum, "distance_sq": distance_sq, "radius_sq": radius_sq, "mu": mu}
     given = _check_supplied(supplied)
@@ -77,17 +77,17 @@ def analyze(
             raise ValueError(f"optimum is {optimum}, which is above f(x0).")
     found |= given
 
-    guarantees = guarantees_for(method._theorems(), name_method(method), flat, survey.law)
+    guarantees = guarantees_for(method._theorems(), name_method(method), flat, measurements.law)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
-    if survey.hessians is None or not has_positive_lipschitz(flat):
+    if measurements.hessians is None or not has_positive_lipschitz(flat):
         found = unknown | found
     else:
         weight = flat.constraint.weight
-        spectra = [Spectrum(hessian, flat.lipschitz, weight) for hessian in survey.hessians]
+        spectra = [Spectrum(hessian, flat.lipschitz, weight) for hessian in measurements.hessians]
         if contradiction := _contradiction(flat, spectra):
             found, guarantees = unknown | found, none_because(contradiction)
         else:
-            found = _geometry(survey, spectra[0], found)
+            found = _geometry(measurements, spectra[0], found)
     if isinstance(method._theorems(), Momentum) and _declared_mu(flat) > 0:
         if mu is not None:
             raise ValueError("Accelerated is tuned to the blocks' convexity: change that, not mu.")
@@ -105,21 +105,21 @@ def analyze(
     )
 
 
-class Survey(NamedTuple):
+class Measurements(NamedTuple):
     """What the theory reads off a problem, from one compiled program, as NumPy arrays."""
 
     flat: FlatProblem
     start: Array
     start_is_feasible: Array
-    meter: GapMeter
+    reference: GapReference
     gap: Array
     hessians: tuple[Array, Array] | None  # at x* and at x⁰; None where no theorem can apply
     quadratic: Array | None  # for each block
     law: Any  # None for a method that is not a block method
 
 
-def surveyed(problem: Problem, method: Method, x0: PyTree) -> tuple[Survey, Solution]:
-    """Or an error, if there is no optimum or the start is not feasible."""
+def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements, Solution]:
+    """Solve and measure a problem. Raise if it has no optimum, or x0 is not feasible."""
     x0 = check_call(problem, method, x0)
     with warnings.catch_warnings(action="ignore", category=StatusWarning):
         solution = solve(problem, x0=x0)
@@ -127,26 +127,28 @@ def surveyed(problem: Problem, method: Method, x0: PyTree) -> tuple[Survey, Solu
         raise TypeError("The theory tools work on plain numbers: call them outside jit and vmap.")
     if not solution.converged:
         raise ValueError(f"The optimum was not found. {solution.message}")
-    survey = jax.device_get(
-        _survey(problem, method, x0, (solution.x, solution.price, solution.prices))
+    measurements = jax.device_get(
+        _measure(problem, method, x0, (solution.x, solution.price, solution.prices))
     )
-    if x0 is not None and not survey.start_is_feasible:
-        check_start(survey.flat, survey.start)
-    return survey, solution
+    if x0 is not None and not measurements.start_is_feasible:
+        check_start(measurements.flat, measurements.start)
+    return measurements, solution
 
 
 @jit_for_one_pass()
-def _survey(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Survey:
+def _measure(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Measurements:
     flat, (x, *prices) = flat_of(problem), optimum
     start, best = start_of(flat, x0), flat.layout.join(x)
-    meter = GapMeter.at(flat, best, flat.constraint.join_prices(*prices))
+    reference = GapReference.at(flat, best, flat.constraint.join_prices(*prices))
     hessians = None
     quadratic = None
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
         hessians, quadratic = (flat.hessian(best), flat.hessian(start)), is_quadratic(flat, best)
     law = law_of_method(method, flat)
-    gap = meter.measure(flat, start, flat.costs(start))
-    return Survey(flat, start, flat.is_feasible(start), meter, gap, hessians, quadratic, law)
+    gap = reference.measure(flat, start, flat.costs(start))
+    return Measurements(
+        flat, start, flat.is_feasible(start), reference, gap, hessians, quadratic, law
+    )
 
 
 def _check_supplied(supplied: dict[str, Any]) -> Found:
@@ -166,7 +168,7 @@ def _declared_mu(flat: FlatProblem) -> float:
 
 
 def _contradiction(flat: FlatProblem, spectra: list[Spectrum]) -> str | None:
-    """Whether the curvature at x* or x⁰ disproves a block's constants."""
+    """Return whether the curvature at x* or x⁰ disproves a block's constants."""
     slack = epsilon(flat) ** 0.5
     least = 0 if flat.convexity is None else np.asarray(flat.convexity) / np.asarray(flat.lipschitz)
     for spectrum in spectra:
@@ -182,12 +184,12 @@ def _contradiction(flat: FlatProblem, spectra: list[Spectrum]) -> str | None:
     return None
 
 
-def _geometry(survey: Survey, spectrum: Spectrum, known: Found) -> Found:
+def _geometry(measurements: Measurements, spectrum: Spectrum, known: Found) -> Found:
     """Add μ, R̃² and R² to the constants, unless they are known."""
-    flat, start, meter = survey.flat, survey.start, survey.meter
-    gap, error = known["initial_gap"][0], np.asarray(start, float) - np.asarray(meter.x, float)
+    flat, start, reference = measurements.flat, measurements.start, measurements.reference
+    gap, error = known["initial_gap"][0], np.asarray(start, float) - np.asarray(reference.x, float)
     plain = not has_finite_limits(flat)
-    quadratic = survey.quadratic is not None and bool(survey.quadratic.all())
+    quadratic = measurements.quadratic is not None and bool(measurements.quadratic.all())
     found: Found = {}
     if quadratic:
         found["mu"] = (float(np.clip(spectrum.values.min(), 0, 1)), "exact")
@@ -204,7 +206,7 @@ def _geometry(survey: Survey, spectrum: Spectrum, known: Found) -> Found:
         found["distance_sq"] = (distance, "exact" if unique else "upper bound")
         radius = 2 * gap / mu if mu > 0 else math.inf
         if plain and start.ndim == 1 and gap > 0 and "radius_sq" not in known:
-            radius = min(radius, float(radius_bound(flat, meter, start.dtype.type(gap))))
+            radius = min(radius, float(radius_bound(flat, reference, start.dtype.type(gap))))
         found["radius_sq"] = (radius if gap else 0.0, "upper bound")
     found |= known
     (distance, distance_kind), (radius, radius_kind) = found["distance_sq"], found["radius_sq"]

@@ -29,7 +29,7 @@ class Theorem:
 
 
 def _power(rate: float, k: np.ndarray) -> np.ndarray:
-    """(1 - rate)^k, accurate when the rate is tiny and k is huge."""
+    """Return (1 - rate)^k, accurate when the rate is tiny and k is huge."""
     return np.exp(k * math.log1p(-rate)) if rate < 1 else np.where(k == 0, 1.0, 0.0)
 
 

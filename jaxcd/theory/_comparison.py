@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
@@ -44,9 +44,9 @@ class Comparison:
     def __repr__(self) -> str:
         return self._table({})
 
-    @conventional
+    @with_standard_settings
     def _table(self, extra: dict[str, np.ndarray]) -> str:
-        """`extra` has more columns, with a number for each record."""
+        """Return the printed table. `extra` has more columns, with a number for each record."""
         study, best = self._mean, self.analysis.optimum
         shown = np.unique(np.linspace(0, len(study.steps) - 1, _ROWS).round().astype(int))
         mean = best + np.asarray(study.mean, float)
@@ -83,7 +83,7 @@ def compare(
     x0: PyTree = None,
     **options: Any,
 ) -> Comparison:
-    """`analyze`, `estimate` and `expected_gap` in one call.
+    """Run `analyze`, `estimate` and `expected_gap` in one call.
 
     `options` go to `estimate`. Those for recording, devices, schedule and progress go to both.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Descent, Method
 from jaxcd._methods.block_method import law_of_method
 from jaxcd._methods.pairwise import Pairwise
@@ -11,7 +11,7 @@ from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd._solve.inputs import check_call
 from jaxcd._trees import PyTree
-from jaxcd.theory._analyze import surveyed
+from jaxcd.theory._analyze import measured
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
 from jaxcd.theory._network import is_fxy_law, pair_chances, scaled_lipschitz
 
@@ -20,7 +20,7 @@ MAX_WORK = 10**10  # (N n)² steps
 _STEP_OVERHEAD = 1000  # what a step costs at any size, in the same units
 
 
-@conventional
+@with_standard_settings
 def exact_expectation(
     problem: Problem,
     steps: int,
@@ -29,7 +29,7 @@ def exact_expectation(
     method: Method = Pairwise(),
     gap: bool = False,
 ) -> np.ndarray:
-    """E f(x^k) for k = 0, ..., steps, from the recurrence for the error's second moment.
+    """Return E f(x^k) for k = 0, ..., steps, from the recurrence for the error's second moment.
 
     It takes `Pairwise` with a named sampling, a `Graph` or `Weighted`, on quadratic costs with
     `lipschitz`, a fixed total and no limits. Memory is O((N n)²), so it refuses N n > 2,000, and
@@ -57,19 +57,23 @@ def exact_expectation(
             f"expectation: N n <= {MAX_UNKNOWNS:,} and (N n)² steps <= {MAX_WORK:.0e}. "
             "Use expected_gap."
         )
-    survey, solution = surveyed(problem, method, x0)
-    flat, start, best = survey.flat, survey.start, survey.meter.x
-    if survey.quadratic is not None and (block := first_where(~survey.quadratic)) is not None:
+    measurements, solution = measured(problem, method, x0)
+    flat, start, best = measurements.flat, measurements.start, measurements.reference.x
+    if (
+        measurements.quadratic is not None
+        and (block := first_where(~measurements.quadratic)) is not None
+    ):
         raise ValueError(
             f"The cost of {flat.layout.name_block(block)} is not quadratic. Use expected_gap."
         )
-    if survey.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
+    if measurements.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
         raise ValueError("The exact expectation needs lipschitz, no limits and no zero weights.")
 
     c = np.ones(blocks) if flat.constraint.weight is None else flat.constraint.weight
     weight = np.asarray(c, float)[:, None]
     hessian = (
-        np.asarray(survey.hessians[0], float).reshape(blocks, goods, goods) / weight[:, None] ** 2
+        np.asarray(measurements.hessians[0], float).reshape(blocks, goods, goods)
+        / weight[:, None] ** 2
     )
     error = weight * (np.asarray(start, float) - np.asarray(best, float)).reshape(blocks, goods)
     gaps = _expected_gaps(hessian, scaled_lipschitz(flat), law, error, steps)
@@ -97,9 +101,13 @@ def _expected_gaps(
     steps: int,
 ) -> np.ndarray:
     """moment[i, j] is the n × n matrix E[e_i e_jᵀ]."""
-    blocks, sums, mobility = len(lipschitz), np.add.outer(lipschitz, lipschitz), 1 / lipschitz
+    blocks, sums, inverse_lipschitz = (
+        len(lipschitz),
+        np.add.outer(lipschitz, lipschitz),
+        1 / lipschitz,
+    )
     chances = pair_chances(law, blocks)
-    shares = mobility / mobility.sum()
+    shares = inverse_lipschitz / inverse_lipschitz.sum()
     own = np.arange(blocks)
     rates, noise_rates = chances / sums, (chances / sums**2)[:, :, None, None]
     laplacian = np.diag(rates.sum(1)) - rates
@@ -109,7 +117,7 @@ def _expected_gaps(
         if not rank_one:
             return np.tensordot(laplacian, gradients, 1)
         # The rates are then of rank one, which makes a step O(N²).
-        return (mobility / (blocks - 1))[:, None, None, None] * (
+        return (inverse_lipschitz / (blocks - 1))[:, None, None, None] * (
             gradients - np.tensordot(shares, gradients, 1)
         )
 

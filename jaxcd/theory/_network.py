@@ -14,26 +14,26 @@ _SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same l
 
 
 def scaled_lipschitz(flat: FlatProblem) -> np.ndarray:
-    """L_i / c_i²: the constants in the variables c_i x_i, which simply add up."""
+    """Return L_i / c_i²: the constants in the variables c_i x_i, which simply add up."""
     lipschitz, weight = np.asarray(flat.lipschitz, float), flat.constraint.weight
     return lipschitz if weight is None else lipschitz / np.asarray(weight, float) ** 2
 
 
 def shares_of(law: ByBlocks | ByEdges, blocks: int) -> np.ndarray:
-    """The law's weights, of its blocks or of its edges, scaled to add up to 1."""
+    """Return the law's weights, of its blocks or of its edges, scaled to add up to 1."""
     weights = np.ones(blocks) if law.weights is None else np.asarray(law.weights, float)
     return weights / weights.sum()
 
 
 def is_fxy_law(law: ByBlocks, lipschitz: np.ndarray) -> bool:
-    """Whether the weights are ∝ 1 / L_i, as Fang, Xu and Ying's theorems assume."""
+    """Return whether the weights are ∝ 1 / L_i, as Fang, Xu and Ying's theorems assume."""
     products = shares_of(law, len(lipschitz)) * lipschitz
     eps = np.finfo(float if law.weights is None else law.weights.dtype).eps
     return bool(np.ptp(products) <= _SAME_WEIGHTS * eps * products.max())
 
 
 def pair_chances(law: ByBlocks | ByEdges, blocks: int) -> np.ndarray:
-    """The symmetric matrix of the p_ij."""
+    """Return the symmetric matrix of the p_ij."""
     shares = shares_of(law, blocks)
     if isinstance(law, ByBlocks):
         return np.add.outer(shares, shares) / (blocks - 1) * (1 - np.eye(blocks))
@@ -43,7 +43,7 @@ def pair_chances(law: ByBlocks | ByEdges, blocks: int) -> np.ndarray:
 
 
 def gamma_of(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> tuple[float, str]:
-    """γ for pairs from a law, and whether it is exact."""
+    """Return γ for pairs from a law, and whether it is exact."""
     blocks, shares = len(lipschitz), shares_of(law, len(lipschitz))
     if isinstance(law, ByEdges):
         values, _ = slow_modes(incidence(law.edges, lipschitz), shares, lipschitz, 1)
@@ -57,7 +57,7 @@ def gamma_of(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> tuple[float, str
 
 
 def _least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
-    """The least (s_i + s_j) / (w_i + w_j) over pairs, by Dinkelbach's iteration.
+    """Return the least (s_i + s_j) / (w_i + w_j) over pairs, by Dinkelbach's iteration.
 
     Each pair is drawn at least this fraction as often as under the law whose γ is 1 / (N - 1).
     """
@@ -69,7 +69,7 @@ def _least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
 
 
 def incidence(edges: Any, lipschitz: np.ndarray) -> Any:
-    """The sparse B for which Bᵀ diag(p) B is the expected step. Its rows have length 1."""
+    """Return the sparse B for which Bᵀ diag(p) B is the expected step. Its rows have length 1."""
     from scipy import sparse
 
     edges = np.asarray(edges, np.int64)
@@ -81,7 +81,7 @@ def incidence(edges: Any, lipschitz: np.ndarray) -> Any:
 def slow_modes(
     steps: Any, probabilities: np.ndarray, lipschitz: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The least nonzero eigenvalues of the expected step, and each mode's square on each edge."""
+    """Return the least nonzero eigenvalues of the expected step, and their modes by edge."""
     matrix = steps.T @ (steps * probabilities[:, None])
     if len(lipschitz) <= _DENSE_NODES:
         modes = np.linalg.eigh(matrix.toarray())[1][:, 1 : count + 1]

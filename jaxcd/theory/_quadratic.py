@@ -14,9 +14,9 @@ from jaxcd._model.flat import FlatProblem
 
 @jax.jit
 def is_quadratic(flat: FlatProblem, x: Array) -> Array:
-    """For each block, whether its gradient is affine to rounding, from near x to far from it."""
+    """Return, for each block, whether its gradient is affine to rounding, near and far."""
     scale = usable_scale(flat.scale(x))
-    stiffness = jnp.abs(flat.hessian(x)).reshape(flat.num_blocks, -1).max(1)
+    curvature = jnp.abs(flat.hessian(x)).reshape(flat.num_blocks, -1).max(1)
 
     def agrees(k: Array, so_far: Array) -> Array:
         direction = jax.random.uniform(jax.random.key(k // 2), x.shape, x.dtype, -1, 1)
@@ -25,7 +25,7 @@ def is_quadratic(flat: FlatProblem, x: Array) -> Array:
         )
         gradient, predicted = flat.gradient_change(x, there - x)
         error = block_sum(jnp.abs(flat.gradient(there) - gradient - predicted))
-        size = block_sum(jnp.abs(gradient)) + stiffness * block_sum(jnp.abs(there) + scale)
+        size = block_sum(jnp.abs(gradient)) + curvature * block_sum(jnp.abs(there) + scale)
         return so_far & (error <= 256 * epsilon(x) * size)
 
     return jax.lax.fori_loop(0, 40, agrees, jnp.ones(flat.num_blocks, bool))
@@ -55,12 +55,12 @@ class Spectrum:
         self._normals = normals.transpose(0, 2, 1).reshape(-1, size)
 
     def flat_directions(self) -> int:
-        """The dimension of the feasible directions that have no curvature."""
+        """Return the dimension of the feasible directions that have no curvature."""
         normals = self._normals[self.values.ravel() == 0]
         return len(normals) - (int(np.linalg.matrix_rank(normals)) if len(normals) else 0)
 
     def least_curvature(self) -> float:
-        """The least nonzero eigenvalue along the constraint, by bisection in O(N n³) a step."""
+        """Return the least nonzero eigenvalue along the constraint, by bisection."""
         values = self.values.ravel()
         if not (values > 0).any():
             return np.inf
@@ -82,7 +82,7 @@ class Spectrum:
         return float(high)
 
     def distance_sq(self, error: Any) -> float:
-        """The squared distance in the norm of L, less what flat feasible directions remove."""
+        """Return the squared distance in the norm of L, less what flat directions remove."""
         scaled = np.asarray(error, float).reshape(self.values.shape) * self._root[:, None]
         parts = np.einsum("iab,ia->ib", self._vectors, scaled).ravel()
         flat = self.values.ravel() == 0

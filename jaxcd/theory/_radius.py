@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.gap import GapMeter
+from jaxcd._model.gap import GapReference
 
 _GRID_RATIO = 2**0.125
 _GRID_POINTS = 320
@@ -13,7 +13,7 @@ _MULTIPLIERS = 20
 
 
 @jax.jit
-def radius_bound(flat: FlatProblem, meter: GapMeter, gap: Array) -> Array:
+def radius_bound(flat: FlatProblem, reference: GapReference, gap: Array) -> Array:
     """Bound the largest Σ L_i t_i² subject to Σ D_i(t_i) ≤ Δ₀, where D_i is block i's own gap.
 
     For any ν ≥ 0 it is at most ν Δ₀ + Σ_i max (L_i t² - ν D_i(t)), over the t with D_i(t) ≤ Δ₀.
@@ -29,8 +29,8 @@ def radius_bound(flat: FlatProblem, meter: GapMeter, gap: Array) -> Array:
             cell, outer, inner_gap, best = carry
             term = lipschitz * outer**2 - multipliers * inner_gap
             best = jnp.where(inner_gap <= gap, jnp.maximum(best, term), best)
-            x = meter.x + side * outer
-            outer_gap = jnp.fmax(meter.terms(flat, x, flat.values(x)), inner_gap)
+            x = reference.x + side * outer
+            outer_gap = jnp.fmax(reference.terms(flat, x, flat.values(x)), inner_gap)
             return cell + 1, outer * _GRID_RATIO, outer_gap, best
 
         def inside(carry: tuple[Array, ...]) -> Array:

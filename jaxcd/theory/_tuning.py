@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import as_count
@@ -16,9 +16,11 @@ from jaxcd.theory._network import incidence, scaled_lipschitz, shares_of, slow_m
 _MODES = 24
 
 
-@conventional
+@with_standard_settings
 def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
-    """The same edges, with probabilities that raise γ. The result is never worse than `graph`.
+    """Return the same edges, with probabilities that raise γ.
+
+    The result is never worse than `graph`.
 
     γ is concave in the probabilities but not smooth, so Adam climbs a soft minimum of the least
     eigenvalues that is sharpened as it goes. Each of the `steps` solves an eigenproblem.

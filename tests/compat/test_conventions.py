@@ -4,6 +4,7 @@ import ast
 import contextlib
 import pickle
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxcd
-from jaxcd._compat import native
+from jaxcd._compat import internals, native
+from jaxcd._compat.programs import traced
 from jaxcd._machine import cgroup_limits
 from tests.oracles import mixed_case, quadratic
 from tests.test_docs import ROOT
@@ -35,7 +37,10 @@ def test_every_driver_works_under_the_strictest_settings(key):
         result = jaxcd.theory.compare(problem, key, 30, 40, method=jaxcd.Accelerated())
         best, pairs = result.analysis.solution, jaxcd.sample_pairs(problem, key, 5)
         x, trace = jaxcd.replay(problem, pairs), jaxcd.run(problem, key, 5)
-        assert "SUCCESS" in f"{result}{best}{trace}{result.estimate.gap()}{best.to_dataframe()}"
+        for outcome in (best, trace, result.estimate, result.expected_gap):
+            assert not np.asarray(outcome.status).any() and "SUCCESS" in repr(outcome)
+        assert "NESTEROV" in repr(result).upper() and "at k=30" in repr(result.estimate.gap())
+        assert best.to_dataframe()["cost"].sum() == pytest.approx(float(best.value))
         assert float(problem.value(problem.project(x))) == pytest.approx(
             np.asarray(trace.values)[-1]
         )
@@ -111,3 +116,13 @@ def test_memory_limits_of_both_cgroup_versions(groups, files, tmp_path):
         path.write_text(text + "\n")
     assert list(cgroup_limits(tmp_path)) == [4096]
     assert list(cgroup_limits(tmp_path / "no proc, as on Windows")) == []
+
+
+def test_internals_that_are_gone_fall_back_or_are_named(monkeypatch):
+    program, _ = traced(jnp.sin, 1.0)
+    monkeypatch.delattr(jax.core, "eval_jaxpr")
+    assert program([], 1.0) == pytest.approx(np.sin(1))
+    monkeypatch.delattr(jax.core, "eval_context")
+    assert jax.jit(internals.under_transformation)() and not internals.under_transformation()
+    with pytest.raises(RuntimeError, match="needs Primitive.get_bind_params.*older JAX"):
+        internals.apply_equation(types.SimpleNamespace(primitive=object()), [])

@@ -80,7 +80,9 @@ def test_every_method_rarely_waits(name, key):
         return jaxcd.estimate(problem, key, STEPS, RUNS, method=method).mean
 
     loop = counted("T4", study, logistic(**options)).main_loop
-    assert loop.scatters >= 256 * scatters and loop.kernels >= 256
+    # A method on the full gradient writes whole arrays, and must have no scatter at all.
+    assert loop.scatters >= 256 * scatters if scatters else loop.scatters == 0
+    assert loop.kernels >= 256
     assert loop.largest_copy < BLOCKS * RUNS
 
 

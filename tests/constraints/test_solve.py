@@ -53,7 +53,7 @@ def test_rows_in_any_units_and_redundant_rows():
 
 
 @pytest.mark.parametrize("by", [1, 1e-7])
-def test_a_clash_is_named(by):
+def test_rows_that_cannot_be_met_together_are_named(by):
     with pytest.raises(ValueError, match=r"infeasible.*constraints\['rows'\] \(rows 0, 2\)"):
         solve(small(MATRIX[[0, 1, 0]], most=(1, -2, 1 - by)))
 
@@ -79,11 +79,12 @@ def test_linear_costs_end_exactly_on_their_limits():
 
 @pytest.mark.slow
 def test_warm_starts_and_projection():
-    problem = small(limit=2.0)
+    problem, nearby = small(limit=2.0), small(most=(1, -2.01, 50), limit=2.0)
     cold = solve(problem)
-    warm = solve(problem, x0=cold.x)
-    assert warm.steps < cold.steps
-    np.testing.assert_allclose(warm.x, cold.x, atol=1e-8)
+    for start in (cold.x, solve(nearby).x):
+        warm = solve(problem, x0=start)
+        assert warm.steps <= 3 < cold.steps
+        np.testing.assert_allclose(warm.x, cold.x, atol=1e-8)
     np.testing.assert_allclose(
         problem.project(C), solve(small(a=np.ones(6), limit=2.0)).x, atol=1e-8
     )
@@ -219,11 +220,8 @@ def test_other_methods_are_certified_too(method, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name, single",
-    [(name, False) for name in ("tall", "goods", "large", "tiny_masses")]
-    + [(name, True) for name in ("wide", "kinked", "bent", *fuzzing.STRUCTURES)],
-)
+@pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
+@pytest.mark.parametrize("name", [*fuzzing.SHAPES, *fuzzing.STRUCTURES])
 def test_no_false_success_on_random_problems(name, single, request):
     if single:
         request.getfixturevalue("x64_off")

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 import jaxcd
 from jaxcd import Blocks, Problem, Status, StatusWarning, costs, solve
+from jaxcd._problem.problem import has_separable_costs
 from tests.oracles import quadratic
 
 inf = np.inf
@@ -107,19 +110,36 @@ def test_hard_input_by_pairs(name, key):
     assert solution.value == pytest.approx(float(problem.value(x)), rel=1e-9, abs=1e-40)
 
 
+@functools.cache
+def tied_together(cost):
+    """The goods interact, but the added term vanishes where they are equal, as at the optimum."""
+    return lambda x, p: cost(x, p[0]).sum() + p[1] * (x[0] - x[1]) ** 2
+
+
+def with_two_goods(blocks, total, tie):
+    limits = {
+        k: v.reshape(-1, 1) for k in ("lower", "upper") if (v := getattr(blocks, k)) is not None
+    }
+    params = blocks.params, np.full(blocks.count, tie)
+    both = Blocks(tied_together(blocks.cost), params, weight=blocks.weight, **limits)
+    problem = Problem(both, [total, total])
+    assert not has_separable_costs(problem)  # Otherwise it would not reach the interior point.
+    return problem
+
+
 @pytest.mark.parametrize(
     "name", [n if n == "limits bind" else pytest.param(n, marks=pytest.mark.slow) for n in HARD]
 )
 def test_hard_input_with_two_goods(name):
-    blocks, total, x, _ = HARD[name]
-    limits = {
-        k: v.reshape(-1, 1) for k in ("lower", "upper") if (v := getattr(blocks, k)) is not None
-    }
-    cost = polynomial if blocks.cost is polynomial else lambda x, p: blocks.cost(x, p).sum()
-    problem = Problem(Blocks(cost, blocks.params, weight=blocks.weight, **limits), [total, total])
+    blocks, total, x, price = HARD[name]
+    problem = with_two_goods(blocks, total, abs(price or 1) / (np.abs(x).max() or 1))
     solution = solve(problem)
     assert solution.converged
-    assert solution.value == pytest.approx(float(problem.value(np.c_[x, x])), rel=1e-9, abs=1e-40)
+    assert solution.value == pytest.approx(
+        float(problem.value(np.c_[x, x])), rel=1e-9, abs=1e-20 * (price == 0)
+    )
+    if price:
+        np.testing.assert_allclose(solution.price, price, rtol=1e-7)
 
 
 FAILURES = {
@@ -136,15 +156,10 @@ FAILURES = {
 @pytest.mark.parametrize("name", FAILURES)
 def test_failure_has_its_status(name, how, key):
     blocks, total, status = FAILURES[name]
-    if how == "two goods":
-        limits = {"lower": blocks.lower[:, None], "upper": blocks.upper[:, None]}
-        blocks, total = (
-            Blocks(polynomial, blocks.params, weight=blocks.weight, **limits),
-            [total] * 2,
-        )
+    problem = with_two_goods(blocks, total, 1.0) if how == "two goods" else Problem(blocks, total)
     with pytest.warns(StatusWarning, match=status.name):
         solution = solve(
-            Problem(blocks, total),
+            problem,
             method=jaxcd.Pairwise() if how == "pairs" else None,
             key=key if how == "pairs" else None,
         )

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcd._studies.resampling.systematic import resample, unevenness
+from jaxcd._studies.resampling.systematic import resample, squared_cv
 
 CHANCES = np.array([0.02, 0.43, 0, 0.05, 0.3, 0.2])
 
@@ -23,4 +23,4 @@ def test_each_run_has_its_share_of_children_and_the_mass_is_kept_on_average():
 
 
 def test_unevenness_counts_the_effective_runs():
-    assert unevenness(jnp.array([0.5, 0.5, 0, 0, 0, 0])) == pytest.approx(6 / 2 - 1)
+    assert squared_cv(jnp.array([0.5, 0.5, 0, 0, 0, 0])) == pytest.approx(6 / 2 - 1)

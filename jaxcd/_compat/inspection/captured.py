@@ -16,7 +16,7 @@ import numpy as np
 from jaxcd._compat.control import axes_of
 from jaxcd._compat.internals import is_literal, opened, source_of
 from jaxcd._compat.programs import Program, inner_programs, primitives, traced
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 from jaxcd._trees import PyTree, is_key, is_tracer, static, struct
 
 # What JAX raises for code that is written with NumPy, `math` or Python's `if`.
@@ -37,7 +37,7 @@ class _Code:
 
     def __init__(self, function: Callable[..., Any], args: PyTree) -> None:
         self.function, self.takes = function, _kinds(args)
-        self.program, read = traced(precisely(function), *args)
+        self.program, read = traced(with_highest_precision(function), *args)
         # NumPy arrays are copied, because the user may change them in place later.
         read = [a if isinstance(a, jax.Array) else np.array(a) for a in read]
         # Whole numbers are part of the code, so that `grad` can still take the leaves as a whole.
@@ -72,7 +72,7 @@ class Captured:
             return code.program(closure, *args)
         # A program holds for one kind of argument. For another, trace the function again, and
         # hand it the arrays that it read before.
-        program, read = traced(precisely(code.function), *args)
+        program, read = traced(with_highest_precision(code.function), *args)
         if [a.shape for a in read] != [a.shape for a in closure]:
             return program(read, *args)
         return program(

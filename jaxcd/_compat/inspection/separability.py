@@ -24,7 +24,7 @@ _CALLS = frozenset("closed_call custom_jvp_call custom_vjp_call jit pjit".split(
 
 @functools.lru_cache(maxsize=256)
 def is_separable(jaxpr: Any) -> bool:
-    """For the program of a cost, whose first argument is x."""
+    """Return whether a cost's program, whose first argument is x, is a sum over the goods."""
     x, *others = jaxpr.invars
     if x.aval.size == 1:
         return True
@@ -101,7 +101,7 @@ def _multiplied(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _contracted(given: list[np.ndarray], summed: Any, batch: Any) -> Any:
-    """Only a product with a vector, which is all that separable costs need."""
+    """Follow a product with a vector, which is the only one that separable costs need."""
     if batch[0] or len(summed[0]) != 1 or min(marks.ndim for marks in given) != 1:
         return _MIXED
     a, b = (np.moveaxis(marks, axis, -1) for marks, (axis,) in zip(given, summed, strict=True))

@@ -39,7 +39,7 @@ class Template(NamedTuple):
         return evaluate(part, function.everything_read)
 
     def taking(self, shared: dict[int, Any]) -> Callable[[list[Any], Any], Any]:
-        """The function of its other constants and of a tuple of its arguments."""
+        """Return the function of its other constants and of a tuple of its arguments."""
 
         def function(own: list[Any], args: Any) -> Any:
             given = iter(own)

@@ -21,14 +21,17 @@ _TASK = Task(_SPLIT, *[_WHOLE] * 5)
 
 @struct
 class Placement:
-    """With a mesh, unit numbers, states and results have a leading axis with a row a device."""
+    """Where a job runs: on one device, or on a mesh.
+
+    With a mesh, unit numbers, states and results have a leading axis with a row a device.
+    """
 
     mesh: Mesh | None = static()
     device: Any = static()  # a local device that stands for all of them
 
     @classmethod
     def beside(cls, inputs: PyTree) -> "Placement":
-        """The one device where JAX itself would compute with these arrays."""
+        """Return the one device where JAX itself would compute with these arrays."""
         for leaf in jax.tree.leaves(inputs):
             if _is_committed(leaf):
                 return cls(None, min(leaf.sharding.addressable_devices, key=lambda d: d.id))
@@ -76,7 +79,7 @@ class Placement:
         )
 
     def gather(self, tree: PyTree) -> PyTree:
-        """The arrays where the tiles need them."""
+        """Return the arrays where the tiles need them."""
         if self.mesh is not None:
             return self.send(tree)
         spread = any(
@@ -85,7 +88,7 @@ class Placement:
         return jax.device_put(tree, self.device) if spread else tree
 
     def deliver(self, results: PyTree) -> PyTree:
-        """Results from the host as JAX arrays, beside the inputs that they came from."""
+        """Return results from the host as JAX arrays, beside the inputs that they came from."""
         if is_traced(results):
             return jax.tree.map(jnp.asarray, results)
         as_usual = self.mesh is not None or self.device == self.beside(None).device
@@ -129,7 +132,7 @@ class Placement:
         )
 
     def blank_state(self, shapes: PyTree, xp: Any) -> PyTree:
-        """Zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
+        """Return zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
         rows = () if self.mesh is None else (self.size,)
 
         def zeros(leaf: Any) -> Any:
@@ -161,7 +164,7 @@ class Placement:
 
 
 def _key_impl_of(shape: Any) -> Any:
-    """The generator of keys of which only the type is known."""
+    """Return the generator of keys of which only the type is known."""
     found = []
     jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), shape)
     return found[0]

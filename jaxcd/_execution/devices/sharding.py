@@ -13,7 +13,7 @@ from jaxcd._compat import control
 from jaxcd._compat.derivatives import with_derivatives_of
 from jaxcd._compat.internals import is_batch_tracer, under_transformation
 from jaxcd._compat.programs import traced
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._trees import is_tracer
 
 P = ParamSpec("P")
@@ -28,7 +28,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.wraps(driver)
-    @conventional
+    @with_standard_settings
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if not under_transformation():
             return driver(*args, **kwargs)
@@ -59,7 +59,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-@conventional
+@with_standard_settings
 def _sharded_batch(call: Callable[..., T], size: int, batched: Any, values: list[Any]) -> Any:
     (varies,) = batched
     batch = jax.vmap(call, ([0 if flag else None for flag in varies],))
@@ -85,7 +85,7 @@ def _mesh_of(values: list[Any]) -> Any:
 
 
 def _free_axes(values: list[Any]) -> dict[str, AxisType]:
-    """The axes of the values' mesh that no `shard_map` has taken."""
+    """Return the axes of the values' mesh that no `shard_map` has taken."""
     if not values:
         return {}
     mesh = _mesh_of(values)

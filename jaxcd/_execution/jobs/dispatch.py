@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcd._compat.options import options_for
 from jaxcd._compat.programs import by_shapes
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
 from jaxcd._trees import PyTree, u32
@@ -61,7 +61,7 @@ class _Slice(NamedTuple):
 
     @staticmethod
     def base_for(first_stop: int) -> int:
-        """The stop that is the program's row 0. In a later call that row is not used."""
+        """Return the stop that is the program's row 0. In a later call that row is not used."""
         return max(first_stop - 1, 0)
 
 
@@ -87,7 +87,10 @@ def _room_for(stops: int, groups: int, bytes_per_stop: int) -> int:
 
 
 class Dispatcher:
-    """Runs a job. After `run`, even an interrupted one, `finished` tells which units are in."""
+    """The dispatcher runs a job.
+
+    After `run`, even an interrupted one, `finished` tells which units are in.
+    """
 
     def __init__(
         self,
@@ -142,7 +145,7 @@ class Dispatcher:
         finally:
             self.seconds = time.perf_counter() - started
 
-    @conventional
+    @with_standard_settings
     def _work(self, program: _Program, blank: PyTree) -> None:
         whole_unit = int(self._work_done_by[-1])
         while not self._stop.is_set():

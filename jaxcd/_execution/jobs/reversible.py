@@ -27,7 +27,7 @@ _MOST_LANES = 1024
 
 
 def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Results:
-    """The results of the fast loops, with a row a run."""
+    """Return the results of the fast loops, with a row a run."""
     flat, local = job.stepper.flat, job.stepper.steps_are_local
     if local:
         most = int(np.clip(flat.num_blocks, *_BLOCK_PIECE))

@@ -159,7 +159,7 @@ class _Notes(NamedTuple):
 
 
 def _launches(job: Job, key: Array, units: Any) -> PyTree:
-    """Those of all groups at once, which is far cheaper than one at a time."""
+    """Return the keys of all groups at once, which is far cheaper than one at a time."""
     if units is None:
         return jax.tree.map(
             lambda a: a.reshape(1, *job.lane_shape, *a.shape), job.launch(key, None)

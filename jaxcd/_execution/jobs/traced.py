@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 def must_trace(inputs: PyTree, problem: Problem, method: Method) -> bool:
-    """Whether an input is traced, or the method closes over a value that is."""
+    """Return whether an input is traced, or the method closes over a value that is."""
     if is_traced(inputs) or not under_transformation():
         return is_traced(inputs)
 
@@ -61,7 +61,7 @@ def _whole(
 
 
 def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule], *args: Any) -> T:
-    """`function(schedule, *args)`, with the schedule of the platform that it is compiled for."""
+    """Call `function(schedule, *args)` with the schedule of the platform compiled for."""
 
     def on(schedule: Schedule) -> T:
         call = functools.partial(function, schedule)

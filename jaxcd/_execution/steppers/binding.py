@@ -15,7 +15,7 @@ from jaxcd._problem.problem import Problem, flat_of
 
 
 def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Any]:
-    """The stepper, and whether the numbers, which may be traced, are valid for the method."""
+    """Return the stepper, and whether the problem's numbers are valid for the method."""
     flat = flat_of(problem)
     if (steps := method._block_steps(flat)) is None:
         return PlainStepper(method, problem, schedule), jnp.asarray(True)

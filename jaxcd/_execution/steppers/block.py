@@ -95,8 +95,8 @@ class BlockStepper(Stepper):
     def can_fork(self, state: Runs) -> bool:
         return True
 
-    def stored_energy(self, state: Runs, optimum: Array) -> Array:
-        return self.rule.stored_energy(self.flat, state.rows, state.shared, optimum)
+    def lyapunov_term(self, state: Runs, optimum: Array) -> Array:
+        return self.rule.lyapunov_term(self.flat, state.rows, state.shared, optimum)
 
     def advance(self, state: Runs, count: Array) -> Runs:
         period = self.period
@@ -160,7 +160,7 @@ class BlockStepper(Stepper):
         return control.cond(state.phase == self.period, self._refreshed, lambda state: state, state)
 
     def _resumable(self, state: Runs) -> Resumable:
-        """One step of one run."""
+        """Return one step of one run, in a form that never waits for the host."""
 
         def arguments(state: Runs) -> Any:
             one = take_tree(self.by_run(state), 0)

@@ -20,7 +20,7 @@ from jaxcd._trees import PyTree, struct, u32
 
 
 def takes_whole_matchings(flat: FlatProblem, law: Law, rule: BlockRule) -> bool:
-    """Otherwise the same steps are taken one by one, or in waves.
+    """Return whether a matching's steps can be taken at once, and not one by one or in waves.
 
     Steps that search would all wait for the slowest, and each step would evaluate every cost.
     """
@@ -55,7 +55,10 @@ class MatchingStepper(BlockStepper):
         return control.while_loop(lambda leg: leg[1] > 0, self._rest_of_matching, (state, count))[0]
 
     def _rest_of_matching(self, leg: tuple[Runs, Array]) -> tuple[Runs, Array]:
-        """Or the steps that are left, if fewer. All lanes are at the same place in theirs."""
+        """Take the rest of the present matching, or the steps that are left if they are fewer.
+
+        All lanes are at the same place in theirs.
+        """
         (runs, left), slots = leg, jnp.arange(self.draws.size, dtype=u32)
         done = runs.stream.taken.ravel()[0]
         now = jnp.minimum(left, u32(self.draws.size) - done)

@@ -38,7 +38,7 @@ class Stepper(Loop):
         return self.schedule.side_by_side
 
     def alone(self) -> Self:
-        """The same for one run, with no lanes."""
+        """Return the same stepper for one run, with no lanes."""
         return self.on(dataclasses.replace(self.schedule, lanes=None, turns=1))
 
     def on(self, schedule: Schedule) -> Self:
@@ -46,15 +46,15 @@ class Stepper(Loop):
 
     @abc.abstractmethod
     def seed(self, key: Any) -> PyTree:
-        """The part of one run's start that depends on its key."""
+        """Return the part of one run's start that depends on its key."""
 
     @abc.abstractmethod
     def prepare(self, x0: Array) -> PyTree:
-        """The part of one run's start that depends on x0, which runs can share."""
+        """Return the part of one run's start that depends on x0, which runs can share."""
 
     @abc.abstractmethod
     def start(self, prepared: PyTree, seeds: PyTree) -> Any:
-        """The state at step 0."""
+        """Return the state at step 0."""
 
     @abc.abstractmethod
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
@@ -65,32 +65,32 @@ class Stepper(Loop):
 
     @abc.abstractmethod
     def position(self, state: Any) -> Array:
-        """x, as an array with a row a block."""
+        """Return x, as an array with a row a block."""
 
     @abc.abstractmethod
     def repeats(self, state: Any) -> Array | None:
-        """Work beyond one evaluation a step; None if the method never has any."""
+        """Return the work beyond one evaluation a step, or None if the method never has any."""
 
     @abc.abstractmethod
     def status(self, state: Any) -> Array:
-        """The `Status` code that the method itself reports."""
+        """Return the `Status` code that the method itself reports."""
 
     def by_run(self, state: Any) -> PyTree:
-        """The state with a row a lane in every leaf, as a `Population` holds it."""
+        """Return the state with a row a lane in every leaf, as a `Population` holds it."""
         return state
 
     def from_runs(self, runs: PyTree) -> Any:
-        """The inverse of `by_run`."""
+        """Undo `by_run`."""
         return runs
 
     @abc.abstractmethod
     def inherit(self, own: PyTree, parent: PyTree) -> PyTree:
-        """The parent's run, but with the source of future draws that `own` has."""
+        """Return the parent's run, but with the source of future draws that `own` has."""
 
     @abc.abstractmethod
     def can_fork(self, state: Any) -> Any:
-        """Whether `inherit` gives a run new draws, and leaves the law of its future as it was."""
+        """Return whether `inherit` gives a run new draws without changing their law."""
 
-    def stored_energy(self, state: Any, optimum: Array) -> Array:
-        """The gap that one run's state holds apart from x, as momentum does."""
+    def lyapunov_term(self, state: Any, optimum: Array) -> Array:
+        """Return the gap that one run's state holds apart from x, as momentum does."""
         return jnp.zeros((), optimum.dtype)

@@ -27,7 +27,10 @@ from jaxcd._trees import PyTree, along_leading_axes, even_share, u32
 
 
 class Window(NamedTuple):
-    """Each field has a leading axis of lanes. Place p holds the step p + 1 ahead of the stream."""
+    """The next steps of each lane, which is the leading axis of each field.
+
+    Place p holds the step p + 1 ahead of the stream.
+    """
 
     waiting: Array  # steps from the stream to the end of the stretch
     finished: Array  # for each place

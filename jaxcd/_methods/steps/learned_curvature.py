@@ -21,7 +21,7 @@ from jaxcd._trees import PyTree, select, struct, u32
 
 _MARGIN = 1.1  # above the measured curvature, so that steps on a quadratic are never retried
 _FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend
-_IDLE_FALL = 0.9  # a block that did not move measures nothing, and is loosened until it does
+_UNMOVED_FALL = 0.9  # a block that did not move measures nothing, and is loosened until it does
 _LONGEST_MOVE = 16  # in units of the drawn blocks' size
 _SHORT_OF_ROOT = 0.95  # a retry aims just short of the line's minimum, so that it is accepted
 _SHRINK_RANGE = (0.1, 0.9)  # of a retry, against a secant that is misled
@@ -90,7 +90,7 @@ class LearnedCurvature(GivenCurvature):
             return attempt(*select(carry[1], whole, shorter(carry[0]))), jnp.asarray(False)
 
         whole = jnp.ones((), x[0].dtype), line.end.x, jnp.zeros((), u32)
-        if blocks[0].is_dear_to_compile:
+        if blocks[0].has_many_costs:
             none = _Attempt(whole[0], x, gradient, whole[0], whole[2]), jnp.asarray(True)
             last = bounded_while(lambda c: rejected(c[0]), next_attempt, none, _MAX_RETRIES + 1)[0]
         else:  # retries are rare, so all that only they need stays in their loop
@@ -108,7 +108,7 @@ class LearnedCurvature(GivenCurvature):
 
 
 class _Line(NamedTuple):
-    """From the drawn blocks' x to the model's minimizer."""
+    """The segment from the drawn blocks' x to the model's minimizer."""
 
     blocks: DrawnBlocks
     start: Parts
@@ -130,7 +130,7 @@ class _Line(NamedTuple):
         return jnp.where(fraction == 1, self.end.levels, partly)
 
     def slope(self, point: Parts, gradient: Parts, side: int) -> Array:
-        """Just after a point (side 1) or just before it (-1).
+        """Return the slope of f along the line, just after a point (side 1) or just before it (-1).
 
         Taking the prices out first keeps the move's rounding error out of the slope.
         """
@@ -172,7 +172,7 @@ def _learn(block: Block, row: _Learned, x: Array, gradient: Array) -> _Learned:
     if block.limits:
         on_limit = jnp.where(block.limits.room(row.x) == 0, row.gradient, 0)
         singular |= epsilon(x) * inner(on_limit, on_limit) > inner(gradient, gradient)
-    decayed = row.curvature * jnp.where(length > 0, _FASTEST_FALL, _IDLE_FALL)
+    decayed = row.curvature * jnp.where(length > 0, _FASTEST_FALL, _UNMOVED_FALL)
     measured = _MARGIN * secant
     usable = (measured > decayed) & (measured < jnp.inf) & ~singular
     return _Learned(x, gradient, jnp.where(usable, measured, decayed))
@@ -181,7 +181,7 @@ def _learn(block: Block, row: _Learned, x: Array, gradient: Array) -> _Learned:
 def _trusted(
     blocks: DrawnBlocks, x: Parts, gradient: Parts, curvature: Parts, keeps_sum: bool
 ) -> Parts:
-    """Curvatures raised enough that flat costs take a long step instead of an infinite one."""
+    """Raise the curvatures enough that flat costs take a long step, not an infinite one."""
     if blocks[0].kinks is not None:
         gradient = tuple(map(_with_penalty, blocks, x, gradient, jax.tree.map(jnp.ones_like, x)))
     spread = (
@@ -193,7 +193,7 @@ def _trusted(
 
 
 def _minus_price(blocks: DrawnBlocks, gradient: Parts, emphasis: Parts) -> tuple[Parts, Array]:
-    """g_i - c_i λ for the λ that fits the gradients best, and that λ."""
+    """Return g_i - c_i λ for the λ that fits the gradients best, and that λ."""
     if len(blocks) == 2 and blocks[0].weight is None:  # the commonest case needs no division
         half = (gradient[0] - gradient[1]) / 2
         return (half, -half), gradient[1] + half

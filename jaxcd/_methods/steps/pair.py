@@ -108,7 +108,7 @@ class _PenaltySlope(NamedTuple):
 def _best_with_kinks(
     slope: Array, curvature: Array, one: _PenaltySlope, other: _PenaltySlope
 ) -> Array:
-    """`slope` is G and `curvature` S."""
+    """Return the minimizer t, where `slope` is G and `curvature` is S."""
     breakpoints, pull = one.breakpoints + other.breakpoints, slope - (one.first + other.first)
 
     def cut_off_root(at: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxcd._arrays.floats import epsilon, tiny, usable_scale
 from jaxcd._arrays.indexing import take
 from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.reductions import per_block
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 from jaxcd._methods.steps.models import Models, Move
 from jaxcd._model.constraints.columns import Columns
 from jaxcd._model.flat import FlatProblem
@@ -49,7 +49,7 @@ class WithinRows:
         rows = flat.rows
         return cls(Columns.of(rows), rows.bounds, rows.has_slack or bool(flat.limits))
 
-    @precisely
+    @with_highest_precision
     def __call__(self, models: Models, levels: Any) -> Move:
         (drawn,) = models
         start, slope = drawn.x, drawn.slope.ravel()
@@ -96,7 +96,7 @@ def _times(room: Array, factor: Array) -> Array:
 
 
 def _projected(wanted: Array, rows: Array, low: Array, high: Array, searches: bool) -> _Trial:
-    """The u nearest to `wanted` with low ≤ (u, rows @ u) ≤ high."""
+    """Return the u nearest to `wanted` with low ≤ (u, rows @ u) ≤ high."""
     size, fixed, noise = len(wanted), low == high, _ROUNDING * epsilon(wanted)
 
     def improve(trial: _Trial) -> _Trial:
@@ -117,9 +117,9 @@ def _projected(wanted: Array, rows: Array, low: Array, high: Array, searches: bo
         nearing = ~held & (jnp.abs(rate) > noise * jnp.abs(move).max()) & jnp.isfinite(end)
         room = jnp.where(nearing, end - value, 0) / jnp.where(nearing, rate, 1)
         lengths = jnp.where(nearing, jnp.maximum(room, 0), jnp.inf)
-        pressure = trial.sides * jnp.concatenate([pull - prices @ rows, prices])
-        blocked, slack = lengths.min() < 1, pressure.min() < -noise * jnp.abs(pull).max()
-        place = jnp.where(blocked, lengths.argmin(), pressure.argmin())
+        multiplier = trial.sides * jnp.concatenate([pull - prices @ rows, prices])
+        blocked, slack = lengths.min() < 1, multiplier.min() < -noise * jnp.abs(pull).max()
+        place = jnp.where(blocked, lengths.argmin(), multiplier.argmin())
         side = jnp.where(blocked, jnp.sign(rate), 0)
         changed = (jnp.arange(len(low)) == place) & (blocked | slack)
         return _Trial(

@@ -38,7 +38,7 @@ class Columns:
         )
 
     def of_blocks(self, index: Array) -> tuple[Array, Array]:
-        """A dense matrix for these blocks' entries, and its rows' numbers, which may repeat."""
+        """Return these blocks' columns, dense, and their rows' numbers, which may repeat."""
         entries = (index[:, None] * self.goods + jnp.arange(self.goods, dtype=index.dtype)).ravel()
         touched = jnp.arange(self.num_rows)
         if self.rows is None or self.starts is None:
@@ -51,7 +51,7 @@ class Columns:
 
 
 def rank_of(rows: LinearRows) -> int:
-    """Or the number of rows, if the matrix is traced or very large."""
+    """Return the rank, or the number of rows if the matrix is traced or very large."""
     if is_tracer(rows.matrix.values) or math.prod(rows.matrix.shape) > _RANKED_ENTRIES:
         return rows.matrix.shape[0]
     return int(

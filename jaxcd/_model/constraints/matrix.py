@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays.indexing import take
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 from jaxcd._trees import static, struct
 
 # A Newton step factors a dense matrix of this order in about a second on one core, in 200 MB.
@@ -24,16 +24,16 @@ class Dense:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
-    @precisely
+    @with_highest_precision
     def times(self, x: Array) -> Array:
         return self.values @ x
 
-    @precisely
+    @with_highest_precision
     def transposed_times(self, y: Array) -> Array:
         return y @ self.values
 
     def nonzeros(self) -> tuple[Array, Array]:
-        """Their number in each row, and in each column."""
+        """Return the number of nonzeros in each row, and in each column."""
         used = (self.values != 0).astype(jnp.float32)
         return used @ jnp.ones_like(used[0]), jnp.ones_like(used[:, 0]) @ used
 
@@ -43,7 +43,10 @@ class Dense:
 
 @struct
 class Sparse:
-    """Its nonzeros, each place at most once. Only their number is part of a compiled program."""
+    """A matrix as a list of its nonzeros, with each place at most once.
+
+    Only their number is part of a compiled program.
+    """
 
     values: Array
     rows: Array
@@ -54,7 +57,7 @@ class Sparse:
 
     @classmethod
     def of(cls, values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> "Sparse":
-        """From places that are known now."""
+        """Build the matrix from places that are not traced."""
         fullest = int(np.bincount(columns, minlength=1).max())
         return cls(values, rows.astype(np.int32), columns.astype(np.int32), shape, fullest)
 
@@ -77,7 +80,7 @@ class Sparse:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
 
     def for_each_good(self, goods: int) -> "Sparse":
-        """The Kronecker product with the identity: each good gets its own copy of each row."""
+        """Return the Kronecker product with the identity, which copies each row for each good."""
         rows, columns = (
             (goods * index[:, None] + jnp.arange(goods, dtype=index.dtype)).ravel()
             for index in (self.rows, self.columns)
@@ -115,7 +118,7 @@ Matrix = Dense | Sparse | Sums
 
 
 def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
-    """The matrix with a function, which must keep 0 at 0, applied to each entry."""
+    """Return the matrix with a function, which must keep 0 at 0, applied to each entry."""
     return dataclasses.replace(matrix, values=function(matrix.values))
 
 

@@ -57,7 +57,7 @@ class LinearRows(Coupling):
         spans: tuple[Span, ...],
         shape: tuple[int, ...],
     ) -> "LinearRows":
-        """By Sinkhorn and Knopp's scaling: the rows' nonzeros, then the columns', get mean 1.
+        """Scale by Sinkhorn and Knopp's method, until the nonzeros of rows and columns have mean 1.
 
         It finds that angles and megawatts differ in size, and leaves matrices of 0 and ±1 alone.
         """
@@ -107,7 +107,7 @@ class LinearRows(Coupling):
         return self.matrix.transposed_times(price).reshape(self.shape)
 
     def slope_terms(self, price: Array) -> Array:
-        """|A|ᵀ |y|."""
+        """Return |A|ᵀ |y|."""
         return self.sizes.transposed_times(jnp.abs(price)).reshape(self.shape)
 
     def typical(self, x: Array) -> Array:
@@ -141,18 +141,21 @@ class LinearRows(Coupling):
 
 
 def is_tall(spans: tuple[Span, ...], shape: tuple[int, ...]) -> bool:
-    """Whether it pays to eliminate the prices. Many equalities would make that inaccurate."""
+    """Return whether it pays to eliminate the prices.
+
+    Many equalities would make that inaccurate.
+    """
     equalities = sum(math.prod(span.shape) for span in spans if span.equality)
     return shape[1] < shape[0] and equalities <= _TALL_EQUALITIES * shape[1]
 
 
-def describe_clash(price: Array, prices: dict[str, Array]) -> str:
+def describe_infeasibility(price: Array, prices: dict[str, Array]) -> str:
     parts = name_rows(price, prices) or ["the constraints"]
     return f"No x within the limits meets {' and '.join(parts)}{' together' * (len(parts) > 1)}."
 
 
 def name_rows(price: Array, prices: dict[str, Array]) -> list[str]:
-    """The constraints that have a price other than 0, each with those rows."""
+    """Return the constraints that have a price other than 0, each with those rows."""
     named = {"the total": price} | {f"constraints[{name!r}]": y for name, y in prices.items()}
     parts = []
     for name, weights in named.items():

@@ -117,14 +117,14 @@ class Total(Sum):
         return v - c * ratio((c * v).sum(0), (c * c).sum(0))
 
     def prices_between(self, least: Array, most: Array) -> tuple[Array, Array]:
-        """The range of λ in which least_i ≤ c_i λ ≤ most_i for every block with c_i ≠ 0."""
+        """Return the range of λ with least_i ≤ c_i λ ≤ most_i for every c_i ≠ 0."""
         c = self.coefficients
         low = jnp.where(c == 0, -jnp.inf, jnp.where(c > 0, least, most) / c)
         high = jnp.where(c == 0, jnp.inf, jnp.where(c > 0, most, least) / c)
         return low.max(0), high.min(0)
 
     def reach(self, limits: Limits) -> tuple[Array, Array, Array]:
-        """The least and the greatest total that the limits allow, and their rounding error."""
+        """Return the least and the greatest total that the limits allow, and their rounding error."""
         c = self.coefficients
         ends = [jnp.where(c == 0, 0, c * limit) for limit in limits.box]
         least, most = jnp.minimum(*ends), jnp.maximum(*ends)

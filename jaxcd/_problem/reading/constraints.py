@@ -31,7 +31,7 @@ _SAMPLED_ROWS = 64  # tell a full matrix from a sparse one without reading it al
 
 
 def goods_of(constraints: dict[str, Constraint]) -> tuple[int, ...]:
-    """The shape of a block, as far as the supply of a flow tells it."""
+    """Return the shape of a block, as far as the supply of a flow tells it."""
     supplies = [c.equals for c in constraints.values() if isinstance(c.matrix, Links)]
     rows = [next(iter(s.values() if isinstance(s, dict) else s), 0) for s in supplies if _lists(s)]
     return max((jnp.shape(jnp.asarray(row)) for row in rows), default=())
@@ -119,7 +119,10 @@ def _in_order_of(goods: Any, bound: Any) -> Any:
 
 
 def _by_family(matrix: Any, layout: Layout, labels: Labels, where: str) -> tuple[Any, Any, Any]:
-    """The leaves with their blocks' counts and labels. One array for all blocks is one leaf."""
+    """Return the leaves with their blocks' counts and labels.
+
+    One array for all blocks is one leaf.
+    """
     tree = matrix.tree if isinstance(matrix, Pattern) else matrix
     try:
         leaves = layout.structure.flatten_up_to(tree)
@@ -210,7 +213,7 @@ def _read_bound(name: str, bound: Any, shape: tuple[int, ...], layout: Layout, w
 
 
 def _split(whole: Any, layout: Layout) -> list[Any]:
-    """One matrix for all the blocks, as one for each family."""
+    """Return one matrix for all the blocks, as one for each family."""
     spans = list(zip(layout.starts, layout.starts[1:], strict=False))
     if not isinstance(whole, Sparse):
         return [whole[a:b] if whole.ndim == 1 else whole[:, a:b] for a, b in spans]

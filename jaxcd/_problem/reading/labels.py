@@ -16,7 +16,10 @@ def is_labelled(value: Any) -> bool:
 
 
 def first_labels(tree: PyTree) -> Any:
-    """The index of the first Series or DataFrame, or None. A default 0, 1, ... comes last."""
+    """Return the index of the first Series or DataFrame, or None.
+
+    A default 0, 1, ... comes last.
+    """
     if "pandas" not in sys.modules:
         return None
     indexes = [leaf.index for leaf in _leaves(tree) if is_labelled(leaf)]
@@ -32,7 +35,7 @@ def same_set(first: Any, second: Any) -> bool:
 
 
 def aligned(value: Any, labels: Any, name: str, axis: int = 0) -> Any:
-    """The value with one axis in the order of the labels, if it has labels too."""
+    """Return the value with one axis in the order of the labels, if it has labels too."""
     if labels is None or not is_labelled(value) or value.ndim <= axis:
         return value
     own = value.axes[axis]
@@ -61,7 +64,7 @@ def warn_of_position(name: str, own: Any, labels: Any) -> None:
 
 
 def _leaves(tree: PyTree) -> list[Any]:
-    """Without walking through long lists of numbers."""
+    """Return the leaves, without walking through long lists of numbers."""
     return jax.tree.leaves(tree, is_leaf=lambda n: type(n) is list and is_number_list(n))
 
 

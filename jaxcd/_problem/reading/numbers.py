@@ -12,7 +12,7 @@ from jaxcd._trees import is_traced
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """A NumPy or JAX array of real numbers. Values that are not traced stay checkable."""
+    """Return a NumPy or JAX array of real numbers. Values that are not traced stay checkable."""
     if isinstance(value, jax.Array):
         array: Any = value
     elif is_traced(value):
@@ -45,7 +45,7 @@ def _from_host(name: str, value: Any) -> np.ndarray:
 
 
 def as_limit(name: str, value: Any) -> Any:
-    """Like `as_numbers`, but an entry that is None means no limit."""
+    """Read numbers as `as_numbers` does, but take an entry that is None for no limit."""
     none = -np.inf if name.endswith(("lower", "at_least")) else np.inf
     if isinstance(value, list | tuple):
         value = jax.tree.map(lambda v: none if v is None else v, value, is_leaf=lambda v: v is None)
@@ -64,7 +64,7 @@ def is_number_list(node: Any) -> bool:
 
 
 def first_where(mask: Any) -> int | None:
-    """The first row in which a mask holds, if any."""
+    """Return the first row in which a mask holds, if any."""
     rows = np.flatnonzero(mask)
     return int(np.unravel_index(rows[0], np.shape(mask) or (1,))[0]) if rows.size else None
 
@@ -78,7 +78,7 @@ def check_nonnegative(name: str, values: Any) -> None:
 
 
 def working_dtype(arrays: list[Any]) -> np.dtype:
-    """The widest float among the arrays, at least float32; JAX's default if there is none."""
+    """Return the widest float among the arrays, at least float32, or else JAX's default."""
     floats = [
         array.dtype
         for array in arrays
@@ -89,7 +89,7 @@ def working_dtype(arrays: list[Any]) -> np.dtype:
 
 
 def spread_over_goods(given: tuple[int, ...], full: tuple[int, ...], what: str) -> tuple[int, ...]:
-    """A shape with all the axes of `full`, which is (rows, goods) or less, that broadcasts to it.
+    """Give a shape all the axes of `full`, which is (rows, goods) or less.
 
     A lone axis is that of the rows or of the goods, whichever it fits.
     """
@@ -107,7 +107,7 @@ def spread_over_goods(given: tuple[int, ...], full: tuple[int, ...], what: str) 
 
 
 def strong(value: Any, dtype: np.dtype) -> jax.Array:
-    """An array that is not weakly typed, since weakness alone would cause a recompilation."""
+    """Return an array that is not weakly typed, which would cause a recompilation."""
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype and not value.weak_type else value.astype(dtype)
     return jax.device_put(np.array(value, dtype))

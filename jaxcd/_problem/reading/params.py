@@ -45,7 +45,7 @@ def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
 
 
 def try_trace(cost: Callable[..., Any], *args: PyTree) -> Program | None:
-    """The cost's program, if it takes these arguments and returns a number."""
+    """Return the cost's program, if it takes these arguments and returns a number."""
     try:
         program, _ = traced(cost, *args)
     except Exception:  # the user's code may raise anything

@@ -39,7 +39,7 @@ class Pattern:
     def matrices(
         self, leaves: list[Any], counts: list[int], bounds: dict[str, Any], where: str
     ) -> tuple[list[Sparse | None], dict[str, Any]]:
-        """A matrix for each leaf, and the bounds in the order of their rows."""
+        """Return a matrix for each leaf, and the bounds in the order of their rows."""
         listed = [
             None if leaf is None else self._read(leaf, count, where)
             for leaf, count in zip(leaves, counts, strict=True)
@@ -58,7 +58,7 @@ class Pattern:
         return matrices, {name: self._listed(name, b, labels, where) for name, b in bounds.items()}
 
     def _read(self, leaf: Any, count: int, where: str) -> tuple[np.ndarray, np.ndarray]:
-        """The labels that are not None, and their places among all of the leaf's."""
+        """Return the labels that are not None, and their places among all of the leaf's."""
         labels, width = np.asarray(leaf), len(self.signs)
         shape = (count,) if width == 1 else (count, width)
         if labels.shape != shape and not (labels.shape == shape[1:] and count * (width - 1) <= 1):

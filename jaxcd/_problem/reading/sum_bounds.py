@@ -23,7 +23,7 @@ class SumBounds(NamedTuple):
     def read(
         cls, total: Any, at_least: Any, at_most: Any, shape: Any, implied: tuple[int, ...]
     ) -> "SumBounds":
-        """`implied` is the shape of a block if nothing else tells it."""
+        """Read the arguments. `implied` is the shape of a block if nothing else tells it."""
         raw = {"total": total, "at_least": at_least, "at_most": at_most}
         raw = {name: value for name, value in raw.items() if value is not None}
         if "total" in raw and len(raw) > 1:
@@ -50,7 +50,7 @@ class SumBounds(NamedTuple):
         return cls(given, typed, shape, goods)
 
     def arrays(self, dtype: np.dtype) -> tuple[Any, Any, Any]:
-        """The total, at_least and at_most. Either the first or the other two are None."""
+        """Return the total, at_least and at_most. Either the first or the other two are None."""
 
         def full(value: Any) -> Any:
             if np.shape(value) != self.shape:

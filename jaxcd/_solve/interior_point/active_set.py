@@ -23,7 +23,7 @@ class Guess(NamedTuple):
 
 
 def guess_at_start(flat: FlatProblem, found: FoundKinks | None, x: Array) -> Guess:
-    """For a warm start: the limits and knots that it is on, and the bounds that it reaches."""
+    """Guess that a warm start's own limits, knots and bounds are the active ones."""
     rows, s = flat.rows, flat.rows.levels(x)
     near = default_tolerance(x) * rows.sizes.times(jnp.abs(x).ravel())
     s = jnp.where(
@@ -57,7 +57,7 @@ def short_of_steep_limits(
     target: Vector,
     penalty_slope: Array,
 ) -> Array:
-    """The target, except that an entry bound for a limit where its cost is steep stops short.
+    """Return the target, but stop entries short of limits at which their costs are steep.
 
     Near 0, x log x has a slope that no Hessian foretells, and an optimum that may be a hundred
     decades below the present x. So such an entry goes to where its slope meets the prices, which

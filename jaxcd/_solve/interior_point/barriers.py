@@ -65,7 +65,7 @@ class KinkBarrier(NamedTuple):
     used: Array
 
     def centered(self, x: Array, barrier: Array) -> Pairs:
-        """The pairs with both products equal to the barrier, from a quadratic equation."""
+        """Return the pairs with both products equal to the barrier, from a quadratic equation."""
         beyond, unit = x[:, None] - self.knots, barrier / self._or_one(self.jumps)
         smaller = unit * (1 + unit / (jnp.hypot(beyond / 2, unit) + jnp.abs(beyond) / 2))
         slack = self._or_one(smaller + jnp.maximum(jnp.stack([beyond, -beyond]), 0))
@@ -91,7 +91,7 @@ class KinkBarrier(NamedTuple):
         return Pairs(jnp.where(self.used, slack, 0), multiplier)
 
     def piece(self, x: Array, rising: Array) -> tuple[Array, Array, Array]:
-        """The ends and the slope of the piece that x is on, or from a knot rises or falls into."""
+        """Return the ends and the slope of x's piece. At a knot, `rising` picks the side."""
         passed = jnp.where(rising[:, None], self.knots <= x[:, None], self.knots < x[:, None])
         return (
             jnp.where(self.used & passed, self.knots, -jnp.inf).max(-1),
@@ -123,7 +123,7 @@ class Piece(NamedTuple):
 
 
 class Barriers(NamedTuple):
-    """All of a problem's, as functions of v: the entries of x, and then a variable for each row."""
+    """All the barriers of a problem, as functions of v: the entries of x, and one for each row."""
 
     lower: Array
     upper: Array
@@ -132,7 +132,10 @@ class Barriers(NamedTuple):
 
     @classmethod
     def of(cls, flat: FlatProblem, found: FoundKinks | None, wanted: Any = True) -> "Barriers":
-        """The kinks that were `found` come last. All are left out unless they are `wanted`."""
+        """Collect the barriers, with the kinks that were `found` last.
+
+        All are left out unless they are `wanted`.
+        """
         ends = zip(flat.limits.box, flat.rows.bounds, strict=True)
         lower, upper = (jnp.concatenate([limit.ravel(), bound]) for limit, bound in ends)
         limits = LimitBarrier(jnp.isfinite(jnp.stack([lower, upper])) & (lower < upper))
@@ -154,7 +157,7 @@ class Barriers(NamedTuple):
         return limits + 2 * sum(kinks)
 
     def mean_product(self, pairs: AllPairs) -> Array:
-        """The barrier parameter μ, or NaN if no pair is in use."""
+        """Return the barrier parameter μ, or NaN if no pair is in use."""
         return complementarity(pairs) / self.num_pairs
 
     def centered(self, v: Array, least_room: Array, barrier: Array) -> AllPairs:
@@ -192,12 +195,12 @@ class Barriers(NamedTuple):
 
 
 def complementarity(pairs: AllPairs) -> Array:
-    """Σ s z."""
+    """Return Σ s z."""
     return sum((long_sum(own.products) for own in pairs[1:]), long_sum(pairs[0].products))
 
 
 def longest_steps(pairs: AllPairs, changes: AllPairs, share: Any) -> tuple[Array, Array]:
-    """The lengths, up to 1, that take this share of the nearest slack, and of a multiplier."""
+    """Return the lengths, up to 1, that use this share of the nearest slack and multiplier."""
 
     def longest(side: int) -> Array:
         each = zip(pairs, changes, strict=True)

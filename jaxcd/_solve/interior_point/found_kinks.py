@@ -32,7 +32,10 @@ class _Reading(NamedTuple):
 
 
 class FoundKinks(NamedTuple):
-    """The last axis lists an entry's kinks. A place that is not in use has a jump of 0."""
+    """The kinks found so far, which the last axis lists for each entry.
+
+    A place that is not in use has a jump of 0.
+    """
 
     knots: Array
     jumps: Array
@@ -40,22 +43,22 @@ class FoundKinks(NamedTuple):
 
     @classmethod
     def none_yet(cls, flat: FlatProblem) -> "FoundKinks | None":
-        """None if there can be none, or they could not be used."""
+        """Return room for kinks, or None if there can be none or they could not be used."""
         if not flat.separable or not any(may_have_kinks(f.function) for f in flat.families):
             return None
         return cls(*[jnp.zeros((*flat.shape, _KEPT), flat.dtype)] * 3)
 
-    def blur(self, x: Array) -> Array:
-        """For an entry on one of these knots, how far away the cost's own kink may be."""
+    def uncertainty(self, x: Array) -> Array:
+        """Return, for an entry on one of these knots, how far away the cost's own kink may be."""
         return jnp.where((x[..., None] == self.knots) & (self.jumps > 0), self.widths, 0).max(-1)
 
     def costs(self, flat: FlatProblem, x: Array) -> Array:
-        """Without these kinks."""
+        """Return the costs without these kinks."""
         hinges = self.jumps * jnp.maximum(x[..., None] - self.knots, 0)
         return flat.costs(x) - block_sum(hinges.sum(-1))
 
     def slopes(self, flat: FlatProblem, x: Array) -> tuple[Array, Array]:
-        """The gradient without these kinks, and the curvature."""
+        """Return the gradient without these kinks, and the curvature."""
         close = (jnp.abs(x[..., None] - self.knots) < self.widths) & (self.jumps > 0)
         beside = jnp.where(close, self.knots - self.widths, jnp.inf).min(-1)
         x = jnp.where(close.any(-1), flat.limits.clip(beside), x)
@@ -65,7 +68,7 @@ class FoundKinks(NamedTuple):
     def with_those_between(
         self, flat: FlatProblem, x: Array, y: Array, typical: Array, wanted: Array
     ) -> tuple["FoundKinks", Array, Array]:
-        """At most one more for each entry; which places are new; and the gradients that it took."""
+        """Find at most one more kink for each entry. Also return the new places, and the work."""
 
         def read(x: Array) -> _Reading:
             return _Reading(x, *self.slopes(flat, x))
@@ -103,5 +106,5 @@ class FoundKinks(NamedTuple):
 
 
 def _unexplained(low: _Reading, high: _Reading) -> Array:
-    """The rise in the gradient, less the trapezoid rule's integral of the curvature."""
+    """Return the rise in the gradient, less the trapezoid rule's integral of the curvature."""
     return high.gradient - low.gradient - (high.x - low.x) * (low.curvature + high.curvature) / 2

@@ -24,7 +24,9 @@ class _Approach(NamedTuple):
 
 
 def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
-    """Nesterov's method in the norm of L, with restarts. Returns a point and the steps taken.
+    """Take steps of Nesterov's method in the norm of L, with restarts.
+
+    Returns a point and the steps taken.
 
     It applies where there are constants, a fixed total and nothing else, and never returns a worse
     point than the nearest feasible one.
@@ -38,17 +40,17 @@ def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
     ):
         return x0, none
     x0, _ = minimize_model(Model.distance_to(x0), flat.total, flat.limits)
-    stiffness = jnp.broadcast_to(flat.lipschitz[:, None], x0.shape)
+    curvature_bound = jnp.broadcast_to(flat.lipschitz[:, None], x0.shape)
 
-    # The wider the blocks, the dearer a Newton step, and the further it pays to go: from a
+    # The wider the blocks, the more a Newton step costs, and the further it pays to go: from a
     # tenth of the digits at n = 2 to two thirds of them, the default tolerance, at n = 32.
     enough = epsilon(x0) ** (min(x0.shape[1] + 4, 36) / 27)
 
     def step(old: _Approach) -> _Approach:
-        model = Model(old.ahead, flat.gradient(old.ahead), stiffness)
+        model = Model(old.ahead, flat.gradient(old.ahead), curvature_bound)
         x, _ = minimize_model(model, flat.total, flat.limits)
-        length = (stiffness * (x - old.ahead) ** 2).sum()
-        uphill = (stiffness * (x - old.ahead) * (x - old.x)).sum() < 0
+        length = (curvature_bound * (x - old.ahead) ** 2).sum()
+        uphill = (curvature_bound * (x - old.ahead) * (x - old.x)).sum() < 0
         age = jnp.where(uphill, 0, old.age + 1)
         first = jnp.where(old.steps == 0, length, old.first_length)
         ahead = x + age / (age + 3) * (x - old.x)

@@ -41,17 +41,17 @@ class Expansion(NamedTuple):
         return cls(gradient, jnp.where(both_free, hessian, 0))
 
     def change(self, rows: LinearRows, move: Array) -> Array:
-        """H times a move in v."""
+        """Return H times a move in v."""
         dx, ds = split(rows, move)
         return join(times_blocks(self.hessian, dx), jnp.zeros_like(ds))
 
     def curvature(self, rows: LinearRows) -> Array:
-        """The diagonal of H, in v."""
+        """Return the diagonal of H, in v."""
         return join(jnp.abs(diagonal_of(self.hessian)), jnp.zeros_like(rows.lower))
 
 
 def units_of(rows: LinearRows) -> Array:
-    """The equilibrated units of v."""
+    """Return the equilibrated units of v."""
     return join(rows.units, rows.row_units)
 
 
@@ -60,10 +60,10 @@ def sizes_at(rows: LinearRows, v: Array, slopes: Array, first: Sizes) -> Sizes:
 
 
 def scale_of(rows: LinearRows, v: Array, sizes: Sizes, first: Sizes) -> Array:
-    """A long move for each entry of v: its own size, and a typical one now or at the start."""
+    """Return a long move for each entry of v: its own size plus a typical one."""
     return jnp.abs(v) + jnp.maximum(sizes.x, first.x) * units_of(rows)
 
 
 def slope_terms(rows: LinearRows, slopes: Array, y: Array) -> Array:
-    """The sizes of the terms in each entry's balance of slope and prices."""
+    """Return the sizes of the terms in each entry's balance of slope and prices."""
     return jnp.abs(slopes) + join(rows.slope_terms(y), jnp.abs(y))

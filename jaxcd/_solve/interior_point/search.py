@@ -119,13 +119,16 @@ def _after_step(state: Interior, barrier: Array, error: Array, failed: Array) ->
 def _with_polish_if_due(
     flat: FlatProblem, state: Interior, before: Iterate, step: Step, wanted: Array
 ) -> Interior:
-    """Tapia's indicator: z / s grows as 1/μ for an active pair, and falls as μ for any other."""
+    """Begin the polish once the active set is plain, which Tapia's indicator shows.
+
+    The ratio z / s grows as 1/μ for an active pair, and falls as μ for any other.
+    """
     barriers, now = Barriers.of(flat, state.found), state.iterate
     growth = barriers.hessian(now.pairs) / barriers.hessian(before.pairs)
     fall, count = now.barrier / before.barrier, jnp.maximum(barriers.num_pairs, 1)
     in_doubt = anywhere((growth**2 > fall) & (growth**2 * fall < 1))
-    least_work = default_tolerance(fall) * state.first.x * state.first.slope
-    gap = now.barrier / (step.work / count + least_work)
+    least_scale = default_tolerance(fall) * state.first.x * state.first.slope
+    gap = now.barrier / (step.objective_scale / count + least_scale)
     plain = (gap < epsilon(gap) ** 0.5) | ((gap < _EARLY_POLISH) & (fall < _TENFOLD) & ~in_doubt)
 
     def begun() -> Polish:
@@ -140,8 +143,8 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     old = state.polish
     new = polish_step(flat, state.found, old.guess, state.first, state.regularization)
     x, price = split(flat.rows, new.guess.point.v)[0], new.guess.point.y
-    blur = 0 if state.found is None else state.found.blur(x)
-    latest = certify_at_prices(flat, x, price, state.first, blur)
+    uncertainty = 0 if state.found is None else state.found.uncertainty(x)
+    latest = certify_at_prices(flat, x, price, state.first, uncertainty)
     residual, settled = latest.residual, new.changes == 0
     closing_in = (
         ((residual <= default_tolerance(x)) & (old.steps < _MOST_CONFIRMING_STEPS))
@@ -186,14 +189,19 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
 def _with_new_kinks(
     flat: FlatProblem, state: Interior, before: Iterate, step: Step, wanted: Array
 ) -> Interior:
-    """Those that the step crossed or stopped short of. Their pairs start at the present barrier."""
+    """Add the kinks that the step crossed or stopped short of.
+
+    Their pairs start at the present barrier.
+    """
     if state.found is None:
         return state
     rows, (point, pairs, barrier) = flat.rows, state.iterate
     x, typical = split(rows, before.point.v)[0], step.sizes.x * rows.units
-    found, new, work = state.found.with_those_between(flat, x, step.farthest, typical, wanted)
+    found, new, gradients = state.found.with_those_between(flat, x, step.farthest, typical, wanted)
     barriers = Barriers.of(flat, found)
-    to_come = jnp.minimum(step.decrement, step.work / x.size) / jnp.maximum(barriers.num_pairs, 1)
+    to_come = jnp.minimum(step.decrement, step.objective_scale / x.size) / jnp.maximum(
+        barriers.num_pairs, 1
+    )
     fresh = barriers.terms[1].centered(point.v[: x.size], barrier + to_come)
     new = new.reshape(x.size, -1)
     new = jnp.pad(new, ((0, 0), (fresh.slack.shape[-1] - new.shape[-1], 0)))
@@ -203,5 +211,5 @@ def _with_new_kinks(
         polish=state.polish._replace(due=jnp.where(some, jnp.inf, state.polish.due)),
         found=found,
         least=jnp.where(some, jnp.inf, state.least),
-        repeats=state.repeats + work,
+        repeats=state.repeats + gradients,
     )

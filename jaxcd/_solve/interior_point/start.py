@@ -33,7 +33,10 @@ _SHRINKING = 4  # each retreat from such a point
 
 
 def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tuple[Iterate, Sizes]:
-    """From an x0 within the limits. Also returns the sizes at the start, which are positive."""
+    """Return the first iterate, from an x0 within the limits.
+
+    Also returns the sizes at the start, which are positive.
+    """
     rows, barriers, eps = flat.rows, Barriers.of(flat, found), epsilon(x0)
     lower, upper, units = barriers.lower, barriers.upper, units_of(rows)
     near, no_price = join(x0, rows.levels(x0)), jnp.zeros_like(rows.lower)
@@ -71,7 +74,7 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
 
 
 def centered_at(barriers: Barriers, point: Vector, margins: Array, barrier: Array) -> Iterate:
-    """The point, pushed inside its limits by these margins, with all products at the barrier."""
+    """Push a point inside its limits by these margins, and put all products at the barrier."""
     v, inset = _pushed_inside(barriers, point.v, margins)
     return Iterate(Vector(v, point.y), barriers.centered(v, inset, barrier), barrier)
 
@@ -83,7 +86,7 @@ def _pushed_inside(barriers: Barriers, v: Array, margins: Array) -> tuple[Array,
 
 
 def _share_short_of_steep_costs(flat: FlatProblem, x0: Array, x: Array) -> Array:
-    """How much of its way from x0 to x each entry may go."""
+    """Return how much of its way from x0 to x each entry may go."""
     first = flat.gradient(flat.inside(x0))
     power = jnp.where(jnp.abs(first) > flat.resolution, *_STEEP_POWERS)
 

@@ -48,7 +48,7 @@ class Step(NamedTuple):
     direction: Vector
     farthest: Array  # x, had the line search not shortened the step
     sizes: Sizes
-    work: Array  # Σ |g x|, the scale of f
+    objective_scale: Array  # Σ |g x|, the scale of f
     infeasibility: Array  # the rows' largest residual before the step
     decrement: Array  # Newton's, squared
     length: Array  # the shorter of the two
@@ -64,7 +64,7 @@ def newton_step(
     regularization: Regularization,
     elastic: Array,
 ) -> Step:
-    """`first` are the sizes at the start."""
+    """Take one predictor-corrector step. `first` are the sizes at the start."""
     rows, barriers, (point, pairs, barrier) = (
         flat.rows,
         Barriers.of(flat, found, ~elastic),
@@ -79,14 +79,14 @@ def newton_step(
     scale = scale_of(rows, point.v, sizes, first)
     noise = ROUNDING * eps * slope_terms(rows, slopes, point.y)
     diagonal = barriers.hessian(pairs) + regularization.primal / scale**2 + noise / scale
-    softness = jnp.where(elastic, rows.row_units**2 * first.x / first.slope, 0)
+    elasticity = jnp.where(elastic, rows.row_units**2 * first.x / first.slope, 0)
     solve, delta = factor(
         rows,
         costs.hessian,
         jnp.where(free, diagonal, jnp.inf),
         regularization.dual,
         sizes,
-        softness,
+        elasticity,
     )
     unmet = residual(rows, costs.gradient, point)
     # Rows that leave no room may cross by their rounding, and no finite prices would close that.
@@ -94,9 +94,9 @@ def newton_step(
     unmet = Vector(unmet.v, jnp.where(jnp.abs(unmet.y) > _NOISE * rounding, unmet.y, 0))
 
     def right_side(targets: list[Array]) -> Vector:
-        return Vector(unmet.v - barriers.gradient(pairs, targets), unmet.y - softness * point.y)
+        return Vector(unmet.v - barriers.gradient(pairs, targets), unmet.y - elasticity * point.y)
 
-    def bending_along(step: Vector) -> Array:
+    def curvature_along(step: Vector) -> Array:
         return long_sum(step.v * costs.change(rows, step.v))
 
     # The predictor aims at s z = 0. The share of Σ s z that it would leave, cubed, sets the target.
@@ -107,7 +107,7 @@ def newton_step(
     left = ratio(complementarity(moved(pairs, predicted, *reach)), complementarity(pairs))
     fall = jnp.clip(left**3, eps**0.5, 1)
     # On a curved cost the barrier must not fall faster than Newton's method closes in.
-    to_come = jnp.where(count > 0, _CURVED_SHARE * bending_along(affine) / count, 0)
+    to_come = jnp.where(count > 0, _CURVED_SHARE * curvature_along(affine) / count, 0)
     target = jnp.maximum(fall * barrier, jnp.minimum(barrier / 2, to_come))
 
     # The corrector aims at that target, less the predictor's second-order term.
@@ -118,7 +118,7 @@ def newton_step(
 
     def missed_by(step: Vector) -> Vector:
         more = residual(rows, costs.change(rows, step.v) + diagonal * step.v, step)
-        return Vector(wanted.v + more.v, wanted.y + more.y - softness * step.y)
+        return Vector(wanted.v + more.v, wanted.y + more.y - elasticity * step.y)
 
     def error_of(missed: Vector) -> Array:
         return (
@@ -133,8 +133,8 @@ def newton_step(
     # Go most of the way to the nearest limit at most, and only as far as the model of f holds.
     changes = barriers.change(pairs, targets, step.v)
     length, dual_length = longest_steps(pairs, changes, 1 - jnp.clip(fall, *_LEFT_OVER))
-    bending = bending_along(step)
-    decrement = bending + long_sum(diagonal * step.v**2)
+    curvature = curvature_along(step)
+    decrement = curvature + long_sum(diagonal * step.v**2)
     x, dx, gradient = (split(rows, v)[0] for v in (point.v, step.v, costs.gradient))
     farthest = flat.limits.clip(x + length * dx)
 
@@ -143,7 +143,7 @@ def newton_step(
         return flat.costs(x) if found is None else found.costs(flat, x)
 
     length, halvings = _shortened(costs_at, x, dx, gradient, decrement, length, ~elastic)
-    together = (halvings > 0) | (bending > _NEARLY_LINEAR * decrement) | elastic
+    together = (halvings > 0) | (curvature > _NEARLY_LINEAR * decrement) | elastic
     shorter = jnp.minimum(length, dual_length)
     length, dual_length = (jnp.where(together, shorter, own) for own in (length, dual_length))
     pairs = moved(pairs, changes, length, dual_length)
@@ -153,9 +153,18 @@ def newton_step(
         count > 0, barriers.mean_product(pairs), barrier + shorter * (target - barrier)
     )
     reached = Iterate(Vector(v, point.y + dual_length * step.y), pairs, barrier)
-    work = long_sum(jnp.abs(slopes * point.v))
+    objective_scale = long_sum(jnp.abs(slopes * point.v))
     return Step(
-        reached, step, farthest, sizes, work, infeasibility, decrement, shorter, halvings, error
+        reached,
+        step,
+        farthest,
+        sizes,
+        objective_scale,
+        infeasibility,
+        decrement,
+        shorter,
+        halvings,
+        error,
     )
 
 
@@ -173,7 +182,7 @@ def _refined(
     missed_by: Callable[[Vector], Vector],
     error_of: Callable[[Vector], Array],
 ) -> tuple[Vector, Array]:
-    """Iterative refinement, which undoes δ and the factor's rounding for as long as that works."""
+    """Refine iteratively, which undoes δ and the factor's rounding for as long as that works."""
 
     def refine(old: _Refinement) -> _Refinement:
         step = old.step.plus(solve(old.missed))
@@ -200,7 +209,7 @@ def _shortened(
     length: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """Armijo's rule on the Lagrangian, whose slope along the step is minus the decrement."""
+    """Backtrack by Armijo's rule on the Lagrangian, whose slope is minus the decrement."""
     costs = costs_at(x)
     terms = long_sum(jnp.abs(costs)) + long_sum(jnp.abs(gradient) * (jnp.abs(x) + jnp.abs(dx)))
     slope, noise = long_sum(gradient * dx), 2 * ROUNDING * epsilon(x) * terms

@@ -35,17 +35,17 @@ _MOST_RESTARTS = 4  # each gains three decades or more
 
 
 def checked_for_trouble(flat: FlatProblem, state: Interior, step: Step) -> Interior:
-    eps, idle, elastic = epsilon(state.x), state.steps_without_progress, state.elastic
+    eps, without_progress, elastic = epsilon(state.x), state.steps_without_progress, state.elastic
     least_barrier = eps**_LEAST_BARRIER_EXPONENT * state.first.x * state.first.slope
     stalled = ~state.polish.running & (
-        (idle >= jnp.where(elastic, _MOST_ELASTIC_STEPS, _PATIENCE))
+        (without_progress >= jnp.where(elastic, _MOST_ELASTIC_STEPS, _PATIENCE))
         | (state.regularization.dual * eps > 1)
         | (step.sizes.x > huge(state.x) / _FAR)
         | ((state.iterate.barrier < least_barrier) & ~elastic)
     )
     far = long_max(jnp.abs(step.direction.v) / units_of(flat.rows)) > _FAR * state.first.x
     polish_failed = jnp.isfinite(state.polish.due) & ~state.polish.running
-    odd = (step.length < _SHORT_STEP) | far | (idle > 0) | polish_failed
+    odd = (step.length < _SHORT_STEP) | far | (without_progress > 0) | polish_failed
     suspect = (odd & (state.steps > _OPENING_STEPS)) | stalled
     state = state._replace(status=jnp.where(stalled, jnp.int32(Status.STALLED), state.status))
     return control.cond(suspect, lambda: _examined(flat, state, step), lambda: state)

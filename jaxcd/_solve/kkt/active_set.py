@@ -44,7 +44,10 @@ class _Round(NamedTuple):
 def solve_active_set(
     rows: LinearRows, hessian: Array, free: Array, binding: Array, sizes: Sizes, right: Vector
 ) -> Vector:
-    """Here a `Vector` holds x alone in place of v, and is 0 for what is not free or binding."""
+    """Solve the system.
+
+    Each `Vector` holds x in place of v, and 0 where nothing is free or binds.
+    """
     eps, tol = epsilon(hessian), default_tolerance(hessian)
     of_rows = jnp.where(binding, jnp.inf, jnp.asarray(tiny(hessian) ** 0.5, hessian.dtype))
     curvature, no_rows = jnp.abs(diagonal_of(hessian)), jnp.zeros_like(right.y)
@@ -54,7 +57,7 @@ def solve_active_set(
         return Vector(jnp.where(free, in_slopes, 0), jnp.where(binding, right.y - rows.of(z.v), 0))
 
     def is_within(errors: Array, terms: Array, units: Array) -> Array:
-        """Of an equation's own terms, or of the rounding that larger ones pass on to it."""
+        """Compare errors with an equation's own terms, and with the rounding of larger ones."""
         return jnp.abs(errors) <= tol * terms + ROUNDING * eps * long_max(terms / units) * units
 
     def one_round(old: _Round) -> _Round:

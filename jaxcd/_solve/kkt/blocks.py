@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 
 
-@precisely
+@with_highest_precision
 def block_inverse(hessian: Array, diagonal: Array) -> Array:
-    """(H_i + diagonal)⁻¹. An entry with an infinite diagonal has a row and a column of 0."""
+    """Return (H_i + diagonal)⁻¹. An entry with an infinite diagonal has a row and a column of 0."""
     free = diagonal < jnp.inf
     if hessian.ndim < 3:
         return jnp.where(free, 1 / (hessian + diagonal), 0)

@@ -27,7 +27,7 @@ def solve_sparse(
     r: _Array,
     b: _Array,
 ) -> tuple[_Array, _Array]:
-    """dx and dy with dx = `inverse` (r + Aᵀ dy) and A dx + `row_diagonal` dy = b."""
+    """Return dx and dy with dx = `inverse` (r + Aᵀ dy) and A dx + `row_diagonal` dy = b."""
     goods = inverse.shape[1] if inverse.ndim == 3 else 1
     pattern = Pattern(rows, columns, (len(b), len(r)), goods)
     factorization = _taken_for(pattern) or (_Augmented if goods == 1 else _Normal)(pattern)
@@ -39,7 +39,10 @@ def solve_sparse(
 
 
 def _taken_for(pattern: Pattern) -> "_Factorization | None":
-    """The kept one, if it fits. It is taken out, so that no other thread can use it meanwhile."""
+    """Return the kept factorization, if it fits.
+
+    It is taken out, so that no other thread can use it meanwhile.
+    """
     try:
         kept = _kept.pop()
     except IndexError:
@@ -83,13 +86,13 @@ class _Factorization(abc.ABC):
 
     @abc.abstractmethod
     def _places(self) -> tuple[int, _Array, _Array]:
-        """The order of the matrix, and the row and the column of each term."""
+        """Return the order of the matrix, and the row and the column of each term."""
 
     @abc.abstractmethod
     def _entries(
         self, row_diagonal: _Array, inverse: _Array, values: _Array
     ) -> tuple[_Array, _Array]:
-        """The terms, and what is added to the diagonal."""
+        """Return the terms, and what is added to the diagonal."""
 
     @abc.abstractmethod
     def solve(self, r: _Array, b: _Array) -> tuple[_Array, _Array]: ...

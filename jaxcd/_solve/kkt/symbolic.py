@@ -54,7 +54,7 @@ def refuse_if_too_large(pattern: Pattern) -> None:
 
 
 def factor_nonzeros(pattern: Pattern) -> float:
-    """Below the diagonal of L, for the matrix that `sparse.py` factors."""
+    """Count the entries below the diagonal of L, for the matrix that `sparse.py` factors."""
     from scipy import sparse
 
     rows, columns, (m, n), goods = pattern
@@ -69,7 +69,7 @@ def factor_nonzeros(pattern: Pattern) -> float:
 
 
 def _fill(graph: Any, weights: np.ndarray) -> float:
-    """A column of L has the later neighbours of its node, and those of its children in the tree."""
+    """A column of L has its node's later neighbours, and those of its children in the tree."""
     from scipy import sparse
 
     order = _minimum_degree(graph)

@@ -29,7 +29,7 @@ from jax.scipy.linalg import cho_solve
 from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import gram
 from jaxcd._compat.host import on_host
-from jaxcd._compat.settings import precisely
+from jaxcd._compat.settings import with_highest_precision
 from jaxcd._model.constraints.matrix import Dense, Sparse, Sums
 from jaxcd._model.constraints.rows import LinearRows, is_tall
 from jaxcd._solve.kkt.blocks import block_inverse, diagonal_of, times_blocks
@@ -81,7 +81,7 @@ _Reduced = Callable[[Array, Array], tuple[Array, Array]]  # from r and b to dx a
 
 
 def split(rows: LinearRows, v: Array) -> tuple[Array, Array]:
-    """x and s."""
+    """Return x and s."""
     entries = rows.matrix.shape[1]
     return v[:entries].reshape(rows.shape), v[entries:]
 
@@ -91,7 +91,7 @@ def join(x: Array, s: Array) -> Array:
 
 
 def residual(rows: LinearRows, gradient: Array, point: Vector) -> Vector:
-    """The right-hand side that leads from a point, with this gradient in v, to the optimum."""
+    """Return the right-hand side of a Newton step from a point with this gradient in v."""
     x, s = split(rows, point.v)
     return Vector(join(rows.slopes_at(point.y), -point.y) - gradient, s - rows.of(x))
 
@@ -107,9 +107,12 @@ def factor(
     diagonal: Array,
     roundings: Any,
     sizes: Sizes | None = None,
-    softness: Any = 0,
+    elasticity: Any = 0,
 ) -> Factor:
-    """`roundings` sets δ, and `softness` is added to it. Solves are NaN if the factor fails."""
+    """Factor the system.
+
+    `roundings` sets δ, and `elasticity` is added to it. Solves are NaN if the factor fails.
+    """
     matrix, (of_x, of_s) = rows.matrix, split(rows, diagonal)
     eps, inverse_of_s = epsilon(diagonal), 1 / of_s
     if hessian.ndim == 3:  # a singular block is indefinite to rounding
@@ -131,7 +134,7 @@ def factor(
         normal = _normal_matrix(matrix, inverse)
         delta = roundings * eps * (normal if normal.ndim < 2 else jnp.diagonal(normal))
         reduce = functools.partial(_without_x, matrix, inverse, normal)
-    reduced = reduce(usable_scale(inverse_of_s + delta + softness))
+    reduced = reduce(usable_scale(inverse_of_s + delta + elasticity))
 
     def solve(right: Vector) -> Vector:
         r, r_s = split(rows, jnp.where(diagonal < jnp.inf, right.v, 0))
@@ -146,9 +149,9 @@ def _on_host(matrix: Sparse, inverse: Array, row_diagonal: Array) -> _Reduced:
     return lambda r, b: on_host(solve_sparse, (r, b), *arrays, r, b)
 
 
-@precisely
+@with_highest_precision
 def _normal_matrix(matrix: Dense | Sums, inverse: Array) -> Array:
-    """A (H + D)⁻¹ Aᵀ, or its diagonal if that is all of it."""
+    """Return a (H + D)⁻¹ Aᵀ, or its diagonal if that is all of it."""
     if isinstance(matrix, Sums):
         return jnp.tensordot(matrix.values**2, inverse, 1).reshape(inverse.shape[1:] or 1)
     if inverse.ndim < 3:
@@ -185,7 +188,7 @@ def _without_y(matrix: Dense, inverse: Array, row_diagonal: Array) -> _Reduced:
 
 
 def _cholesky(product: Array, diagonal: Array) -> Callable[[Array], Array]:
-    """A solver for the sum of the two. The product may be diagonal too."""
+    """Return a solver for the sum of the two. The product may be diagonal too."""
     if product.ndim < 2:
         return lambda right: right / (product + diagonal)
     lower = lax.linalg.cholesky(product + jnp.diag(diagonal), symmetrize_input=False)

@@ -36,7 +36,7 @@ from jaxcd._solve.optimality.scales import scales_at, unevenly
 
 _CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
 # Huge prices that cancel in an entry's slope excuse at most this share of a linear cost. Beyond
-# that the precision cannot tell cheap entries from dear ones.
+# that the precision cannot tell cheap entries from costly ones.
 _LEAST_RESOLUTION = 0.01
 
 
@@ -72,7 +72,7 @@ class _Scales(NamedTuple):
 
 @jax.jit  # one trace then serves the schedules of all platforms
 def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certificate:
-    """For a total or a range on the sum, at the price that fits x best.
+    """Certify x within a total or a range on the sum, at the price that fits x best.
 
     Each block's probes allow a range of prices. The price is taken from their intersection, or from
     the middle of the space between them. `scales_at` says what `first_scale` is for.
@@ -87,11 +87,14 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
 
 
 def certify_at_prices(
-    flat: FlatProblem, x: Array, price: Array, first: Sizes, blur: Any
+    flat: FlatProblem, x: Array, price: Array, first: Sizes, uncertainty: Any
 ) -> Certificate:
-    """For rows. The default tolerance allows their sums, and those of Aᵀ y, only their rounding.
+    """Certify x at given prices of the rows.
 
-    `first` are the sizes at the start, and `blur` is a further distance that entries may move.
+    The default tolerance allows their sums, and those of Aᵀ y, only their rounding.
+
+    `first` are the sizes at the start, and `uncertainty` is a further distance that entries may
+    move.
     """
     rows, tol, gradient = flat.rows, default_tolerance(x), flat.gradient(x)
     own = flat.slope_nearest(x, gradient, rows.slopes_at(price))
@@ -100,7 +103,7 @@ def certify_at_prices(
     bound = jnp.where(price == 0, rows.levels(x), bound)
     missed, sizes = rows.of(x) - bound, Sizes.at(rows, x, own).at_least(first)
 
-    shift = tol * jnp.abs(x) + flat.resolution + blur
+    shift = tol * jnp.abs(x) + flat.resolution + uncertainty
     slopes = _slopes_around(flat, x, gradient, shift)
     in_slopes, in_rows = (
         slope_rounding(rows, own, price, sizes),
@@ -118,12 +121,16 @@ def certify_at_prices(
 
     # Price times violation is the error in f. Rounding errors mostly cancel in its sum, while
     # errors that build on each other along a chain of rows do not.
-    work = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
-    noise = ROUNDING * epsilon(x) * work + _norm(price * in_rows) / ROUNDING
-    paid = ratio(jnp.abs(long_sum(price * missed)), jnp.minimum(noise / tol, work))
-    paid *= jnp.where(paid <= tol, scales.within, 1)
+    objective_scale = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
+    noise = ROUNDING * epsilon(x) * objective_scale + _norm(price * in_rows) / ROUNDING
+    objective_error = ratio(
+        jnp.abs(long_sum(price * missed)), jnp.minimum(noise / tol, objective_scale)
+    )
+    objective_error *= jnp.where(objective_error <= tol, scales.within, 1)
     gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
-    return certificate._replace(residual=jnp.maximum(certificate.residual, paid), gap=gap)
+    return certificate._replace(
+        residual=jnp.maximum(certificate.residual, objective_error), gap=gap
+    )
 
 
 def _norm(values: Array) -> Array:
@@ -140,15 +147,18 @@ def _judged(
     scales: _Scales,
     probe: Any,
 ) -> Certificate:
-    """Steps 2 and 3. `missed` is each row's distance from the bound that it should be on."""
+    """Carry out steps 2 and 3.
+
+    `missed` is each row's distance from the bound that it should be on.
+    """
     target, (scale, size, _, within) = flat.constraint.slopes_at(price), scales
     lower, upper = flat.limits.box
     here = slopes.above if flat.kinks is None else jnp.clip(target, slopes.below, slopes.above)
     wants_more, violation = here < target, jnp.abs(here - target)
     remaining = jnp.where(wants_more, target - slopes.right, slopes.left - target)
-    relief = jnp.where(wants_more, slopes.right - here, here - slopes.left)
+    slope_change = jnp.where(wants_more, slopes.right - here, here - slopes.left)
     room = jnp.where(wants_more, upper - x, x - lower)
-    needed = ratio(violation, size + jnp.maximum(relief, 0) / probe)
+    needed = ratio(violation, size + jnp.maximum(slope_change, 0) / probe)
     # At a steep slope `needed` has lost the digits that decide, so `remaining` has the last word.
     met = (remaining <= probe * size) | (violation == 0)
     needed = jnp.where(met, jnp.fmin(needed, probe), jnp.maximum(needed, 2 * probe))
@@ -169,7 +179,7 @@ def _judged(
 
 
 def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper: Array) -> Array:
-    """Of the prices that the probes allow, the nearest to the one that the gradients suggest."""
+    """Return the price that the probes allow and that is nearest to the gradients' own."""
 
     def allowed(least: Array, most: Array) -> tuple[Array, Array]:
         least, most = jnp.where(at_lower, -jnp.inf, least), jnp.where(at_upper, jnp.inf, most)

@@ -13,7 +13,7 @@ _FAR_EXPONENT = 0.35  # ε to minus this is far beyond x, and well short of what
 
 
 def as_weights(rows: LinearRows, direction: Array) -> Array:
-    """A direction of the prices, without the rows that are negligible or have no such bound."""
+    """Return a direction of the prices, without rows that are negligible or have no bound."""
     bounded = jnp.isfinite(jnp.where(direction > 0, rows.lower, rows.upper))
     shares = jnp.where(bounded, jnp.abs(direction) * rows.row_units, 0)
     largest = usable_scale(long_max(shares))
@@ -21,7 +21,7 @@ def as_weights(rows: LinearRows, direction: Array) -> Array:
 
 
 def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
-    """Farkas's lemma: whether the bounds ask more of yᵀ A x than any x within the limits gives.
+    """Return whether the bounds ask more of yᵀ A x than the limits allow, as in Farkas's lemma.
 
     Towards a missing limit an entry's slope must cancel: to rounding, or to half the digits and
     so well that the entry could not help even far beyond the `size` of the others.
@@ -32,9 +32,9 @@ def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
     ends = jnp.where(slopes > 0, upper, lower)
     limited, ends = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0)
     asked = jnp.where(weights == 0, 0, weights * jnp.where(weights > 0, rows.lower, rows.upper))
-    volume = long_sum(jnp.abs(slopes * ends) + terms * size * rows.units) + long_sum(jnp.abs(asked))
+    scale = long_sum(jnp.abs(slopes * ends) + terms * size * rows.units) + long_sum(jnp.abs(asked))
     leak = long_max(
         jnp.where(limited, 0, jnp.maximum(ratio(jnp.abs(slopes), terms) - _ROUNDING * eps, 0))
     )
-    doubt = (_ROUNDING * eps + leak / eps**_FAR_EXPONENT) * volume
+    doubt = (_ROUNDING * eps + leak / eps**_FAR_EXPONENT) * scale
     return (long_sum(asked) - long_sum(slopes * ends) > doubt) & (leak <= eps**0.5)

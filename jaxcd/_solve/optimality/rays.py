@@ -9,7 +9,7 @@ from jaxcd._model.flat import FlatProblem
 
 
 def is_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
-    """Whether no row or limit stops x along a move, and f still falls 1/ε times further out.
+    """Return whether no row or limit stops x along a move, and f still falls 1/ε times further out.
 
     A convex f that falls at the end of a stretch falls all along it, so no minimizer is nearer than
     that. The parts of the move that are negligible, or lead to a limit, are left out.
@@ -30,7 +30,7 @@ def is_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
 
 
 def keeping_total(flat: FlatProblem, move: Array) -> Array:
-    """A move near this one that meets no limit and keeps a fixed total.
+    """Return a move near this one that meets no limit and keeps a fixed total.
 
     A method that fails on an unbounded problem has usually gone only some way along a ray. Scaling
     the larger of the gains and the losses keeps each entry's sign.

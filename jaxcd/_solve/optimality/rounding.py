@@ -33,11 +33,11 @@ class Sizes(NamedTuple):
 
     @classmethod
     def usable_at(cls, rows: LinearRows, x: Array, slopes: Array) -> "Sizes":
-        """With 1 for a size that is 0."""
+        """Return the sizes with 1 in place of 0."""
         return cls(*map(usable_scale, cls.at(rows, x, slopes)))
 
     def at_least(self, first: "Sizes") -> "Sizes":
-        """Sizes that do not vanish where the optimum is x = 0, or has no slopes."""
+        """Return sizes that do not vanish where the optimum is x = 0, or has no slopes."""
         share = default_tolerance(self.x)
         return Sizes(*(jnp.fmax(now, share * then) for now, then in zip(self, first, strict=True)))
 
@@ -48,19 +48,19 @@ def negligible(size: Array) -> Array:
 
 
 def _growth(count: Array) -> Array:
-    """Of the rounding error of a sum of k terms: between a running sum's √k and a tree's 1."""
+    """Return how a sum's rounding grows with k terms: between a running sum's √k and a tree's 1."""
     return jnp.sqrt(jnp.sqrt(count))
 
 
 def row_rounding(rows: LinearRows, x: Array, bound: Array, sizes: Sizes) -> Array:
-    """For A x = bound."""
+    """Return the error that rounding allows in A x = bound."""
     terms = rows.sizes.times(jnp.abs(x).ravel()) * _growth(rows.row_counts)
     floor = jnp.where(bound == 0, negligible(sizes.x) * rows.row_units, 0)
     return ROUNDING * epsilon(x) * terms + floor
 
 
 def slope_rounding(rows: LinearRows, slopes: Array, price: Array, sizes: Sizes) -> Array:
-    """For Aᵀ y = slopes."""
+    """Return the error that rounding allows in Aᵀ y = slopes."""
     terms = rows.slope_terms(price) + jnp.nan_to_num(jnp.abs(slopes), posinf=0)
     terms *= _growth(rows.column_counts)
     return ROUNDING * epsilon(price) * terms + negligible(sizes.slope) / rows.units

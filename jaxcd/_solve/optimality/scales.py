@@ -37,7 +37,7 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
     neighbour must not hide its error, so the typical size counts only up to a multiple of its
     own, or as far as rounding really reaches the block:
 
-    - The total is known to ε of its volume. That moves the price by this error over the sum of
+    - The total is known to ε of its scale. That moves the price by this error over the sum of
       c_i² / h_i, for curvatures h_i, and so moves a curved block by its share of the sum. A free
       block with no curvature pins the price, and takes the whole error itself.
     - A flat block may be handed the whole error, but is judged within its own limits.
@@ -53,9 +53,9 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
     curved = (curvature * size > _FLAT * jnp.abs(gradient)) | (first_scale == 0)
     typical = constraint.typical(jnp.where(curved, size, jnp.minimum(size, first_scale)))
 
-    volume, free = constraint.scale(x), (lower < x) & (x < upper)
+    total_scale, free = constraint.scale(x), (lower < x) & (x < upper)
     share = ratio(ratio(c, curvature), jnp.where(free, ratio(c * c, curvature), 0).sum(0))
-    reach = jnp.where((curvature > 0) & (c > 0), jnp.fmin(volume * share, typical), typical)
+    reach = jnp.where((curvature > 0) & (c > 0), jnp.fmin(total_scale * share, typical), typical)
     rounding = _SUM_ROUNDING * epsilon(x) / probe
     noise = jnp.minimum(rounding * reach, upper - lower)
     scale = size + jnp.minimum(typical, _NEIGHBOURS * size + noise)
@@ -64,7 +64,10 @@ def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Sc
     # The total is judged by the blocks that could still move, not by a huge one at its limit.
     moving = jnp.where(free | ~free.any(0), c * scale, 0).sum(0)
     return Scales(
-        gradient, scale, probe, jnp.minimum(volume + (c * least).sum(0), moving + rounding * volume)
+        gradient,
+        scale,
+        probe,
+        jnp.minimum(total_scale + (c * least).sum(0), moving + rounding * total_scale),
     )
 
 

@@ -89,8 +89,8 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
         move = jnp.where(curved, -error / curvature, jnp.inf)
         newton = x + move
         if flat.kinks is not None:
-            stiffness = jnp.maximum(curvature, tiny(x))
-            newton = flat.kinks.minimizer(lambda slope: x - (smooth + slope - target) / stiffness)
+            positive = jnp.maximum(curvature, tiny(x))
+            newton = flat.kinks.minimizer(lambda slope: x - (smooth + slope - target) / positive)
             usable = (curved | (jnp.abs(newton) < huge(x))) & (curvature < jnp.inf) & ~on_plateau
             move = jnp.where(usable, newton - x, jnp.inf)
         # Near zero, noise in the gradient sets the accuracy.
@@ -135,7 +135,7 @@ def respond(flat: FlatProblem, price: Array, x: Array, region: Region, stay: Arr
 
 
 def bisect(low: Array, high: Array, typical: Array, tries: Array) -> Array:
-    """The middle of a bracket: by length while it is narrow, and else by the floats in it."""
+    """Return the middle of a bracket: by length if it is narrow, and else by its floats."""
     scale = jnp.minimum(jnp.abs(low), jnp.abs(high)) + typical
     plain = (high - low <= _PLAIN_WIDTH * scale) & (tries < _PLAIN_HALVINGS)
     by_count = jnp.where((low < 0) & (high > 0), 0, float_midpoint(low, high))

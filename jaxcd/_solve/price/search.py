@@ -36,7 +36,7 @@ from jaxcd._trees import u32
 # Strides and the trust radius double with each step, up to this many times: bisection by floats
 # takes over before more would help.
 _MAX_DOUBLINGS = 16
-_TOTAL_ROUNDING = 8  # in units of ε times the volume: a larger miss is not rounding
+_TOTAL_ROUNDING = 8  # in units of ε times the scale: a larger miss is not rounding
 
 
 class Search(NamedTuple):
@@ -118,7 +118,10 @@ def advance(flat: FlatProblem, search: Search) -> Search:
 def _model_step(
     flat: FlatProblem, response: Response, region: Region, trust: Array
 ) -> tuple[Array, Array]:
-    """The minimizer and price of the quadratic model. Blocks that have no model hold still."""
+    """Return the minimizer and price of the quadratic model.
+
+    Blocks that have no model hold still.
+    """
     x, (least, most, anchor, _), constraint = response.x, region, flat.total
     held = response.kinked | ~jnp.isfinite(response.gradient) | ~jnp.isfinite(response.curvature)
     gradient = jnp.where(held, 0, response.gradient)

@@ -19,7 +19,7 @@ _ROUNDINGS = 16  # in δ: enough for the factorization of redundant rows to succ
 
 
 def project(flat: FlatProblem, x: Array) -> Array:
-    """With several constraints it is NaN if no feasible point is found."""
+    """Return the nearest feasible point. Within rows it is NaN if none is found."""
     if flat.has_rows:
         return nearest_within_rows(flat, x)
     # If clipping alone leaves a range, the nearer bound binds.
@@ -28,7 +28,7 @@ def project(flat: FlatProblem, x: Array) -> Array:
 
 
 def start_of(flat: FlatProblem, x0: PyTree = None) -> Array:
-    """The user's x0 as an array, or else the feasible point nearest to zero."""
+    """Return the user's x0 as an array, or else the feasible point nearest to zero."""
     return project(flat, jnp.zeros(flat.shape, flat.dtype)) if x0 is None else flat.layout.join(x0)
 
 
@@ -48,7 +48,7 @@ def rebalance(flat: FlatProblem, x: Array, levels: Any = None) -> Array:
 def _without_drift(x: Array, flat: FlatProblem, levels: Array) -> Array:
     room = jnp.minimum(jnp.abs(x), flat.limits.room(x))
     if flat.kinks is not None:
-        room = jnp.minimum(room, jnp.abs(flat.kinks.nearest_bend(x) - x))
+        room = jnp.minimum(room, jnp.abs(flat.kinks.nearest_kink(x) - x))
     if flat.has_rows:
         return flat.limits.clip(x + _least_move(flat.rows, x, levels, room))
     return flat.limits.clip(flat.sum.fixed_at(levels).fill(x, x - room, x + room))
@@ -59,12 +59,12 @@ def _least_move(rows: LinearRows, x: Array, levels: Array, room: Array) -> Array
     allowed = (epsilon(x) * rows.scale(x)) ** 2 + tiny(x) ** 0.5  # A row may keep its rounding.
     weights = jnp.where(room > 0, 1 / (room**2 + tiny(x) ** 0.5), jnp.inf)
     diagonal = join(weights, jnp.full_like(levels, jnp.inf))
-    solve = factor(rows, jnp.zeros_like(x), diagonal, _ROUNDINGS, softness=allowed).solve
+    solve = factor(rows, jnp.zeros_like(x), diagonal, _ROUNDINGS, elasticity=allowed).solve
     move, _ = split(rows, solve(Vector(jnp.zeros_like(diagonal), levels - rows.of(x))).v)
     return jnp.clip(jnp.nan_to_num(move), -room, room)
 
 
 def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
-    """The flat problem and the starting point, for an `init`."""
+    """Return the flat problem and the starting point, for an `init`."""
     flat = flat_of(problem)
     return flat, start_of(flat, None if x0 is None else conform(problem, x0, "x0"))

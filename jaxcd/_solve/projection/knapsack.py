@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon, float_midpoint, huge, ratio, tiny
 from jaxcd._compat import control
-from jaxcd._compat.settings import conventional
+from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.constraints.sums import Total, fill
 from jaxcd._model.kinks import Kinks, within_piece
 from jaxcd._model.limits import Limits
@@ -42,7 +42,10 @@ class Model(NamedTuple):
 def minimize_model(
     model: Model, constraint: Total, limits: Limits, kinks: Kinks | None = None
 ) -> tuple[Array, Array]:
-    """The minimizer y and its price, with any penalty added. Each good is solved by itself."""
+    """Return the minimizer y and its price, with any penalty added.
+
+    Each good is solved by itself.
+    """
     c, total = constraint.coefficients, constraint.total
     if kinks is not None:
         return _piece_by_piece(model, constraint, limits, kinks)
@@ -152,15 +155,15 @@ def _within_limits(
 
     # Blocks that are indifferent at this price, up to its rounding, share what is left.
     rounding = 4 * epsilon(x) * jnp.abs(price) + tiny(x)
-    cheap, dear = supply(price - rounding), supply(price + rounding)
-    least, most = jnp.minimum(cheap, dear), jnp.maximum(cheap, dear)
+    below_price, above_price = supply(price - rounding), supply(price + rounding)
+    least, most = jnp.minimum(below_price, above_price), jnp.maximum(below_price, above_price)
     tied = saturation - entry <= 2 * rounding
     start_of_fill = jnp.where(tied, jnp.clip(x, least, most), supply(price))
     return fill(start_of_fill, c, least, most, total), price
 
 
 @_within_limits.defjvp
-@conventional
+@with_standard_settings
 def _with_the_active_limits_held(primals: Any, tangents: Any) -> Any:
     """The derivative is that of the closed form on the face of the box where y lies."""
     y, price = _within_limits(*primals)
@@ -171,16 +174,18 @@ def _with_the_active_limits_held(primals: Any, tangents: Any) -> Any:
         x, g, h = model
         curved, linear = free & (h > 0), free & (h == 0)
         held = jnp.where(at_lower, box[0], jnp.where(at_upper, box[1], x))
-        mobility = curved / jnp.where(curved, h, 1)
+        inverse_curvature = curved / jnp.where(curved, h, 1)
 
         def over(top: Array, bottom: Array) -> Array:
             return top / jnp.where(bottom > 0, bottom, 1)
 
         # A free block with no curvature sets the price, and takes up what the others leave.
         absorbing = (linear * c * c).sum()
-        balanced = over(total - (c * (held - mobility * g)).sum(), (mobility * c * c).sum())
+        balanced = over(
+            total - (c * (held - inverse_curvature * g)).sum(), (inverse_curvature * c * c).sum()
+        )
         price = jnp.where(absorbing > 0, over((linear * c * g).sum(), absorbing), balanced)
-        y = held + mobility * (c * price - g)
+        y = held + inverse_curvature * (c * price - g)
         return y + linear * c * over(total - (c * y).sum(), absorbing), price
 
     return (y, price), control.varying(jax.jvp(on_face, primals, tangents)[1])

@@ -58,7 +58,10 @@ def nearest_within_rows(flat: FlatProblem, x: Array) -> Array:
 
 
 def farkas_certificate(flat: FlatProblem) -> Array | None:
-    """Weights on the rows that prove that no x is feasible, if there are any. Not for traces."""
+    """Return weights on the rows that prove that no x is feasible, if there are any.
+
+    Not for traces.
+    """
     zero = jnp.zeros(flat.shape, flat.dtype)
     found = _minimized(_distance_to(flat, zero), zero, jnp.asarray(True))
     return found.certificate.price if found.status == Status.INFEASIBLE else None
@@ -66,7 +69,7 @@ def farkas_certificate(flat: FlatProblem) -> Array | None:
 
 @jax.jit
 def certify_within_rows(flat: FlatProblem, x: Array, first: Sizes) -> Certificate:
-    """For a point that comes with no prices. They are those of the quadratic model at x."""
+    """Certify a point that comes with no prices. They are those of the quadratic model at x."""
     gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))
     rows, sizes = flat.rows, Sizes.at(flat.rows, x, gradient).at_least(first)
     least = sizes.slope / sizes.x / rows.units**2

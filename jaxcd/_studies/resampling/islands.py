@@ -15,20 +15,20 @@ from jaxcd._execution.jobs.tile import Begun, Job
 from jaxcd._execution.legs import Loop
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
-from jaxcd._model.gap import GapMeter
-from jaxcd._results.expected_gap import Census
+from jaxcd._model.gap import GapReference
+from jaxcd._results.expected_gap import Particles
 from jaxcd._sampling import splitmix
 from jaxcd._studies.resampling.population import Population
-from jaxcd._studies.resampling.systematic import resample, unevenness
+from jaxcd._studies.resampling.systematic import resample, squared_cv
 from jaxcd._studies.study import Ending, Launch, Study
 from jaxcd._trees import PyTree, select, static, struct, u32
 
-_COMB_TAG = 0xC03B  # folded into the key of an island's first run, for its resampling
+_RESAMPLING_TAG = 0xC03B  # folded into the key of an island's first run, for its resampling
 # Resampling adds noise of its own, so it waits until the effective sample size has fallen by 13%.
-_MOST_UNEVENNESS = 0.15
-# While a shortest stage adds less unevenness than this, as in a large or slow problem whose runs
-# all decay alike, stages are this many times longer.
-_CALM, _CALM_STRETCH = 0.02, 3
+_MOST_SQUARED_CV = 0.15
+# While a shortest stage adds less than this to the weights' squared coefficient of variation, as in
+# a large or slow problem whose runs all decay alike, stages are this many times longer.
+_SLOW_GROWTH, _LONG_STAGE = 0.02, 3
 # Where a small gap may grow again, this share of the children is dealt out evenly.
 _EVEN_SHARE = 0.25
 _BELOW_FLOOR = 1 / 16  # an island stops at this share of the floor, so that it is clearly past it
@@ -41,14 +41,14 @@ class IslandEnding(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Apart from the population, each field has a row an island."""
+    """A group of islands. Apart from the population, each field has a row an island."""
 
     population: Population
-    census: Census
-    comb: Array  # the state of the generator that resampling uses
+    particles: Particles
+    generator: Array  # the state of the generator that resampling uses
     stage: Array  # the length of the present stage
     left: Array  # of its steps
-    unevenness: Array  # at its start
+    squared_cv: Array  # at its start
     can_fork: Array
     at_floor: Array
     rose: Array
@@ -84,9 +84,9 @@ class Islands(Job, Loop):
         return self.size
 
     @property
-    def _meter(self) -> GapMeter:
-        assert self.study.recorder.meter is not None
-        return self.study.recorder.meter
+    def _reference(self) -> GapReference:
+        assert self.study.recorder.reference is not None
+        return self.study.recorder.reference
 
     def on(self, schedule: Schedule) -> "Islands":
         return dataclasses.replace(self, study=self.study.on(schedule))
@@ -104,17 +104,19 @@ class Islands(Job, Loop):
         no, stage = jnp.zeros(self.lanes, bool), jnp.full(self.lanes, self.stage, u32)
         state = _State(
             population,
-            Census(gaps, jnp.full_like(gaps, 1 / self.size), zeros, zeros),
-            comb=jax.vmap(lambda k: splitmix.seed(splitmix.folded(k, _COMB_TAG)))(launch.key[:, 0]),
+            Particles(gaps, jnp.full_like(gaps, 1 / self.size), zeros, zeros),
+            generator=jax.vmap(lambda k: splitmix.seed(splitmix.folded(k, _RESAMPLING_TAG)))(
+                launch.key[:, 0]
+            ),
             stage=stage,
             left=stage,
-            unevenness=zeros,
+            squared_cv=zeros,
             can_fork=no | stepper.alone().can_fork(population.first_run(stepper)),
             at_floor=no,
             rose=no,
             noise=self._by_island(origins.noise).max(1),
         )
-        return Begun(state, state.census, origins.volume.max(0))
+        return Begun(state, state.particles, origins.row_scale.max(0))
 
     def advance(self, state: _State, count: Array) -> _State:
         def one_stage(carry: tuple[_State, Array]) -> tuple[_State, Array]:
@@ -145,18 +147,20 @@ class Islands(Job, Loop):
         state = state._replace(population=population, left=state.left - stretch)
         backlog = Backlog(backlog.unassigned - stretch, ~inner.arrived, inner)
         counted = self._counted(state)
-        census, rose = select(
-            backlog.arrived, (counted.census, counted.rose), (state.census, state.rose)
+        particles, rose = select(
+            backlog.arrived, (counted.particles, counted.rose), (state.particles, state.rose)
         )
-        return state._replace(census=census, rose=rose), backlog
+        return state._replace(particles=particles, rose=rose), backlog
 
-    def record(self, state: _State) -> Census:
-        return state.census
+    def record(self, state: _State) -> Particles:
+        return state.particles
 
-    def end(self, volume: Array, state: _State, records: Census, resumed: Any) -> IslandEnding:
+    def end(
+        self, row_scale: Array, state: _State, records: Particles, resumed: Any
+    ) -> IslandEnding:
         def judge(stepper: Stepper, run: Any) -> tuple[Any, Array]:
             x = stepper.position(run)
-            feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, volume)
+            feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, row_scale)
             return jnp.asarray(feasible), stepper.status(run)
 
         feasible, status = self._by_island(state.population.read(self.stepper, judge))
@@ -167,52 +171,54 @@ class Islands(Job, Loop):
         )
 
     def _close_stage(self, state: _State, wanted: Any = True) -> _State:
-        census, size = state.census, self.size
+        particles, size = state.particles, self.size
 
         def potential(stepper: Stepper, run: Any) -> Array:
-            rough = self._meter.roughly(stepper.flat, stepper.position(run))
-            return rough + stepper.stored_energy(run, self._meter.x)
+            approximate = self._reference.by_trapezoid(stepper.flat, stepper.position(run))
+            return approximate + stepper.lyapunov_term(run, self._reference.x)
 
         sizes = self._by_island(state.population.read(self.stepper, potential))
-        shares = census.masses * jnp.where(jnp.isfinite(sizes), sizes, census.gaps)
+        shares = particles.weights * jnp.where(jnp.isfinite(sizes), sizes, particles.gaps)
         estimate = shares.sum(1, keepdims=True)
         chances, closing = shares / estimate, (state.left == 0) & wanted
-        uneven, settled = unevenness(chances), estimate[:, 0] < _BELOW_FLOOR * self.floor
+        variation, settled = squared_cv(chances), estimate[:, 0] < _BELOW_FLOOR * self.floor
         at_floor = state.at_floor | (closing & settled & self.settles)
-        due = closing & (uneven > _MOST_UNEVENNESS) & state.can_fork & ~at_floor  # false for NaN
-        calm = uneven - state.unevenness < _CALM * (state.stage // self.stage).astype(uneven.dtype)
-        stage = jnp.where(calm, u32(_CALM_STRETCH * self.stage), u32(self.stage))
+        due = closing & (variation > _MOST_SQUARED_CV) & state.can_fork & ~at_floor  # false for NaN
+        slow = variation - state.squared_cv < _SLOW_GROWTH * (state.stage // self.stage).astype(
+            variation.dtype
+        )
+        stage = jnp.where(slow, u32(_LONG_STAGE * self.stage), u32(self.stage))
         even_share = tiny(chances) ** 0.5 if self.settles else _EVEN_SHARE
         chances = (1 - even_share) * chances + even_share / size
-        comb = splitmix.skip(state.comb, closing.astype(u32))
+        generator = splitmix.skip(state.generator, closing.astype(u32))
         state = state._replace(
-            comb=comb,
+            generator=generator,
             at_floor=at_floor,
             stage=jnp.where(closing, stage, state.stage),
             left=jnp.where(closing, stage, state.left),
-            unevenness=jnp.where(closing, jnp.where(due, 0, uneven), state.unevenness),
+            squared_cv=jnp.where(closing, jnp.where(due, 0, variation), state.squared_cv),
         )
 
         def resampled(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             state, _ = carry
-            uniform = splitmix.uniform(comb, chances.dtype)
-            parents, masses = jax.vmap(resample)(census.masses, chances, uniform)
+            uniform = splitmix.uniform(generator, chances.dtype)
+            parents, weights = jax.vmap(resample)(particles.weights, chances, uniform)
             parents = jnp.where(due[:, None], parents, jnp.arange(size, dtype=u32))
             parents = (parents + u32(size) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
-            after = census._replace(
-                gaps=self._by_island(take(census.gaps.ravel(), parents)),
-                masses=jnp.where(due[:, None], masses, census.masses),
-                variance=census.variance + jnp.where(due, uneven / size, 0),
+            after = particles._replace(
+                gaps=self._by_island(take(particles.gaps.ravel(), parents)),
+                weights=jnp.where(due[:, None], weights, particles.weights),
+                variance=particles.variance + jnp.where(due, variation / size, 0),
             )
             population = state.population.descended_from(self.stepper, parents)
-            return state._replace(population=population, census=after), jnp.asarray(False)
+            return state._replace(population=population, particles=after), jnp.asarray(False)
 
         if self.stepper.schedule.side_by_side:
             return resampled((state, due))[0]
         return control.while_loop(lambda carry: carry[1], resampled, (state, due.any()))[0]
 
     def _counted(self, state: _State) -> _State:
-        """The state with its census brought up to date. At the floor the gaps are 0."""
+        """Return the state with its particles brought up to date. At the floor the gaps are 0."""
 
         def measure(stepper: Stepper, run: Any) -> tuple[Array, Array]:
             repeats = stepper.repeats(run)
@@ -220,12 +226,12 @@ class Islands(Job, Loop):
             return gap, jnp.asarray(0 if repeats is None else repeats, gap.dtype)
 
         gaps, repeats = self._by_island(state.population.read(self.stepper, measure))
-        rose = (gaps > state.census.gaps + (state.noise + self.floor)[:, None]).any(1)
+        rose = (gaps > state.particles.gaps + (state.noise + self.floor)[:, None]).any(1)
         rose &= ~state.at_floor & self.study.monotone
         gaps = jnp.where(state.at_floor[:, None], 0, gaps)
-        repeats = jnp.where(state.at_floor, state.census.repeats, repeats.mean(1))
-        census = state.census._replace(gaps=gaps, repeats=repeats)
-        return state._replace(census=census, rose=state.rose | rose)
+        repeats = jnp.where(state.at_floor, state.particles.repeats, repeats.mean(1))
+        particles = state.particles._replace(gaps=gaps, repeats=repeats)
+        return state._replace(particles=particles, rose=state.rose | rose)
 
     def _by_island(self, rows: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.size), rows)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.indexing import put_tree, take_span, take_tree
-from jaxcd._compat.barriers import kept_apart
+from jaxcd._compat.barriers import unfused
 from jaxcd._compat.control import count_up
 from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.steppers.stepper import Stepper
@@ -27,7 +27,7 @@ class Population:
 
     @classmethod
     def start(cls, stepper: Stepper, prepared: PyTree, seeds: PyTree) -> "Population":
-        """`prepared` and `seeds` have a row a run."""
+        """Start the runs. `prepared` and `seeds` have a row a run."""
         size = len(jax.tree.leaves(seeds)[0])
         whole = _holding(stepper, size)
         if whole.schedule.lanes != size:
@@ -46,7 +46,7 @@ class Population:
         return Population(state, self.size), backlog
 
     def read(self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> PyTree:
-        """`function(stepper, state)` for each run, as if it were alone."""
+        """Return `function(stepper, state)` for each run, as if it were alone."""
         one, runs = stepper.alone(), self._runs(stepper)
         many = jax.vmap(lambda run: function(one, one.from_runs(run)))
         span = max(1, _READ_ENTRIES // math.prod(stepper.flat.shape))
@@ -74,12 +74,12 @@ class Population:
         def copy_one(number: Array, runs: PyTree) -> PyTree:
             child = take_tree(children, number).astype(u32)
             own, parent = take_tree(runs, child), take_tree(runs, take_tree(parents, child))
-            return put_tree(runs, child, kept_apart(stepper.inherit(own, parent)))
+            return put_tree(runs, child, unfused(stepper.inherit(own, parent)))
 
         return self._of_runs(stepper, count_up(0, replaced.sum(dtype=u32), copy_one, runs))
 
     def first_run(self, stepper: Stepper) -> PyTree:
-        """Its state, as if it were alone."""
+        """Return the first run's state, as if it were alone."""
         return stepper.alone().from_runs(take_tree(self._runs(stepper), 0))
 
     def _runs(self, stepper: Stepper) -> PyTree:

@@ -1,9 +1,9 @@
 """Resampling a population so that it follows the runs that carry the mean gap.
 
-Each run has a mass u, at first 1/M, and Σ u φ(x) estimates E φ(x^k) for any φ. Now give each run
-any chance p > 0, let it have M p children on average, and give each child the mass u / (M p).
-The expected sum is unchanged, whatever the p and whenever this is done. So every estimate stays
-unbiased, and the choice of p only sets its variance.
+Each run has an importance weight u, at first 1/M, and Σ u φ(x) estimates E φ(x^k) for any φ. Now
+give each run any chance p > 0, let it have M p children on average, and give each child the weight
+u / (M p). The expected sum is unchanged, whatever the p and whenever this is done. So every
+estimate stays unbiased, and the choice of p only sets its variance.
 
 With p ∝ u G, where G is a run's gap, all children carry equal shares of the mean gap. Its
 relative variance then grows by a fixed amount for each decade of decay, where that of
@@ -21,22 +21,25 @@ from jaxcd._trees import u32
 
 class Offspring(NamedTuple):
     parents: Array  # of each place; a run that has children is its own parent
-    masses: Array
+    weights: Array
 
 
-def unevenness(chances: Array) -> Array:
-    """M / ESS - 1, where ESS is the effective sample size. It is 0 for equal chances."""
+def squared_cv(chances: Array) -> Array:
+    """Return the squared coefficient of variation, M / ESS - 1 for the effective sample size ESS.
+
+    It is 0 for equal chances.
+    """
     return chances.shape[-1] * (chances * chances).sum(-1) - 1
 
 
-def resample(masses: Array, chances: Array, uniform: Array) -> Offspring:
-    """Systematic resampling: one comb of M evenly spaced teeth, shifted by a uniform number."""
-    size, places = len(masses), jnp.arange(len(masses), dtype=jnp.int32)
+def resample(weights: Array, chances: Array, uniform: Array) -> Offspring:
+    """Resample systematically: at M evenly spaced points, shifted by one uniform number."""
+    size, places = len(weights), jnp.arange(len(weights), dtype=jnp.int32)
     ends = jnp.cumsum(chances)
-    teeth_so_far = jnp.clip(jnp.floor(size * (ends / ends[-1]) + uniform), 0, size)
-    children = jnp.diff(teeth_so_far.astype(jnp.int32).at[-1].set(size), prepend=0)
+    points_so_far = jnp.clip(jnp.floor(size * (ends / ends[-1]) + uniform), 0, size)
+    children = jnp.diff(points_so_far.astype(jnp.int32).at[-1].set(size), prepend=0)
     # The k-th run with no child gives its place to the k-th of the children beyond the first.
     spare_so_far, vacant = jnp.cumsum(jnp.maximum(children - 1, 0)), children <= 0
     donors = jnp.searchsorted(spare_so_far, jnp.cumsum(vacant), method="scan_unrolled")
     parents = jnp.where(vacant, jnp.minimum(donors, size - 1), places).astype(u32)
-    return Offspring(parents, (masses / (size * chances))[parents])
+    return Offspring(parents, (weights / (size * chances))[parents])

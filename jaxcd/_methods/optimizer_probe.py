@@ -17,23 +17,23 @@ _COUNTS = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10**4, 10**5, 10**6)
 _FAR = 1000.0  # from the origin, where even a small decay shows
 
 
-class Habits(NamedTuple):
+class Behaviour(NamedTuple):
     searches: bool  # it evaluates the objective itself
     decays: bool  # it pulls x towards 0
 
 
-def habits_of(optimizer: Any) -> Habits:
-    return (_habits if isinstance(optimizer, Hashable) else _habits.__wrapped__)(optimizer)
+def behaviour_of(optimizer: Any) -> Behaviour:
+    return (_behaviour if isinstance(optimizer, Hashable) else _behaviour.__wrapped__)(optimizer)
 
 
 @functools.lru_cache(maxsize=64)
-def _habits(optimizer: Any) -> Habits:
+def _behaviour(optimizer: Any) -> Behaviour:
     import optax
 
     update, calls = optax.with_extra_args_support(optimizer).update, list[None]()
 
     def move(x: Array, count: Array, slope: Array) -> Array:
-        """The update at x, on a parabola that has this slope there."""
+        """Return the update at x, on a parabola that has this slope there."""
 
         def parabola(y: Array) -> Array:
             calls.append(None)
@@ -58,6 +58,6 @@ def _habits(optimizer: Any) -> Habits:
     searches = bool(calls)
     program, closure = traced(lambda: jax.lax.map(pull, jnp.array(_COUNTS)).any())
     if is_traced(closure):
-        return Habits(searches, False)  # `solve` still judges the result by itself
+        return Behaviour(searches, False)  # `solve` still judges the result by itself
     with jax.ensure_compile_time_eval():
-        return Habits(searches, bool(program(closure)))
+        return Behaviour(searches, bool(program(closure)))
