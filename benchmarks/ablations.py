@@ -2,7 +2,7 @@
 
 python -m benchmarks.ablations [--write] [part of a piece's name ...]
 
-Each time is taken in a fresh process.
+Each time is taken in a fresh process, on one core. Tiles avoid waking threads, so they get two.
 """
 
 import contextlib
@@ -34,19 +34,19 @@ def study(kind, blocks, goods, runs, steps):
     return measure
 
 
-def solve_of(problem):
-    return lambda: later_call(lambda made=problem(): jaxcd.solve(made).x)
+def solve_of(make):
+    def measure():
+        problem = make()
+        return later_call(lambda: jaxcd.solve(problem).x)
+
+    return measure
 
 
-def dense_rows():
+def dense_rows(rows, blocks):
     rng = np.random.default_rng(0)
-    rows = {"rows": jaxcd.Constraint(rng.normal(size=(54, 200)), at_most=1)}
-    blocks = jaxcd.costs.quadratic(rng.uniform(1, 2, 200), rng.normal(size=200), lower=-1)
-    return jaxcd.Problem(blocks, constraints=rows)
-
-
-def distinct_costs(key):
-    return waiting.unlike(key, count=60)
+    constraint = jaxcd.Constraint(rng.normal(size=(rows, blocks)), at_most=1)
+    costs = jaxcd.costs.quadratic(rng.uniform(1, 2, blocks), rng.normal(size=blocks), lower=-1)
+    return jaxcd.Problem(costs, constraints={"rows": constraint})
 
 
 def alike_costs(key):
@@ -60,12 +60,6 @@ PIECES = {
         10**9,
         "first `estimate`, 60 costs that differ in their constants",
         first_call(alike_costs),
-    ),
-    "many costs are one kernel": (
-        "jaxcd._compat.native._MANY_PARTS",
-        10**9,
-        "first `estimate`, 60 costs that differ in their operations",
-        first_call(distinct_costs),
     ),
     "compiler options": (
         "jaxcd._compat.options.IS_TESTED",
@@ -107,13 +101,13 @@ PIECES = {
         "jaxcd._arrays.reductions._MOST_TILES",
         0,
         "`solve`, 54 dense rows",
-        solve_of(dense_rows),
+        solve_of(lambda: dense_rows(54, 200)),
     ),
     "long sums go by slices": (
         "jaxcd._arrays.reductions._in_slices",
         lambda terms, _, reduce: reduce(terms),
-        "`solve`, N = 1e5",
-        solve_of(lambda: workloads.make("limits", 10**5).problem),
+        "`solve`, N = 30,000, 20 dense rows",
+        solve_of(lambda: dense_rows(20, 30_000)),
     ),
 }
 if OLD_XLA:  # Later releases compile a loop as one function unasked.
@@ -128,8 +122,9 @@ if OLD_XLA:  # Later releases compile a loop as one function unasked.
 
 
 def main():
+    jax.config.update("jax_enable_x64", True)
     if sys.argv[1:2] == ["fresh"]:
-        jax.config.update("jax_enable_x64", True)
+        harness.use_cores(2 if "tiles" in sys.argv[2] else 1)
         target, replacement, _, measure = PIECES[sys.argv[2]]
         jax.block_until_ready(jnp.zeros(()))
         with mock.patch(target, replacement) if sys.argv[3] == "out" else contextlib.nullcontext():

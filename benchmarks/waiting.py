@@ -54,11 +54,11 @@ def alike(key, count=200):
     return jaxcd.estimate(jaxcd.Problem(costs), key, 1000, 10).mean
 
 
-def unlike(key, count=200):
+def unlike(key):
     def cost(x, number):
         return x**2 + sum(KINDS[number // 6**place % 6](x / (2 + place)) for place in range(3))
 
-    costs = [lambda x, number=number: cost(x, number) for number in range(count)]
+    costs = [lambda x, number=number: cost(x, number) for number in range(200)]
     return jaxcd.estimate(jaxcd.Problem(costs), key, 1000, 10).mean
 
 

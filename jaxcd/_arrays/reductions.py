@@ -11,12 +11,10 @@ from jax import Array, lax
 from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
 from jaxcd._compat.barriers import unfused
-from jaxcd._compat.releases import OLD_XLA
 from jaxcd._compat.settings import with_highest_precision
 
 _SLICES = 8
 _WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
-_LONG_SUM = 4096  # below this the old releases are faster with a product than with slices
 # On a CPU, XLA hands a product of more multiplications than this to its threads. Waking them takes
 # about 80 µs, which is longer than one core needs for a few times as many.
 _ONE_THREAD = 2**18
@@ -30,10 +28,6 @@ def anywhere(mask: Array) -> Array:
 
 def long_sum(terms: Array) -> Array:
     """Return the sum of many terms that each take some arithmetic."""
-    if OLD_XLA and _WINDOW < terms.size < _LONG_SUM:
-        return control.platform_dependent(
-            terms.ravel(), cpu=lambda terms: terms @ jnp.ones_like(terms), default=jnp.sum
-        )
     return _in_slices(terms, jnp.add, jnp.sum)
 
 
@@ -45,8 +39,8 @@ def long_max(terms: Array) -> Array:
 def _in_slices(terms: Array, combine: Callable[..., Array], reduce: Callable[..., Array]) -> Array:
     """Reduce terms that may be padded with zeros.
 
-    On a CPU, a plain reduction pulls the terms' arithmetic into a library, which runs it three
-    times slower than a fused loop. So the terms are first combined in a few long slices.
+    On a CPU, a plain reduction pulls the terms' arithmetic into a library, which is
+    slower than a fused loop. So the terms are first combined in a few long slices.
     """
 
     def on_a_cpu(terms: Array) -> Array:

@@ -1,8 +1,7 @@
 """Getting XLA's CPU backend to compile a loop as one native function."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -35,28 +34,11 @@ _PLAIN = frozenset(
 _SMALL_ONLY = {"dot_general": 256} | {
     f"reduce_{kind}": 2048 for kind in ("and", "max", "min", "or", "sum")
 }
-# XLA compiles a kernel for each part, which beyond this many takes longer than one large kernel.
-_MANY_PARTS = 16
 
 
 def natively(function: Callable[..., T], *args: Any) -> T:
     """Call a function that holds a loop, compiled as one native function where XLA can."""
     return _as_one_kernel(function, *args) if OLD_XLA else function(*args)
-
-
-def joined(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
-    """Return the results of `function(part, *arrays)` for each part, end to end."""
-    return (_join_many if len(parts) > _MANY_PARTS else _join)(function, parts, *arrays)
-
-
-def _join(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
-    results = (function(part, *arrays) for part in parts)
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *results)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _join_many(function: Callable[..., Any], parts: Sequence[Any], *arrays: Any) -> Any:
-    return _as_one_kernel(_join, function, parts, *arrays)
 
 
 def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:

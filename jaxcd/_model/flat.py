@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.reductions import anywhere, block_sum
-from jaxcd._compat.native import joined
 from jaxcd._model.constraints.coupling import Coupling
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.constraints.sums import Sum, Total
@@ -20,17 +19,7 @@ from jaxcd._model.kinks import Kinks
 from jaxcd._model.layout import Layout
 from jaxcd._model.limits import Limits
 from jaxcd._status import Status
-from jaxcd._trees import PyTree, static, struct
-
-
-@functools.cache
-def _over_family(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Lift a method of `Family` to the family's own rows of arrays that hold all blocks."""
-
-    def apply(family: Family, *arrays: PyTree) -> Any:
-        return jax.vmap(functools.partial(function, family))(*family.own(arrays), family.params)
-
-    return apply
+from jaxcd._trees import static, struct
 
 
 @struct
@@ -98,7 +87,11 @@ class FlatProblem:
         return dataclasses.replace(self, constraint=self.constraint.as_rows())
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        results = joined(_over_family(function), self.families, *arrays, self.limits.ends)
+        def over(family: Family) -> Any:
+            own = family.own((*arrays, self.limits.ends))
+            return jax.vmap(functools.partial(function, family))(*own, family.params)
+
+        results = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(over, self.families))
         return in_block_order(self.families, results)
 
     def values(self, x: Array) -> Array:
@@ -124,7 +117,7 @@ class FlatProblem:
         return self._each(Family.hessian, x)
 
     def curvature(self, x: Array) -> Array:
-        """Return the Hessians, or where goods do not interact their diagonals, with the shape of x."""
+        """Return the Hessians, or only their diagonals if goods do not interact."""
         return self.gradient_change(x, jnp.ones_like(x))[1] if self.separable else self.hessian(x)
 
     def slopes_beside(self, x: Array, gradient: Array) -> tuple[Array, Array]:

@@ -129,9 +129,8 @@ def check_reachable(flat: FlatProblem) -> None:
 
 
 def raise_for_farkas_certificate(price: Array, prices: dict[str, Array]) -> None:
-    raise ValueError(
-        f"The problem is infeasible. {describe_infeasibility(price, prices)} Loosen a bound or a limit."
-    )
+    cause = describe_infeasibility(price, prices)
+    raise ValueError(f"The problem is infeasible. {cause} Loosen a bound or a limit.")
 
 
 def check_start(flat: FlatProblem, x0: Array) -> None:

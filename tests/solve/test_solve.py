@@ -267,3 +267,10 @@ def test_a_year_of_demands_in_one_call():
     )
     np.testing.assert_allclose(year.x, supply, atol=1e-7)
     np.testing.assert_allclose(supply.sum(1), demands)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("total", [1, 1e6, 1e12])
+def test_goods_that_run_off_together_are_no_optimum_at_any_size(total):
+    with pytest.warns(StatusWarning):
+        assert not solve(with_two_goods(poly(0, [1, 2]), total, 1.0)).converged

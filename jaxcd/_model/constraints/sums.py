@@ -124,7 +124,7 @@ class Total(Sum):
         return low.max(0), high.min(0)
 
     def reach(self, limits: Limits) -> tuple[Array, Array, Array]:
-        """Return the least and the greatest total that the limits allow, and their rounding error."""
+        """Return the least and the greatest total that the limits allow, and their rounding."""
         c = self.coefficients
         ends = [jnp.where(c == 0, 0, c * limit) for limit in limits.box]
         least, most = jnp.minimum(*ends), jnp.maximum(*ends)

@@ -28,6 +28,7 @@ from jaxcd._solve.interior_point.step import MAX_HALVINGS, Step, newton_step
 from jaxcd._solve.interior_point.trouble import checked_for_trouble
 from jaxcd._solve.kkt.system import Regularization, split
 from jaxcd._solve.optimality.certificate import Certificate, certify_at_prices
+from jaxcd._solve.optimality.rays import is_ray
 from jaxcd._status import Status
 from jaxcd._trees import select, u32
 
@@ -145,6 +146,11 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     x, price = split(flat.rows, new.guess.point.v)[0], new.guess.point.y
     uncertainty = 0 if state.found is None else state.found.uncertainty(x)
     latest = certify_at_prices(flat, x, price, state.first, uncertainty)
+    if not flat.separable:
+        # The certificate probes each good by itself. Far out along a direction in which several
+        # goods together have no curvature, those probes pass any price, though f still falls.
+        falls = is_ray(flat, x, x - split(flat.rows, old.guess.point.v)[0])
+        latest = latest._replace(residual=jnp.where(falls, jnp.inf, latest.residual))
     residual, settled = latest.residual, new.changes == 0
     closing_in = (
         ((residual <= default_tolerance(x)) & (old.steps < _MOST_CONFIRMING_STEPS))
