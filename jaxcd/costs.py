@@ -18,8 +18,7 @@ from jax import Array
 
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.family import ready_made
-from jaxcd._problem.blocks import LIMITS, Blocks, match_labels, penalty_in_order
-from jaxcd._problem.reading.labels import first_labels
+from jaxcd._problem.blocks import LIMITS, Blocks, labelled_blocks
 from jaxcd._problem.reading.numbers import as_limit, as_numbers, first_where, working_dtype
 from jaxcd._trees import is_traced
 
@@ -45,17 +44,16 @@ def _as_users_hold_data(make: Callable[_P, Blocks]) -> Callable[_P, Blocks]:
     @functools.wraps(make)
     @with_standard_settings
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> Blocks:
-        given = signature.bind(*args, **kwargs).arguments
-        penalty = given.pop("penalty", None)
-        labels = first_labels([value for name, value in given.items() if name not in LIMITS])
-        labels, given, limit_labels = match_labels(given, labels)
-        given |= {n: as_limit(n, given[n]) for n in LIMITS if given.get(n) is not None}
-        given["penalty"] = penalty_in_order(penalty, labels)
-        blocks = make(**given)  # type: ignore[call-arg]
-        blocks._labels, blocks._limit_labels = labels, limit_labels
-        return blocks
+        arguments = signature.bind(*args, **kwargs).arguments
+        return labelled_blocks(functools.partial(_with_limits_read, wrapped), dict(arguments))
 
     return wrapped
+
+
+def _with_limits_read(public: Any, **given: Any) -> Blocks:
+    """It takes the public function, because only that one can be pickled."""
+    limits = {name: as_limit(name, given[name]) for name in LIMITS if given.get(name) is not None}
+    return public.__wrapped__(**given | limits)
 
 
 @_as_users_hold_data

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.penalty import Penalty, check_penalty
-from jaxcd._problem.reading.labels import aligned, first_labels
+from jaxcd._problem.reading.labels import axes_of
 from jaxcd._problem.reading.numbers import as_numbers, first_where
 from jaxcd._trees import is_traced
 
@@ -33,11 +33,12 @@ def l1(scale: Any, center: Any = 0.0) -> Penalty:
         >>> [round(x, 3) for x in jaxcd.solve(jaxcd.Problem(traders, total=4)).x.tolist()]
         [1.0, 3.0, 0.0]
     """
-    labels, (scale, center) = _read(scale=scale, center=center)
+    axes = axes_of(center), axes_of(scale)
+    scale, center = as_numbers("scale", scale), as_numbers("center", center)
     if not is_traced(scale) and (block := first_where(scale < 0)) is not None:
         raise ValueError(f"l1, block {block}: scale is negative, so the penalty is not convex.")
     slopes = (jnp if is_traced(scale) else np).stack([-1.0 * scale, 1.0 * scale], -1)
-    check_penalty(penalty := Penalty(center[..., None], slopes, False, labels), "l1")
+    check_penalty(penalty := Penalty(center[..., None], slopes, False, axes), "l1")
     return penalty
 
 
@@ -59,19 +60,15 @@ def piecewise_linear(knots: Any, slopes: Any) -> Penalty:
         >>> solution.x.tolist(), float(solution.price)
         ([10.0, 25.0], 3.0)
     """
-    labels, (knots, slopes) = _read(knots=knots, slopes=slopes)
+    axes = axes_of(knots)[:-1], axes_of(slopes)[:-1]
+    knots, slopes = as_numbers("knots", knots), as_numbers("slopes", slopes)
     if not (knots.ndim and slopes.ndim and 1 < slopes.shape[-1] == knots.shape[-1] + 1):
         raise ValueError(
             "Each block needs K >= 1 knots and K + 1 slopes, along the last axis; got knots of "
             f"shape {knots.shape} and slopes of shape {slopes.shape}."
         )
-    check_penalty(penalty := Penalty(1.0 * knots, 1.0 * slopes, True, labels), "piecewise_linear")
+    check_penalty(penalty := Penalty(1.0 * knots, 1.0 * slopes, True, axes), "piecewise_linear")
     return penalty
-
-
-def _read(**given: Any) -> tuple[Any, list[Any]]:
-    labels = first_labels(list(given.values()))
-    return labels, [as_numbers(name, aligned(value, labels, name)) for name, value in given.items()]
 
 
 def __dir__() -> list[str]:

@@ -45,7 +45,7 @@ def varying(tree: T) -> T:
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def mark(leaf: Any) -> Any:
-        missing = tuple(axis for axis in axes if axis not in axes_of(leaf))
+        missing = tuple(axis for axis in axes if axis not in mesh_axes_of(leaf))
         if not missing or jax.typeof(leaf).dtype == jax.dtypes.float0:
             return leaf
         if hasattr(lax, "pcast"):
@@ -59,10 +59,10 @@ def varying_only_as(inputs: Any, results: T) -> T:
     """Return results that no longer claim to vary along the axes along which no input does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return results
-    real = frozenset().union(*map(axes_of, jax.tree.leaves(inputs)))
+    real = frozenset().union(*map(mesh_axes_of, jax.tree.leaves(inputs)))
 
     def unmark(leaf: Any) -> Any:
-        for axis in axes_of(leaf) - real:
+        for axis in mesh_axes_of(leaf) - real:
             first = jnp.where(lax.axis_index(axis) == 0, leaf, jnp.zeros_like(leaf))
             leaf = lax.psum(first, axis).astype(leaf.dtype)
         return leaf
@@ -74,7 +74,7 @@ def _to_varying(function: Callable[..., T]) -> Callable[..., T]:
     return lambda *args: varying(function(*args))
 
 
-def axes_of(leaf: Any) -> frozenset[Any]:
+def mesh_axes_of(leaf: Any) -> frozenset[Any]:
     kind: Any = jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 

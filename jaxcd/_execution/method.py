@@ -1,7 +1,7 @@
 """The interface between a method and the code that runs it."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +97,10 @@ class Method(AttributeTree):
     def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
         """Return a law and a rule that say all that the method does, for the fast loops."""
         return None
+
+    def _aligned_with(self, problem: Problem) -> Self:
+        """Return the method with anything that it holds by label in the order of the blocks."""
+        return self
 
     def _touches_few_blocks(self) -> bool:
         """Return whether a step is so short that a CPU should compile its loop as one function."""

@@ -80,7 +80,7 @@ class BlockMethod(Method):
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
-        law, rule = self._scheme(flat)
+        law, rule = self._aligned_with(problem)._scheme(flat)
         chooser: _Drawing | Greedily
         if isinstance(law, ByViolation):
             chooser = Greedily.at(flat, x)

@@ -1,7 +1,7 @@
 """Pair methods with an update of the user's own."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
-from jaxcd._sampling.laws import Law, check_fit, is_built_in, law_of
+from jaxcd._sampling.laws import Law, check_fit, in_order_of_blocks, is_built_in, law_of
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled
 from jaxcd._trees import PyTree, struct
 
@@ -108,6 +108,13 @@ class PairMethod(BlockMethod):
         # A default on this class would become the default of every subclass's dataclass field.
         sampling = getattr(self, "sampling", None)
         return "lipschitz" if sampling is None else sampling
+
+    def _aligned_with(self, problem: Problem) -> Self:
+        if (sampling := in_order_of_blocks(self._sampling(), problem)) is self._sampling():
+            return self
+        aligned = object.__new__(type(self))
+        vars(aligned).update(vars(self), sampling=sampling)
+        return aligned
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds

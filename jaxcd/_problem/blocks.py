@@ -1,5 +1,6 @@
 """A family of blocks that share a cost function."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,15 +11,15 @@ from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.penalty import Penalty, check_penalty
 from jaxcd._problem.reading.labels import (
+    Axis,
     aligned,
-    aligned_tree,
+    aligned_to_broadcast,
+    as_labelled,
+    axes_of,
     first_labels,
-    is_labelled,
-    same_set,
-    warn_of_position,
 )
 from jaxcd._problem.reading.numbers import as_limit, as_numbers, first_where
-from jaxcd._problem.reading.params import as_params
+from jaxcd._problem.reading.params import as_params, columns_of, map_columns, with_tables_as_dicts
 from jaxcd._trees import PyTree, is_traced
 
 CONSTANTS = ("lipschitz", "convexity", "weight")
@@ -43,8 +44,8 @@ class Blocks:
         weight: c_i in the constraint Σ c_i x_i = total. Any sign, or zero.
         penalty: A term with kinks from `jaxcd.penalties`, which is added to the cost.
 
-    `lipschitz`, `convexity` and `weight` are a scalar, or one value a block. pandas objects with
-    the same labels are matched by label.
+    `lipschitz`, `convexity` and `weight` are a scalar, or one value a block. pandas and xarray
+    objects are matched by label.
 
     Examples:
         >>> import jaxcd
@@ -64,7 +65,9 @@ class Blocks:
     _traced: "TracedCost | None" = None  # set by `Problem`
     # Labels are no part of the pytree, so that new ones compile nothing.
     _labels: Any = None
-    _limit_labels: Any = None  # of the last axis of each limit, if it may be that of the goods
+    _labels_lost = False
+    _goods: Any = None  # A problem's blocks note the labels of its goods.
+    _aligned_with: "Callable[[Axis | None], Blocks] | None" = None  # See `labelled_blocks`.
 
     @with_standard_settings
     def __init__(
@@ -81,19 +84,9 @@ class Blocks:
     ) -> None:
         if not callable(cost):
             raise TypeError(f"cost must be a function, got {type(cost).__name__}.")
-        given = dict(zip(_ARRAYS, (lipschitz, convexity, weight, lower, upper), strict=True))
-        where, labels = f"Blocks({name_of(cost)})", first_labels(params)
-        self.cost = cost
-        self.params = as_params(aligned_tree(params, labels, "params"), cost, where)
-        self._labels, fields, self._limit_labels = match_labels(given, labels)
-        for name, value in fields.items():
-            read = as_limit if name in LIMITS else as_numbers
-            setattr(self, name, None if value is None else read(name, value))
-        self.penalty = penalty_in_order(penalty, self._labels)
-        if self._labels is None and penalty is not None:
-            self._labels = penalty.labels
-        _check_shapes(self)
-        check_numbers(self, where)
+        values = with_tables_as_dicts(params), lipschitz, convexity, weight, lower, upper, penalty
+        read = functools.partial(_read_blocks, cost)
+        vars(self).update(vars(labelled_blocks(read, dict(zip(FIELDS, values, strict=True)))))
 
     @property
     def count(self) -> int:
@@ -105,7 +98,7 @@ class Blocks:
         return f"Blocks({', '.join([name_of(self.cost), *given])})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_traced": None}  # a program cannot be pickled
+        return vars(self) | {"_traced": None}  # A program cannot be pickled.
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS]
@@ -117,7 +110,7 @@ class Blocks:
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "Blocks":
         blocks = object.__new__(cls)
-        vars(blocks).update(zip(FIELDS, children, strict=False))
+        vars(blocks).update(zip(FIELDS, children, strict=False), _labels_lost=True)
         if isinstance(fixed, _ByIdentity):
             blocks.cost = fixed.function
         else:
@@ -162,45 +155,63 @@ def shares_its_cost(blocks: Blocks, before: Blocks) -> bool:
     return mine.code == theirs.code and (repeated or not mine.closure)
 
 
-def match_labels(fields: dict[str, Any], labels: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    """Return the blocks' labels, the fields in their order, and the labels of each limit's last
-    axis.
+def labelled_blocks(make: Callable[..., Blocks], arguments: dict[str, Any]) -> Blocks:
+    """Return `make(**arguments)`, for arguments that are aligned and have lost their labels.
 
-    A Series of limits may be along the goods, which only the problem knows. So one with other
-    labels is left for it to judge.
+    Only a problem knows the goods. So if any labels may be theirs, the blocks keep the arguments,
+    and the problem has them made again.
     """
-    if labels is None:
-        labels = first_labels([fields.get(name) for name in (*CONSTANTS, *LIMITS)])
-    matched, last_axes = {}, {}
-    for name, value in fields.items():
-        undecided = name in LIMITS and is_labelled(value)
-        if undecided and value.ndim == 1 and not same_set(value.index, labels):
-            matched[name] = value
-        else:
-            matched[name] = aligned(value, labels, name)
-        if undecided:
-            last_axes[name] = matched[name].axes[-1]
-    return labels, matched, last_axes
-
-
-def penalty_in_order(penalty: Any, labels: Any, along_blocks: bool = True) -> Any:
-    """Return the penalty with any labelled rows in the order of these labels, of blocks or of
-    goods.
-    """
-    if penalty is not None and not isinstance(penalty, Penalty):
+    if not isinstance(arguments.get("penalty"), Penalty | None):
         raise TypeError(
             f"penalty must come from jaxcd.penalties, such as penalties.l1(0.1); got "
-            f"{penalty!r:.80}. A smooth term belongs in the cost."
+            f"{arguments['penalty']!r:.80}. A smooth term belongs in the cost."
         )
-    if penalty is None or labels is None or penalty.labels is None:
-        return penalty
-    if not same_set(penalty.labels, labels):
-        if len(penalty.labels) == len(labels):  # otherwise they may be those of the goods
-            warn_of_position("penalty", penalty.labels, labels)
-        return penalty
-    order = slice(None) if penalty.labels.equals(labels) else penalty.labels.get_indexer(labels)
-    knots, slopes = (a[order] if a.ndim > 1 else a for a in (penalty.knots, penalty.slopes))
-    return Penalty(knots, slopes, by_block=along_blocks)
+    arguments = {
+        name: map_columns(lambda _, v: as_labelled(v), value) for name, value in arguments.items()
+    }
+    blocks = _made_in_order(make, arguments, Axis(quiet=True))
+    undecided = any(
+        len(axes_of(leaf)) > (name not in LIMITS)
+        or (isinstance(leaf, Penalty) and leaf.is_labelled)
+        for name, value in arguments.items()
+        for leaf in columns_of(value)
+    )
+    if undecided:
+        blocks._aligned_with = functools.partial(_made_in_order, make, arguments)
+    return blocks
+
+
+def _made_in_order(
+    make: Callable[..., Blocks], arguments: dict[str, Any], goods: Axis | None
+) -> Blocks:
+    listed = [(name, leaf) for name, value in arguments.items() for leaf in columns_of(value)]
+    surely_blocks = (leaf for name, leaf in listed if len(axes_of(leaf)) > (name in LIMITS))
+    # The other axes of params need not be goods, but labels that they share must still agree.
+    blocks, inner = Axis(first_labels(surely_blocks)), goods or Axis(quiet=True)
+
+    def in_order(name: str, value: Any) -> Any:
+        if isinstance(value, Penalty):
+            return value.aligned(blocks, goods)
+        if name in LIMITS:
+            return aligned_to_broadcast(value, name, blocks, goods)
+        return map_columns(
+            lambda path, leaf: aligned(leaf, name + path, blocks, inner, inner), value
+        )
+
+    made = make(**{name: in_order(name, value) for name, value in arguments.items()})
+    made._labels = blocks.labels
+    return made
+
+
+def _read_blocks(cost: Callable[..., Any], params: PyTree, penalty: Any, **arrays: Any) -> Blocks:
+    blocks, where = object.__new__(Blocks), f"Blocks({name_of(cost)})"
+    blocks.cost, blocks.params, blocks.penalty = cost, as_params(params, cost, where), penalty
+    for name, value in arrays.items():
+        read = as_limit if name in LIMITS else as_numbers
+        setattr(blocks, name, None if value is None else read(name, value))
+    _check_shapes(blocks)
+    check_numbers(blocks, where)
+    return blocks
 
 
 def name_of(cost: Callable[..., Any]) -> str:

@@ -1,7 +1,7 @@
 """A constraint as users write it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
@@ -25,6 +25,8 @@ class Constraint:
         at_least: Likewise. An entry may be infinite or None.
         at_most: Likewise.
 
+    pandas and xarray objects are matched by the labels of their rows, blocks and goods.
+
     Examples:
         >>> import jaxcd
         >>> plants = jaxcd.costs.linear([20, 30], lower=0)
@@ -39,6 +41,7 @@ class Constraint:
     _: dataclasses.KW_ONLY
     at_least: Any = None
     at_most: Any = None
+    _rows: ClassVar[Any] = None  # A problem's constraints note the labels of their rows.
 
     def __post_init__(self) -> None:
         if (self.equals is None) == (self.at_least is None and self.at_most is None):
@@ -50,9 +53,12 @@ class Constraint:
     ) -> "Constraint":
         """Make a row for each label, in sorted order, that sums the blocks with that label.
 
+        An ordered categorical is sorted by its categories, and labels that cannot be compared by
+        their type first. `Solution.price_table` lists the rows by label.
+
         Args:
-            labels: One for each block, in the tree structure of the blocks. None, for a block or
-                a whole family, means no group.
+            labels: Any hashable for each block, in the tree structure of the blocks. None, for a
+                block or a whole family, means no group, and so does any other missing value.
             equals: Like the other two bounds, it may also be a dict or a Series by label. A group
                 that such a bound names may be empty.
         """

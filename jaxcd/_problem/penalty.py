@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcd._problem.reading.labels import Axis, Labelled, aligned, aligned_to_broadcast
 from jaxcd._problem.reading.numbers import first_where, spread_over_goods
 from jaxcd._trees import is_traced
 
@@ -13,9 +14,22 @@ from jaxcd._trees import is_traced
 class Penalty:
     """A term as `jaxcd.penalties` makes it. `Problem` gives it the shape of the blocks."""
 
-    def __init__(self, knots: Any, slopes: Any, by_block: bool, labels: Any = None) -> None:
+    def __init__(self, knots: Any, slopes: Any, by_block: bool, axes: Any = ((), ())) -> None:
         # With `by_block` a lone leading axis is the blocks'; otherwise it may be the goods'.
-        self.knots, self.slopes, self.by_block, self.labels = knots, slopes, by_block, labels
+        self.knots, self.slopes, self.by_block = knots, slopes, by_block
+        self._axes = axes  # These label the leading axes of the knots, and of the slopes.
+
+    @property
+    def is_labelled(self) -> bool:
+        return any(self._axes)
+
+    def aligned(self, blocks: Axis, goods: Axis | None) -> "Penalty":
+        align = aligned if self.by_block else aligned_to_broadcast
+        knots, slopes = (
+            align(Labelled(array, axes), "penalty", blocks, goods)
+            for array, axes in zip((self.knots, self.slopes), self._axes, strict=True)
+        )
+        return Penalty(knots, slopes, self.by_block)
 
     def __repr__(self) -> str:
         return f"Penalty(knots={self.knots!r:.60}, slopes={self.slopes!r:.60})"

@@ -21,14 +21,13 @@ from jaxcd._problem.blocks import (
     TracedCost,
     cost_of,
     families_of,
-    penalty_in_order,
     structure_of,
 )
 from jaxcd._problem.constraint import Constraint
 from jaxcd._problem.flatten import flatten
 from jaxcd._problem.reading.constraints import check_density, goods_of, read_constraint
 from jaxcd._problem.reading.cost import checked_cost, warn_if_meant_for_goods
-from jaxcd._problem.reading.labels import Labels, same_set, warn_of_position
+from jaxcd._problem.reading.labels import Axes, Axis, Labels, in_same_order
 from jaxcd._problem.reading.numbers import strong, working_dtype
 from jaxcd._problem.reading.params import with_safe_integers
 from jaxcd._problem.reading.points import read_point
@@ -93,11 +92,13 @@ class Problem:
         total = None if total is _NO_TOTAL and not alone else total
         constraints = _as_named(constraints)
         bounds = SumBounds.read(total, at_least, at_most, shape, goods_of(constraints))
-        self._goods, self._bounds_sum = bounds.goods, bool(bounds.given) or not constraints
+        self._bounds_sum = bool(bounds.given) or not constraints
         named = families_of(blocks)
         if not named:
             raise ValueError("blocks is empty: a problem needs at least one block.")
-        given = [_as_blocks(leaf, where) for where, leaf in named]
+        goods = Axis(bounds.goods, *bounds.shape) if bounds.shape else None
+        given = [_in_order_of(goods, _as_blocks(leaf, where)) for where, leaf in named]
+        self._goods = goods and goods.labels
         params = jax.tree.leaves([family.params for family in given])
         dtype = working_dtype([*params, *bounds.typed])
         x = jax.ShapeDtypeStruct(bounds.shape, dtype)
@@ -106,8 +107,7 @@ class Problem:
         costs: dict[Any, Captured] = {}
         for (where, _), original in zip(named, given, strict=True):
             _check_limits(original, bounds.shape, where)
-            family = _cast(original, x, self._goods, where)
-            _match_goods(family, bounds.shape, self._goods, where)
+            family = _cast(original, x, where)
             family._traced = _traced_cost(family, x, where, costs, families[-1:])
             if (
                 shapeless
@@ -119,10 +119,15 @@ class Problem:
             families.append(family)
         self.blocks = structure_of(blocks).unflatten(families)
         self.total, self.at_least, self.at_most = bounds.arrays(dtype)
+        self.constraints = {}
+        axes = Axes(labels_of(self), layout_of(self))
         self.constraints = {
-            name: read_constraint(given, layout_of(self), labels_of(self), f"constraints[{name!r}]")
+            name: read_constraint(given, layout_of(self), axes, f"constraints[{name!r}]")
             for name, given in sorted(constraints.items())
         }
+        self._goods = axes.goods and axes.goods.labels
+        for family, axis in zip(families, axes.families, strict=True):
+            family._labels, family._goods = axis.labels, self._goods
         check_density(self.constraints)
 
     @property
@@ -192,15 +197,16 @@ def penalized_family(problem: Problem) -> str | None:
 
 
 def labels_of(problem: Problem) -> Labels:
-    return Labels(
-        tuple(family._labels for _, family in families_of(problem.blocks)), problem._goods
-    )
+    families = [family for _, family in families_of(problem.blocks)]
+    rows = {name: constraint._rows for name, constraint in problem.constraints.items()}
+    lost = any(family._labels_lost for family in families)
+    return Labels(tuple(family._labels for family in families), problem._goods, rows, lost)
 
 
-def conform(problem: Problem, x: PyTree, name: str) -> PyTree:
+def conform(problem: Problem, x: PyTree, name: str, leading: tuple[int, ...] = ()) -> PyTree:
     """Return a user's x as arrays, with any labels matched to the problem's."""
     check_precision(problem)
-    return read_point(layout_of(problem), x, name, labels=labels_of(problem))
+    return read_point(layout_of(problem), x, name, leading, labels_of(problem))
 
 
 def check_precision(problem: Problem) -> None:
@@ -232,6 +238,20 @@ def _as_blocks(leaf: Any, where: str) -> Blocks:
     )
 
 
+def _in_order_of(goods: Axis | None, family: Blocks) -> Blocks:
+    """Return the family with its labelled arguments aligned, now that the goods are known."""
+    if family._aligned_with is None:
+        return family
+    if family._traced is not None or family._goods is not None:  # It was in another problem.
+        if goods is not None and goods.labels is None:
+            goods.labels = family._goods
+        if goods is None or in_same_order(goods.labels, family._goods):
+            return family
+    aligned = family._aligned_with(goods)
+    aligned._aligned_with = family._aligned_with
+    return aligned
+
+
 def _as_named(constraints: Any) -> dict[str, Constraint]:
     named = {} if constraints is None else constraints
     if not isinstance(named, Mapping) or not all(
@@ -259,7 +279,7 @@ def _check_limits(family: Blocks, shape: tuple[int, ...], where: str) -> None:
             )
 
 
-def _cast(family: Blocks, x: jax.ShapeDtypeStruct, goods: Any, where: str) -> Blocks:
+def _cast(family: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Blocks:
     def param(leaf: Any) -> Array:
         floating = jnp.issubdtype(leaf.dtype, jnp.floating)
         keep = leaf.dtype == bool or (isinstance(leaf, jax.Array) and not floating)
@@ -270,27 +290,10 @@ def _cast(family: Blocks, x: jax.ShapeDtypeStruct, goods: Any, where: str) -> Bl
     if family._traced is None:
         cast.params = with_safe_integers(cast.params, family.cost, x)
     if (penalty := family.penalty) is not None:
-        if not penalty.by_block and same_set(penalty.labels, goods):
-            penalty = penalty_in_order(penalty, goods, along_blocks=False)
         cast.penalty = penalty.fitted(family.count, x.shape, where)
     for name in FIELDS[1:]:
         setattr(cast, name, jax.tree.map(lambda a: strong(a, x.dtype), getattr(cast, name)))
     return cast
-
-
-def _match_goods(family: Blocks, shape: tuple[int, ...], goods: Any, where: str) -> None:
-    """Put labelled limits in the order of the goods, or check them against the blocks' labels."""
-    wanted = goods if shape else family._labels
-    for name, own in (family._limit_labels or {}).items():
-        if wanted is None or len(own) != len(wanted) or own.equals(wanted):
-            continue
-        if same_set(own, wanted):
-            setattr(family, name, getattr(family, name)[..., own.get_indexer(wanted)])
-        else:
-            warn_of_position(f"{where}: {name}", own, wanted)
-    family._limit_labels = None
-    if family._labels is not None and len(family._labels) != family.count:
-        family._labels = None  # they were those of the goods
 
 
 def _traced_cost(

@@ -71,9 +71,7 @@ def elements(result: Any) -> list[tuple[tuple[int, ...], Any]]:
 
 def tabulate(result: Any, columns_of: Callable[[Any], dict[str, Any]]) -> Any:
     """Return a DataFrame of each element's columns, which broadcast, after its batch index."""
-    import pandas
-
-    frames = []
+    pandas, frames = import_pandas(), []
     for at, element in elements(result):
         names = ["batch"] if len(at) == 1 else [f"batch_{axis}" for axis in range(len(at))]
         columns = dict(zip(names, at, strict=True)) | columns_of(element)
@@ -94,3 +92,14 @@ def describe_statuses(status: Any) -> str:
     if len(codes) == 1:
         return Status(codes[0]).name
     return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+
+
+def import_pandas() -> Any:
+    try:
+        import pandas
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            'Tables need pandas. Install it, or the extra that has it: pip install "jaxcd[tables]"',
+            name="pandas",
+        ) from error
+    return pandas

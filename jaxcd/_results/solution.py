@@ -11,7 +11,7 @@ from jaxcd._model.constraints.rows import describe_infeasibility
 from jaxcd._model.layout import Layout
 from jaxcd._model.margins import Margins
 from jaxcd._problem.reading.labels import Labels
-from jaxcd._results.batch import Batched, describe_statuses
+from jaxcd._results.batch import Batched, describe_statuses, import_pandas
 from jaxcd._results.work import Counted, StepCost
 from jaxcd._status import ROUNDING_STATUSES, Status, advice_on_precision
 from jaxcd._trees import PyTree, is_traced, static, struct
@@ -90,13 +90,12 @@ class Solution(Batched, Counted):
         "upper" or missing) and `limit_price`. With several goods, all but `cost` are repeated
         for each, as in `x[0]`. Several families, and a batch, add levels to the index.
         """
-        import pandas
-
+        pandas = import_pandas()
         if self.batch_shape:
             frames = {k: element.to_dataframe() for k, element in enumerate(self)}
             return pandas.concat(frames, names=["batch"])
         layout, margins = self._layout, self._margins
-        labels = self._labels or Labels((None,) * len(layout.counts), None)
+        labels = self._labels or Labels((None,) * len(layout.counts))
         columns = {
             "x": layout.join(self.x),
             "cost": margins.costs,
@@ -121,6 +120,40 @@ class Solution(Batched, Counted):
         return pandas.DataFrame(
             table, pandas.MultiIndex.from_tuples(index, names=["family", "block"])
         )
+
+    def price_table(self, name: str | None = None) -> Any:
+        """Return the prices of the constraints as a pandas DataFrame, under their rows' labels.
+
+        The column is `price`, or where each good has its own, `price[good]`. With a `name`, the
+        table has that constraint's rows. Without one it has the rows of all constraints, and the
+        index has their names as its first level. A batch adds one more level.
+
+        Examples:
+            >>> import jaxcd
+            >>> caps = jaxcd.Constraint.groups(["north", "south"], at_most={"north": 60})
+            >>> plants = jaxcd.costs.linear([20, 30], lower=0)
+            >>> solution = jaxcd.solve(jaxcd.Problem(plants, 100, constraints={"caps": caps}))
+            >>> round(float(solution.price_table("caps").loc["north", "price"]), 2)
+            -10.0
+        """
+        pandas = import_pandas()
+        if not self.prices or name not in (None, *self.prices):
+            raise KeyError(f"There is no constraint {name!r}; the problem has {list(self.prices)}.")
+        if self.batch_shape:
+            tables = {k: element.price_table(name) for k, element in enumerate(self)}
+            return pandas.concat(tables, names=["batch"])
+        if name is None:
+            named = {own: self.price_table(own) for own in self.prices}
+            flat = {own: t.set_axis(t.index.to_flat_index()) for own, t in named.items()}
+            return pandas.concat(flat, names=["constraint", "row"])
+        labels, prices = self._labels or Labels(()), np.asarray(self.prices[name])
+        rows = labels.rows.get(name)
+        # A problem that went through `jit` has no labels, and so its lone axis is taken for rows.
+        by_good = prices.ndim > (rows is not None or labels.lost)
+        prices = prices.reshape(-1, prices.shape[-1] if by_good else 1)
+        goods = range(prices.shape[1]) if labels.goods is None else labels.goods
+        columns = [f"price[{good}]" for good in goods] if by_good else ["price"]
+        return pandas.DataFrame(prices, None if rows is None else pandas.Index(rows), columns)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

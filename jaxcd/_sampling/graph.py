@@ -11,6 +11,7 @@ from jax import Array
 from jaxcd._arrays.indexing import take
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.layout import Layout
+from jaxcd._problem.reading.labels import Axis, aligned
 from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative, first_where
 from jaxcd._trees import is_traced, u32
 
@@ -36,10 +37,13 @@ class Graph:
     edges: Array
     probabilities: Any
     _num_nodes: int | None
+    _labels: Any = None  # They are those of the nodes, if only the problem can tell their order.
 
     @with_standard_settings
     def __init__(self, edges: Any, probabilities: Any = None) -> None:
-        edges = as_numbers("edges", edges)
+        rows = Axis()
+        edges = as_numbers("edges", aligned(edges, "edges", rows))
+        probabilities = aligned(probabilities, "probabilities", rows)
         if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
             raise ValueError(f"edges must have shape (E, 2) with E >= 1, got {edges.shape}.")
         if not jnp.issubdtype(edges.dtype, jnp.integer):
@@ -61,11 +65,13 @@ class Graph:
         """Read a networkx graph. `probabilities` may also name an edge attribute.
 
         `nodes` lists the nodes in the order of the blocks. By default nodes labelled 0 to N - 1
-        are those blocks, and any other labels are taken in the graph's own order.
+        are those blocks. Other nodes are matched with the blocks' labels, or if the blocks have
+        none are taken in the graph's own order.
         """
+        labels = None
         if nodes is None:
-            numbered = set(graph.nodes) == set(range(len(graph)))
-            nodes = range(len(graph)) if numbered else list(graph.nodes)
+            labels = None if set(graph.nodes) == set(range(len(graph))) else list(graph.nodes)
+            nodes = labels or range(len(graph))
         if len(nodes) != len(graph) or set(nodes) != set(graph.nodes):
             raise ValueError("nodes must list each node of the graph once.")
         block = {node: index for index, node in enumerate(nodes)}
@@ -77,7 +83,9 @@ class Graph:
             if missing := [(a, b) for a, b, data in edges if probabilities not in data]:
                 raise ValueError(f"Edge {missing[0]} has no attribute {probabilities!r}.")
             probabilities = [data[probabilities] for _, _, data in edges]
-        return cls([(block[a], block[b]) for a, b, _ in edges], probabilities)
+        made = cls([(block[a], block[b]) for a, b, _ in edges], probabilities)
+        made._labels = labels
+        return made
 
     def __repr__(self) -> str:
         kind = self.probabilities if isinstance(self.probabilities, str) else "given"

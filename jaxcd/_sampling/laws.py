@@ -1,5 +1,6 @@
 """What a `sampling` argument means. The loops and the theory both ask here."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcd._model.flat import FlatProblem
-from jaxcd._problem.problem import Problem, layout_of
+from jaxcd._problem.problem import Problem, labels_of, layout_of
+from jaxcd._problem.reading.labels import Axes, Labelled, aligned
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._sampling.alias import alias_table
 from jaxcd._sampling.draws import (
@@ -138,6 +140,21 @@ def check_kind(sampling: Any) -> None:
         raise ValueError(
             f"sampling must be 'lipschitz', 'uniform', a Graph or a Sampler, got {sampling!r:.80}."
         )
+
+
+def in_order_of_blocks(sampling: Any, problem: Problem) -> Any:
+    """Return the sampling with any labelled weights or nodes aligned with the problem's blocks."""
+    labels: Any = sampling._labels if isinstance(sampling, Graph | Weighted) else None
+    if labels is None:
+        return sampling
+    blocks, made = Axes(labels_of(problem), layout_of(problem)).all_blocks, copy.copy(sampling)
+    del made._labels
+    if isinstance(made, Graph):
+        nodes = np.arange(len(labels))[blocks.order_of(labels, "The graph")]
+        made.edges = jnp.asarray(np.argsort(nodes), u32)[made.edges]
+    else:
+        made.weights = aligned(Labelled(made.weights, labels.blocks), "weights", blocks)
+    return made
 
 
 def check_fit(sampling: Any, problem: Problem) -> None:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.problem import Problem
+from jaxcd._problem.reading.labels import Labels, axes_of
 from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative
 from jaxcd._sampling.draws import Draws
 from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
@@ -52,8 +53,8 @@ class Weighted(Sampler):
     """Pairs with p_ij ∝ w_i + w_j. Fang, Xu and Ying's choice is w_i = 1 / L_i.
 
     Args:
-        weights: A number w_i ≥ 0 for each block, in tree order. They may be traced, so `vmap`
-            can sweep over them.
+        weights: A number w_i ≥ 0 for each block, in tree order or by label. They may be traced,
+            so `vmap` can sweep over them.
 
     Examples:
         >>> import jax, jaxcd
@@ -64,9 +65,12 @@ class Weighted(Sampler):
     """
 
     weights: Array
+    _labels: Labels | None = None
 
     @with_standard_settings
     def __init__(self, weights: Any) -> None:
+        if axes := axes_of(weights):
+            self._labels = Labels(axes[:1])
         weights = as_numbers("weights", weights)
         if weights.ndim != 1:
             raise ValueError(f"weights must have a number a block, got shape {weights.shape}.")

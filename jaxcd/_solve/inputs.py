@@ -35,8 +35,8 @@ from jaxcd._status import Status, advice_on_precision
 from jaxcd._trees import PyTree, is_traced
 
 
-def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
-    """Check what can be checked without numbers, and return x0 as arrays."""
+def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Method, PyTree]:
+    """Check what needs no numbers. Return the method and x0, both in the order of the blocks."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Problem, got {type(problem).__name__}. "
@@ -57,7 +57,7 @@ def check_call(problem: Any, method: Any, x0: PyTree) -> PyTree:
         )
     method.check(problem)
     check_size(problem)
-    return None if x0 is None else conform(problem, x0, "x0")
+    return method._aligned_with(problem), None if x0 is None else conform(problem, x0, "x0")
 
 
 def as_key(key: Any) -> Array:

@@ -75,7 +75,7 @@ def solve(
         ([5.0, 2.0, 0.0, 3.0], True)
     """
     method = _DEFAULT_METHOD if method is None else method
-    x0 = check_call(problem, method, x0)
+    method, x0 = check_call(problem, method, x0)
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
     labels, problem = labels_of(problem), without_masked_entries(problem)

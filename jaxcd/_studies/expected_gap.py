@@ -17,9 +17,9 @@ from jaxcd._execution.jobs.tile import Results
 from jaxcd._execution.jobs.traced import must_trace, run_in_one_piece
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._problem.problem import Problem, layout_of, one_block
+from jaxcd._problem.problem import Problem, conform, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count
-from jaxcd._problem.reading.points import count_points, read_point
+from jaxcd._problem.reading.points import count_points
 from jaxcd._results.design import check_resumable
 from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, judge, warn_about
 from jaxcd._results.expected_gap import ExpectedGap
@@ -79,7 +79,7 @@ def expected_gap(
         >>> bool(0.7 < mean.mean[-1] / exact < 1.4), bool(mean.reliable[-1])
         (True, True)
     """
-    check_call(problem, method, None)
+    method, _ = check_call(problem, method)
     key, runs = as_key(key), as_count("runs", runs, least=2)
     request = Request(steps, record_every, record_at, schedule, devices, runs)
     shape = size_islands(problem, method, runs)
@@ -167,7 +167,7 @@ def _as_one_or_random(x0: Any, problem: Problem) -> Any:
     layout = layout_of(problem)
     if x0 is None or callable(x0) or not (rows := count_points(layout, x0)):
         return x0
-    points = jax.tree.map(jnp.asarray, read_point(layout, x0, "x0", leading=(rows,)))
+    points = jax.tree.map(jnp.asarray, conform(problem, x0, "x0", leading=(rows,)))
     return lambda key: take_tree(points, jax.random.randint(key, (), 0, rows))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcd._compat.inspection.captured import NOT_JAX, USE_JAX, Captured, capture
 from jaxcd._problem.problem import Problem, conform, layout_of
 from jaxcd._problem.reading.numbers import first_where
-from jaxcd._problem.reading.points import count_points, read_point
+from jaxcd._problem.reading.points import count_points
 from jaxcd._studies.starts import DrawnStarts, ListedStarts, OwnStarts
 from jaxcd._trees import PyTree, is_traced, u32
 
@@ -48,7 +48,7 @@ def as_start(x0: Any, problem: Problem, run_ids: Any) -> PyTree | OwnStarts:
         return DrawnStarts(function)
     if run_ids is None or not count_points(layout, x0):
         return conform(problem, x0, "x0")
-    points = read_point(layout, x0, "x0", leading=(len(run_ids),))
+    points = conform(problem, x0, "x0", leading=(len(run_ids),))
     for leaf in [] if is_traced(points) else jax.tree.leaves(points):
         if (row := first_where(~np.isfinite(leaf))) is not None:
             raise ValueError(f"x0 is not finite in the start of run {run_ids[row]}.")

@@ -120,7 +120,7 @@ class Measurements(NamedTuple):
 
 def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements, Solution]:
     """Solve and measure a problem. Raise if it has no optimum, or x0 is not feasible."""
-    x0 = check_call(problem, method, x0)
+    method, x0 = check_call(problem, method, x0)
     with warnings.catch_warnings(action="ignore", category=StatusWarning):
         solution = solve(problem, x0=x0)
     if is_traced(solution):

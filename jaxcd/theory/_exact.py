@@ -44,7 +44,7 @@ def exact_expectation(
         >>> jaxcd.theory.exact_expectation(problem, 3).round(6).tolist()
         [2.0, 1.0, 0.5, 0.25]
     """
-    check_call(problem, method, None)
+    method, _ = check_call(problem, method)
     if obstacle := beyond_the_theorems(flat_of(problem)):
         raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
     law = _law_of_pairs(problem, method)

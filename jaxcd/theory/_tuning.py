@@ -9,7 +9,7 @@ from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.graph import Graph
-from jaxcd._sampling.laws import ByEdges
+from jaxcd._sampling.laws import ByEdges, in_order_of_blocks
 from jaxcd.theory._guarantees import beyond_the_theorems, has_positive_lipschitz
 from jaxcd.theory._network import incidence, scaled_lipschitz, shares_of, slow_modes
 
@@ -38,6 +38,7 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must be a Graph, got {type(graph).__name__}.")
     Pairwise(graph).check(problem)
+    graph = in_order_of_blocks(graph, problem)
     steps, flat = as_count("steps", steps, least=1), flat_of(problem)
     if obstacle := beyond_the_theorems(flat):
         raise ValueError(f"There is no gamma to tune: {obstacle}.")

@@ -114,7 +114,6 @@ def test_labelled_columns_are_matched_by_label():
         (Constraint(A, at_least=[0, 2], at_most=1), "exceeds at_most in row 1"),
         (Constraint(None, 0), "no block takes part"),
         (Constraint.groups([0, 1], at_most=1), r"labels have shape \(2,\)"),
-        (Constraint.groups([0, np.nan, 1], at_most=1), "block 1 is NaN"),
         (Constraint.groups(list("xyx"), {"x": 1}), "no entry for the label 'y'"),
         (Constraint.groups(list("xyx"), at_most=pd.Series([1, 2])), "by position"),
         (Constraint.flow([(0, 1), (1, 2), (2, 3)], [1, 0, -1]), "supply lists 3 nodes"),

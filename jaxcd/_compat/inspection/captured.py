@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.control import axes_of
+from jaxcd._compat.control import mesh_axes_of
 from jaxcd._compat.internals import is_literal, opened, source_of
 from jaxcd._compat.programs import Program, inner_programs, primitives, traced
 from jaxcd._compat.settings import with_highest_precision
@@ -114,7 +114,7 @@ def _kinds(args: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(args)
 
     def kind(leaf: Any) -> Hashable:
-        axes = axes_of(leaf) if is_tracer(leaf) else frozenset()
+        axes = mesh_axes_of(leaf) if is_tracer(leaf) else frozenset()
         return jnp.shape(leaf), getattr(leaf, "dtype", None), axes
 
     return structure, tuple(map(kind, leaves))

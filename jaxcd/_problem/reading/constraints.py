@@ -5,6 +5,7 @@ with a column a block or an entry, and each bound has the shape of the constrain
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,7 +15,14 @@ import numpy as np
 from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
 from jaxcd._model.layout import Layout
 from jaxcd._problem.constraint import BOUNDS, Constraint
-from jaxcd._problem.reading.labels import Labels, aligned, is_labelled, same_set
+from jaxcd._problem.reading.labels import (
+    Axes,
+    Axis,
+    aligned,
+    aligned_to_broadcast,
+    axes_of,
+    refuse_repeats,
+)
 from jaxcd._problem.reading.numbers import (
     as_limit,
     as_numbers,
@@ -33,36 +41,69 @@ _SAMPLED_ROWS = 64  # tell a full matrix from a sparse one without reading it al
 def goods_of(constraints: dict[str, Constraint]) -> tuple[int, ...]:
     """Return the shape of a block, as far as the supply of a flow tells it."""
     supplies = [c.equals for c in constraints.values() if isinstance(c.matrix, Links)]
-    rows = [next(iter(s.values() if isinstance(s, dict) else s), 0) for s in supplies if _lists(s)]
-    return max((jnp.shape(jnp.asarray(row)) for row in rows), default=())
+    rows = [
+        next(iter(s.values() if isinstance(s, Mapping) else s), 0) for s in supplies if _lists(s)
+    ]
+    return max((np.shape(jnp.asarray(row) if is_traced(row) else row) for row in rows), default=())
 
 
 def _lists(supply: Any) -> bool:
-    return isinstance(supply, dict | list | tuple) or getattr(supply, "ndim", 0) > 1
+    return isinstance(supply, Mapping | list | tuple) or getattr(supply, "ndim", 0) > 1
 
 
-def read_constraint(given: Constraint, layout: Layout, labels: Labels, where: str) -> Constraint:
+def read_constraint(given: Constraint, layout: Layout, axes: Axes, where: str) -> Constraint:
     bounds = {name: bound for name in BOUNDS if (bound := getattr(given, name)) is not None}
-    bounds = {name: _in_order_of(labels.goods, bound) for name, bound in bounds.items()}
-    pattern = given.matrix if isinstance(given.matrix, Pattern) else None
-    leaves, counts, own = _by_family(given.matrix, layout, labels, where)
-    if pattern is None:
-        row_labels = next((a.index for a in leaves if is_labelled(a) and a.ndim == 2), None)
-        bounds = {name: aligned(b, row_labels, f"{where}: {name}") for name, b in bounds.items()}
-        leaves = [
-            None if leaf is None else _read_leaf(leaf, count, index, layout.shape, where)
-            for leaf, count, index in zip(leaves, counts, own, strict=True)
-        ]
+    leaves, counts, blocks = _by_family(given.matrix, layout, axes, where)
+    if isinstance(pattern := given.matrix, Pattern):
+        leaves, labels = pattern.matrices(leaves, counts, blocks, bounds, where)
+        rows = Axis(labels)
+        bounds = {n: pattern.listed(n, b, labels, axes.goods, where) for n, b in bounds.items()}
     else:
-        leaves = [aligned(leaf, index, where) for leaf, index in zip(leaves, own, strict=True)]
-        leaves, bounds = pattern.matrices(leaves, counts, bounds, where)
+        rows = Axis(None if isinstance(given._rows, range) else given._rows)
+        leaves = [
+            None
+            if leaf is None
+            else _read_leaf(
+                _aligned(leaf, rows, own, axes.goods, where), count, layout.shape, where
+            )
+            for leaf, count, own in zip(leaves, counts, blocks, strict=True)
+        ]
     shape = _shape_of_prices(leaves, counts, layout.shape, where)
+    mixes = any(
+        mixes_goods(a, n, layout.shape)
+        for a, n in zip(leaves, counts, strict=True)
+        if a is not None
+    )
+    goods = None if mixes else axes.goods
+    has_rows = len(shape) > (goods is not None)
     if len(counts) < len(layout.counts):
         leaves = _split(leaves[0], layout)
-    read = {name: _read_bound(name, bound, shape, layout, where) for name, bound in bounds.items()}
+    read = {}
+    for name, bound in bounds.items():
+        bound = _aligned_bound(bound, f"{where}: {name}", rows if has_rows else None, goods)
+        read[name] = _read_bound(name, bound, shape, layout, where)
     matrix = layout.structure.unflatten([_on_device(leaf, layout.dtype) for leaf in leaves])
     check_rows(constraint := Constraint(matrix, **read), where)
+    vars(constraint)["_rows"] = (
+        (range(shape[0]) if rows.labels is None else rows.labels) if has_rows else None
+    )
     return constraint
+
+
+def _aligned(leaf: Any, rows: Axis, blocks: Axis, goods: Axis | None, where: str) -> Any:
+    if len(axes_of(leaf)) == 1:
+        return aligned(leaf, where, blocks)
+    return aligned(leaf, where, rows, blocks, goods)
+
+
+def _aligned_bound(bound: Any, name: str, rows: Axis | None, goods: Axis | None) -> Any:
+    if not (axes := axes_of(bound)):
+        return bound
+    if rows is None:
+        return aligned(bound, name, *[None] * (len(axes) - 1), goods)
+    if axes[0] is not None and rows.labels is not None and not rows.has(axes[0]):
+        refuse_repeats(axes[0], name)
+    return aligned_to_broadcast(bound, name, rows, goods)
 
 
 def check_density(constraints: dict[str, Constraint]) -> None:
@@ -112,14 +153,8 @@ def check_bounds(bounds: dict[str, Any], prefix: str) -> None:
         raise ValueError(f"{prefix}at_least exceeds at_most{row}, so the problem is infeasible.")
 
 
-def _in_order_of(goods: Any, bound: Any) -> Any:
-    if is_labelled(bound) and same_set(bound.axes[-1], goods):
-        return aligned(bound, goods, "", bound.ndim - 1)
-    return bound
-
-
-def _by_family(matrix: Any, layout: Layout, labels: Labels, where: str) -> tuple[Any, Any, Any]:
-    """Return the leaves with their blocks' counts and labels.
+def _by_family(matrix: Any, layout: Layout, axes: Axes, where: str) -> tuple[Any, Any, Any]:
+    """Return the leaves with their blocks' counts and axes.
 
     One array for all blocks is one leaf.
     """
@@ -132,18 +167,17 @@ def _by_family(matrix: Any, layout: Layout, labels: Labels, where: str) -> tuple
                 f"{where} must have the tree structure of the blocks, {layout.structure}, with "
                 "None for a family that takes no part."
             ) from None
-        return [tree], [layout.starts[-1]], [None]
-    return leaves, [count or 1 for count in layout.counts], labels.blocks
+        return [tree], [layout.starts[-1]], [axes.all_blocks if axes_of(tree) else Axis()]
+    return leaves, [count or 1 for count in layout.counts], axes.families
 
 
-def _read_leaf(leaf: Any, count: int, labels: Any, goods: tuple[int, ...], where: str) -> Any:
+def _read_leaf(leaf: Any, count: int, goods: tuple[int, ...], where: str) -> Any:
     if hasattr(leaf, "tocoo"):
         leaf = from_scipy(leaf.reshape(leaf.shape[0] if leaf.ndim > 1 else 1, -1))
     elif hasattr(leaf, "nse"):  # a BCOO of JAX, whose values may be traced
         leaf = _from_bcoo(leaf, where)
     elif not isinstance(leaf, Sparse):
-        axis = getattr(leaf, "ndim", 1) - 1
-        leaf = as_numbers(f"{where}: the matrix", aligned(leaf, labels, where, axis))
+        leaf = as_numbers(f"{where}: the matrix", leaf)
         leaf = leaf * np.ones(count, leaf.dtype) if leaf.ndim == 0 else leaf
     columns = [(count,), (count, *goods), (count * goods[0],) if goods else ()]
     fits = leaf.shape == (count,) or leaf.shape[1:] in columns[: 2 + isinstance(leaf, Sparse)]
@@ -160,13 +194,19 @@ def _read_leaf(leaf: Any, count: int, labels: Any, goods: tuple[int, ...], where
 
 
 def _from_bcoo(matrix: Any, where: str) -> Sparse:
+    """A BCOO may list a place twice, and then means the sum. Places out of range are padding."""
     if matrix.indices.shape[1:] != (2,) or matrix.ndim != 2:
         raise ValueError(f"{where}: a BCOO matrix must have two axes, both of them sparse.")
-    rows, columns = (jnp if is_traced(matrix.indices) else np).asarray(matrix.indices, np.int32).T
-    used = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # the others are padding
     if is_traced(matrix.indices):
+        matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
+        rows, columns = matrix.indices.astype(np.int32).T
+        used = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
         return Sparse(matrix.data * used, rows * used, columns * used, matrix.shape, len(rows))
-    return Sparse.of(matrix.data[used], rows[used], columns[used], matrix.shape)
+    indices = np.asarray(matrix.indices)
+    used = np.flatnonzero((indices < matrix.shape).all(1))
+    places, numbers = np.unique(indices[used], axis=0, return_inverse=True)
+    values = jax.ops.segment_sum(matrix.data[used], numbers.ravel(), len(places))
+    return Sparse.of(values, places[:, 0], places[:, 1], matrix.shape)
 
 
 def _sparse_if_it_pays(leaf: Any, copies: int, where: str) -> Any:

@@ -1,82 +1,189 @@
-"""pandas labels. Values with the same labels are matched by label, and all others by position."""
+"""Labels from pandas and xarray. Every labelled axis of every argument is aligned here.
 
+A problem has an `Axis` for each family's blocks, for the goods and for each constraint's rows. The
+first labels that an axis meets set its order, and later ones are put in that order. Any hashable
+is a label, and two labels are the same if Python says so. Labels that are not the axis's own can
+only be matched by position, which gets a warning. An argument without labels goes by position too.
+"""
+
+import collections
+import dataclasses
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
-import jax
+import numpy as np
 
-from jaxcd._problem.reading.numbers import is_number_list
-from jaxcd._trees import PyTree
+from jaxcd._model.layout import Layout
 
-
-def is_labelled(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # whoever passes its objects has imported it
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+Order = slice | np.ndarray  # It indexes an argument so that it is in the order of an axis.
+_AS_GIVEN = slice(None)
 
 
-def first_labels(tree: PyTree) -> Any:
-    """Return the index of the first Series or DataFrame, or None.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labelled:
+    """An array with labels, or None, for each of its first axes."""
 
-    A default 0, 1, ... comes last.
-    """
-    if "pandas" not in sys.modules:
-        return None
-    indexes = [leaf.index for leaf in _leaves(tree) if is_labelled(leaf)]
-    return min(indexes, key=_is_default, default=None)
+    values: Any
+    axes: tuple[Any, ...]
 
 
-def same_set(first: Any, second: Any) -> bool:
-    if first is None or second is None or len(first) != len(second):
-        return False
-    return first.equals(second) or (
-        first.is_unique and second.is_unique and bool(first.isin(second).all())
-    )
+def axes_of(value: Any) -> tuple[Any, ...]:
+    """Return the labels along each axis, or nothing if the value has none."""
+    # Whoever passes these libraries' objects has imported them.
+    pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
+    if isinstance(value, Labelled):
+        return value.axes
+    if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+        return tuple(value.axes)
+    if xarray and isinstance(value, xarray.DataArray):
+        return tuple(value.indexes.get(dimension) for dimension in value.dims)
+    return ()
 
 
-def aligned(value: Any, labels: Any, name: str, axis: int = 0) -> Any:
-    """Return the value with one axis in the order of the labels, if it has labels too."""
-    if labels is None or not is_labelled(value) or value.ndim <= axis:
+def as_labelled(value: Any) -> Any:
+    """Return a copy of a pandas or xarray object as `Labelled`, and anything else as it is."""
+    if isinstance(value, Labelled) or not (axes := axes_of(value)):
         return value
-    own = value.axes[axis]
-    if same_set(own, labels):
-        return value if own.equals(labels) else value.take(own.get_indexer(labels), axis=axis)
-    if len(own) == len(labels):  # any other length gets an error about its shape
-        warn_of_position(name, own, labels)
-    return value
+    values = np.array(value)
+    if values.dtype == object:  # None may mean no limit, but other missing values are NaN.
+        values[np.frompyfunc(lambda v: v is not None and is_missing(v), 1, 1)(values) == 1] = np.nan
+    return Labelled(values, axes)
 
 
-def aligned_tree(tree: PyTree, labels: Any, name: str) -> PyTree:
-    if labels is None:
-        return tree
-    return jax.tree.map_with_path(
-        lambda path, leaf: aligned(leaf, labels, name + jax.tree_util.keystr(path)), tree
+def is_missing(value: Any) -> bool:
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+        return True
+    return (value != value) is True or (isinstance(value, np.generic) and bool(value != value))
+
+
+class Axis:
+    """The order of some blocks, goods or rows.
+
+    Args:
+        labels: Its labels, if they are known already.
+        size: Its length, if that is known. An argument of another length gets an error elsewhere.
+        synonyms: Other labels that the same entries go by.
+        lost: Whether it may have had labels that a JAX transformation dropped.
+        quiet: Whether other labels get no warning, because they may be those of another axis.
+    """
+
+    def __init__(
+        self,
+        labels: Any = None,
+        size: int | None = None,
+        *,
+        synonyms: Any = None,
+        lost: bool = False,
+        quiet: bool = False,
+    ) -> None:
+        self.labels, self.size, self.lost = labels, size, lost
+        self._synonyms, self._quiet = synonyms, quiet
+
+    def has(self, labels: Any) -> bool:
+        return self._find(labels) is not None
+
+    def order_of(self, labels: Any, name: str) -> Order:
+        """Return the order that aligns an argument with these labels. `name` is for a warning."""
+        if (order := self._find(labels)) is not None:
+            return order
+        if labels is None or self.size not in (None, len(labels)):
+            return _AS_GIVEN
+        if self.labels is None:
+            if self.lost and not _are_positions(labels):
+                _warn(name, labels, "but blocks lose their own in jit, vmap, grad and tree_map")
+            self.labels = labels
+        elif len(labels) == len(self.labels) and not self._quiet:
+            _warn(name, labels, f"which cannot be paired off with {list(self.labels[:4])}")
+        return _AS_GIVEN
+
+    def _find(self, labels: Any) -> Order | None:
+        order = _order_between(labels, self.labels)
+        return _order_between(labels, self._synonyms) if order is None else order
+
+
+def aligned(value: Any, name: str, *axes: Axis | None) -> Any:
+    """Return the value without its labels, and with its first axes in the order of these."""
+    if not isinstance(value := as_labelled(value), Labelled):
+        return value
+    values = value.values
+    for number, (labels, axis) in enumerate(zip(value.axes, axes, strict=False)):
+        if axis is not None and (order := axis.order_of(labels, name)) is not _AS_GIVEN:
+            values = values[(*[_AS_GIVEN] * number, order)]
+    return values
+
+
+def aligned_to_broadcast(value: Any, name: str, first: Axis, goods: Axis | None) -> Any:
+    """Align a value that broadcasts to (first, goods). A lone axis may be either of the two."""
+    if goods is None or len(axes := axes_of(value)) != 1 or axes[0] is None:
+        return aligned(value, name, first, goods)
+    (labels,) = axes
+    named = not _are_positions(labels)
+    if goods.size is None:  # The shape of a block is not known yet.
+        return aligned(value, name, first if first.has(labels) else goods)
+    if len(labels) != goods.size or (named and first.has(labels) and not goods.has(labels)):
+        return aligned(value, name, first)[:, None]
+    is_plain = named and goods.has(labels) and not first.has(labels)
+    return aligned(value, name, goods)[None] if is_plain else aligned(value, name, goods)
+
+
+def first_labels(values: Iterable[Any]) -> Any:
+    """Return the labels of the first value's first axis, or None. Mere positions come last."""
+    found = [axes[0] for axes in map(axes_of, values) if axes and axes[0] is not None]
+    return min(found, key=_are_positions, default=None)
+
+
+def refuse_repeats(labels: Any, name: str) -> None:
+    if len(set(labels)) < len(labels):
+        label, _ = collections.Counter(labels).most_common(1)[0]
+        raise ValueError(
+            f"{name} has the label {label!r} more than once. Combine those entries, as with "
+            "groupby(level=0).sum()."
+        )
+
+
+def in_same_order(first: Any, second: Any) -> bool:
+    if first is None or second is None or first is second:
+        return first is second
+    if hasattr(first, "equals") and first.equals(second):
+        return True
+    return len(first) == len(second) and all(
+        a is b or (not is_missing(a) and not is_missing(b) and a == b)
+        for a, b in zip(first, second, strict=True)
     )
 
 
-def warn_of_position(name: str, own: Any, labels: Any) -> None:
+def _order_between(own: Any, wanted: Any) -> Order | None:
+    if own is None or wanted is None or len(own) != len(wanted):
+        return None
+    if in_same_order(own, wanted):
+        return _AS_GIVEN
+    places = {label: place for place, label in enumerate(own)}
+    order = np.array([places.pop(label, -1) for label in wanted])
+    return None if (order < 0).any() else order
+
+
+def _are_positions(labels: Any) -> bool:
+    return all(type(label) is int and label == place for place, label in enumerate(labels))
+
+
+def _warn(name: str, labels: Any, cause: str) -> None:
     warnings.warn(
-        f"{name} has the labels {list(own[:4])}, which are not the same set as "
-        f"{list(labels[:4])}, so it is matched by position. If that is meant, pass "
-        f"its to_numpy().",
+        f"{name} has the labels {list(labels[:4])}, {cause}, so it is matched by position. If "
+        "that is meant, pass its to_numpy().",
         stacklevel=2,
     )
 
 
-def _leaves(tree: PyTree) -> list[Any]:
-    """Return the leaves, without walking through long lists of numbers."""
-    return jax.tree.leaves(tree, is_leaf=lambda n: type(n) is list and is_number_list(n))
-
-
-def _is_default(index: Any) -> bool:
-    return index.equals(sys.modules["pandas"].RangeIndex(len(index)))
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """The labels of each family's blocks and of the goods, or None, as static data."""
+    """A problem's labels as static data, with None where it has none."""
 
-    def __init__(self, blocks: tuple[Any, ...], goods: Any) -> None:
-        self.blocks, self.goods = blocks, goods
+    blocks: tuple[Any, ...]  # There is an entry for each family.
+    goods: Any = None
+    rows: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lost: bool = False
 
     def __hash__(self) -> int:
         return 0
@@ -84,5 +191,38 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or len(self.blocks) != len(other.blocks):
             return False
-        pairs = zip((*self.blocks, self.goods), (*other.blocks, other.goods), strict=True)
-        return all(a is b or (a is not None and b is not None and a.equals(b)) for a, b in pairs)
+        mine, theirs = ((*each.blocks, each.goods, *each.rows.values()) for each in (self, other))
+        return list(self.rows) == list(other.rows) and all(map(in_same_order, mine, theirs))
+
+
+class Axes:
+    """The axes of a problem's blocks and goods, while arguments are being aligned with them."""
+
+    def __init__(self, labels: Labels, layout: Layout) -> None:
+        self._layout, self._lost = layout, labels.lost
+        each = zip(labels.blocks, layout.counts, strict=True)
+        self.families = [Axis(own, count or 1, lost=labels.lost) for own, count in each]
+        self.goods = Axis(labels.goods, *layout.shape, lost=labels.lost) if layout.shape else None
+        self._all_blocks: Axis | None = None
+
+    @property
+    def all_blocks(self) -> Axis:
+        """The blocks of all families end to end, by their own labels or as (family, label).
+
+        A lone block goes by its key in the tree.
+        """
+        if len(self.families) == 1:
+            return self.families[0]
+        own, pairs = list[Any](), list[Any]()
+        for name, count, axis in zip(
+            self._layout.names, self._layout.counts, self.families, strict=True
+        ):
+            labels = range(count or 1) if axis.labels is None else axis.labels
+            own.extend([name] if count is None and axis.labels is None else labels)
+            pairs += [(name, label) for label in labels]
+        if any(not _are_positions(a.labels) for a in self.families if a.labels is not None) or (
+            len(set(own)) == len(own) and not _are_positions(own)
+        ):
+            return Axis(own, len(own), synonyms=pairs)
+        self._all_blocks = self._all_blocks or Axis(None, len(own), synonyms=pairs, lost=self._lost)
+        return self._all_blocks

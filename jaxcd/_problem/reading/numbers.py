@@ -38,7 +38,7 @@ def _from_host(name: str, value: Any) -> np.ndarray:
             return array
         if any(isinstance(entry, str) for entry in array.flat):
             return array.astype(str)
-        missing = hasattr(value, "isna")  # pandas has its own value for that
+        missing = hasattr(value, "isna")  # pandas has its own value for that.
         return value.to_numpy(float, na_value=np.nan) if missing else array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be real numbers of one shape: {error}") from None

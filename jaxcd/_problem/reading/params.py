@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcd._compat.inspection.operations import has_integer_arithmetic, operation_names
 from jaxcd._compat.programs import Program, traced
-from jaxcd._problem.reading.labels import is_labelled
+from jaxcd._problem.penalty import Penalty
 from jaxcd._problem.reading.numbers import as_numbers, first_where, is_number_list
 from jaxcd._trees import PyTree, is_traced, row_of
 
@@ -17,21 +17,11 @@ _GUESSED_GOODS = (2, 3, 4, 24)  # beside the sizes that the params show
 
 
 def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
-    """Read lists as arrays, and a DataFrame as a dict of its columns.
+    """Read each column as an array.
 
     A leaf that does not hold numbers alone becomes None if the cost does not read it.
     """
-
-    def is_leaf(node: Any) -> bool:
-        return _is_written_array(node) or (
-            type(node) is list and bool(node) and isinstance(node[0], str)
-        )
-
-    def columns(node: Any) -> Any:
-        return dict(node.items()) if is_labelled(node) and node.ndim == 2 else node
-
-    params = jax.tree.map(columns, params, is_leaf=is_leaf)
-    named, structure = jax.tree.flatten_with_path(params, is_leaf=is_leaf)
+    named, structure = jax.tree.flatten_with_path(params, is_leaf=_is_column)
     leaves, flaws = [], dict[int, Exception]()
     for number, (path, leaf) in enumerate(named):
         try:
@@ -42,6 +32,35 @@ def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
     if flaws:
         _refuse_if_read(cost, structure, leaves, flaws)
     return jax.tree.unflatten(structure, leaves)
+
+
+def with_tables_as_dicts(params: PyTree) -> PyTree:
+    """Replace each table of pandas, polars, Arrow or xarray by a dict of its columns."""
+
+    def columns(_: str, node: Any) -> Any:
+        for attribute in ("data_vars", "column_names", "columns"):
+            if hasattr(type(node), attribute):
+                return {name: node[name] for name in getattr(node, attribute)}
+        return node
+
+    return map_columns(columns, params)
+
+
+def columns_of(tree: PyTree) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=_is_column)
+
+
+def map_columns(function: Callable[[str, Any], Any], tree: PyTree) -> PyTree:
+    """Replace each column by `function(path, column)`."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: function(jax.tree_util.keystr(path), leaf), tree, is_leaf=_is_column
+    )
+
+
+def _is_column(node: Any) -> bool:
+    """Return whether a node is read whole, though JAX would take it apart."""
+    listed = type(node) is list and bool(node) and isinstance(node[0], str)
+    return listed or _is_written_array(node) or isinstance(node, Penalty)
 
 
 def try_trace(cost: Callable[..., Any], *args: PyTree) -> Program | None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcd._model.layout import Layout
-from jaxcd._problem.reading.labels import Labels, aligned
+from jaxcd._problem.reading.labels import Axes, Labels, aligned, axes_of
 from jaxcd._problem.reading.numbers import as_numbers, first_where
 from jaxcd._trees import PyTree
 
@@ -19,7 +19,14 @@ def read_point(
     labels: Labels | None = None,
 ) -> PyTree:
     """Check a user's x against the blocks, and make its leaves arrays."""
-    arrays = _leaves(layout, x, name, labels)
+    leaves = _leaves(layout, x, name)
+    if labels is not None and any(map(axes_of, leaves)):
+        axes, skipped = Axes(labels, layout), [None] * len(leading)
+        leaves = [
+            aligned(leaf, name, *skipped, *[own] * (count is not None), axes.goods)
+            for leaf, own, count in zip(leaves, axes.families, layout.counts, strict=True)
+        ]
+    arrays = [as_numbers(name, leaf) for leaf in leaves]
     for position, (array, shape) in enumerate(zip(arrays, layout.leaf_shapes, strict=True)):
         if array.shape != (wanted := leading + shape):
             where = name + layout.paths[position]
@@ -29,27 +36,17 @@ def read_point(
 
 def count_points(layout: Layout, x: PyTree) -> int:
     """Return the length of a leading axis that x has beyond the blocks' own, or 0."""
-    first = _leaves(layout, x, "x0")[0]
+    first = as_numbers("x0", _leaves(layout, x, "x0")[0])
     return len(first) if first.ndim == len(layout.leaf_shapes[0]) + 1 else 0
 
 
-def _leaves(layout: Layout, x: PyTree, name: str, labels: Labels | None = None) -> list[Any]:
+def _leaves(layout: Layout, x: PyTree, name: str) -> list[Any]:
     try:
-        leaves = layout.structure.flatten_up_to(x)
+        return layout.structure.flatten_up_to(x)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must have the tree structure of the blocks, {layout.structure}."
         ) from error
-    if labels is not None:
-        rows = [
-            labels.goods if n is None else own
-            for n, own in zip(layout.counts, labels.blocks, strict=True)
-        ]
-        leaves = [
-            aligned(aligned(leaf, own, name), labels.goods, name, axis=1)
-            for leaf, own in zip(leaves, rows, strict=True)
-        ]
-    return [as_numbers(name, leaf) for leaf in leaves]
 
 
 def check_finite(layout: Layout, x: PyTree, name: str) -> None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcd._problem.reading.constraints import check_bounds
-from jaxcd._problem.reading.labels import aligned, first_labels
+from jaxcd._problem.reading.labels import Axis, aligned, first_labels
 from jaxcd._problem.reading.numbers import as_count, as_limit, as_numbers, strong
 from jaxcd._trees import is_traced
 
@@ -28,9 +28,9 @@ class SumBounds(NamedTuple):
         raw = {name: value for name, value in raw.items() if value is not None}
         if "total" in raw and len(raw) > 1:
             raise ValueError("Give either total, or at_least, at_most or both.")
-        goods = first_labels(list(raw.values()))
+        goods = Axis(first_labels(raw.values()))
         given = {
-            name: (as_limit if name in _OPEN else as_numbers)(name, aligned(value, goods, name))
+            name: (as_limit if name in _OPEN else as_numbers)(name, aligned(value, name, goods))
             for name, value in raw.items()
         }
         if shape is not None:
@@ -47,7 +47,7 @@ class SumBounds(NamedTuple):
                 raise ValueError(f"{name} has shape {array.shape}, but a block has shape {shape}.")
         check_sum_bounds(given)
         typed = [given[name] for name, value in raw.items() if hasattr(value, "dtype")]
-        return cls(given, typed, shape, goods)
+        return cls(given, typed, shape, goods.labels)
 
     def arrays(self, dtype: np.dtype) -> tuple[Any, Any, Any]:
         """Return the total, at_least and at_most. Either the first or the other two are None."""
