@@ -21,7 +21,7 @@ def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> C
     Neither may close over a tracer.
     """
     wrapped = jax.custom_jvp(lambda *args: function(*args))
-    wrapped.defjvp(functools.partial(_jvp_of_varied, twin), symbolic_zeros=True)
+    wrapped.defjvp(functools.partial(jvp_of_varied, twin), symbolic_zeros=True)
     return wrapped
 
 
@@ -33,7 +33,7 @@ def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
     wrapped = jax.custom_jvp(lambda *args: function(*args))
 
     def rule(primals: Any, tangents: Any) -> Any:
-        _, change = _jvp_of_varied(lambda a: function(a, *primals[1:]), primals[:1], tangents[:1])
+        _, change = jvp_of_varied(lambda a: function(a, *primals[1:]), primals[:1], tangents[:1])
         return wrapped(*primals), change
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -41,7 +41,7 @@ def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @with_standard_settings
-def _jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> Any:
+def jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> Any:
     """What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN."""
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -68,7 +68,7 @@ def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args:
     return with_derivatives_of(
         lambda _, closure, *args: twin_program(closure, *args),
         lambda closure, _, *args: program(closure, *args),
-    )(closure, twin_closure, *args)
+    )(closure, twin_closure, jax.tree.leaves(args))
 
 
 def refusing_derivatives(inputs: T, reason: str) -> T:

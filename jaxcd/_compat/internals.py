@@ -4,7 +4,9 @@ Where a part is gone, its function falls back to something slower or more cautio
 such thing, it raises an error that names the part.
 """
 
+import contextlib
 import importlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -29,8 +31,15 @@ def experimental(module: str, name: str) -> Any:
 
 
 def opened(jaxpr: Any) -> Any:
-    """Return the jaxpr without its constants. JAX 0.12 merged the two kinds of jaxpr into one."""
+    """Return the jaxpr of a closed jaxpr. JAX 0.12 merged the two kinds of jaxpr into one."""
     return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def without_constants(closed: Any) -> Any:
+    """Return the jaxpr with no reference to its constants' values, which a cache would keep."""
+    if not hasattr(closed, "with_consts"):
+        return closed.jaxpr
+    return closed.with_consts([None] * len(closed.consts))
 
 
 def is_literal(variable: Any) -> bool:
@@ -54,11 +63,6 @@ def eval_jaxpr(jaxpr: Any, constants: list[Any], *args: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, constants, *args)
 
 
-def source_of(rule: Any) -> str | None:
-    """Return where a derivative rule is written, if JAX tells."""
-    return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
-
-
 def is_batch_tracer(value: Any) -> bool:
     """Return whether `vmap` is known to be the innermost transformation of a value."""
     return hasattr(value, "batch_dim")
@@ -73,3 +77,37 @@ def under_transformation() -> bool:
     now = state()
     with jax.core.eval_context():
         return now != state()
+
+
+def current_settings() -> dict[str, Hashable]:
+    """Return JAX's settings as this thread sees them."""
+    return {name: v for name, v in jax.config.values.items() if isinstance(v, Hashable)}
+
+
+@contextlib.contextmanager
+def settings_as(wanted: dict[str, Hashable]) -> Iterator[None]:
+    """Give this thread the settings that another has. A `with` block sets them for one thread."""
+    holders = getattr(jax.config, "_value_holders", {})
+    with contextlib.ExitStack() as stack:
+        for name, value in current_settings().items():
+            if wanted.get(name, value) != value:
+                setter = holders.get(name, getattr(jax, name.removeprefix("jax_"), None))
+                if not callable(setter):
+                    raise _missing(f"a way to set {name} in a thread")
+                stack.enter_context(setter(wanted[name]))
+        yield
+
+
+def without_references(jaxpr: Any, constants: list[Any]) -> Callable[..., list[Any]] | None:
+    """Return a program that uses `jax.new_ref` as a pure function of its leaves, if JAX can."""
+    try:
+        discharge = importlib.import_module("jax._src.state.discharge").discharge_state
+        closed = jax.extend.core.ClosedJaxpr(jaxpr, constants)
+        pure = (
+            discharge(closed)
+            if hasattr(closed, "with_consts")
+            else jax.extend.core.ClosedJaxpr(*discharge(jaxpr, constants))
+        )
+    except (ImportError, AttributeError, TypeError):
+        return None
+    return jax.extend.core.jaxpr_as_fun(pure)

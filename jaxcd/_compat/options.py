@@ -3,16 +3,19 @@
 XLA takes options only for a whole program, so they apply to plain calls, and only on a CPU.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.releases import HAS_OLD_EMITTERS, IS_TESTED
 from jaxcd._trees import is_tracer
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Up to this many numbers in the arguments, launching a kernel takes longer than running it, even
 # unoptimized.
@@ -38,27 +41,6 @@ def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dic
     return options | (_OLD_EMITTERS if small and not scatters else {}) or None
 
 
-def jit_with_options(
-    function: Callable[..., Any], options: dict[str, Any] | None, static: tuple[str, ...] = ()
-) -> Callable[..., Any]:
-    """Return the function under `jax.jit` with these options."""
-    return _jitted(function, tuple((options or {}).items()), static)
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], options: Any, static: tuple[str, ...]) -> Any:
-    return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
-
-
-def jit_for_one_pass(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def jitted_for_one_pass(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function that only passes over its arguments a few times, with little effort."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            options = options_for((args, kwargs), long_loops=False)
-            return jit_with_options(function, options, static)(*args, **kwargs)
-
-        return call
-
-    return decorate
+    return jitted(function, options=lambda *arguments: options_for(arguments, long_loops=False))

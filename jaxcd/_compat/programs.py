@@ -1,39 +1,33 @@
 """Reading traced programs, and calling them again with their closures as arguments."""
 
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
 
-from jaxcd._compat.internals import apply_equation, eval_jaxpr, is_literal, opened
+from jaxcd._compat.internals import (
+    apply_equation,
+    eval_jaxpr,
+    is_literal,
+    without_constants,
+)
 
-T = TypeVar("T")
-_CACHE_SIZE = 64  # enough for a notebook's worth of problems; each entry may hold a program
-
-
-def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
-    """Cache a function that depends on its pytree arguments as `jit` does: not on their values."""
-    cache: dict[Any, T] = {}
-
-    @functools.wraps(function)
-    def cached(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        types = tuple(map(jax.typeof, leaves))
-        key = (structure, types, jax.config.jax_enable_x64)
-        result = cache.pop(key) if key in cache else function(*args)
-        cache[key] = result
-        if len(cache) > _CACHE_SIZE:
-            cache.pop(next(iter(cache)), None)
-        return result
-
-    return cached
+_CALLS = frozenset(
+    "checkpoint closed_call custom_jvp_call custom_vjp_call jit pjit remat remat2".split()
+)
 
 
 def inner_programs(value: Any) -> list[Any]:
     """Return the jaxprs that a parameter of an equation holds."""
     return [v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns")]
+
+
+def called_program(equation: Any) -> Any:
+    """Return the jaxpr that an equation does nothing but call, or else None."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"]
 
 
 def primitives(jaxpr: Any) -> Iterator[Any]:
@@ -78,7 +72,41 @@ class Program(NamedTuple):
 
 
 def traced(function: Callable[..., Any], *args: Any) -> tuple[Program, list[Any]]:
-    """Trace a function now. Returns its program, and the arrays that it closed over."""
-    # JAX caches traces by function, so a new lambda is what makes it read its globals again.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    return Program(opened(closed), jax.tree.structure(shapes)), list(closed.consts)
+    """Trace a function now. Return its program, and the arrays that it closed over."""
+    leaves, structure = jax.tree.flatten(args)
+    # JAX caches traces by function, so a new one is what makes it read its globals again.
+    flat = OnLeaves(function, structure)
+    closed = jax.make_jaxpr(flat)(*leaves)
+    return Program(without_constants(closed), flat.results[0]), list(closed.consts)
+
+
+def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
+    """Return the shapes of a function's result, as `jax.eval_shape` does."""
+    leaves, structure = jax.tree.flatten(args)
+    flat = OnLeaves(function, structure)
+    return flat.tree_of(jax.eval_shape(flat, *leaves))
+
+
+class OnLeaves:
+    """A function of pytrees as one of their leaves.
+
+    JAX keeps the tree structures that it sees in caches of its own. The static part of a structure
+    may hold a user's function, and with it arrays and tracers, so JAX is not shown it.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, name: str = "function"
+    ) -> None:
+        self._function, self._structure, self.__name__ = function, structure, name
+        self.results: list[Any] = []  # It has the structure of the result of each trace.
+
+    def __call__(self, *leaves: Any) -> dict[int, list[Any]]:
+        found, structure = jax.tree.flatten(
+            self._function(*jax.tree.unflatten(self._structure, leaves))
+        )
+        self.results.append(structure)
+        return {self.results.index(structure): found}
+
+    def tree_of(self, result: dict[int, list[Any]]) -> Any:
+        ((number, leaves),) = result.items()
+        return jax.tree.unflatten(self.results[number], leaves)

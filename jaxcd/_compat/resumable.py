@@ -16,18 +16,16 @@ from jax import Array, lax
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import apply_equation, eval_jaxpr, opened
-from jaxcd._compat.programs import Program, evaluate, inner_programs, primitives, traced
+from jaxcd._compat.programs import (
+    Program,
+    called_program,
+    evaluate,
+    primitives,
+    traced,
+)
 from jaxcd._trees import along_leading_axes
 
 T = TypeVar("T")
-# The primitives that only call a jaxpr, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 
 
 class _Paused(NamedTuple):
@@ -89,7 +87,7 @@ class _Walk:
         return evaluate(jaxpr, inputs, self._apply)
 
     def _call(self, closed: Any, inputs: list[Any]) -> list[Any]:
-        return self.run(opened(closed), [*closed.consts, *inputs])
+        return self.run(opened(closed), [*getattr(closed, "consts", ()), *inputs])
 
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
@@ -99,7 +97,7 @@ class _Walk:
             return self._loop(params, inputs)
         if name == "cond":
             return self._branches(params["branches"], inputs[0], inputs[1:])
-        return self._call(params[_CALLS[name]], inputs)
+        return self._call(called_program(equation), inputs)
 
     def _branches(self, branches: Any, index: Array, inputs: list[Any]) -> list[Any]:
         before, after, results = self.sound, [], []
@@ -137,8 +135,8 @@ class _Walk:
 def _must_open(equation: Any) -> bool:
     """A choice of platform is made while compiling, and so is no branch at run time."""
     name = equation.primitive.name
-    if name in _CALLS:
-        return any(map(_must_open, equation.params[_CALLS[name]].eqns))
+    if (called := called_program(equation)) is not None:
+        return any(map(_must_open, called.eqns))
     # A loop that calls the host waits for it anyway, and spare trips would only call it more.
     if name == "while" and any(
         "callback" in e.primitive.name for e in primitives(equation.params["body_jaxpr"])
@@ -154,9 +152,7 @@ def _fresh(jaxpr: Any) -> list[Any]:
             carry = [_zeros(variable.aval) for variable in equation.outvars]
             paused.append(_Paused(jnp.asarray(False), carry, _fresh(equation.params["body_jaxpr"])))
         else:
-            for inner in inner_programs(
-                equation.params[_CALLS.get(equation.primitive.name, "branches")]
-            ):
+            for inner in equation.params.get("branches") or [called_program(equation)]:
                 paused += _fresh(inner)
     return paused
 

@@ -18,6 +18,7 @@ class Bursts:
     window: int = 1  # steps of one run that a round may take at once
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     lanes: int | None = None  # runs in one state; None for one, with no axis for it

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.inspection.operations import operation_names
-from jaxcd._compat.programs import by_shapes, traced
+from jaxcd._compat.programs import shapes_of, traced
 from jaxcd._execution.bursts import UNROLL, size_bursts
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Bursts, Schedule
@@ -126,7 +127,7 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
             rule, matched = steps.rule, takes_whole_matchings(flat, *steps)
             found.append(_RuleFacts(rule.period(flat), rule.commutes, rule.searches(flat), matched))
 
-    jax.eval_shape(look, problem, method)
+    shapes_of(look, problem, method)
     return found[0] if found else None
 
 
@@ -148,7 +149,7 @@ def vector_lanes(problem: Problem, method: Method) -> int | None:
     paired = facts is not None and method.gradients_per_step(problem) == 2
     if not paired or one_block(problem).ndim or problem.num_blocks > _CACHED_BLOCKS:
         return None
-    flat = jax.eval_shape(flat_of, problem)
+    flat = shapes_of(flat_of, problem)
     if flat.lipschitz is None or len(flat.families) > FEW_FAMILIES:
         return None
     used = _operations(problem)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
+from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.block_rule import BlockRule, BlockSteps, DrawnBlocks
 from jaxcd._execution.method import Checks, Descent, Method, overrides
@@ -211,7 +212,7 @@ def blocks_needed(problem: Problem, enough: int = 2) -> int:
     if len(problem.constraints) <= 1 and grouped and not weighted:
         return 2
     copies = 1 if any(mixes_goods(*each, layout.shape) for each in leaves) else goods
-    rank = jax.eval_shape(flat_of, problem).rows.matrix.shape[0]
+    rank = shapes_of(flat_of, problem).rows.matrix.shape[0]
     if rank // copies >= enough and not is_traced(problem):
         with jax.ensure_compile_time_eval():
             rank = rank_of(flat_of(problem).rows)

@@ -1,7 +1,5 @@
 """Finding out what an optax optimizer does, by trying it on two numbers."""
 
-import functools
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon
+from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.programs import traced
 from jaxcd._trees import is_traced
 
@@ -22,14 +21,12 @@ class Behaviour(NamedTuple):
     decays: bool  # it pulls x towards 0
 
 
-def behaviour_of(optimizer: Any) -> Behaviour:
-    return (_behaviour if isinstance(optimizer, Hashable) else _behaviour.__wrapped__)(optimizer)
-
-
-@functools.lru_cache(maxsize=64)
-def _behaviour(optimizer: Any) -> Behaviour:
+@by_shapes
+def behaviour_of(method: Any) -> Behaviour:
+    """Probe the `optimizer` of a method."""
     import optax
 
+    optimizer = method.optimizer
     update, calls = optax.with_extra_args_support(optimizer).update, list[None]()
 
     def move(x: Array, count: Array, slope: Array) -> Array:

@@ -63,7 +63,7 @@ class Projected(Method):
     @with_standard_settings
     def check(self, problem: Problem) -> None:
         refuse_penalty(self, problem, "Use Pairwise, MultiBlock or solve(problem).")
-        searches, decays = behaviour_of(self.optimizer)
+        searches, decays = behaviour_of(self)
         if decays:
             raise ValueError(
                 "The optimizer moves x even where the gradient is zero (weight decay?), so it "

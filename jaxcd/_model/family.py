@@ -120,28 +120,25 @@ def ready_made(cost: Callable[..., Any]) -> Callable[..., Any]:
     return cost
 
 
-def _is_ready_made(cost: Callable[..., Any]) -> bool:
-    return any(cost is known for known in _READY_MADE)
-
-
 def capture_cost(cost: Callable[..., Any], *args: PyTree) -> Captured:
-    if not _is_ready_made(cost) or not jax.sharding.get_abstract_mesh().empty:
-        return capture(cost, *args)
+    is_ready_made = any(cost is known for known in _READY_MADE)
+    if not is_ready_made or not jax.sharding.get_abstract_mesh().empty:
+        return capture(cost, *args, is_cost=True, is_ready_made=is_ready_made)
     leaves, structure = jax.tree.flatten(args)
     return _capture_once(cost, structure, tuple(leaves), jax.config.jax_enable_x64)
 
 
 @functools.lru_cache(maxsize=256)
 def _capture_once(cost: Callable[..., Any], structure: Any, leaves: Any, _: bool) -> Captured:
-    return capture(cost, *jax.tree.unflatten(structure, leaves))
+    return capture(cost, *jax.tree.unflatten(structure, leaves), is_cost=True, is_ready_made=True)
 
 
 def may_fail_on_limits(cost: Captured) -> bool:
     """Return whether a limit may sit on a kink, a guard or the edge of the cost's domain."""
-    if _is_ready_made(cost.code.function):
+    if cost.code.is_ready_made:
         return False
     return not is_smooth_everywhere(cost.jaxpr)
 
 
 def may_have_kinks(cost: Captured) -> bool:
-    return has_nonsmooth_operations(cost.jaxpr) and not _is_ready_made(cost.code.function)
+    return has_nonsmooth_operations(cost.jaxpr) and not cost.code.is_ready_made

@@ -116,7 +116,7 @@ class Blocks:
         else:
             cost = Captured(children[-1], fixed[0])
             # `jit` may hand back the function of an earlier problem with the same code.
-            blocks.cost = cost if cost.closure else cost.code.function
+            blocks.cost = cost if cost.closure else cost.function or cost
             blocks._traced = TracedCost(cost, fixed[1])
         return blocks
 

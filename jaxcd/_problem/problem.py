@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._compat.caches import jitted
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.inspection.separability import is_separable
 from jaxcd._compat.settings import members_with_standard_settings
@@ -221,7 +222,7 @@ def flat_of(problem: Problem) -> FlatProblem:
     return flatten(problem.blocks, layout_of(problem), sum_bounds(problem), problem.constraints)
 
 
-@jax.jit
+@jitted
 def _value(problem: Problem, x: PyTree) -> Array:
     flat = flat_of(problem)
     return flat.value(flat.layout.join(x))

@@ -3,9 +3,9 @@
 import collections
 import json
 import os
+import shutil
 import uuid
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,6 @@ from jaxcd._trees import is_traced
 
 VERSION = 1
 _HEADER = "jaxcd"
-# What NumPy and zipfile raise for a file that is cut short, corrupt, or of another kind.
-_UNREADABLE = (EOFError, NotImplementedError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
 @members_with_standard_settings
@@ -30,7 +28,7 @@ class Saved:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a .npz file for `jaxcd.load`, at exactly this path.
 
-        An earlier file there is replaced only once the new one is whole.
+        An earlier file there is replaced only once the new one is whole, and keeps its mode.
         """
         if is_traced(self):
             raise TypeError("A traced result has no numbers yet: save it outside jit and vmap.")
@@ -51,18 +49,17 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
             raise ValueError(f"{foreign} It is {'no .npz file' if file.tell() else 'empty'}.")
         file.seek(0)
         try:
-            archive = np.load(file, allow_pickle=False)
-            arrays = dict(archive) if _HEADER in archive else None
-        except (*_UNREADABLE, OSError) as error:
+            arrays = _verified_arrays(file)
+        except Exception as error:  # Damage reaches zipfile and NumPy in too many ways to list.
             raise damaged(path, error) from error
     if arrays is None:
-        raise ValueError(f"{foreign} It lacks the header that `save` writes.")
+        raise ValueError(f"{foreign} It lacks the header that `save` writes, or is damaged.")
     try:
         header = json.loads(str(arrays[_HEADER]))
         if header["version"] <= VERSION:
             fields = {name: _decode(node, arrays) for name, node in header["fields"].items()}
             return header["kind"], fields
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except Exception as error:
         raise damaged(path, error) from error
     raise ValueError(
         f"{path} was saved by a newer jaxcd, in format {header['version']}. This one reads "
@@ -74,13 +71,42 @@ def damaged(path: Any, error: Exception) -> ValueError:
     return ValueError(f"{path} is truncated or damaged ({type(error).__name__}: {error}).")
 
 
+def _verified_arrays(file: Any) -> dict[str, np.ndarray] | None:
+    """Return the arrays of a file that has a header, once every member has matched its checksum.
+
+    NumPy alone reads only as much as an array's own header says, and so may never reach the check.
+    """
+    with zipfile.ZipFile(file) as archive:
+        if (name := archive.testzip()) is not None:
+            raise ValueError(f"{name} does not match its checksum")
+        if f"{_HEADER}.npy" not in archive.namelist():
+            return None
+        arrays = {}
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+                if member.read(1):
+                    raise ValueError(f"{name} is longer than its header says")
+        return arrays
+
+
+def check_axes(fields: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    """Raise unless all the arrays of each of these fields start with these axes."""
+    for name, axes in shapes.items():
+        for leaf in jax.tree.leaves(fields[name]):
+            if leaf.shape[: len(axes)] != axes:
+                raise ValueError(f"{name} has shape {leaf.shape}, which does not start with {axes}")
+
+
 def _write_atomically(path: Path, arrays: dict[str, Any]) -> None:
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path.name}: the folder {path.parent} is missing.")
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    draft = path.with_name(f".jaxcd-{uuid.uuid4().hex}")  # The file's own name may be very long.
     try:
         with open(draft, "xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())

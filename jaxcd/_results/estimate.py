@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon
 from jaxcd._compat.settings import members_with_standard_settings
+from jaxcd._results.archive import check_axes
 from jaxcd._results.batch import as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design, check_resumable
 from jaxcd._results.gaps import Gaps
@@ -145,6 +146,7 @@ class Estimate(Recorded, RunStatistics, Timed):
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Estimate":
+        check_axes(fields, {"run_ids": fields["status"].shape})
         return cls(
             **cls._shared_fields(fields),
             run_ids=np.asarray(fields["run_ids"]),

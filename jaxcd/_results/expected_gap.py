@@ -10,12 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import members_with_standard_settings
-from jaxcd._results.archive import Saved
+from jaxcd._results.archive import Saved, check_axes
 from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design
 from jaxcd._results.gaps import Probability, check_above_floor, describe_gap
 from jaxcd._results.recording import Recording
-from jaxcd._results.statistics import Interval, as_probability, moments, student_factor
+from jaxcd._results.statistics import (
+    Interval,
+    as_probability,
+    clopper_pearson,
+    moments,
+    student_factor,
+)
 from jaxcd._results.work import Counted, StepCost, Timed, cost_fields, cost_from
 from jaxcd._status import Status
 from jaxcd._trees import is_traced, static, struct
@@ -74,6 +80,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     _recording: Recording = static()
     _step_cost: StepCost = static()
     method: str = static()
+    _settles: bool = static(default=True)  # Whether a small gap is known to stay small.
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -161,9 +168,10 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def failure_probability(self, eps: float, level: float = 0.95) -> Probability:
         """Return P[f(x^k) - f* > eps] at each record, as `(chance, low, high)`.
 
-        It is sharpest where eps is near the gaps of the runs that carry the mean, however rare
-        they are. The interval widens to allow for runs that the population does not follow. The
-        chance is unbiased, except that it is cut off at 1.
+        Until runs are resampled they are independent trials, and the interval is Clopper and
+        Pearson's. Afterwards it is sharpest where eps is near the gaps of the runs that carry the
+        mean, however rare they are, and it widens to allow for runs that the population does not
+        follow. The chance is unbiased, except that it is cut off at 1.
         """
         check_above_floor(eps, self.floor)
         xp, particles = self._xp, self._particles
@@ -173,13 +181,20 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         chance, low, high = self._with_interval(
             (self._in(particles.weights) * failed).sum(-1), level
         )
-        # A failing run carries at least eps of gap, so Markov's inequality bounds the weight of
-        # those that could have been missed; and an event that n trials missed has a chance below
-        # this/n.
-        markov = self._in(self.interval(level).high) / eps
+        # An event that n trials missed has a chance below this.
         unseen = -math.log((1 - level) / 2) * _RUNS_PER_TRIAL / self.runs
+        # Where all islands follow the large gaps, and a small gap cannot grow again, Markov's
+        # inequality bounds the weight of the failing runs that could have been missed.
+        independent = self._in(particles.variance) == 0
+        follows = ~independent.any(-2) & self._settles
+        markov = xp.where(follows, self._in(self.interval(level).high) / eps, 1)
         high = xp.minimum(xp.maximum(high, chance + unseen * markov), xp.maximum(markov, chance))
         low = xp.minimum(low, xp.maximum(1 - unseen, 0))
+
+        count = xp.nan_to_num(failed.sum((-3, -1))).astype(int)
+        exact = clopper_pearson(count, self.runs, level)
+        trials = independent.all(-2) & ~xp.isnan(chance)
+        low, high = xp.where(trials, exact[0], low), xp.where(trials, exact[1], high)
         return Probability(*(self._out(xp.minimum(part, 1)) for part in (chance, low, high)))
 
     def rate(self, level: float = 0.95) -> Rate:
@@ -278,10 +293,14 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             **cost_fields(self._step_cost),
             "method": self.method,
             "seconds": self.seconds,
+            "settles": self._settles,
         }
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "ExpectedGap":
+        islands = fields["status"].shape
+        records = dict.fromkeys(_STORED, (*islands, len(fields["steps"])))
+        check_axes(fields, records | {"islands": islands})
         return cls(
             **{
                 name: fields[name] for name in ("optimum", "floor", "status", "resampled", "method")
@@ -291,4 +310,5 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             _identity=fields["identity"],
             _recording=Recording(fields["steps"]),
             _step_cost=cost_from(fields),
+            _settles=fields.get("settles", True),
         )._timed(fields["seconds"])

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.recording import Recording
-from jaxcd._results.statistics import RunStatistics, as_probability
+from jaxcd._results.statistics import RunStatistics, as_probability, clopper_pearson
 from jaxcd._trees import is_traced
 
 
@@ -46,15 +46,9 @@ class Gaps(RunStatistics):
 
     def success_probability(self, eps: float, level: float = 0.95) -> Probability:
         """Return P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, by Clopper and Pearson."""
-        from scipy.special import betaincinv
-
         check_above_floor(eps, self.floor)
-        tail = (1 - as_probability("level", level)) / 2
         hits = (np.asarray(self.values) <= eps).sum(-2)
-        misses = self.runs - hits
-        low = np.where(hits == 0, 0, betaincinv(hits, misses + 1, tail))
-        high = np.where(misses == 0, 1, betaincinv(hits + 1, misses, 1 - tail))
-        return Probability(hits / self.runs, low, high)
+        return Probability(hits / self.runs, *clopper_pearson(hits, self.runs, level))
 
     def iterations(self, eps: float, rho: float) -> Any:
         """Return the first recorded k with P[f(x^k) - f* ≤ eps] ≥ 1 - rho, or else None.

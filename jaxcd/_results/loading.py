@@ -14,7 +14,7 @@ _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Estimate, ExpectedGap
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the result that `save` wrote to a file. An `Estimate` can then be passed as `resume`.
 
-    It runs no code from the file. One that is truncated, foreign or from a newer jaxcd raises
+    It runs no code from the file. One that is damaged, foreign or from a newer jaxcd raises
     a `ValueError` that says so.
     """
     kind, fields = archive.read(path)
@@ -22,5 +22,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{path} holds a {kind}, which only a newer jaxcd reads: upgrade jaxcd.")
     try:
         return _KINDS[kind]._from_fields(fields)
-    except (KeyError, TypeError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, error) from error

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import members_with_standard_settings
-from jaxcd._results.archive import Saved
+from jaxcd._results.archive import Saved, check_axes
 from jaxcd._results.batch import Batched
 from jaxcd._results.recording import Record, Recording
 from jaxcd._results.work import Counted, StepCost, cost_fields, cost_from
@@ -77,6 +77,8 @@ class Recorded(Batched, Counted, Saved):
 
     @staticmethod
     def _shared_fields(fields: dict[str, Any]) -> dict[str, Any]:
+        runs = fields["status"].shape
+        check_axes(fields, dict.fromkeys(_STORED, (*runs, len(fields["steps"]))) | {"x": runs})
         return {
             "x": fields["x"],
             "status": fields["status"],

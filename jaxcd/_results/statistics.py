@@ -111,6 +111,18 @@ def student_factor(count: int, level: float) -> float:
     return float(stdtrit(count - 1, (1 + as_probability("level", level)) / 2))
 
 
+def clopper_pearson(hits: Any, trials: int, level: float) -> Interval:
+    """Return the exact confidence interval for a probability, from independent trials."""
+    from scipy.special import betaincinv
+
+    if is_traced(hits):
+        every = clopper_pearson(np.arange(trials + 1), trials, level)
+        return Interval(*(jnp.asarray(ends)[hits] for ends in every))
+    tail, misses = (1 - as_probability("level", level)) / 2, trials - hits
+    low = np.where(hits == 0, 0, betaincinv(hits, misses + 1, tail))
+    return Interval(low, np.where(misses == 0, 1, betaincinv(hits + 1, misses, 1 - tail)))
+
+
 def centred(xp: Any, values: Any, axis: int) -> tuple[Any, Any]:
     """Return the mean and the deviations from it. Summing differences keeps their digits."""
     first = xp.take(values, np.array([0]), axis)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, labels_of, layout_of
 from jaxcd._problem.reading.labels import Axes, Labelled, aligned
@@ -179,7 +180,7 @@ def _try_out(draws: OwnDraws) -> None:
         )
 
 
-@jax.jit
+@jitted
 def _first_pairs(draws: OwnDraws) -> tuple[Array, ...]:
     return draws.as_given(Stream.of(jax.random.key(0)), jnp.arange(1, _TRIAL_DRAWS + 1, dtype=u32))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._compat.caches import jitted
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.method import Method
 from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
@@ -176,7 +177,7 @@ def checked_projection(problem: Problem, x: PyTree) -> PyTree:
     return nearest
 
 
-@jax.jit
+@jitted
 def _project(problem: Problem, x: PyTree) -> PyTree:
     flat = flat_of(problem)
     nearest = project(flat, flat.layout.join(x))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import epsilon, huge, tiny
+from jaxcd._compat.caches import jitted
 from jaxcd._problem.blocks import Blocks, TracedCost, cost_of, families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of, layout_of
 from jaxcd._trees import PyTree, along_leading_axes, is_traced, select
@@ -33,7 +34,7 @@ def without_masked_entries(problem: Problem) -> Problem:
     return problem
 
 
-@jax.jit
+@jitted
 def _unmasked(problem: Problem) -> Problem:
     still = lax.stop_gradient(problem)
     flat = flat_of(still)

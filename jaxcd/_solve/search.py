@@ -11,6 +11,7 @@ from jax import Array
 from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._arrays.reductions import anywhere
+from jaxcd._compat.caches import jitted
 from jaxcd._execution import scheduling
 from jaxcd._execution.legs import set_up_on, take_legs
 from jaxcd._execution.method import Method, cost_of_step
@@ -151,7 +152,7 @@ def _has_risen_from(flat: FlatProblem, start: Array, value: Array, size: Array) 
     return has_risen(before.sum(), value, noise)
 
 
-@jax.jit
+@jitted
 def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
     """Tell an unbounded problem from a search that failed. Only a failure needs this compiled.
 

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance
+from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
-from jaxcd._compat.options import jit_with_options, options_for
+from jaxcd._compat.options import options_for
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.traced import by_platform
 from jaxcd._execution.method import Method
+from jaxcd._execution.schedule import Schedule
 from jaxcd._model.margins import Margins
 from jaxcd._problem.blocks import families_of, named_params
 from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
@@ -84,9 +86,7 @@ def solve(
         solution = _search_anywhere(*lax.stop_gradient(inputs))
     else:
         on_cpu = Placement.beside(problem).device.platform == "cpu"
-        options = options_for(inputs, termination_of(method, problem).checks.steps_between > 1)
-        compiled = jit_with_options(search, options, ("schedule",))
-        solution = compiled(schedule_for_search(problem, method, on_cpu), *inputs)
+        solution = _search(schedule_for_search(problem, method, on_cpu), *inputs)
         if int(solution.status) in MAY_BE_UNBOUNDED:
             solution = with_rays_probed(problem, x0, solution)
     if is_traced(inputs, solution):
@@ -102,13 +102,20 @@ def solve(
     return dataclasses.replace(solution, _labels=labels)
 
 
-@jax.jit
+def _options(_: Schedule, problem: Problem, method: Method, *others: Any) -> Any:
+    long_loops = termination_of(method, problem).checks.steps_between > 1
+    return options_for((problem, method, others), long_loops)
+
+
+_search = jitted(search, options=_options)
+
+
+@jitted
 def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    traced_once = jit_with_options(search, None, ("schedule",))
-    found = by_platform(traced_once, (on_cpu, elsewhere), problem, method, key, x0, settings)
+    found = by_platform(_search, (on_cpu, elsewhere), problem, method, key, x0, settings)
     return with_rays_probed(problem, x0, found)
 
 
@@ -129,7 +136,7 @@ def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Set
     return Settings(number(tol), number(aim), counter.type(max_steps))
 
 
-@jax.jit
+@jitted
 def _with_derivatives(problem: Problem, solution: Solution, tol: Array) -> Solution:
     flat = flat_of(problem)
     x = flat.layout.join(solution.x)

@@ -91,7 +91,7 @@ def estimate(
     run_ids = np.arange(first_run, first_run + runs, dtype=u32)
     best = None if optimum is None else as_optimum(problem, optimum)
     inputs = Inputs(problem, method, key, as_start(x0, problem, run_ids), captured, best)
-    setup = set_up(inputs, plan.schedule, keep_x, identified=True)
+    setup = set_up(inputs, plan.schedule, keep_x=keep_x, identified=True)
 
     def result(results: Results, ids: np.ndarray, seconds: float | None) -> Estimate:
         records, status, x = plan.workload.placement.deliver(outcome_of(setup, plan, results))

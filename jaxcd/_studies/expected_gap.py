@@ -116,6 +116,7 @@ def expected_gap(
             resampled=resampled,
             method=name_method(method),
             _islands=numbers,
+            _settles=settles,
             _particles=particles,
             _identity=setup.identity,
             _recording=plan.recording,

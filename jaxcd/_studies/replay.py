@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._compat.caches import jitted
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.method import Method
@@ -23,7 +24,7 @@ from jaxcd._studies.plan import Request, make_plan
 from jaxcd._studies.setup import Inputs, set_up, trace_study
 from jaxcd._trees import PyTree, is_traced, u32
 
-_draws = jax.jit(blocks_of_steps, static_argnames="steps")
+_draws = jitted(blocks_of_steps)
 
 
 @with_standard_settings
@@ -45,7 +46,7 @@ def sample_pairs(
     steps = as_count("steps", steps, least=0)
     if steps * method.gradients_per_step(problem) >= 2**32:
         raise ValueError(f"steps is {steps}: that many draws would not fit in one array.")
-    return _draws(method, problem, as_key(key), x0, steps)
+    return _draws(method, problem, as_key(key), x0, steps=steps)
 
 
 @device_by_device
@@ -84,14 +85,15 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
     return x
 
 
-@jax.jit
+@jitted
 def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     """Make a run whose draws are the given pairs."""
     method, key = Pairwise("uniform"), jax.random.key(0)
     plan = make_plan(problem, method, Request(len(pairs), None, [], "auto", keep_x=True))
     setup = set_up(Inputs(problem, method, key, x0, {}, None), plan.schedule, keep_x=True)
     draws = ListedDraws(jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)]))
-    stepper = dataclasses.replace(setup.study.stepper, draws=draws)
+    drawing: Any = setup.study.stepper
+    stepper = dataclasses.replace(drawing, draws=draws)
     study = dataclasses.replace(setup.study, stepper=stepper, monotone=False)
     results = trace_study(study, key, None, plan, method)
     bad = is_not_a_pair(pairs[:, 0], pairs[:, 1], problem.num_blocks).any()

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcd._compat.derivatives import differentiated_as
 from jaxcd._compat.inspection.captured import Captured
-from jaxcd._compat.options import jit_for_one_pass
+from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._execution.jobs.reversible import run_reversibly
 from jaxcd._execution.jobs.tile import Results
 from jaxcd._execution.jobs.traced import run_in_one_piece
@@ -55,7 +55,7 @@ class Inputs(NamedTuple):
 class Setup(NamedTuple):
     study: Study
     status: Array
-    gap_floor: Array | None
+    gap_floor: Any  # It is None without an optimum.
     identity: dict[str, Array]
     optimum_fits: Array
 
@@ -86,8 +86,8 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     return Optimum(x, optimum.price, optimum.prices, optimum._margins)
 
 
-@jit_for_one_pass("schedule", "keep_x", "identified")
-def set_up(inputs: Inputs, schedule: Schedule, keep_x: bool, identified: bool = False) -> Setup:
+@jitted_for_one_pass
+def set_up(inputs: Inputs, schedule: Schedule, *, keep_x: bool, identified: bool = False) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
     reference, fits, projected = None, jnp.asarray(True), None

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import block_sum
-from jaxcd._compat.options import jit_for_one_pass
+from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Method, Momentum
 from jaxcd._methods.block_method import law_of_method
@@ -135,7 +135,7 @@ def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements
     return measurements, solution
 
 
-@jit_for_one_pass()
+@jitted_for_one_pass
 def _measure(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Measurements:
     flat, (x, *prices) = flat_of(problem), optimum
     start, best = start_of(flat, x0), flat.layout.join(x)

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import block_sum
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 
 
-@jax.jit
+@jitted
 def is_quadratic(flat: FlatProblem, x: Array) -> Array:
     """Return, for each block, whether its gradient is affine to rounding, near and far."""
     scale = usable_scale(flat.scale(x))

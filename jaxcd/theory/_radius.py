@@ -1,9 +1,9 @@
 """An upper bound on R² for scalar blocks that are not strongly convex."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapReference
 
@@ -12,7 +12,7 @@ _GRID_POINTS = 320
 _MULTIPLIERS = 20
 
 
-@jax.jit
+@jitted
 def radius_bound(flat: FlatProblem, reference: GapReference, gap: Array) -> Array:
     """Bound the largest Σ L_i t_i² subject to Σ D_i(t_i) ≤ Δ₀, where D_i is block i's own gap.
 

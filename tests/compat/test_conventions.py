@@ -14,7 +14,6 @@ import pytest
 import jaxcd
 from jaxcd._compat import internals, native
 from jaxcd._compat.programs import traced
-from jaxcd._machine import cgroup_limits
 from tests.oracles import mixed_case, quadratic
 from tests.test_docs import ROOT
 
@@ -96,26 +95,6 @@ def test_every_message_can_be_printed_to_cp1252():
             if isinstance(node, ast.Constant) and id(node) not in docstrings:
                 text = str(node.value)
                 assert text.encode("cp1252", "replace").decode("cp1252") == text, path
-
-
-@pytest.mark.parametrize(
-    ("groups", "files"),
-    [
-        ("0::/user/job", {"user/job/memory.max": "max", "user/memory.max": "4096"}),
-        ("0::/", {"memory.max": "4096"}),
-        (
-            "5:cpu:/a\n4:memory:/docker/1",
-            {"memory/memory.limit_in_bytes": "4096", "a/memory.max": "1"},
-        ),
-    ],
-)
-def test_memory_limits_of_both_cgroup_versions(groups, files, tmp_path):
-    for name, text in {"../../../proc/self/cgroup": groups, **files}.items():
-        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text + "\n")
-    assert list(cgroup_limits(tmp_path)) == [4096]
-    assert list(cgroup_limits(tmp_path / "no proc, as on Windows")) == []
 
 
 def test_internals_that_are_gone_fall_back_or_are_named(monkeypatch):

@@ -9,6 +9,16 @@ from jaxcd._problem.problem import has_separable_costs
 W = np.array([1.0, 2.0, 3.0])
 
 
+def transposed(square):
+    return jax.lax.broadcast_in_dim(square, square.shape, (1, 0))
+
+
+def through_a_reference(x):
+    total = jax.new_ref(jnp.zeros(()))
+    total[...] += x.sum()
+    return total[...] ** 2
+
+
 @pytest.mark.parametrize(
     "cost",
     [
@@ -16,6 +26,14 @@ W = np.array([1.0, 2.0, 3.0])
         lambda x: W @ jnp.exp(x) + x @ x / 2,
         lambda x: x[0] ** 2 + jnp.exp(x[1]) + jnp.where(x[2:] > 0, x[2:] ** 3, 0).sum(),
         lambda x: (jnp.ones((2, 3)) @ x).sum() + ((x[None] - W[:, None]) ** 2).sum(),
+        lambda x: (lambda a, b, c: jnp.abs(a) + b**2 + c**4)(*x),
+        lambda x: (jnp.stack([x[0], 2 * x[1], x[::-1][0]]) ** 2).sum(),
+        jax.checkpoint(lambda x: jnp.abs(x).sum()),
+        lambda x: (jax.debug.callback(lambda _: None, x), x @ x)[1],
+        lambda x: jax.lax.cond(x[0] > 0, jnp.exp, jnp.square, x[0]) + x[1] ** 2,
+        lambda x: jax.lax.scan(lambda total, entry: (total * entry, None), 1.0, x)[0],
+        lambda x: (jnp.split(x, 3)[0] * jnp.split(x, 3)[2]).sum(),
+        lambda x: (transposed(x + jnp.zeros((3, 1))) * x).sum(),
         lambda x: x.sum() ** 2,
         lambda x: x[0] * x[1],
         lambda x: (jnp.diff(x) ** 2).sum(),
@@ -57,3 +75,10 @@ def test_each_good_may_rest_on_a_kink_of_the_cost_that_moves_with_the_params():
     x, slopes = jax.jit(lambda c: (first(c), jax.jacfwd(first)(c)))(centers)
     np.testing.assert_allclose(x, [1, 15])
     np.testing.assert_allclose(slopes.reshape(2, 4), [[1, 0, 0, 0], [0, 0, 0, 0]], atol=1e-6)
+
+
+def test_goods_that_meet_in_a_reference_interact():
+    problem = Problem(Blocks(lambda x, c: through_a_reference(x) + c * x @ x, [1.0, 2]), W)
+    assert not has_separable_costs(problem)
+    plain = Problem(Blocks(lambda x, c: x.sum() ** 2 + c * x @ x, [1.0, 2]), W)
+    np.testing.assert_allclose(solve(problem).x, solve(plain).x)

@@ -163,3 +163,32 @@ def test_resuming_with_other_records_is_refused(change, message, path):
     options |= {"keep_x": True, "optimum": jaxcd.solve(problem), "record_every": 3} | change
     with pytest.raises(ValueError, match=f"differ in .*{message}"):
         jaxcd.estimate(problem, jax.random.key(3), 8, 9, resume=jaxcd.load(path), **options)
+
+
+def test_no_flipped_bit_and_no_edited_shape_gives_another_result(study, path):
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    for at in rng.choice(len(whole), 400, replace=False):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << rng.integers(8)]) + whole[at + 1 :])
+        try:
+            loaded = jaxcd.load(path)
+        except ValueError as error:
+            assert "damaged" in str(error) or at < 2
+        else:  # A time stamp, for example, is not read.
+            assert all(map(np.array_equal, *map(jax.tree.leaves, (loaded, study))))
+    # NumPy reads a member of more than one buffer only as far as its header says.
+    dataclasses.replace(study, x={"plants": np.zeros((5, 9000))}).save(path)
+    path.write_bytes(path.read_bytes().replace(b"(5, 9000)", b"(5, 1000)"))
+    with pytest.raises(ValueError, match="damaged.*checksum"):
+        jaxcd.load(path)
+    study.save(path)
+    np.savez(path, **dict(np.load(path)) | {"values": np.asarray(study.values)[:2]})
+    with pytest.raises(ValueError, match=r"damaged.*values has shape \(2, 4\)"):
+        jaxcd.load(path)
+
+
+def test_saving_keeps_the_mode_and_takes_a_long_name(study, path):
+    path.chmod(0o600)
+    study.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    study.save(long := path.with_name("s" * 250 + ".npz"))
+    assert jaxcd.load(long).runs == 5

@@ -298,3 +298,26 @@ def test_bad_requests_are_refused_at_once(grid, monkeypatch):
     monkeypatch.setattr(memory, "device_bytes", lambda _: 10**5)
     with pytest.raises(ValueError, match="One island of 125 runs would need"):
         grid()
+
+
+class RarelyFails(jaxcd.Method):
+    """A step ends near the optimum, except that one in a thousand ends where the gap is 100."""
+
+    def init(self, problem, key, x0=None):
+        return x0, key
+
+    def step(self, problem, state):
+        key, coin = jax.random.split(state[1])
+        return jnp.array([1.0, -1]) * jnp.where(jax.random.uniform(coin) < 1e-3, 10, 0.05), key
+
+    def position(self, problem, state):
+        return state[0]
+
+
+def test_failure_probability_covers_the_truth_before_any_resampling():
+    problem = quadratic([1, 1], [0, 0])
+    options = {"method": RarelyFails(), "x0": [1, -1], "optimum": jaxcd.solve(problem)}
+    means = [expected_gap(problem, jax.random.key(s), 3, 1000, **options) for s in range(30)]
+    _, low, high = np.stack([mean.failure_probability(50.0) for mean in means], 1)[..., 1:]
+    assert high.min() >= 1 - 0.025 ** (1 / 1000) - 1e-9  # No failure in 1,000 runs allows this.
+    assert ((low <= 1e-3) & (high >= 1e-3)).mean() >= 0.95

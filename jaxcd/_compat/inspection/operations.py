@@ -14,8 +14,8 @@ from jaxcd._compat.programs import inner_programs, primitives
 # With these alone a cost is smooth everywhere, so autodiff is right on a limit too.
 _SMOOTH = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general exp
-    expm1 jit logistic mul neg reduce_sum reshape sin sinh slice square squeeze sub tanh
-    transpose""".split()
+    expm1 jit logistic mul neg reduce_sum reshape sin sinh slice split square squeeze stack sub
+    tanh transpose unstack""".split()
 )
 _NONSMOOTH = frozenset(
     "abs clamp cond max min reduce_max reduce_min select_n sign sort sqrt".split()
@@ -62,3 +62,7 @@ def has_integer_arithmetic(jaxpr: Any) -> bool:
 
 def operation_names(jaxpr: Any) -> list[str]:
     return [equation.primitive.name for equation in primitives(jaxpr)]
+
+
+def has_references(jaxpr: Any) -> bool:
+    return any(hasattr(v.aval, "inner_aval") for e in primitives(jaxpr) for v in e.outvars)

@@ -2,15 +2,18 @@
 
 Each entry of each intermediate array gets a mark: the one good that it depends on, or one of the
 three below. A cost that is not `_MIXED` is a sum of functions of one good each. An operation that
-is not known here counts as mixing, which is always safe.
+is not known here mixes all that it reads, which is always safe.
 """
 
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.internals import is_literal
+from jaxcd._compat.inspection.operations import has_references
+from jaxcd._compat.internals import is_literal, opened
+from jaxcd._compat.programs import called_program
 
 _CONSTANT, _SUM, _MIXED = -1, -2, -3
 _LINEAR = frozenset("add add_any convert_element_type copy neg sub".split())
@@ -19,7 +22,6 @@ _ENTRY_BY_ENTRY = frozenset(
     exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne not or
     pow rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()
 )
-_CALLS = frozenset("closed_call custom_jvp_call custom_vjp_call jit pjit".split())
 
 
 @functools.lru_cache(maxsize=256)
@@ -28,6 +30,8 @@ def is_separable(jaxpr: Any) -> bool:
     x, *others = jaxpr.invars
     if x.aval.size == 1:
         return True
+    if has_references(jaxpr):  # What is written to one could come back anywhere.
+        return False
     (result,) = _marks(jaxpr, [np.arange(x.aval.size), *map(_constant, others)])
     return bool(result != _MIXED)
 
@@ -44,12 +48,16 @@ def _marks(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
         return known[variable] if varies else _constant(variable)
 
     for equation in jaxpr.eqns:
-        given, params = list(map(read, equation.invars)), equation.params
-        if all((marks == _CONSTANT).all() for marks in given):
+        given, name = list(map(read, equation.invars)), equation.primitive.name
+        if not equation.outvars or all((marks == _CONSTANT).all() for marks in given):
             continue
-        if equation.primitive.name in _CALLS:
-            inner = params.get("jaxpr") or params["call_jaxpr"]
-            results = _marks(getattr(inner, "jaxpr", inner), given)
+        if (called := called_program(equation)) is not None:
+            results = _marks(opened(called), given)
+        elif name == "unstack":
+            results = list(np.moveaxis(given[0], equation.params["axis"], 0))
+        elif name == "split":
+            ends = np.cumsum(equation.params["sizes"])[:-1]
+            results = np.split(given[0], ends, equation.params["axis"])
         else:
             results = [_apply(equation, given)] * len(equation.outvars)
         for variable, marks in zip(equation.outvars, results, strict=True):
@@ -60,7 +68,7 @@ def _marks(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
 def _apply(equation: Any, given: list[np.ndarray]) -> Any:
     name, params, first = equation.primitive.name, equation.params, given[0]
     result = equation.outvars[0].aval
-    if name in _LINEAR and result.dtype.kind == "f":
+    if name in _LINEAR and jnp.issubdtype(result.dtype, jnp.floating):
         return _added(np.stack(np.broadcast_arrays(*given)), (0,))
     if name == "mul" or (name == "div" and (given[1] == _CONSTANT).all()):
         return _multiplied(*given)
@@ -72,7 +80,8 @@ def _apply(equation: Any, given: list[np.ndarray]) -> Any:
         return _contracted(given, *params["dimension_numbers"])
     if name == "broadcast_in_dim":
         sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
-        return first.reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
+        in_order = first.transpose(np.argsort(params["broadcast_dimensions"]).astype(int))
+        return in_order.reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return first.reshape(result.shape)
     if name == "slice":
@@ -82,7 +91,12 @@ def _apply(equation: Any, given: list[np.ndarray]) -> Any:
         return first.transpose(params["permutation"])
     if name == "concatenate":
         return np.concatenate(given, params["dimension"])
-    return _MIXED
+    if name == "stack":
+        return np.stack(given, params["axis"])
+    if name == "rev":
+        return np.flip(first, params["dimensions"])
+    # Whatever else reads only one good depends only on that one.
+    return _bent(_added(np.concatenate([marks.ravel() for marks in given]), (0,)))
 
 
 def _added(marks: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcd._compat.inspection.captured import Captured, describe_params, digest
+from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.inspection.fingerprints import digest, fingerprint_of_operation
 from jaxcd._compat.internals import apply_equation, is_literal
 from jaxcd._compat.programs import evaluate
 
@@ -25,7 +26,7 @@ class Template(NamedTuple):
 
     @classmethod
     def of(cls, function: Captured) -> "Template":
-        return _template(function.jaxpr, (function.code.takes, function.code.rules))
+        return _template(function.jaxpr, function.code.takes)
 
     @property
     def size(self) -> int:
@@ -98,9 +99,7 @@ def _template(jaxpr: Any, context: Hashable) -> Template:
     for equation in jaxpr.eqns:
         if any(map(varies, equation.invars)):
             steps.append(equation)
-            names.append(
-                (equation.primitive, describe_params(equation), *map(name, equation.invars))
-            )
+            names.append((fingerprint_of_operation(equation).key, *map(name, equation.invars)))
             for variable in equation.outvars:
                 numbers.setdefault(variable, len(numbers))
     return Template((context, *names, name(jaxpr.outvars[0])), jaxpr, steps, constants)

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcd._compat.programs import by_shapes
+from jaxcd._compat.caches import by_shapes
+from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.method import Method
 from jaxcd._machine import host_bytes
 from jaxcd._problem.problem import Problem, flat_of, one_block
@@ -29,7 +30,7 @@ def run_bytes(problem: Problem, method: Method) -> int:
             return steps.rule.begin(flat, x0)
         return method.init(problem, jax.random.key(0), flat.layout.split(x0))
 
-    return 3 * byte_size(jax.eval_shape(own_state, problem, method)) + 3 * x
+    return 3 * byte_size(shapes_of(own_state, problem, method)) + 3 * x
 
 
 def refuse_if_larger(needed: int, available: int, what: str, cure: str) -> None:

@@ -1,7 +1,6 @@
 """Spreading tiles over devices, which may belong to several hosts."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcd._execution.jobs.tile import Job, Results, Task, run_tile
+from jaxcd._machine import usable_cores
 from jaxcd._trees import PyTree, is_key, is_traced, static, struct, u32
 
 _AXIS = "runs"
@@ -72,11 +72,7 @@ class Placement:
         """One compiled loop uses one core, so the host's cores each get a thread."""
         if self.mesh is not None or self.device.platform != "cpu":
             return 1
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return usable_cores()
 
     def gather(self, tree: PyTree) -> PyTree:
         """Return the arrays where the tiles need them."""

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcd._compat.caches import by_shapes
+from jaxcd._compat.internals import current_settings, settings_as
 from jaxcd._compat.options import options_for
-from jaxcd._compat.programs import by_shapes
-from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
 from jaxcd._trees import PyTree, u32
@@ -67,7 +67,7 @@ class _Slice(NamedTuple):
 
 @by_shapes
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
-    """Compile ahead: timings then leave compilation out, and threads need no JAX settings."""
+    """Compile ahead, so that timings leave compilation out."""
     shapes = state_shapes(job, key, task)
     with jax.default_device(placement.device):
         lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
@@ -131,13 +131,18 @@ class Dispatcher:
         program = _compile(self._placement, self._job, self._key, idle)
         blank = _blank(self._placement, program.state_shapes)
         threads = self._threads
+
+        def work(settings: Any) -> None:
+            with settings_as(settings):
+                self._work(program, blank)
+
         started = time.perf_counter()
         try:
             if threads == 1:
                 return self._work(program, blank)
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    jobs = [pool.submit(self._work, program, blank) for _ in range(threads)]
+                    jobs = [pool.submit(work, current_settings()) for _ in range(threads)]
                     for job in jobs:
                         job.result()
                 finally:
@@ -145,7 +150,6 @@ class Dispatcher:
         finally:
             self.seconds = time.perf_counter() - started
 
-    @with_standard_settings
     def _work(self, program: _Program, blank: PyTree) -> None:
         whole_unit = int(self._work_done_by[-1])
         while not self._stop.is_set():

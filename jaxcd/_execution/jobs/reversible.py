@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxcd._arrays.indexing import put_tree
 from jaxcd._compat import control
+from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.jobs.tile import Job, Results
 from jaxcd._execution.schedule import Schedule
 from jaxcd._results.recording import cut_legs
@@ -43,7 +44,7 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Resu
     def one_piece(state: PyTree, piece: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         count, is_stop = piece
         state = job.stepper.advance_reversibly(state, count, length)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(job.record, state))
+        blank = jax.tree.map(jnp.zeros_like, shapes_of(job.record, state))
         return state, control.cond(is_stop, job.record, lambda _: blank, state)
 
     def some_pieces(state: PyTree, pieces: Any) -> tuple[PyTree, PyTree]:

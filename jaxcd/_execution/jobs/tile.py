@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxcd._arrays.indexing import put_tree, take, take_tree
 from jaxcd._compat import control
+from jaxcd._compat.caches import jitted
 from jaxcd._compat.control import count_up
 from jaxcd._compat.native import natively
+from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.legs import Loop, set_up_on, take_legs
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
@@ -94,16 +96,16 @@ def state_shapes(job: Job, key: Array, task: Task) -> PyTree:
         units = None if task.units is None else jnp.zeros((1, *job.lane_shape), task.units.dtype)
         return _begin(job, take_tree(_launches(job, key, units), 0)).state
 
-    return jax.eval_shape(start, job, key)
+    return shapes_of(start, job, key)
 
 
 # Shapes are needed before values, and `jit` lets one trace serve for both.
-@functools.partial(jax.jit, inline=True)
+@functools.partial(jitted, inline=True)
 def _begin(job: Job, launch: PyTree) -> Begun:
     return set_up_on(job.stepper.schedule, lambda: job.begin(launch))
 
 
-@functools.partial(jax.jit, inline=True)
+@functools.partial(jitted, inline=True)
 def _end(job: Job, *arguments: Any) -> PyTree:
     return job.end(*arguments)
 
@@ -111,7 +113,7 @@ def _end(job: Job, *arguments: Any) -> PyTree:
 def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
     """Return the results, and the last group's state."""
     launches, side_by_side = _launches(job, key, task.units), job.stepper.schedule.side_by_side
-    shapes = jax.eval_shape(_begin, job, take_tree(launches, 0))
+    shapes = shapes_of(_begin, job, take_tree(launches, 0))
     blank_records = jax.tree.map(_lowest, zeros_like_rows(len(task.legs), shapes.record))
 
     def at_stop(notes: _Notes, state: PyTree, due: Any) -> _Notes:
@@ -138,7 +140,7 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
         return put_tree(results, group, Results(records, ending)), state
 
     groups = 1 if task.units is None else len(task.units)
-    ending = jax.eval_shape(_end, job, shapes.scales, state, blank_records, task.resume)
+    ending = shapes_of(_end, job, shapes.scales, state, blank_records, task.resume)
     first = zeros_like_rows(groups, Results(blank_records, ending)), state
     if not side_by_side:
         return count_up(0, task.groups, one_group, first)

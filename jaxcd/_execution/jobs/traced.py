@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat import control
+from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.programs import traced
 from jaxcd._execution.devices.placement import Placement
@@ -39,9 +40,9 @@ def run_in_one_piece(
     return _whole(job, key, units, workload.legs, workload.placement, schedules)
 
 
-@functools.partial(jax.jit, static_argnames="schedules")
+@jitted
 def _whole(
-    job: Job, key: Array, units: Any, legs: Array, placement: Placement, schedules: Any
+    job: Job, key: Array, units: Any, legs: Any, placement: Placement, schedules: Any
 ) -> Results:
     count = 1 if units is None else len(units)
 

@@ -13,6 +13,7 @@ from jaxcd._arrays.indexing import put_tree, take_span, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._compat.native import natively
+from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.block_rule import BlockRule
 from jaxcd._execution.bursts import UNROLL, Backlog
@@ -167,7 +168,7 @@ class BlockStepper(Stepper):
             drawn = self.draws.draw(one.stream, jnp.asarray(0, u32))
             return drawn, row_access.read(one.rows, drawn), one.shared
 
-        shapes = jax.tree.map(jnp.zeros_like, jax.eval_shape(arguments, state))
+        shapes = jax.tree.map(jnp.zeros_like, shapes_of(arguments, state))
         trips = _SUBSET_TRIPS if shapes[0][0].ndim else 1
         return Resumable.of(functools.partial(self._update, branch=False), *shapes, trips=trips)
 

@@ -9,13 +9,13 @@
 whichever kind, factors one matrix.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._arrays.reductions import anywhere, long_sum
 from jaxcd._compat import control
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.interior_point.active_set import guess_at_start, guess_from_interior
 from jaxcd._solve.interior_point.barriers import Barriers
@@ -71,7 +71,7 @@ def begin(flat: FlatProblem, x0: Array, warm: Array) -> Interior:
     )
 
 
-@jax.jit  # one trace then serves the schedules of all platforms
+@jitted  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, state: Interior) -> Interior:
     hessian_work = u32(1 if flat.separable else flat.shape[1])
     state = state._replace(steps=state.steps + 1, repeats=state.repeats + hessian_work)

@@ -23,12 +23,12 @@ only in the scales that they hand to `_judged`.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, huge, ratio
 from jaxcd._arrays.reductions import anywhere, long_max, long_sum, per_block
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding, slope_rounding
@@ -70,7 +70,7 @@ class _Scales(NamedTuple):
     within: Any = 1  # an error in a slope or a row that is within the tolerance counts this share
 
 
-@jax.jit  # one trace then serves the schedules of all platforms
+@jitted  # one trace then serves the schedules of all platforms
 def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certificate:
     """Certify x within a total or a range on the sum, at the price that fits x best.
 

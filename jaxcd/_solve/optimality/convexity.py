@@ -1,15 +1,15 @@
 """Probing costs for the usual ways of not being convex. It finds mistakes, and proves nothing."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import anywhere, block_sum, per_block
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 
 
-@jax.jit
+@jitted
 def is_visibly_nonconvex(flat: FlatProblem, x: Array) -> Array:
     """Look for negative curvature at x, and for a tangent at x that passes above the cost."""
     scale = usable_scale(flat.scale(x))

@@ -19,13 +19,13 @@ Goods that do not interact are searched side by side, each with its own price an
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, huge
 from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
+from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.limits import Limits
 from jaxcd._solve.price.response import OPEN_ENDED_TRIES, TRUST, Region, Response, bisect, respond
@@ -67,7 +67,7 @@ def begin(flat: FlatProblem, x: Array) -> Search:
     )
 
 
-@jax.jit  # one trace then serves the schedules of all platforms
+@jitted  # one trace then serves the schedules of all platforms
 def advance(flat: FlatProblem, search: Search) -> Search:
     """The first step only minimizes the model at x0, which solves linear and quadratic costs."""
     c, price, first = flat.total.coefficients, search.price, search.steps == 0

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._compat import control
+from jaxcd._compat.caches import jitted
 from jaxcd._model.family import capture_cost, family_of, ready_made
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.derivatives import differentiable
@@ -35,7 +35,7 @@ def _distance_to(flat: FlatProblem, x: Array) -> FlatProblem:
     return dataclasses.replace(_with_costs(flat, Model.distance_to(x)), kinks=None)
 
 
-@jax.jit
+@jitted
 def _minimized(flat: FlatProblem, x: Array, wanted: Array) -> interior_point.Interior:
     def going(state: interior_point.Interior) -> Array:
         unsolved = ~(state.certificate.residual <= default_tolerance(x))
@@ -45,7 +45,7 @@ def _minimized(flat: FlatProblem, x: Array, wanted: Array) -> interior_point.Int
     return control.while_loop(going, lambda state: interior_point.advance(flat, state), first)
 
 
-@jax.jit
+@jitted
 def nearest_within_rows(flat: FlatProblem, x: Array) -> Array:
     problem = _distance_to(flat, x)
     held, x = lax.stop_gradient((problem, flat.limits.clip(x)))
@@ -67,7 +67,7 @@ def farkas_certificate(flat: FlatProblem) -> Array | None:
     return found.certificate.price if found.status == Status.INFEASIBLE else None
 
 
-@jax.jit
+@jitted
 def certify_within_rows(flat: FlatProblem, x: Array, first: Sizes) -> Certificate:
     """Certify a point that comes with no prices. They are those of the quadratic model at x."""
     gradient, curvature = flat.gradient_change(x, jnp.ones_like(x))

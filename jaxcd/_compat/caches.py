@@ -1,0 +1,112 @@
+"""Caches of programs that stay small, and that keep none of a user's tracers alive.
+
+`jax.jit` keeps thousands of programs for each function, at about 10 MB each, for as long as the
+function lives. So each kind of argument gets a function of its own here, and only the recent ones
+are kept. When one is dropped, JAX frees its programs.
+"""
+
+import functools
+import gc
+import threading
+import types
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxcd._compat.internals import current_settings, under_transformation
+from jaxcd._compat.programs import OnLeaves
+from jaxcd._trees import AttributeTree, is_tracer
+
+T = TypeVar("T")
+P = ParamSpec("P")
+MOST_KEPT = 32  # for each function: a notebook's worth of problems
+
+
+class _Recent:
+    """The results for the most recently used keys."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], T], arguments: Any) -> T:
+        with self._lock:
+            entry = self._entries.pop(key, None)
+            if entry is not None:  # The first key is kept, so that the newer one can be freed.
+                self._entries[entry[0]] = entry
+                return entry[1]
+        result = make()
+        if not (under_transformation() and _hides_a_tracer(arguments)):
+            with self._lock:
+                self._entries[key] = key, result
+                while len(self._entries) > MOST_KEPT:
+                    del self._entries[next(iter(self._entries))]
+        return result
+
+
+def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
+    """Cache a function that depends on its pytree arguments as `jit` does: not on their values."""
+    recent = _Recent()
+
+    @functools.wraps(function)
+    def cached(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        key = structure, tuple(map(jax.typeof, leaves)), tuple(current_settings().values())
+        return recent.get(key, lambda: function(*args), args)
+
+    return cached
+
+
+def jitted(
+    function: Callable[P, T],
+    *,
+    inline: bool = False,
+    options: Callable[..., dict[str, Any] | None] | None = None,
+) -> Callable[P, T]:
+    """Apply `jax.jit`, with keyword arguments as the static ones.
+
+    `options` takes the positional arguments, and returns XLA's options for their program.
+    """
+    recent = _Recent()
+
+    def make(structure: Any, static: dict[str, Any], chosen: Any) -> Callable[..., T]:
+        flat = OnLeaves(functools.partial(function, **static), structure, function.__name__)
+        program = jax.jit(flat, inline=inline, compiler_options=chosen)
+        return lambda *leaves: flat.tree_of(program(*leaves))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **static: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        chosen = options and options(*args)
+        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        key = structure, kinds, tuple(static.items()), tuple((chosen or {}).items())
+        return recent.get(key, lambda: make(structure, static, chosen), args)(*leaves)
+
+    return call
+
+
+def _hides_a_tracer(arguments: Any) -> bool:
+    """Return whether a static attribute of a method, such as an optimizer, closes over a tracer."""
+    nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, AttributeTree))
+    waiting = [
+        value
+        for node in nodes
+        if isinstance(node, AttributeTree)
+        for value in jax.tree.leaves(list(vars(node).values()))
+        if not is_tracer(value)
+    ]
+    seen = set()
+    while waiting:
+        value = waiting.pop()
+        if is_tracer(value):
+            return True
+        if id(value) in seen or isinstance(value, type | types.ModuleType | jax.Array):
+            continue
+        seen.add(id(value))
+        if isinstance(value, types.FunctionType):  # Its globals would lead to everything.
+            waiting += [value.__closure__, value.__defaults__]
+        else:
+            waiting += gc.get_referents(value)
+    return False

@@ -1,0 +1,99 @@
+"""Telling whether two programs compute the same thing, with the same derivatives.
+
+A derivative rule is a Python function that JAX calls later, and it may read values of its own. So
+each rule is traced here, and what it does and reads is part of the fingerprint. Whatever cannot be
+described gets a mark that equals no other.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcd._compat.internals import apply_equation, is_literal, opened
+from jaxcd._compat.programs import inner_programs, traced
+from jaxcd._trees import is_key, is_tracer
+
+_ORDERS = 3  # Second derivatives of `solve` need the third derivative of a cost, and nothing more.
+_known: weakref.WeakKeyDictionary[Any, dict[int, "Fingerprint"]] = weakref.WeakKeyDictionary()
+
+
+class Fingerprint(NamedTuple):
+    key: Hashable
+    # Whether a call or a rule within holds arrays, or has no forward derivative.
+    is_opaque: bool = False
+
+
+def fingerprint_of(jaxpr: Any, orders: int = _ORDERS) -> Fingerprint:
+    """Describe a program up to this many derivatives. The values of its constants are left out."""
+    known = _known.setdefault(jaxpr, {})
+    if orders not in known:
+        numbers: dict[Any, int] = {}
+
+        def name(variable: Any) -> Hashable:
+            if is_literal(variable):
+                return variable.aval, digest(variable.val)
+            return variable.aval, numbers.setdefault(variable, len(numbers))
+
+        inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+        flow = tuple(tuple(map(name, [*e.invars, *e.outvars])) for e in jaxpr.eqns)
+        key, is_opaque = _joined([fingerprint_of_operation(e, orders) for e in jaxpr.eqns])
+        known[orders] = Fingerprint((inputs, flow, key, tuple(map(name, jaxpr.outvars))), is_opaque)
+    return known[orders]
+
+
+def fingerprint_of_operation(equation: Any, orders: int = _ORDERS) -> Fingerprint:
+    """Describe what an equation does, whatever it is applied to."""
+    parts, rule = [Fingerprint(equation.primitive)], has_rule(equation)
+    for name, value in sorted(equation.params.items()):
+        if inner := inner_programs(value):
+            parts += [_with_constants(opened(p), getattr(p, "consts", ()), orders) for p in inner]
+        elif not rule:
+            parts.append(Fingerprint((name, value if isinstance(value, Hashable) else object())))
+    return _joined([*parts, _of_rule(equation, orders)] if rule and orders else parts)
+
+
+def has_rule(equation: Any) -> bool:
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def digest(value: Any) -> Hashable:
+    if is_tracer(value):
+        return object()
+    if isinstance(value, jax.Array) and is_key(value):
+        value = jax.random.key_data(value)
+    return hashlib.blake2b(np.asarray(value).tobytes(), digest_size=16).digest()
+
+
+def _of_rule(equation: Any, orders: int) -> Fingerprint:
+    def derivative(*inputs: Any) -> Any:
+        return jax.jvp(
+            lambda *args: apply_equation(equation, list(args)), inputs, tuple(map(_tangent, inputs))
+        )
+
+    if equation.primitive.name.startswith("custom_vjp"):
+        return Fingerprint(object(), is_opaque=True)
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    try:
+        program, read = traced(derivative, *shapes)
+    except Exception:  # The user's rule may raise anything, and may never be needed.
+        return Fingerprint(object())
+    return _with_constants(program.jaxpr, read, orders - 1)
+
+
+def _tangent(value: Any) -> Any:
+    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return value if inexact else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def _with_constants(jaxpr: Any, constants: Any, orders: int) -> Fingerprint:
+    key, is_opaque = fingerprint_of(jaxpr, orders)
+    return Fingerprint((key, *map(digest, constants)), is_opaque or bool(constants))
+
+
+def _joined(parts: list[Fingerprint]) -> Fingerprint:
+    return Fingerprint(tuple(part.key for part in parts), any(part.is_opaque for part in parts))
