@@ -14,6 +14,7 @@ from jaxcd._methods.projected import Projected
 from jaxcd._problem.blocks import Blocks
 from jaxcd._problem.constraint import Constraint
 from jaxcd._problem.problem import Problem
+from jaxcd._results.decay import Decay
 from jaxcd._results.estimate import Estimate, Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps
@@ -38,6 +39,7 @@ __all__ = [
     "Accelerated",
     "Blocks",
     "Constraint",
+    "Decay",
     "Estimate",
     "ExpectedGap",
     "Gaps",

@@ -1,6 +1,7 @@
 """Giving a function other derivatives than those of its own operations."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -80,3 +81,15 @@ def refusing_derivatives(inputs: T, reason: str) -> T:
     identity = jax.custom_jvp(lambda inputs: inputs)
     identity.defjvp(refuse)
     return identity(inputs)
+
+
+def warn_if_differentiated(inputs: Any, message: str) -> None:
+    """Warn if a derivative is ever taken in these arrays, now or from the program being traced."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        warnings.warn(message, stacklevel=2)
+        return primals[0], tangents[0]
+
+    identity = jax.custom_jvp(lambda inputs: inputs)
+    identity.defjvp(rule)
+    identity(inputs)

@@ -3,9 +3,11 @@
 import abc
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._compat.derivatives import warn_if_differentiated
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
 from jaxcd._execution.method import Checks, advice_on_kinks, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed
@@ -16,11 +18,16 @@ from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import Law, check_fit, in_order_of_blocks, is_built_in, law_of
-from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled
-from jaxcd._trees import PyTree, struct
+from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled, Weighted
+from jaxcd._trees import PyTree, is_traced, struct
 
 _FEWEST_GREEDY_STEPS = 8  # between two checks of `solve`
 _GREEDY_PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling
+
+_DRAWS_ARE_HELD = (
+    "The derivative of a study in its sampling weights is 0, because the draws are held fixed. For "
+    "the derivative of the mean, use jaxcd.theory.exact_expectation."
+)
 
 
 class PairMethod(BlockMethod):
@@ -115,6 +122,11 @@ class PairMethod(BlockMethod):
         aligned = object.__new__(type(self))
         vars(aligned).update(vars(self), sampling=sampling)
         return aligned
+
+    def _before_differentiating(self, inputs: Any) -> Any:
+        if isinstance(sampling := self._sampling(), Graph | Weighted) and is_traced(sampling):
+            warn_if_differentiated(jax.tree.leaves(sampling), _DRAWS_ARE_HELD)
+        return inputs
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds

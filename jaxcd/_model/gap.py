@@ -1,12 +1,20 @@
 """f(x) - f* without subtracting two large numbers."""
 
+import math
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._arrays.reductions import block_sum, long_sum, per_block
+from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import struct
+
+_ROUNDING = 4  # in units of ε: that of x, of a gradient and of their sum, with some to spare
+_BISECTIONS = 9  # These find a distance to 7% among the digits of float64.
 
 
 @struct
@@ -62,17 +70,36 @@ class GapReference:
         return jnp.where(accurate, simpson, direct)
 
     def floor(self, flat: FlatProblem) -> Array:
-        """Return the gap that rounding in x and in the gradients can cause or hide."""
-        eps, scale = 8 * epsilon(self.x), flat.scale(self.x)
-        gradient, curvature = flat.curvature_guess(self.x)
-        if self.penalty_slope is not None:
-            gradient = jnp.abs(gradient) + jnp.abs(self.penalty_slope)
-        bound = curvature if flat.lipschitz is None else flat.lipschitz
-        # Within several constraints the optimum and the start are known only to the tolerance.
-        known_to = default_tolerance(self.x) if flat.has_rows else eps
-        slope_error = known_to * (jnp.abs(gradient) + per_block(bound, scale) * scale)
-        curved = block_sum(slope_error**2) / curvature + eps * block_sum(
-            jnp.abs(self.slope) * scale
+        """Return the gap that rounding in x and in the gradients can cause or hide.
+
+        A step is a slope over L, and is lost if it is below the rounding of x. So an entry may stop
+        wherever its slope is within ε (L |x| + |g|) of the optimal one. Bisection finds the
+        distance t at which the slope has changed by that much, and the gap there is t times the
+        change at t/2. For a quadratic that is the slope's error squared over twice the curvature,
+        and for a cost that is flat at x* it follows the cost itself. The rounding of the slopes
+        adds to it, over that distance.
+        """
+        x, scale = self.x, flat.scale(self.x)
+        gradient, curvature = flat.curvature_guess(x)
+        size = jnp.abs(gradient) + (
+            0 if self.penalty_slope is None else jnp.abs(self.penalty_slope)
         )
-        flat_cost = eps * jnp.abs(self.values) + block_sum(slope_error * scale)
-        return jnp.nan_to_num(jnp.fmin(curved, flat_cost), posinf=0).sum()
+        # Within several constraints the optimum and the start are known only to the tolerance.
+        eps = _ROUNDING * epsilon(x)
+        known_to = default_tolerance(x) if flat.has_rows else eps
+        bound = per_block(curvature if flat.lipschitz is None else flat.lipschitz, x)
+        slope_error = known_to * (size + bound * scale)
+        sides = jnp.stack([-scale, scale])
+
+        def probe(logarithm: Array) -> tuple[Array, Array]:
+            there = flat.limits.clip(x + sides * jnp.exp(logarithm))
+            return jnp.abs(there - x), jnp.abs(jax.vmap(flat.gradient)(there) - gradient)
+
+        def bisect(reach: Array, width: Array) -> tuple[Array, None]:
+            return jnp.where(probe(reach - width)[1] <= slope_error, reach, reach - width), None
+
+        widths = (-math.log(known_to) / 2.0 ** np.arange(1, _BISECTIONS + 1)).astype(x.dtype)
+        reach, _ = control.scan(bisect, jnp.zeros_like(sides), widths)
+        half, change = probe(reach - math.log(2))
+        gaps = (2 * half * (change + known_to * size)).max(0) + eps * jnp.abs(self.slope) * scale
+        return jnp.nan_to_num(gaps, posinf=0).sum()

@@ -1,7 +1,9 @@
 """Looking up a few blocks by index in O(1), whichever families they belong to."""
 
+import itertools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,24 @@ from jaxcd._model.kinks import Kinks
 from jaxcd._model.limits import Limits
 from jaxcd._trees import PyTree, select, static, struct, u32
 
+_LONGEST_PACKED_ROW = 16  # A longer row of params fills cache lines of its own.
+
+
+class Lookup(Protocol):
+    """Where a `Block` finds its numbers."""
+
+    @property
+    def flat(self) -> FlatProblem: ...
+
+    def fields(self, index: Array) -> dict[str, Any]: ...
+
+    def kinks(self, index: Array) -> Kinks | None: ...
+
+    def family_number(self, index: Array) -> Array: ...
+
+    def params(self, number: int, index: Array) -> PyTree:
+        """Return the block's params if it is of this family, and else anything of their shapes."""
+
 
 @struct
 class BlockTable:
@@ -23,50 +43,90 @@ class BlockTable:
     flat: FlatProblem
     packed: Array
     places: Array | None  # each block's row in its family, if that is not plain from its index
-    columns: tuple[str, ...] = static()  # the params follow these
+    columns: tuple[str, ...] = static()  # The params follow these.
 
     @classmethod
     def of(cls, flat: FlatProblem) -> "BlockTable":
-        dtype = flat.dtype
-        named = {name: v for name, v in _fields(flat).items() if v is not None and v.ndim == 1}
-        places, counts = None, [family.count for family in flat.families]
-        if len(counts) > 1:
-            numbers = [jnp.full(count, number, dtype) for number, count in enumerate(counts)]
-            named["family"] = in_block_order(flat.families, jnp.concatenate(numbers))
-        if any(len(family.spans) > 1 for family in flat.families):
-            places = in_block_order(
-                flat.families, jnp.concatenate([jnp.arange(n, dtype=u32) for n in counts])
-            )
-        scalars = [
-            [leaf for leaf in jax.tree.leaves(f.params) if _packs(leaf)] for f in flat.families
+        dtype, families = flat.dtype, flat.families
+        named = {name: v for name, v in fields_of(flat).items() if v is not None and v.ndim == 1}
+        if len(families) > 1:
+            named["family"] = family_numbers(families).astype(dtype)
+        places = family_places(families) if any(len(f.spans) > 1 for f in families) else None
+        own = [
+            [leaf.reshape(f.count, -1) for leaf in jax.tree.leaves(f.params) if _packs(flat, leaf)]
+            for f in families
         ]
-        slots = [
-            jnp.concatenate(
-                [
-                    leaves[slot] if slot < len(leaves) else jnp.zeros(f.count, dtype)
-                    for f, leaves in zip(flat.families, scalars, strict=True)
-                ]
-            )
-            for slot in range(max(map(len, scalars)))
-        ]
-        columns = [*named.values(), *in_block_order(flat.families, slots)] or [
-            jnp.zeros(flat.num_blocks, dtype)
-        ]
-        return cls(flat, jnp.stack(columns, axis=1), places, tuple(named))
+        width = max(sum(part.shape[1] for part in parts) for parts in own)
+
+        def padded(family: Family, parts: list[Array]) -> Array:
+            spare = jnp.zeros((family.count, width - sum(part.shape[1] for part in parts)), dtype)
+            return jnp.concatenate([*parts, spare], 1)
+
+        params = in_block_order(families, jnp.concatenate(list(map(padded, families, own))))
+        packed = jnp.column_stack([*named.values(), params])
+        return cls(
+            flat,
+            packed if packed.size else jnp.zeros((flat.num_blocks, 1), dtype),
+            places,
+            tuple(named),
+        )
+
+    def fields(self, index: Array) -> dict[str, Any]:
+        return {
+            name: take_cell(self.packed, index, self.columns.index(name))
+            if name in self.columns
+            else take_tree(whole, index)
+            for name, whole in fields_of(self.flat).items()
+        }
+
+    def kinks(self, index: Array) -> Kinks | None:
+        return take_tree(self.flat.kinks, index)
+
+    def family_number(self, index: Array) -> Array:
+        return take_cell(self.packed, index, self.columns.index("family")).astype(jnp.int32)
+
+    def params(self, number: int, index: Array) -> PyTree:
+        family, slots = self.flat.families[number], itertools.count(len(self.columns))
+        place = (
+            index - u32(family.spans[0].start) if self.places is None else take(self.places, index)
+        )
+
+        def row(leaf: Array) -> Array:
+            if not _packs(self.flat, leaf):
+                return take(leaf, place)
+            # XLA sees through this stack, so a cost that reads p[0] fetches just that number.
+            cells = [
+                take_cell(self.packed, index, next(slots)) for _ in range(math.prod(leaf.shape[1:]))
+            ]
+            return cells[0] if leaf.ndim == 1 else jnp.stack(cells).reshape(leaf.shape[1:])
+
+        return jax.tree.map(row, family.params)
 
 
-def _fields(flat: FlatProblem) -> dict[str, Array | None]:
+def fields_of(flat: FlatProblem) -> dict[str, Array | None]:
     lower, upper = flat.limits.ends or (None, None)
-    return {
-        "lipschitz": flat.lipschitz,
-        "weight": flat.constraint.weight,
-        "lower": lower,
-        "upper": upper,
-    }
+    weight = flat.constraint.weight
+    return {"lipschitz": flat.lipschitz, "weight": weight, "lower": lower, "upper": upper}
 
 
-def _packs(leaf: Array) -> bool:
-    return leaf.ndim == 1 and jnp.issubdtype(leaf.dtype, jnp.floating)
+def family_numbers(families: tuple[Family, ...]) -> Array:
+    """Return the number of each block's family."""
+    numbers = [jnp.full(family.count, number, jnp.int32) for number, family in enumerate(families)]
+    return in_block_order(families, jnp.concatenate(numbers))
+
+
+def family_places(families: tuple[Family, ...]) -> Array:
+    """Return each block's row in the params of its family."""
+    places = [jnp.arange(family.count, dtype=u32) for family in families]
+    return in_block_order(families, jnp.concatenate(places))
+
+
+def _packs(flat: FlatProblem, leaf: Array) -> bool:
+    """A row with an axis of goods stays whole, so that it is read as one vector."""
+    row = leaf.shape[1:]
+    has_goods = bool(flat.layout.shape) and flat.layout.shape[0] in row
+    short = 0 < math.prod(row) <= _LONGEST_PACKED_ROW
+    return jnp.issubdtype(leaf.dtype, jnp.floating) and short and not has_goods
 
 
 class Block:
@@ -87,13 +147,9 @@ class Block:
     lower: Any
     upper: Any
 
-    def __init__(self, table: BlockTable, index: Array, branch: bool = True) -> None:
+    def __init__(self, table: Lookup, index: Array, branch: bool = True) -> None:
         self._table, self.index, self._branch = table, index, branch
-        for name, whole in _fields(table.flat).items():
-            if name in table.columns:
-                setattr(self, name, take_cell(table.packed, index, table.columns.index(name)))
-            else:
-                setattr(self, name, None if whole is None else take(whole, index))
+        vars(self).update(table.fields(index))
 
     @property
     def limits(self) -> Limits:
@@ -109,7 +165,7 @@ class Block:
 
     @property
     def kinks(self) -> Kinks | None:
-        return take_tree(self._table.flat.kinks, self.index)
+        return self._table.kinks(self.index)
 
     @property
     def has_many_costs(self) -> bool:
@@ -150,33 +206,23 @@ def gradients(blocks: tuple[Block, ...], x: tuple[Array, ...]) -> tuple[Array, .
 
 
 def _evaluate(
-    table: BlockTable, function: Callable[..., Array], at: tuple[Array, Array, Ends], branch: bool
+    table: Lookup, function: Callable[..., Array], at: tuple[Array, Array, Ends], branch: bool
 ) -> Array:
     families, (index, x, ends) = table.flat.families, at
     if len(families) == 1:
-        return function(families[0], x, ends, _row(table, families[0], index))
-    number = take_cell(table.packed, index, table.columns.index("family")).astype(jnp.int32)
+        return function(families[0], x, ends, table.params(0, index))
+    number = table.family_number(index)
     if branch:
-        cases = [lambda f=f: function(f, x, ends, _row(table, f, index)) for f in families]
+        cases = [
+            lambda k=k, f=f: function(f, x, ends, table.params(k, index))
+            for k, f in enumerate(families)
+        ]
         return control.switch(number, cases)
 
     def masked(position: int, family: Family) -> Array:
         # The other families' costs see a block of their own, within its limits.
         mine, first = number == position, take_tree(table.flat.limits.ends, family.spans[0].start)
         stand_in = x if first is None else jnp.clip(x, *first), first, take_tree(family.params, 0)
-        return function(family, *select(mine, (x, ends, _row(table, family, index)), stand_in))
+        return function(family, *select(mine, (x, ends, table.params(position, index)), stand_in))
 
     return lax.select_n(number, *(masked(*pair) for pair in enumerate(families)))
-
-
-def _row(table: BlockTable, family: Family, index: Array) -> PyTree:
-    slots = iter(range(len(table.columns), table.packed.shape[1]))
-    local = (
-        index - u32(family.spans[0].start) if table.places is None else take(table.places, index)
-    )
-    return jax.tree.map(
-        lambda leaf: (
-            take_cell(table.packed, index, next(slots)) if _packs(leaf) else take(leaf, local)
-        ),
-        family.params,
-    )

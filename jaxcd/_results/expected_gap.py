@@ -12,6 +12,7 @@ from jax import Array
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.archive import Saved, check_axes
 from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
+from jaxcd._results.decay import Decay, fit_decay
 from jaxcd._results.design import Design
 from jaxcd._results.gaps import Probability, check_above_floor, describe_gap
 from jaxcd._results.recording import Recording
@@ -33,7 +34,7 @@ _MOST_VARIANCE = 0.45  # of an island's estimate, relative to its square: beyond
 _MOST_SPREAD = 1.0  # the same, as the islands' own scatter shows it
 # Children of one parent move alike for a while, so this many runs count as one in a rare event.
 _RUNS_PER_TRIAL = 4
-_CLEAR_OF_FLOOR = 100  # a rate is measured where the mean is this many floors or more
+_CLEAR_OF_FLOOR = 100  # A fall is measured where the mean is this many floors or more.
 
 
 # The names under which files hold the fields of `Particles`. They are part of the format.
@@ -173,7 +174,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         mean, however rare they are, and it widens to allow for runs that the population does not
         follow. The chance is unbiased, except that it is cut off at 1.
         """
-        check_above_floor(eps, self.floor)
+        check_above_floor(eps, self.floor, self.floor.dtype)
         xp, particles = self._xp, self._particles
         failed = xp.where(
             xp.isnan(self._in(particles.gaps)), xp.nan, self._in(particles.gaps) > eps
@@ -201,11 +202,11 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         """Return the linear rate r, for a mean that falls as (1 - r)^k, as `(estimate, low, high)`.
 
         It is measured over the second half of the steps at which the mean is reliable and well
-        above the floor, and is NaN if there are none. `Analysis.rates` gives the promised ones.
+        above the floor, and is NaN if there are none. It takes for granted that the fall is linear,
+        which `decay` tests.
         """
         xp, steps = self._xp, self.steps.astype(float)
-        clear = self._in(self.mean) > _CLEAR_OF_FLOOR * self._in(self.floor)[..., None]
-        last = xp.where(xp.asarray(self.reliable) & clear, np.arange(len(steps)), 0).max(-1)
+        last = self._last_clear_record()
         halfway = np.maximum(np.searchsorted(steps, steps / 2, side="right") - 1, 0)
         ends = xp.stack([xp.asarray(halfway)[last], last], -1)
         estimates = xp.take_along_axis(self._by_island(), ends[..., None, :], -1)
@@ -217,6 +218,26 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             change = xp.log(mean[..., 1] / mean[..., 0])
             rates = (-xp.expm1((change + side * reach) / span) for side in (0, 1, -1))
             return Rate(*map(self._out, rates))
+
+    def decay(self, level: float = 0.95) -> Decay:
+        """Return whether the mean falls linearly or as a power law, with the rate or the exponent.
+
+        It looks at the steps at which the mean is reliable and well above the floor, and mostly at
+        their last three quarters. The interval allows for sampling error, and for a law that is
+        still settling. The kind is `"unclear"` if there are too few steps, records or runs to tell,
+        or if the fall follows neither law.
+
+        Examples:
+            >>> import jax, jaxcd
+            >>> mean = jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 1000, 1000)
+            >>> mean.decay().kind, round(float(mean.decay().estimate), 3)
+            ('linear', 0.015)
+        """
+        steps, factor = self.steps.astype(float), student_factor(self.islands, level)
+        with np.errstate(all="ignore"):
+            found = fit_decay(self._xp, steps, self._by_island(), self._last_clear_record(), factor)
+        numbers = {name: self._out(getattr(found, name)) for name in ("estimate", "low", "high")}
+        return dataclasses.replace(found, **numbers)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return plain NumPy arrays, with the 95% interval.
@@ -247,6 +268,11 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def _by_island(self) -> Any:
         return self._shares().sum(-1)
 
+    def _last_clear_record(self) -> Any:
+        clear = self._in(self.mean) > _CLEAR_OF_FLOOR * self._in(self.floor)[..., None]
+        usable = self._xp.asarray(self.reliable) & clear
+        return self._xp.where(usable, np.arange(len(self.steps)), 0).max(-1)
+
     def _with_interval(self, estimates: Any, level: float) -> tuple[Any, Any, Any]:
         xp, factor = self._xp, student_factor(self.islands, as_probability("level", level))
         with np.errstate(all="ignore"):
@@ -260,10 +286,12 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         if resolved.any() and not resolved[at] and np.isfinite(self.mean[at]):
             at = int(np.flatnonzero(resolved)[-1])
             floor = f", then below the rounding floor {float(self.floor):.1e}"
+        decay = self.decay()
+        law = "" if decay.kind == "unclear" else f"; the fall is {decay._describe()}"
         return (
             f"ExpectedGap({self.method}, {self.runs} runs in {self.islands} islands, "
             f"{describe_gap(self, at)} at k={self.steps[at]}{floor}, "
-            f"{describe_statuses(self.status)})"
+            f"{describe_statuses(self.status)}{law})"
         )
 
     def _design(self) -> Design:

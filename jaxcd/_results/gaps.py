@@ -10,6 +10,7 @@ from jax import Array
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import RunStatistics, as_probability, clopper_pearson
+from jaxcd._status import advice_on_precision
 from jaxcd._trees import is_traced
 
 
@@ -46,7 +47,7 @@ class Gaps(RunStatistics):
 
     def success_probability(self, eps: float, level: float = 0.95) -> Probability:
         """Return P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, by Clopper and Pearson."""
-        check_above_floor(eps, self.floor)
+        check_above_floor(eps, self.floor, self.values.dtype)
         hits = (np.asarray(self.values) <= eps).sum(-2)
         return Probability(hits / self.runs, *clopper_pearson(hits, self.runs, level))
 
@@ -77,11 +78,11 @@ class Gaps(RunStatistics):
         return f"Gaps({self.runs} runs, {last} at k={self.steps[-1]}{cure})"
 
 
-def check_above_floor(eps: Any, floor: Any) -> None:
+def check_above_floor(eps: Any, floor: Any, dtype: Any) -> None:
     if not is_traced(eps, floor) and not eps > (highest := np.max(floor)):
         raise ValueError(
             f"eps is {eps:.3g}, but gaps below {highest:.3g} are rounding noise. Raise eps, "
-            "use float64, or with estimate pass optimum=solve(problem)."
+            f"or with estimate pass optimum=solve(problem). {advice_on_precision(dtype)}".rstrip()
         )
 
 

@@ -42,6 +42,7 @@ from jaxcd._status import Status
 from jaxcd._trees import PyTree, is_traced
 
 _DEFAULT_METHOD = PriceSearch()
+_STEPS_PER_ENTRY = 16  # The quickest solve takes as long as this many pair steps for each entry.
 
 
 @device_by_device
@@ -115,7 +116,8 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    found = by_platform(_search, (on_cpu, elsewhere), problem, method, key, x0, settings)
+    work = _STEPS_PER_ENTRY * problem.num_blocks * one_block(problem).size
+    found = by_platform(_search, (on_cpu, elsewhere), (problem, method, key, x0, settings), work)
     return with_rays_probed(problem, x0, found)
 
 

@@ -110,7 +110,9 @@ def set_up(inputs: Inputs, schedule: Schedule, *, keep_x: bool, identified: bool
     return Setup(
         Study(stepper, starts, recorder, keep_x, method.monotone, method._keeps_feasible()),
         input_status(flat, valid & fits, projected),
-        None if reference is None else jax.lax.stop_gradient(reference.floor(flat)),
+        None
+        if reference is None
+        else GapReference.floor(*jax.lax.stop_gradient((reference, flat))),
         identify(problem, method, key, start, metrics) if identified else {},
         fits,
     )

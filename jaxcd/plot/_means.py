@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcd._compat.settings import with_standard_settings
-from jaxcd._results.batch import elements
 from jaxcd._results.estimate import Estimate
-from jaxcd.plot._studies import Curve, Study, suffix_of, unpack
+from jaxcd._results.expected_gap import ExpectedGap
+from jaxcd.plot._studies import Curve, Study, labelled_elements, unpack
 from jaxcd.plot._style import AXES, color, finish, prepare, theorem_style
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._comparison import Comparison
@@ -26,25 +26,35 @@ def convergence(
     ax: Axes | None = None,
     quantiles: tuple[float, float] | None = (0.05, 0.95),
     level: float = 0.95,
+    labels: Any = None,
 ) -> Axes:
     """Plot the mean gap with its confidence band and the runs' quantiles, under every bound.
 
     The mean is dotted where its band is not reliable, and ends at the rounding floor. An
-    `ExpectedGap` has no independent runs, and so no quantiles.
+    `ExpectedGap` has no independent runs, and so no quantiles. The legend names the law that
+    `decay` finds, and a power law gets a logarithmic axis of steps. A `Comparison` also shows the
+    slope of its asymptotic rate.
+
+    Args:
+        labels: For a batch, a label for each element, such as the values of a sweep.
     """
-    (curves, analysis), ax = unpack(study, analysis), prepare(ax)
+    (curves, analysis), ax = unpack(study, analysis, labels), prepare(ax)
     steps = curves[0].mean.steps
     for number, curve in enumerate(curves):
         if quantiles is not None and curve.runs is not None:
             band = np.maximum(np.asarray(curve.runs.quantile(quantiles)), curve.runs.floor)
             _draw_quantiles(ax, steps, band, color(number), None if number else quantiles)
-        label = f"mean{curve.suffix}, {level:.0%} interval"
+        label = f"mean{curve.suffix}{_law_of(curve.mean, level)}"
         _draw_gap(ax, steps, curve.mean, color(number), label, level)
     highest = [_highest(curves)]
     for (source, kind), bound in (analysis.bounds(steps) if analysis else {}).items():
         ax.plot(steps, bound, label=f"{name_source(source)} {kind}", **theorem_style(source, kind))
         highest.append(bound[len(bound) // 10] if np.isinf(bound[0]) else bound[0])
+    if isinstance(study, Comparison) and study.asymptotic_rate is not None:
+        _draw_slope(ax, study._mean, study.asymptotic_rate)
     _frame_gaps(ax, curves, max(filter(np.isfinite, highest), default=1))
+    if all(isinstance(c.mean, ExpectedGap) and c.mean.decay().kind == "power" for c in curves):
+        ax.set_xscale("log", nonpositive="mask")
     return finish(ax, steps, AXES["steps"])
 
 
@@ -56,10 +66,12 @@ def methods(
     by: str = "steps",
     ax: Axes | None = None,
     level: float = 0.95,
+    labels: Any = None,
 ) -> Axes:
     """Plot several studies' mean gaps against `"steps"`, `"evaluations"` or `"time"`.
 
-    A mapping's keys label the curves. Time is a study's `seconds`, shared out by evaluations.
+    A mapping's keys label the curves, and `labels` those of a batch. Time is a study's `seconds`,
+    shared out by evaluations.
     """
     if by not in AXES:
         raise ValueError(f"by must be one of {tuple(AXES)}, got {by!r}.")
@@ -69,7 +81,7 @@ def methods(
         raise ValueError("studies is empty.")
     ax, drawn = prepare(ax), list[Curve]()
     for label, study in listed:
-        for curve in unpack(study, analysis)[0]:
+        for curve in unpack(study, analysis, labels)[0]:
             name = f"{label or curve.timed.method}{curve.suffix}"
             if by == "evaluations" and curve.timed.evaluations_assumed:
                 name += " (assumed N a step)"
@@ -87,22 +99,23 @@ def metric(
     ax: Axes | None = None,
     quantiles: tuple[float, float] | None = (0.05, 0.95),
     level: float = 0.95,
+    labels: Any = None,
 ) -> Axes:
     """Plot a metric's mean with its confidence band, with a curve for each of its entries.
 
     A lone curve also gets the runs' quantiles. The scale is logarithmic if the means are positive
-    and span more than two decades.
+    and span more than two decades. `labels` name the elements of a batch.
     """
     study = study.estimate if isinstance(study, Comparison) else study
     if not isinstance(study, Estimate):
         raise TypeError(f"Only an Estimate has metrics to plot, got {type(study).__name__}.")
     lines = []
-    for at, one in elements(study.metric(name)):
+    for suffix, one in labelled_elements(study.metric(name), labels):
         parts = (one.mean, *one.interval(level), one.reliable, one.quantile(quantiles or (0, 1)))
         for path, *arrays, band in zip(_paths(one.mean), *map(jax.tree.leaves, parts), strict=True):
             arrays, band = [np.asarray(array) for array in arrays], np.asarray(band)
             for entry in np.ndindex(band.shape[2:]):
-                label = f"{name}{path}{list(entry) or ''}{suffix_of(at)}"
+                label = f"{name}{path}{list(entry) or ''}{suffix}"
                 lines.append((label, [array[:, *entry] for array in arrays], band[:, :, *entry]))
     ax, steps = prepare(ax), study.steps
     for number, (label, (mean, low, high, reliable), band) in enumerate(lines):
@@ -117,6 +130,29 @@ def metric(
 
 def _paths(tree: Any) -> list[str]:
     return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _law_of(mean: Any, level: float) -> str:
+    decay = mean.decay() if isinstance(mean, ExpectedGap) else None
+    if decay is None or decay.kind == "unclear":
+        return f", {level:.0%} interval"
+    law = (
+        f"$r$ = {decay.estimate:.3g}"
+        if decay.kind == "linear"
+        else f"$k^{{-{decay.estimate:.2g}}}$"
+    )
+    return f" ({law}), {level:.0%} interval"
+
+
+def _draw_slope(ax: Axes, gaps: Any, rate: float) -> None:
+    """The rate fixes only a slope, so its line is put a little below the mean's last point."""
+    last = max(np.flatnonzero(gaps.resolved), default=0)
+    steps = gaps.steps[(gaps.steps <= gaps.steps[last]) & (2 * gaps.steps >= gaps.steps[last])]
+    with np.errstate(all="ignore"):
+        line = (
+            float(gaps.mean[last]) / 4 * (1 - min(rate, 1.0)) ** (steps - steps[-1]).astype(float)
+        )
+    ax.plot(steps, line, color="black", linewidth=1, label=f"asymptotic slope, $r$ = {rate:.3g}")
 
 
 def _draw_quantiles(ax: Axes, steps: np.ndarray, band: Any, color: str, levels: Any) -> None:

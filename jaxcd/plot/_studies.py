@@ -33,7 +33,9 @@ class Curve(NamedTuple):
         return evaluations / max(evaluations[-1], 1) * self.timed.seconds / self.timed.runs
 
 
-def unpack(study: Any, analysis: Analysis | None) -> tuple[list[Curve], Analysis | None]:
+def unpack(
+    study: Any, analysis: Analysis | None, labels: Any = None
+) -> tuple[list[Curve], Analysis | None]:
     if isinstance(study, Comparison):
         curve = Curve("", study._mean, study.estimate.gap(study.analysis), study.estimate)
         return [curve], analysis or study.analysis
@@ -43,11 +45,19 @@ def unpack(study: Any, analysis: Analysis | None) -> tuple[list[Curve], Analysis
             f"{type(study).__name__}."
         )
     curves = []
-    for at, one in elements(study):
+    for suffix, one in labelled_elements(study, labels):
         runs = one.gap(analysis) if isinstance(one, Estimate) else None
-        curves.append(Curve(suffix_of(at), runs or one, runs, one))
+        curves.append(Curve(suffix, runs or one, runs, one))
     return curves, analysis
 
 
-def suffix_of(at: tuple[int, ...]) -> str:
-    return f" {list(at)}" if at else ""
+def labelled_elements(result: Any, labels: Any) -> list[tuple[str, Any]]:
+    """Return each element of a batch, with the end of its curve's label."""
+    found = elements(result)
+    if labels is None or not result.batch_shape:
+        return [(f" {list(at)}" if at else "", one) for at, one in found]
+    names = np.ravel(np.asarray(labels, object))
+    if len(names) != len(found):
+        raise ValueError(f"labels has {len(names)} entries, but the batch has {len(found)}.")
+    texts = (f"{name:.4g}" if isinstance(name, float) else str(name) for name in names)
+    return [(f" {text}", one) for text, (_, one) in zip(texts, found, strict=True)]

@@ -4,9 +4,19 @@ from jaxcd.theory._analysis import Analysis
 from jaxcd.theory._analyze import analyze
 from jaxcd.theory._comparison import Comparison, compare
 from jaxcd.theory._exact import exact_expectation
-from jaxcd.theory._tuning import tune_graph
+from jaxcd.theory._rate import asymptotic_rate
+from jaxcd.theory._tuning import tune_graph, tune_sampling
 
-__all__ = ["Analysis", "Comparison", "analyze", "compare", "exact_expectation", "tune_graph"]
+__all__ = [
+    "Analysis",
+    "Comparison",
+    "analyze",
+    "asymptotic_rate",
+    "compare",
+    "exact_expectation",
+    "tune_graph",
+    "tune_sampling",
+]
 
 
 def __dir__() -> list[str]:

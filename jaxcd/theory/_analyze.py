@@ -121,22 +121,27 @@ class Measurements(NamedTuple):
 def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements, Solution]:
     """Solve and measure a problem. Raise if it has no optimum, or x0 is not feasible."""
     method, x0 = check_call(problem, method, x0)
-    with warnings.catch_warnings(action="ignore", category=StatusWarning):
-        solution = solve(problem, x0=x0)
-    if is_traced(solution):
-        raise TypeError("The theory tools work on plain numbers: call them outside jit and vmap.")
-    if not solution.converged:
-        raise ValueError(f"The optimum was not found. {solution.message}")
+    solution = solved(problem, x0)
     measurements = jax.device_get(
-        _measure(problem, method, x0, (solution.x, solution.price, solution.prices))
+        measure_at(problem, method, x0, (solution.x, solution.price, solution.prices))
     )
     if x0 is not None and not measurements.start_is_feasible:
         check_start(measurements.flat, measurements.start)
     return measurements, solution
 
 
+def solved(problem: Problem, x0: PyTree = None) -> Solution:
+    with warnings.catch_warnings(action="ignore", category=StatusWarning):
+        solution = solve(problem, x0=x0)
+    if is_traced(solution):
+        raise TypeError("This tool works on plain numbers: call it outside jit and vmap.")
+    if not solution.converged:
+        raise ValueError(f"The optimum was not found. {solution.message}")
+    return solution
+
+
 @jitted_for_one_pass
-def _measure(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Measurements:
+def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Measurements:
     flat, (x, *prices) = flat_of(problem), optimum
     start, best = start_of(flat, x0), flat.layout.join(x)
     reference = GapReference.at(flat, best, flat.constraint.join_prices(*prices))

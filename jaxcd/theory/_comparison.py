@@ -18,6 +18,8 @@ from jaxcd._studies.expected_gap import expected_gap
 from jaxcd._trees import PyTree
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._analyze import analyze
+from jaxcd.theory._local import local_model
+from jaxcd.theory._rate import rate_of
 
 _ROWS = 7
 _SHARED_OPTIONS = ("record_every", "record_at", "devices", "schedule", "progress")
@@ -31,11 +33,14 @@ class Comparison:
         estimate: Independent runs with accurate gaps, for quantiles and metrics.
         analysis: The constants and the bounds.
         expected_gap: The mean gap from resampled runs, which the table and the plots show.
+        asymptotic_rate: What `theory.asymptotic_rate` gives, or None where that does not apply.
     """
 
     estimate: Estimate
     analysis: Analysis
     expected_gap: ExpectedGap | None = None
+    asymptotic_rate: float | None = None
+    _why_no_rate: str = ""
 
     @property
     def _mean(self) -> ExpectedGap | Gaps:
@@ -63,13 +68,14 @@ class Comparison:
         lines = ["  ".join(row) for row in zip(*padded, strict=True)]
         if any("?" in cell for cell in columns["mean gap ± stderr"]):
             lines.append("? This standard error is not reliable. More runs would make it so.")
-        rate, low, high = map(
-            float, study.rate() if isinstance(study, ExpectedGap) else [np.nan] * 3
-        )
-        if np.isfinite(rate):
-            promised = [f"{name_source(s)} {r:.3g}" for s, r in self.analysis.rates.items()]
-            lines.append(f"Linear rate a step: {rate:.3g} (95%: {low:.3g} to {high:.3g})")
-            lines[-1] += f"; promised: {', '.join(promised)}" if promised else ""
+        if isinstance(study, ExpectedGap):
+            lines.append(f"Measured fall (95%): {study.decay()._describe()}")
+        if self.asymptotic_rate is not None:
+            lines.append(f"Asymptotic rate, from the optimum: r = {self.asymptotic_rate:.3g}")
+        elif self._why_no_rate:
+            lines.append(self._why_no_rate)
+        if promised := [f"{name_source(s)} {r:.3g}" for s, r in self.analysis.rates.items()]:
+            lines.append(f"Promised rates: {', '.join(promised)}")
         return "\n".join(lines)
 
 
@@ -83,7 +89,7 @@ def compare(
     x0: PyTree = None,
     **options: Any,
 ) -> Comparison:
-    """Run `analyze`, `estimate` and `expected_gap` in one call.
+    """Run `analyze`, `estimate`, `expected_gap` and `asymptotic_rate` in one call.
 
     `options` go to `estimate`. Those for recording, devices, schedule and progress go to both.
 
@@ -98,4 +104,8 @@ def compare(
     study = estimate(problem, key, steps, runs, **common, **options)
     shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}
     mean = expected_gap(problem, key, steps, max(study.runs, 2), **common, **shared)
-    return Comparison(study, analysis, mean)
+    try:
+        rate = rate_of(*local_model(problem, method, analysis.solution))
+    except ValueError as error:
+        return Comparison(study, analysis, mean, None, str(error))
+    return Comparison(study, analysis, mean, rate)

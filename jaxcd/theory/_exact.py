@@ -1,23 +1,36 @@
 """E f(x^k) for quadratic costs, with no sampling."""
 
-import numpy as np
+import math
+from collections.abc import Callable
+from typing import Any
 
-from jaxcd._compat.settings import with_standard_settings
-from jaxcd._execution.method import Descent, Method
-from jaxcd._methods.block_method import law_of_method
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._compat import control
+from jaxcd._compat.caches import jitted
+from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.programs import shapes_of
+from jaxcd._compat.settings import with_highest_precision, with_standard_settings
+from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
-from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.laws import ByBlocks
 from jaxcd._solve.inputs import check_call
+from jaxcd._solve.solve import solve
 from jaxcd._trees import PyTree
-from jaxcd.theory._analyze import measured
+from jaxcd.theory._analyze import Measurements, measure_at, measured
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
-from jaxcd.theory._network import is_fxy_law, pair_chances, scaled_lipschitz
+from jaxcd.theory._network import is_fxy_law, pair_chances, require_known_pairs
 
 MAX_UNKNOWNS = 2000
 MAX_WORK = 10**10  # (N n)² steps
 _STEP_OVERHEAD = 1000  # what a step costs at any size, in the same units
+
+_NEEDS = "The exact expectation needs lipschitz, no limits and no zero weights."
 
 
 @with_standard_settings
@@ -28,12 +41,15 @@ def exact_expectation(
     x0: PyTree = None,
     method: Method = Pairwise(),
     gap: bool = False,
-) -> np.ndarray:
+) -> Any:
     """Return E f(x^k) for k = 0, ..., steps, from the recurrence for the error's second moment.
 
     It takes `Pairwise` with a named sampling, a `Graph` or `Weighted`, on quadratic costs with
     `lipschitz`, a fixed total and no limits. Memory is O((N n)²), so it refuses N n > 2,000, and
     ((N n)² + 1,000) · steps > 1e10.
+
+    It works under `jit`, `vmap` and `grad`, in the sampling weights, the start and the problem's
+    numbers. There it has JAX's precision, and is NaN for numbers that a plain call would refuse.
 
     Args:
         gap: Return E f(x^k) - f* instead, which keeps its digits as it falls.
@@ -44,99 +60,103 @@ def exact_expectation(
         >>> jaxcd.theory.exact_expectation(problem, 3).round(6).tolist()
         [2.0, 1.0, 0.5, 0.25]
     """
-    method, _ = check_call(problem, method)
-    if obstacle := beyond_the_theorems(flat_of(problem)):
+    method, x0 = check_call(problem, method, x0)
+    if obstacle := beyond_the_theorems(shapes_of(flat_of, problem)):
         raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
-    law = _law_of_pairs(problem, method)
-    steps = as_count("steps", steps, least=0)
-    blocks = problem.num_blocks
-    goods = one_block(problem).size
-    if blocks * goods > MAX_UNKNOWNS or ((blocks * goods) ** 2 + _STEP_OVERHEAD) * steps > MAX_WORK:
+    require_known_pairs(problem, method, "The exact expectation")
+    steps, entries = as_count("steps", steps, least=0), problem.num_blocks * one_block(problem).size
+    if entries > MAX_UNKNOWNS or (entries**2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
-            f"N n = {blocks * goods:,} with {steps:,} steps is past the limit of the exact "
+            f"N n = {entries:,} with {steps:,} steps is past the limit of the exact "
             f"expectation: N n <= {MAX_UNKNOWNS:,} and (N n)² steps <= {MAX_WORK:.0e}. "
             "Use expected_gap."
         )
-    measurements, solution = measured(problem, method, x0)
-    flat, start, best = measurements.flat, measurements.start, measurements.reference.x
-    if (
-        measurements.quadratic is not None
-        and (block := first_where(~measurements.quadratic)) is not None
-    ):
+    if under_transformation():
+        return _traced_expectation(problem, method, x0, steps=steps, gap=bool(gap))
+    found, solution = measured(problem, method, x0)
+    flat = found.flat
+    if found.quadratic is not None and (block := first_where(~found.quadratic)) is not None:
         raise ValueError(
             f"The cost of {flat.layout.name_block(block)} is not quadratic. Use expected_gap."
         )
-    if measurements.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
-        raise ValueError("The exact expectation needs lipschitz, no limits and no zero weights.")
-
-    c = np.ones(blocks) if flat.constraint.weight is None else flat.constraint.weight
-    weight = np.asarray(c, float)[:, None]
-    hessian = (
-        np.asarray(measurements.hessians[0], float).reshape(blocks, goods, goods)
-        / weight[:, None] ** 2
-    )
-    error = weight * (np.asarray(start, float) - np.asarray(best, float)).reshape(blocks, goods)
-    gaps = _expected_gaps(hessian, scaled_lipschitz(flat), law, error, steps)
+    if found.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
+        raise ValueError(_NEEDS)
+    moment, advance = _recurrence(found, np)
+    gaps = np.empty(steps + 1)
+    for k in range(steps + 1):
+        moment, gaps[k] = advance(moment)
     return gaps if gap else gaps + float(solution.value)
 
 
-def _law_of_pairs(problem: Problem, method: Method) -> ByBlocks | ByEdges:
-    law = law_of_method(method, flat_of(problem))
-    if law is not None and not isinstance(law, ByBlocks | ByEdges):
-        raise ValueError(
-            f"The exact expectation needs independent draws with known p_ij, which "
-            f"{type(law.sampler).__name__} lacks. Use expected_gap."
-        )
-    descends = isinstance(method._theorems(), Descent)
-    if law is None or not descends or method.gradients_per_step(problem) != 2:
-        raise ValueError(f"The exact expectation is for Pairwise, not {type(method).__name__}.")
-    return law
+@jitted
+def _traced_expectation(
+    problem: Problem, method: Method, x0: PyTree, *, steps: int, gap: bool
+) -> Array:
+    best = solve(problem)
+    found = measure_at(problem, method, x0, (best.x, best.price, best.prices))
+    if found.quadratic is None:
+        raise ValueError(_NEEDS)
+    moment, advance = _recurrence(found, jnp)
+    # Reverse mode keeps the moment at every √steps-th step, and computes the others again.
+    width = math.isqrt(steps) + 1
+
+    def some_steps(moment: Array, _: None) -> tuple[Array, Array]:
+        return control.scan(jax.checkpoint(lambda now, _: advance(now)), moment, length=width)
+
+    gaps = control.scan(jax.checkpoint(some_steps), moment, length=width)[1].ravel()[: steps + 1]
+    valid = best.converged & found.quadratic.all() & found.start_is_feasible & found.law.is_valid()
+    valid &= ~jnp.isfinite(jnp.stack(found.flat.limits.box)).any()
+    gaps = gaps.astype(best.value.dtype) * jnp.where(valid, 1, jnp.nan)
+    return gaps if gap else gaps + best.value
 
 
-def _expected_gaps(
-    hessian: np.ndarray,
-    lipschitz: np.ndarray,
-    law: ByBlocks | ByEdges,
-    error: np.ndarray,
-    steps: int,
-) -> np.ndarray:
-    """moment[i, j] is the n × n matrix E[e_i e_jᵀ]."""
-    blocks, sums, inverse_lipschitz = (
-        len(lipschitz),
-        np.add.outer(lipschitz, lipschitz),
-        1 / lipschitz,
+def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tuple[Any, Any]]]:
+    """Return the first moment, and what maps a moment to the next one and to its own gap.
+
+    moment[i, j] is the n × n matrix E[e_i e_jᵀ], for the errors e_i = c_i (x_i - x_i*). `_rate.py`
+    derives the map. `xp` is NumPy, which always has float64, or `jax.numpy`.
+    """
+    assert found.hessians is not None
+    flat, law = found.flat, found.law
+    blocks, goods = flat.num_blocks, math.prod(flat.layout.shape)
+    c = (
+        xp.ones(blocks)
+        if flat.constraint.weight is None
+        else xp.asarray(flat.constraint.weight, float)
     )
-    chances = pair_chances(law, blocks)
-    shares = inverse_lipschitz / inverse_lipschitz.sum()
-    own = np.arange(blocks)
-    rates, noise_rates = chances / sums, (chances / sums**2)[:, :, None, None]
-    laplacian = np.diag(rates.sum(1)) - rates
-    rank_one = isinstance(law, ByBlocks) and is_fxy_law(law, lipschitz)
+    hessian = (
+        xp.asarray(found.hessians[0], float).reshape(blocks, goods, goods) / c[:, None, None] ** 2
+    )
+    error = xp.asarray(found.start, float) - xp.asarray(found.reference.x, float)
+    error, lipschitz = (
+        c[:, None] * error.reshape(blocks, goods),
+        xp.asarray(flat.lipschitz, float) / c**2,
+    )
+    sums, shares = lipschitz[:, None] + lipschitz, 1 / lipschitz / (1 / lipschitz).sum()
+    rates, own = pair_chances(law, blocks, xp) / sums, np.arange(blocks)
+    laplacian, noise_rates = xp.diag(rates.sum(1)) - rates, (rates / sums)[:, :, None, None]
+    rank_one = xp is np and isinstance(law, ByBlocks) and is_fxy_law(law, lipschitz)
+    times, on_diagonal = xp.multiply if goods == 1 else xp.matmul, xp.eye(blocks)[..., None, None]
 
-    def expected_move(gradients: np.ndarray) -> np.ndarray:
+    def expected_move(gradients: Any) -> Any:
         if not rank_one:
-            return np.tensordot(laplacian, gradients, 1)
+            return xp.tensordot(laplacian, gradients, 1)
         # The rates are then of rank one, which makes a step O(N²).
-        return (inverse_lipschitz / (blocks - 1))[:, None, None, None] * (
-            gradients - np.tensordot(shares, gradients, 1)
-        )
+        spread = gradients - xp.tensordot(shares, gradients, 1)
+        return spread / ((blocks - 1) * lipschitz)[:, None, None, None]
 
-    def transposed(matrices: np.ndarray) -> np.ndarray:
-        return matrices.transpose(1, 0, 3, 2)
-
-    times = np.multiply if hessian.shape[1] == 1 else np.matmul
-    moment = error[:, None, :, None] * error[None, :, None, :]
-    gaps = np.empty(steps + 1)
-    for k in range(steps + 1):
+    @with_highest_precision
+    def advance(moment: Any) -> tuple[Any, Any]:
         # Rounding leaves a little off the constraint, which no step would ever remove.
-        moment -= shares[:, None, None, None] * moment.sum(0)
+        moment = moment - shares[:, None, None, None] * moment.sum(0)
         moment -= shares[:, None, None] * moment.sum(1, keepdims=True)
         half = times(hessian[:, None], moment)
-        gaps[k] = np.einsum("iiaa->", half) / 2
-        both, drift = times(half, hessian), expected_move(half)
+        both = times(half, hessian)
         noise = noise_rates * (
             both[own, own][:, None] + both[own, own] - both - both.swapaxes(0, 1)
         )
-        moment = (moment + transposed(moment)) / 2 - drift - transposed(drift) - noise
-        moment[own, own] += noise.sum(1)
-    return gaps
+        after = moment / 2 - expected_move(half)
+        after = after + after.transpose(1, 0, 3, 2) - noise + on_diagonal * noise.sum(1)
+        return after, xp.trace(half[own, own], axis1=1, axis2=2).sum() / 2
+
+    return error[:, None, :, None] * error[None, :, None, :], advance

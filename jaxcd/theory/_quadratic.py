@@ -35,7 +35,7 @@ def is_quadratic(flat: FlatProblem, x: Array) -> Array:
 class Spectrum:
     """The block Hessians in the norm of L, where the constraint reads Σ √w_i u_i = 0."""
 
-    def __init__(self, hessian: Array, lipschitz: Any, weight: Any) -> None:
+    def __init__(self, hessian: Any, lipschitz: Any, weight: Any) -> None:
         blocks = len(hessian)
         size = 1 if hessian.ndim == 1 else hessian.shape[-1]
         self._root = np.sqrt(np.asarray(lipschitz, float))

@@ -1,6 +1,7 @@
-"""Running a job in one piece, as part of the caller's program."""
+"""Running a job or a search in one piece, as part of the caller's program."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,14 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.platforms import platform_dependent_lazily
 from jaxcd._compat.programs import traced
+from jaxcd._compat.settings import with_standard_settings
+from jaxcd._execution.devices.cores import count_parts, in_parts
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.dispatch import Workload
+from jaxcd._execution.jobs.sweep import sweep
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
 from jaxcd._execution.method import Method, first_step
 from jaxcd._execution.schedule import Schedule
@@ -37,38 +42,102 @@ def run_in_one_piece(
     job: Job, key: Array, units: Any, workload: Workload, schedules: tuple[Schedule, Schedule]
 ) -> Results:
     """Return the results with a row a unit. The schedules are for a CPU, and for anything else."""
-    return _whole(job, key, units, workload.legs, workload.placement, schedules)
+    work = int(workload.legs.sum()) * workload.gradients_per_step // 2 * job.runs_per_unit
+    # Only its order of magnitude matters, and other steps should find the same trace.
+    work = 1 << work.bit_length() >> 1
+    return _whole(job, key, units, workload.legs, workload.placement, schedules, work=work)
 
 
 @jitted
 def _whole(
-    job: Job, key: Array, units: Any, legs: Any, placement: Placement, schedules: Any
+    job: Job, key: Array, units: Any, legs: Any, placement: Placement, schedules: Any, *, work: int
 ) -> Results:
+    """`work` is that of one unit, in pair steps."""
     count = 1 if units is None else len(units)
 
     def on(schedule: Schedule, job: Job, key: Array, units: Any, legs: Array) -> Results:
         job = job.on(schedule)
-        groups = -(-count // (placement.size * (job.lanes or 1)))
-        arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)
-        task = Task(arranged, u32(groups), legs, u32(0), u32(len(legs)), np.False_)
-        # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
-        task = lax.optimization_barrier(task)
-        blank = placement.blank_state(state_shapes(job, key, task), jnp)
-        results, _ = placement.run_tile(job, key, task, blank)
-        results = placement.by_unit(results, groups, job.lane_shape)
-        return jax.tree.map(lambda rows: rows[:count], results)
 
-    return by_platform(on, schedules, job, key, units, legs)
+        def some(units: Any) -> Results:
+            return _run_units(job, key, units, legs, placement)
+
+        if units is None or schedule.side_by_side or placement.mesh is not None:
+            return some(units)
+        return in_parts(
+            some, units, count_parts(count // (job.lanes or 1), work * (job.lanes or 1))
+        )
+
+    # Elements of a batch are spread over the cores only if their own units are not.
+    unsplit = count * work * (count_parts(count, work) == 1)
+
+    def along_rows(schedule: Schedule, args: Any, batched: Any) -> Results | None:
+        if placement.mesh is not None or any(jax.tree.leaves(batched[1:])):
+            return None
+        return sweep(lambda job, alone: on(alone, job, *args[1:]), args[0], batched[0], schedule)
+
+    return by_platform(on, schedules, (job, key, units, legs), unsplit, along_rows)
 
 
-def by_platform(function: Callable[..., T], schedules: tuple[Schedule, Schedule], *args: Any) -> T:
-    """Call `function(schedule, *args)` with the schedule of the platform compiled for."""
+def _run_units(job: Job, key: Array, units: Any, legs: Array, placement: Placement) -> Results:
+    count = 1 if units is None else len(units)
+    groups = -(-count // (placement.size * (job.lanes or 1)))
+    arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)
+    task = Task(arranged, u32(groups), legs, u32(0), u32(len(legs)), np.False_)
+    # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
+    task = lax.optimization_barrier(task)
+    blank = placement.blank_state(state_shapes(job, key, task), jnp)
+    results, _ = placement.run_tile(job, key, task, blank)
+    results = placement.by_unit(results, groups, job.lane_shape)
+    return jax.tree.map(lambda rows: rows[:count], results)
 
-    def on(schedule: Schedule) -> T:
-        call = functools.partial(function, schedule)
-        return call(*args) if schedule.side_by_side else element_by_element(call, *args)
+
+def by_platform(
+    function: Callable[..., T],
+    schedules: tuple[Schedule, Schedule],
+    args: tuple[Any, ...],
+    work: int,
+    batch_at_once: Callable[[Schedule, Any, Any], T | None] | None = None,
+) -> T:
+    """Call `function(schedule, *args)` with the schedule of the platform compiled for.
+
+    Under `vmap` a CPU takes the elements in turn, because a batched loop copies its whole state on
+    each trip. `work` is that of one element. `batch_at_once(schedule, args, batched)` may do
+    better.
+    """
+
+    def on(schedule: Schedule, *args: Any) -> T:
+        if schedule.side_by_side:
+            return function(schedule, *args)
+        program, closure = traced(function, schedule, *args)
+        structure, call = jax.tree.structure(args), custom_vmap(program.__call__)
+
+        @call.def_vmap
+        @with_standard_settings
+        def rule(size: int, batched: Any, *inputs: Any) -> Any:
+            results = None
+            if batch_at_once is not None and not closes_over_tracers:
+                given, flags = (jax.tree.unflatten(structure, a[1]) for a in (inputs, batched))
+                results = None if any(batched[0]) else batch_at_once(schedule, given, flags)
+            if results is None:
+                results = _in_turn(call, inputs, batched, count_parts(size, work))
+            return results, jax.tree.map(lambda _: True, results)
+
+        closes_over_tracers = is_traced(closure)
+        return call(closure, jax.tree.leaves(args))
 
     args, (on_cpu, elsewhere) = control.varying(args), schedules
     if on_cpu == elsewhere:
-        return on(on_cpu)
-    return control.platform_dependent(cpu=lambda: on(on_cpu), default=lambda: on(elsewhere))
+        return on(on_cpu, *args)
+    cpu, default = (functools.partial(on, schedule) for schedule in schedules)
+    return platform_dependent_lazily(*args, cpu=cpu, default=default)
+
+
+def _in_turn(function: Callable[..., T], inputs: Any, batched: Any, parts: int) -> T:
+    (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
+
+    def one(own: list[Any]) -> T:
+        values = iter(own)
+        each = (next(values) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True))
+        return function(*jax.tree.unflatten(structure, each))
+
+    return in_parts(lambda rows: lax.map(one, rows), list(itertools.compress(leaves, flags)), parts)

@@ -19,7 +19,9 @@ from jaxcd._model.table import Block, gradients
 from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, select, struct, u32
 
-_MARGIN = 1.1  # above the measured curvature, so that steps on a quadratic are never retried
+CURVATURE_MARGIN = (
+    1.1  # above the measured curvature, so that steps on a quadratic are never retried
+)
 _FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend
 _UNMOVED_FALL = 0.9  # a block that did not move measures nothing, and is loosened until it does
 _LONGEST_MOVE = 16  # in units of the drawn blocks' size
@@ -56,7 +58,7 @@ class LearnedCurvature(GivenCurvature):
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         gradient, curvature = flat.curvature_guess(x)
         shared = super().begin(flat, x)[1]._replace(retries=jnp.asarray(0, u32))
-        return _Learned(x, _bounded(gradient), _MARGIN * curvature), shared
+        return _Learned(x, _bounded(gradient), CURVATURE_MARGIN * curvature), shared
 
     def iterate(self, rows: PyTree, shared: PyTree) -> Array:
         return rows.x
@@ -173,7 +175,7 @@ def _learn(block: Block, row: _Learned, x: Array, gradient: Array) -> _Learned:
         on_limit = jnp.where(block.limits.room(row.x) == 0, row.gradient, 0)
         singular |= epsilon(x) * inner(on_limit, on_limit) > inner(gradient, gradient)
     decayed = row.curvature * jnp.where(length > 0, _FASTEST_FALL, _UNMOVED_FALL)
-    measured = _MARGIN * secant
+    measured = CURVATURE_MARGIN * secant
     usable = (measured > decayed) & (measured < jnp.inf) & ~singular
     return _Learned(x, gradient, jnp.where(usable, measured, decayed))
 

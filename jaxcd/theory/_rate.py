@@ -1,0 +1,209 @@
+"""The rate at which the mean gap of the pair method ends up falling.
+
+Near x*, with Hessian H, put z = H^½ (x - x*), so that the gap is ‖z‖²/2. A step on {i, j} moves
+each good that can move along u = c_j e_i - c_i e_j. It maps z to (I - P_ij) z, where
+P_ij = H^½ Σ u uᵀ H^½ / S_ij and S_ij = c_j² L_i + c_i² L_j. So the second moment M = E z zᵀ follows
+
+    M ← M - (B M + M B - Σ p_ij P_ij M P_ij),        B = Σ p_ij P_ij.
+
+The operator in brackets is self-adjoint, and r is its least eigenvalue on the directions that keep
+the total. Since 0 ≤ P_ij ≤ I, it lies between half of B M + M B and all of it. That gives
+b ≤ r ≤ 2b for the least eigenvalue b of B. It also makes B M + M B, which is diagonal in the
+eigenvectors of B, so good a preconditioner that LOBPCG needs few steps on any graph.
+"""
+
+import warnings
+
+import numpy as np
+
+from jaxcd._compat.settings import with_standard_settings
+from jaxcd._execution.method import Method
+from jaxcd._methods.pairwise import Pairwise
+from jaxcd._problem.problem import Problem
+from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd.theory._local import LocalModel, local_model, no_rate
+from jaxcd.theory._network import expected_step_bounds, pair_chances, partner_chances
+
+MAX_ENTRIES = (
+    2000  # N n. A product then takes about a second, and memory is some 20 (N n)² numbers.
+)
+_ACCURACY = 1e-6  # of the eigenvector, whose square is that of the eigenvalue
+_MOST_PRODUCTS = 500
+_LEAST_RATIO = 1e-14  # An eigenvalue of B below this share of the largest is rounding.
+
+
+@with_standard_settings
+def asymptotic_rate(problem: Problem, method: Method = Pairwise()) -> float:
+    """Return the r with which the mean gap of `Pairwise` ends up falling, as (1 - r)^k.
+
+    It is computed from the curvature at the optimum, and is no bound: early steps may be faster or
+    slower. It covers a named sampling, a `Graph` and `Weighted`, with any costs, weights, goods,
+    limits and penalties. It is not for use in `jit`.
+
+    A `ValueError` says why if there is no such rate: no curvature at the optimum, a tie at a limit
+    or a kink, or a held block that is drawn too rarely. N n may be at most 2,000. Beyond that the
+    error gives two numbers between which r lies.
+
+    Examples:
+        >>> import jaxcd
+        >>> round(1 / jaxcd.theory.asymptotic_rate(jaxcd.datasets.ieee300()), 2)
+        68.0
+    """
+    return rate_of(*local_model(problem, method))
+
+
+def rate_of(model: LocalModel, law: ByBlocks | ByEdges) -> float:
+    if model.free.size > MAX_ENTRIES:
+        low, high = rate_bracket(model, law)
+        raise ValueError(
+            f"N n = {model.free.size:,} is past the limit of the asymptotic rate, {MAX_ENTRIES:,}. "
+            f"It lies between {low:.4g} and {high:.4g}. To measure it, use expected_gap."
+        )
+    steps = PairSteps(model)
+    rate = steps.rate(pair_chances(law, len(model.free)))
+    _require_arrivals(model, law, rate)
+    return rate
+
+
+class PairSteps:
+    """The P_ij of a model. An array of pairs has the shape (N, N, n, n)."""
+
+    def __init__(self, model: LocalModel) -> None:
+        self._model, c, free = model, model.weight, model.free
+        sums = np.outer(model.lipschitz, c**2) + np.outer(c**2, model.lipschitz)
+        self._inverse = np.divide(1, sums, np.zeros_like(sums), where=sums > 0)
+        np.fill_diagonal(self._inverse, 0)
+        # A block of weight 0 steps by itself, so its partner may be held.
+        able = free[:, None, :] | (c == 0)[None, :, None]
+        self._moves = able & able.swapaxes(0, 1)
+        values, vectors = np.linalg.eigh(model.hessians)
+        self._root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.swapaxes(1, 2)
+
+    def modes(self, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues of B that keep the total, and H^½ times their eigenvectors."""
+        each = (chances * self._inverse)[..., None] * self._moves
+        laplacian = self._summed(each[..., None] * np.eye(each.shape[-1]))
+        values, vectors = np.linalg.eigh(self._times_root(self._times_root(laplacian).T))
+        values, vectors = values[-self._model.dimension :], vectors[:, -self._model.dimension :]
+        if not values[0] > _LEAST_RATIO * values[-1]:
+            raise no_rate(
+                "some direction has no curvature at the optimum, or the pairs that are drawn do "
+                "not connect the blocks that limits and kinks leave free"
+            )
+        return values, self._times_root(vectors)
+
+    def gains(self, modes: np.ndarray, emphasis: np.ndarray) -> np.ndarray:
+        """Return the derivative in each p_ij of a weighted sum of the eigenvalues of B."""
+        along = np.diagonal(self._along_pairs((modes * emphasis) @ modes.T), axis1=2, axis2=3)
+        return (along * self._moves).sum(-1) * self._inverse
+
+    def rate(self, chances: np.ndarray) -> float:
+        from scipy.sparse.linalg import lobpcg
+
+        values, modes = self.modes(chances)
+        factor = (chances * self._inverse**2 / values[0])[..., None, None]
+        factor = factor * (self._moves[..., None] & self._moves[..., None, :])
+        sums = np.add.outer(values, values) / values[0]
+
+        def apply(vector: np.ndarray) -> np.ndarray:
+            moment = vector.reshape(sums.shape)
+            noise = self._summed(factor * self._along_pairs(modes @ moment @ modes.T))
+            return (sums * moment - modes.T @ noise @ modes).reshape(vector.shape)
+
+        slowest = np.eye(1, sums.size).T
+        shift = apply(slowest)[0, 0]  # It is at least r, and less than 2b.
+        if len(values) == 1:
+            return float(shift * values[0])
+        inverse = 1 / np.maximum(sums - shift, _ACCURACY)
+        # The eigenvector is a positive semidefinite matrix, so a definite start cannot miss it.
+        start = np.diag(np.diag(inverse)).reshape(-1, 1)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            (least,), vector = lobpcg(
+                lambda block: np.column_stack([apply(column) for column in block.T]),
+                start,
+                M=lambda block: inverse.reshape(-1, 1) * block,
+                tol=_ACCURACY,
+                maxiter=_MOST_PRODUCTS,
+                largest=False,
+            )
+        if not np.linalg.norm(apply(vector) - least * vector) <= _ACCURACY**0.5:
+            raise no_rate(f"its eigenvalue was not found. It is from {values[0]:.4g} to twice that")
+        return float(least * values[0])
+
+    def _along_pairs(self, matrix: np.ndarray) -> np.ndarray:
+        """Return uᵀ K u for each pair, and each two goods."""
+        (count, goods), c = self._model.free.shape, self._model.weight
+        blocks = matrix.reshape(count, goods, count, goods).swapaxes(1, 2)
+        half = blocks[range(count), range(count)][:, None] * (c**2)[:, None, None]
+        half -= np.outer(c, c)[..., None, None] * blocks
+        return half + half.swapaxes(0, 1)
+
+    def _summed(self, pairs: np.ndarray) -> np.ndarray:
+        """Return Σ u W_ij uᵀ over the pairs, which is the adjoint of `_along_pairs`."""
+        (count, _), c = self._model.free.shape, self._model.weight
+        blocks = -np.outer(c, c)[..., None, None] * pairs
+        blocks[range(count), range(count)] = np.einsum("j,ijab->iab", c**2, pairs)
+        return blocks.swapaxes(1, 2).reshape(self._model.free.size, -1)
+
+    def _times_root(self, matrix: np.ndarray) -> np.ndarray:
+        return (self._root @ matrix.reshape(*self._model.free.shape, -1)).reshape(matrix.shape)
+
+
+def arrival_chances(model: LocalModel, law: ByBlocks | ByEdges) -> np.ndarray:
+    """Return, for each entry, the chance of a step that takes it to where it is held."""
+    weighted, count = model.weight != 0, len(model.free)
+    with_free = [partner_chances(law, count, weighted & free) for free in model.free.T]
+    return np.where(
+        weighted[:, None], np.transpose(with_free), partner_chances(law, count, weighted)[:, None]
+    )
+
+
+def _require_arrivals(model: LocalModel, law: ByBlocks | ByEdges, rate: float) -> None:
+    chances = np.where(model.arriving, arrival_chances(model, law), np.inf).min(1)
+    # With exact constants and FXY's pairs the two may be equal, up to the precision of the weights.
+    if chances.min() < rate * (1 - 1e-4):
+        raise no_rate(
+            f"{model.layout.name_block(int(chances.argmin()))} is held at the optimum, but is "
+            f"drawn too rarely: it meets a free block with chance {chances.min():.3g} a step, and "
+            f"the free blocks converge at {rate:.3g}"
+        )
+
+
+def rate_bracket(model: LocalModel, law: ByBlocks | ByEdges) -> tuple[float, float]:
+    """Return bounds on r, in about O(N) for each good.
+
+    b is the least eᵀ H e / eᵀ Λ⁺ e, where Λ = Σ p_ij u uᵀ / S_ij, so it rises with H. Each block's
+    least eigenvalue therefore gives a lower bound, and an error in one good an upper bound.
+    """
+    diagonal = np.diagonal(model.hessians, axis1=1, axis2=2)
+    padded = (
+        model.hessians
+        + np.eye(diagonal.shape[1]) * (~model.free * diagonal.max(1, keepdims=True))[:, None]
+    )
+    interacts = np.count_nonzero(model.hessians, (1, 2)) > np.count_nonzero(diagonal, 1)
+    least = np.where(interacts[:, None], np.linalg.eigvalsh(padded)[:, :1], diagonal)
+    low, high = np.inf, np.inf
+    for free, weakest, own in zip(model.free.T, least.T, diagonal.T, strict=True):
+        bounds = _bracket_of_one_good(model, law, free, own)
+        weak = _bracket_of_one_good(model, law, free, weakest) if interacts.any() else bounds
+        low, high = min(low, weak[0]), min(high, bounds[1])
+    _require_arrivals(model, law, low)
+    return float(low), float(2 * high)
+
+
+def _bracket_of_one_good(
+    model: LocalModel, law: ByBlocks | ByEdges, free: np.ndarray, curvature: np.ndarray
+) -> tuple[float, float]:
+    count, weighted = len(free), model.weight != 0
+    alone, traders = free & ~weighted, free & weighted
+    own_steps = partner_chances(law, count, weighted)[alone] * (curvature / model.lipschitz)[alone]
+    least = own_steps.min(initial=np.inf)
+    if traders.sum() < 2:
+        return least, least
+    # Constants of 0 stand for linear costs, and any tiny number serves for them.
+    h, lipschitz = (
+        np.maximum(a[traders], _LEAST_RATIO * a.max()) / model.weight[traders] ** 2
+        for a in (curvature, model.lipschitz)
+    )
+    low, high = expected_step_bounds(law, traders, h, lipschitz)
+    return min(low, least), min(high, least)
