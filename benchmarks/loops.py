@@ -14,11 +14,17 @@ import jaxcd
 from benchmarks import harness, numba_peer, scan_peer, workloads
 from jaxcd._compat.releases import OLD_XLA
 
-# name: cost, N, n, runs, steps
+# name: cost, N, n, runs, steps, and how the params are held
 CASES = {
     "quadratic": ("quadratic", 1000, None, 256, 50_000),
     "logistic": ("logistic", 1000, None, 256, 20_000),
     "quadratic with limits": ("limits", 1000, None, 256, 50_000),
+    "quadratic, params as a matrix": ("quadratic", 1000, None, 256, 50_000, "matrix"),
+    "logistic, params as a matrix": ("logistic", 1000, None, 256, 20_000, "matrix"),
+    "limits, params as a matrix": ("limits", 1000, None, 256, 50_000, "matrix"),
+    "quadratic, float32": ("quadratic", 1000, None, 256, 50_000),
+    "logistic, float32": ("logistic", 1000, None, 256, 20_000),
+    "limits, float32": ("limits", 1000, None, 256, 50_000),
     "three mixed families": ("mixed", 1000, None, 256, 10_000),
     "quadratic, n = 8": ("quadratic", 1000, 8, 128, 20_000),
     "logistic, n = 8": ("logistic", 1000, 8, 32, 20_000),
@@ -31,9 +37,9 @@ HEADLINES = ("quadratic", "logistic")
 SCAN_SHARE = 10  # it is given this many times fewer steps
 
 
-def measure(kind, blocks, goods, runs, steps):
+def measure(kind, blocks, goods, runs, steps, layout="columns"):
     """Nanoseconds a step, with f recorded only at the end, and with f recorded every N steps."""
-    workload, key = workloads.make(kind, blocks, goods), jax.random.key(0)
+    workload, key = workloads.make(kind, blocks, goods, layout), jax.random.key(0)
     keys = (
         key[None] if runs == 1 else jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(runs))
     )
@@ -47,10 +53,14 @@ def measure(kind, blocks, goods, runs, steps):
     for name, every in (("stepping", steps), ("recording", blocks)):
         calls["jaxcd", name] = functools.partial(ours, every)
         calls["numba", name] = numba_peer.prepare(workload, keys, steps, every)
-        np.testing.assert_allclose(ours(every)[:, 1:], calls["numba", name](), rtol=1e-6)
+        np.testing.assert_allclose(
+            ours(every)[:, 1:],
+            calls["numba", name](),
+            rtol=1e-6 if jax.config.jax_enable_x64 else 1e-3,
+        )
     if runs > 1:  # one run of it copies x at every step, and would take hours
         calls["scan"] = scan_peer.prepare(workload, keys, *[steps // SCAN_SHARE] * 2)
-    times = harness.race(calls, rounds=20, patience=1)
+    times = harness.race(calls, rounds=12, patience=0.5)
     return {
         name: t / (runs * steps) * 1e9 * (SCAN_SHARE if name == "scan" else 1)
         for name, t in times.items()
@@ -59,12 +69,12 @@ def measure(kind, blocks, goods, runs, steps):
 
 def main():
     harness.use_cores(1)
-    jax.config.update("jax_enable_x64", True)
     wanted = [word for word in sys.argv[1:] if not word.startswith("--")]
     rows = []
     for name, case in CASES.items():
         if wanted and not any(word in name for word in wanted):
             continue
+        jax.config.update("jax_enable_x64", "float32" not in name)
         ns = measure(*case)
         ours, numba, scan = ns["jaxcd", "stepping"], ns["numba", "stepping"], ns.get("scan")
         row = [
@@ -80,6 +90,7 @@ def main():
         if name in HEADLINES and not OLD_XLA:
             peers = f"{row[3]}× the time of a tuned Numba loop; {row[4]}× as fast as a plain `scan`"
             harness.headline(f"{name} step", f"{row[1]} ns: {peers}")
+    jax.config.update("jax_enable_x64", True)
     header = ["workload", "jaxcd ns", "Numba ns", "time / Numba", "`scan` / jaxcd"]
     header += ["with records: time / without", "with records: time / Numba"]
     text = f"{harness.table(header, rows)}\n\n({harness.machine()}.)"

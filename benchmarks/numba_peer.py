@@ -14,6 +14,7 @@ from llvmlite import ir
 from jaxcd._sampling import alias, splitmix
 
 U = np.uint64
+ONE = np.float32(1)  # A plain 1 would turn float32 into float64.
 CHUNK, AHEAD = 1024, 12
 inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
 
@@ -59,9 +60,9 @@ def softplus(z):
 @inline
 def slope_of(kind, x, a, c, b, d):
     if kind == 2:
-        return a * (x - c) / np.sqrt(1 + (x - c) ** 2)
+        return a * (x - c) / np.sqrt(ONE + (x - c) ** 2)
     if kind == 1:
-        return a * (x - c) + b / (1 + np.exp(-b * (x - d)))
+        return a * (x - c) + b / (ONE + np.exp(-b * (x - d)))
     return a * (x - c)
 
 
@@ -107,9 +108,9 @@ def compiled(kind, width, goods, large):
     @numba.njit(fastmath=True, error_model="numpy")
     def loop(rows, vectors, table, seeds, steps, every):
         blocks = len(table)
-        values, x = np.empty((len(seeds), steps // every)), np.empty(blocks * goods)
+        values, x = np.empty((len(seeds), steps // every)), np.empty(blocks * goods, rows.dtype)
         first, second = np.empty(CHUNK, np.uint32), np.empty(CHUNK, np.uint32)
-        coins, moves = np.empty(CHUNK, np.uint32), np.empty(goods)
+        coins, moves = np.empty(CHUNK, np.uint32), np.empty(goods, rows.dtype)
         for run in range(len(seeds)):
             x[:] = 0
             for record in range(steps // every):
@@ -154,15 +155,22 @@ def compiled(kind, width, goods, large):
 
 def prepare(workload, keys, steps, every):
     """A call that gives f at each record after step 0. Its set-up is not timed."""
-    halves = np.asarray(jax.vmap(splitmix.seed)(keys), U)
-    seeds = halves[:, 0] << U(32) | halves[:, 1]
-    lipschitz = workload.scalars[:, 0]
-    table = np.asarray(jax.jit(alias.alias_table)(lipschitz.min() / lipschitz))
+    table, seeds = draws_of(workload, keys)
     loop = compiled(
         workload.kind,
         workload.scalars.shape[1],
         max(workload.vectors.shape[2], 1),
         len(table) > 10**5,
     )
-    rows, vectors = workload.scalars.ravel(), workload.vectors.ravel()
+    dtype = workload.problem.total.dtype
+    rows, vectors = workload.scalars.ravel().astype(dtype), workload.vectors.ravel().astype(dtype)
     return lambda: loop(rows, vectors, table, seeds, steps, every)
+
+
+def draws_of(workload, keys):
+    """The alias table, and each run's seed."""
+    halves, blocks = np.asarray(jax.vmap(splitmix.seed)(keys), U), workload.problem.blocks
+    families = blocks if isinstance(blocks, list) else [blocks]
+    lipschitz = np.concatenate([family.lipschitz for family in families])
+    table = np.asarray(jax.jit(alias.alias_table)(lipschitz.min() / lipschitz))
+    return table, halves[:, 0] << U(32) | halves[:, 1]

@@ -31,7 +31,8 @@ def pseudo_huber(x, p):
     return p["a"] * jnp.sqrt(1 + (x - p["c"]) ** 2)
 
 
-def make(kind, blocks, goods=None):
+def make(kind, blocks, goods=None, layout="columns"):
+    """With the layout "matrix" params are one array, and a cost reads p[0], p[1], ..."""
     rng = np.random.default_rng(0)
     shape = () if goods is None else (goods,)
     a, (c, b, d) = rng.uniform(0.1, 15, blocks), rng.uniform(-15, 15, (3, blocks, *shape))
@@ -40,6 +41,12 @@ def make(kind, blocks, goods=None):
 
     def family(cost, names, lipschitz, rows=slice(None), **options):
         own = {name: params[name][rows] for name in names}
+        if layout == "matrix":
+            by_name, own = cost, np.column_stack(list(own.values()))
+
+            def cost(x, p):
+                return by_name(x, {name: p[place] for place, name in enumerate(names)})
+
         return jaxcd.Blocks(cost, own, lipschitz=lipschitz[rows], **options)
 
     if kind == "quadratic":

@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxcd._compat.internals import current_settings, under_transformation
+from jaxcd._compat.internals import trace_settings, under_transformation
 from jaxcd._compat.programs import OnLeaves
 from jaxcd._trees import AttributeTree, is_tracer
 
@@ -53,7 +53,7 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def cached(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
-        key = structure, tuple(map(jax.typeof, leaves)), tuple(current_settings().values())
+        key = structure, tuple(map(jax.typeof, leaves)), trace_settings()
         return recent.get(key, lambda: function(*args), args)
 
     return cached

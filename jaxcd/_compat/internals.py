@@ -6,6 +6,7 @@ such thing, it raises an error that names the part.
 
 import contextlib
 import importlib
+import sys
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -82,6 +83,12 @@ def under_transformation() -> bool:
 def current_settings() -> dict[str, Hashable]:
     """Return JAX's settings as this thread sees them."""
     return {name: v for name, v in jax.config.values.items() if isinstance(v, Hashable)}
+
+
+def trace_settings() -> Hashable:
+    """Return the settings on which a traced program depends, or if JAX does not tell, all."""
+    context = getattr(sys.modules.get("jax._src.config"), "trace_context", None)
+    return context() if context else tuple(current_settings().values())
 
 
 @contextlib.contextmanager

@@ -112,6 +112,11 @@ def _check_for_waves(method: Method, facts: _RuleFacts | None) -> None:
         )
 
 
+def steps_run_by_run(problem: Problem, method: Method) -> bool:
+    """Return whether a CPU advances the runs of one state in turn, and can leave some out."""
+    return (facts := _rule_facts(problem, method)) is not None and not facts.by_matchings
+
+
 def _most_ahead(problem: Problem, method: Method, lanes: int | None, indices: int) -> int:
     per_step = method.gradients_per_step(problem) * (lanes or 1)
     return max(1, min(_LONGEST_CHUNK, indices // per_step))

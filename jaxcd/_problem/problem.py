@@ -11,8 +11,11 @@ from jax import Array
 
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.inspection.captured import Captured
+from jaxcd._compat.inspection.constants import with_constants_as_data
 from jaxcd._compat.inspection.separability import is_separable
+from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.settings import members_with_standard_settings
+from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
 from jaxcd._problem.blocks import (
@@ -22,6 +25,7 @@ from jaxcd._problem.blocks import (
     TracedCost,
     cost_of,
     families_of,
+    shares_its_cost,
     structure_of,
 )
 from jaxcd._problem.constraint import Constraint
@@ -138,7 +142,7 @@ class Problem:
 
     def value(self, x: PyTree) -> Array:
         """Return the objective f(x)."""
-        return _value(self, conform(self, x, "x"))
+        return _value(for_a_plain_call(self), conform(self, x, "x"))
 
     def project(self, x: PyTree) -> PyTree:
         """Return the feasible point nearest to x. Under a trace it is NaN if there is none."""
@@ -314,3 +318,26 @@ def _traced_cost(
             costs[kind] = checked_cost(family, x, where)
         cost = costs[kind]
     return TracedCost(cost, any(other._traced and other._traced.cost is cost for other in before))
+
+
+def for_a_plain_call(problem: Problem) -> Problem:
+    """Return the problem with the numbers in its costs as data, so that others compile nothing.
+
+    Many costs are left as they are, since `grouping.py` needs to see which numbers they share.
+    """
+    families = [family for _, family in families_of(problem.blocks)]
+    shared = [False, *map(shares_its_cost, families[1:], families)]
+    if under_transformation() or shared.count(False) > FEW_FAMILIES:
+        return problem
+    x, copies = (
+        jax.ShapeDtypeStruct(one_block(problem).shape, one_block(problem).dtype),
+        list[Blocks](),
+    )
+    for family, repeated in zip(families, shared, strict=True):
+        args = (x,) if family.params is None else (x, row_of(family.params))
+        cost = cost_of(copies[-1]) if repeated else with_constants_as_data(cost_of(family), *args)
+        copies.append(object.__new__(Blocks))
+        vars(copies[-1]).update(vars(family), _traced=TracedCost(cost, repeated))
+    copy = object.__new__(Problem)
+    vars(copy).update(vars(problem), blocks=structure_of(problem.blocks).unflatten(copies))
+    return copy

@@ -19,6 +19,7 @@ from jaxcd._problem.problem import (
     check_precision,
     conform,
     flat_of,
+    for_a_plain_call,
     has_separable_costs,
     layout_of,
     one_block,
@@ -36,8 +37,8 @@ from jaxcd._status import Status, advice_on_precision
 from jaxcd._trees import PyTree, is_traced
 
 
-def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Method, PyTree]:
-    """Check what needs no numbers. Return the method and x0, both in the order of the blocks."""
+def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Problem, Method, PyTree]:
+    """Check what needs no numbers, and return the three in the form that programs take."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Problem, got {type(problem).__name__}. "
@@ -58,7 +59,8 @@ def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Method, Py
         )
     method.check(problem)
     check_size(problem)
-    return method._aligned_with(problem), None if x0 is None else conform(problem, x0, "x0")
+    x0 = None if x0 is None else conform(problem, x0, "x0")
+    return for_a_plain_call(problem), method._aligned_with(problem), x0
 
 
 def as_key(key: Any) -> Array:
@@ -169,7 +171,7 @@ def checked_projection(problem: Problem, x: PyTree) -> PyTree:
     check_size(problem)
     if not is_traced(x):
         check_finite(layout_of(problem), x, "x")
-    nearest = _project(problem, x)
+    nearest = _project(for_a_plain_call(problem), x)
     if not is_traced(nearest) and not all(np.isfinite(a).all() for a in jax.tree.leaves(nearest)):
         check_reachable(flat_of(problem))
         advice = advice_on_precision(one_block(problem).dtype)

@@ -42,7 +42,6 @@ from jaxcd._status import Status
 from jaxcd._trees import PyTree, is_traced
 
 _DEFAULT_METHOD = PriceSearch()
-_STEPS_PER_ENTRY = 16  # The quickest solve takes as long as this many pair steps for each entry.
 
 
 @device_by_device
@@ -78,7 +77,7 @@ def solve(
         ([5.0, 2.0, 0.0, 3.0], True)
     """
     method = _DEFAULT_METHOD if method is None else method
-    method, x0 = check_call(problem, method, x0)
+    problem, method, x0 = check_call(problem, method, x0)
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
     labels, problem = labels_of(problem), without_masked_entries(problem)
@@ -116,8 +115,7 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    work = _STEPS_PER_ENTRY * problem.num_blocks * one_block(problem).size
-    found = by_platform(_search, (on_cpu, elsewhere), (problem, method, key, x0, settings), work)
+    found = by_platform(_search, (on_cpu, elsewhere), (problem, method, key, x0, settings))
     return with_rays_probed(problem, x0, found)
 
 

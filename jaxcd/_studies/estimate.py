@@ -80,7 +80,7 @@ def estimate(
         >>> study.values.shape, study.mean.shape
         ((200, 11), (11,))
     """
-    method, _ = check_call(problem, method)
+    problem, method, _ = check_call(problem, method)
     key, captured = as_key(key), as_metrics(metrics, problem)
     runs, first_run = as_count("runs", runs, least=1), as_count("first_run", first_run, least=0)
     metric_bytes, keep_x = byte_size([metric.result for metric in captured.values()]), bool(keep_x)

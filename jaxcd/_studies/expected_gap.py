@@ -11,11 +11,15 @@ from jax import Array, lax
 
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.derivatives import refusing_derivatives
+from jaxcd._compat.internals import under_transformation
+from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.dispatch import Dispatcher
 from jaxcd._execution.jobs.tile import Results
 from jaxcd._execution.jobs.traced import must_trace, run_in_one_piece
 from jaxcd._execution.method import Method, cost_of_step
+from jaxcd._execution.schedule import is_side_by_side
+from jaxcd._execution.scheduling import steps_run_by_run
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, conform, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count
@@ -79,21 +83,25 @@ def expected_gap(
         >>> bool(0.7 < mean.mean[-1] / exact < 1.4), bool(mean.reliable[-1])
         (True, True)
     """
-    method, _ = check_call(problem, method)
+    problem, method, _ = check_call(problem, method)
     key, runs = as_key(key), as_count("runs", runs, least=2)
     request = Request(steps, record_every, record_at, schedule, devices, runs)
-    shape = size_islands(problem, method, runs)
+    on_a_cpu = not is_side_by_side(schedule, Placement.on(devices, problem).device.platform)
+    padded = on_a_cpu and not under_transformation() and steps_run_by_run(problem, method)
+    shape = size_islands(problem, method, runs, padded)
     plan = make_plan(problem, method, request, shape)
     start = as_start(_as_one_or_random(x0, problem), problem, None)
     solution = _solved(problem) if optimum is None else optimum
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, identified=True)
     settles = method.monotone or method._theorems() is not None
-    job = Islands(setup.study, setup.gap_floor, shape.size, shape.stage, settles)
+    job = Islands(setup.study, setup.gap_floor, u32(shape.size), shape.room, shape.stage, settles)
     islands = np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
         particles, (ending, rose, resampled) = results
+        gaps, weights = particles.gaps[..., : shape.size], particles.weights[..., : shape.size]
+        particles = particles._replace(gaps=gaps, weights=weights)
         xp: Any = jnp if is_traced(setup, results) else np
         finite = xp.isfinite(particles.gaps).all((1, 2))
         means = (particles.weights * particles.gaps).sum(-1)

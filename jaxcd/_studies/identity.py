@@ -46,7 +46,9 @@ def identify(
     }
     x = flat.layout.split(probe.astype(flat.dtype))
     identity |= {f"metrics[{name!r}]": _size(f(x)) for name, f in metrics.items()}
-    if closures := jax.tree.leaves([cost_of(f).closure for _, f in families_of(problem.blocks)]):
+    if closures := jax.tree.leaves(
+        [cost_of(f).arrays_read for _, f in families_of(problem.blocks)]
+    ):
         identity["what the costs read"] = _checksum(closures)
     if method._theorems() is None:
         identity |= _code_of_step(problem, method)

@@ -62,12 +62,12 @@ def make_plan(
     result_bytes = len(recorded.steps) * record_bytes + ending_bytes
     alone = request.runs is None
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
-    device, size = placement.device, island.size if island else 1
+    device, size = placement.device, island.room if island else 1
     available = memory.device_bytes(device)
     unit_bytes = size * (memory.run_bytes(problem, method) + _TILE_COPIES * result_bytes)
     cure = "Use fewer blocks, goods or records, float32, or a method with a smaller state."
     memory.refuse_if_larger(
-        unit_bytes, available, f"One island of {size:,} runs" if island else "One run", cure
+        unit_bytes, available, f"One island of {island.size:,} runs" if island else "One run", cure
     )
     usual_leg = island.stage if island else request.record_every
     if not island and request.record_at is not None and len(legs) > _MANY_LISTED:

@@ -40,7 +40,7 @@ def sample_pairs(
         >>> jaxcd.sample_pairs(jaxcd.datasets.ieee300(), jax.random.key(0), 5).shape
         (5, 2)
     """
-    method, x0 = check_call(problem, method, x0)
+    problem, method, x0 = check_call(problem, method, x0)
     if not method._touches_few_blocks():
         raise TypeError(f"{type(method).__name__} draws no blocks, so there are no pairs to list.")
     steps = as_count("steps", steps, least=0)
@@ -61,7 +61,7 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
         >>> jaxcd.replay(problem, [(0, 1)]).tolist()
         [6.0, 2.0, 4.0]
     """
-    _, x0 = check_call(problem, Pairwise(), x0)
+    problem, _, x0 = check_call(problem, Pairwise(), x0)
     pairs = as_numbers("pairs", pairs)
     if pairs.size == 0:
         pairs = np.zeros((0, 2), int)

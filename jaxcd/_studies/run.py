@@ -60,7 +60,7 @@ def run(
         >>> trace.steps.tolist(), round(float(trace.values[-1]))
         ([0, 1000, 2000], 706240)
     """
-    method, _ = check_call(problem, method)
+    problem, method, _ = check_call(problem, method)
     key, captured = as_key(key), as_metrics(metrics, problem)
     inputs = Inputs(problem, method, key, as_start(x0, problem, None), captured, None)
     metric_bytes = byte_size([metric.result for metric in captured.values()])

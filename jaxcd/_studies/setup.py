@@ -86,10 +86,16 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     return Optimum(x, optimum.price, optimum.prices, optimum._margins)
 
 
-@jitted_for_one_pass
 def set_up(inputs: Inputs, schedule: Schedule, *, keep_x: bool, identified: bool = False) -> Setup:
+    """One program serves every schedule, and both `estimate` and `expected_gap`."""
+    setup = _set_up(inputs, identified=identified)
+    return setup._replace(study=replace(setup.study.on(schedule), keep_x=keep_x))
+
+
+@jitted_for_one_pass
+def _set_up(inputs: Inputs, *, identified: bool) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
-    flat, (stepper, valid) = flat_of(problem), bind(problem, method, schedule)
+    flat, (stepper, valid) = flat_of(problem), bind(problem, method, Schedule())
     reference, fits, projected = None, jnp.asarray(True), None
     if optimum is not None:
         best = flat.layout.join(optimum.x)
@@ -108,7 +114,7 @@ def set_up(inputs: Inputs, schedule: Schedule, *, keep_x: bool, identified: bool
         starts = SharedStart(Origin.at(stepper, recorder, x))
         valid &= start is None or flat.is_feasible(x)
     return Setup(
-        Study(stepper, starts, recorder, keep_x, method.monotone, method._keeps_feasible()),
+        Study(stepper, starts, recorder, False, method.monotone, method._keeps_feasible()),
         input_status(flat, valid & fits, projected),
         None
         if reference is None

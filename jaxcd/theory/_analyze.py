@@ -120,7 +120,7 @@ class Measurements(NamedTuple):
 
 def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements, Solution]:
     """Solve and measure a problem. Raise if it has no optimum, or x0 is not feasible."""
-    method, x0 = check_call(problem, method, x0)
+    problem, method, x0 = check_call(problem, method, x0)
     solution = solved(problem, x0)
     measurements = jax.device_get(
         measure_at(problem, method, x0, (solution.x, solution.price, solution.prices))

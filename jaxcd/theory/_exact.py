@@ -60,7 +60,7 @@ def exact_expectation(
         >>> jaxcd.theory.exact_expectation(problem, 3).round(6).tolist()
         [2.0, 1.0, 0.5, 0.25]
     """
-    method, x0 = check_call(problem, method, x0)
+    problem, method, x0 = check_call(problem, method, x0)
     if obstacle := beyond_the_theorems(shapes_of(flat_of, problem)):
         raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
     require_known_pairs(problem, method, "The exact expectation")

@@ -62,7 +62,7 @@ def local_model(
     problem: Problem, method: Method, optimum: Solution | None = None
 ) -> tuple[LocalModel, ByBlocks | ByEdges]:
     """Return the model and the law of the pairs, or raise an error that says why not."""
-    method, _ = check_call(problem, method)
+    problem, method, _ = check_call(problem, method)
     require_known_pairs(problem, method, "The asymptotic rate")
     if problem.total is None:
         raise no_rate("it is derived for a fixed total, and this problem has a range")

@@ -1,5 +1,7 @@
 """What XLA's GPU compiler makes of each driver. These fail, and do not skip, if it is missing."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -116,3 +118,17 @@ def test_solve_has_no_loop_within_a_loop(goods, card):
     totals = jnp.ones((64, goods) if goods else 64)
     batch = jax.vmap(lambda total: jaxcd.solve(jaxcd.Problem(blocks, total)).price)
     assert len(counted(card, batch, totals).loops) <= 2
+
+
+def test_a_sweep_draws_once(key):
+    def swept(totals):
+        def study(total):
+            return jaxcd.estimate(jaxcd.Problem(logistic().blocks, total), key, STEPS, RUNS).mean
+
+        return jax.vmap(study)(totals)
+
+    compiled = compile_for("T4", swept, jnp.ones(13))
+    assert_lean(count(compiled).main_loop)
+    # Only the generator shifts whole numbers, and none of its arrays has the sweep's axis.
+    shifted = re.findall(r"u32\[([\d,]+)\]\S* shift-right-logical", compiled.as_text())
+    assert shifted and not any("13" in shape.split(",") for shape in shifted)

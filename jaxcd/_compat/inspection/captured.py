@@ -52,6 +52,7 @@ class Code:
     # Whole numbers are part of the code, so that `grad` can still take the leaves as a whole.
     fixed: dict[int, Any]
     is_ready_made: bool
+    constants_at: int | None  # It is the place in the closure of any from `with_constants_as_data`.
     sources: weakref.WeakSet[_Source] = dataclasses.field(default_factory=weakref.WeakSet)
 
 
@@ -101,6 +102,11 @@ class Captured:
         return [fixed[k] if k in fixed else next(leaves) for k in range(count)]
 
     @property
+    def arrays_read(self) -> list[Any]:
+        """The closure, without the numbers that were written in the code."""
+        return [a for k, a in enumerate(self.closure) if k != self.code.constants_at]
+
+    @property
     def jaxpr(self) -> Any:
         return self.code.program.jaxpr
 
@@ -122,19 +128,27 @@ def capture(
     *shapes: PyTree,
     is_cost: bool = False,
     is_ready_made: bool = False,
+    constants: Any = None,
 ) -> Captured:
     program, read = traced_openly(with_highest_precision(function), *shapes, is_cost=is_cost)
     fixed = {k: _own_copy(array) for k, array in enumerate(read) if not _is_leaf(array)}
-    new, source = Code(program, _kinds(shapes), fixed, is_ready_made), _Source(function)
+    leaves = [array for array in read if _is_leaf(array)]
+    place = next((k for k, array in enumerate(leaves) if array is constants), None)
+    new, source = Code(program, _kinds(shapes), fixed, is_ready_made, place), _Source(function)
     digests = tuple((k, digest(array)) for k, array in fixed.items())
-    key = fingerprint_of(program.jaxpr).key, program.outputs, new.takes, digests, is_ready_made
+    key = (
+        fingerprint_of(program.jaxpr).key,
+        program.outputs,
+        new.takes,
+        digests,
+        is_ready_made,
+        place,
+    )
     with _lock:
         code = _codes.setdefault(key, new)
         code.sources.add(source)
     # NumPy arrays are copied, because the user may change them in place later.
-    closure = [
-        a if isinstance(a, jax.Array) else jax.device_put(np.array(a)) for a in read if _is_leaf(a)
-    ]
+    closure = [a if isinstance(a, jax.Array) else jax.device_put(np.array(a)) for a in leaves]
     captured = Captured(closure, code)
     vars(captured)["_source"] = source
     return captured

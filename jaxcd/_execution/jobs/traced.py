@@ -17,7 +17,6 @@ from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.platforms import platform_dependent_lazily
 from jaxcd._compat.programs import traced
 from jaxcd._compat.settings import with_standard_settings
-from jaxcd._execution.devices.cores import count_parts, in_parts
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.dispatch import Workload
 from jaxcd._execution.jobs.sweep import sweep
@@ -42,40 +41,22 @@ def run_in_one_piece(
     job: Job, key: Array, units: Any, workload: Workload, schedules: tuple[Schedule, Schedule]
 ) -> Results:
     """Return the results with a row a unit. The schedules are for a CPU, and for anything else."""
-    work = int(workload.legs.sum()) * workload.gradients_per_step // 2 * job.runs_per_unit
-    # Only its order of magnitude matters, and other steps should find the same trace.
-    work = 1 << work.bit_length() >> 1
-    return _whole(job, key, units, workload.legs, workload.placement, schedules, work=work)
+    return _whole(job, key, units, workload.legs, workload.placement, schedules)
 
 
 @jitted
 def _whole(
-    job: Job, key: Array, units: Any, legs: Any, placement: Placement, schedules: Any, *, work: int
+    job: Job, key: Array, units: Any, legs: Any, placement: Placement, schedules: Any
 ) -> Results:
-    """`work` is that of one unit, in pair steps."""
-    count = 1 if units is None else len(units)
-
     def on(schedule: Schedule, job: Job, key: Array, units: Any, legs: Array) -> Results:
-        job = job.on(schedule)
-
-        def some(units: Any) -> Results:
-            return _run_units(job, key, units, legs, placement)
-
-        if units is None or schedule.side_by_side or placement.mesh is not None:
-            return some(units)
-        return in_parts(
-            some, units, count_parts(count // (job.lanes or 1), work * (job.lanes or 1))
-        )
-
-    # Elements of a batch are spread over the cores only if their own units are not.
-    unsplit = count * work * (count_parts(count, work) == 1)
+        return _run_units(job.on(schedule), key, units, legs, placement)
 
     def along_rows(schedule: Schedule, args: Any, batched: Any) -> Results | None:
         if placement.mesh is not None or any(jax.tree.leaves(batched[1:])):
             return None
         return sweep(lambda job, alone: on(alone, job, *args[1:]), args[0], batched[0], schedule)
 
-    return by_platform(on, schedules, (job, key, units, legs), unsplit, along_rows)
+    return by_platform(on, schedules, (job, key, units, legs), along_rows)
 
 
 def _run_units(job: Job, key: Array, units: Any, legs: Array, placement: Placement) -> Results:
@@ -95,13 +76,12 @@ def by_platform(
     function: Callable[..., T],
     schedules: tuple[Schedule, Schedule],
     args: tuple[Any, ...],
-    work: int,
     batch_at_once: Callable[[Schedule, Any, Any], T | None] | None = None,
 ) -> T:
     """Call `function(schedule, *args)` with the schedule of the platform compiled for.
 
     Under `vmap` a CPU takes the elements in turn, because a batched loop copies its whole state on
-    each trip. `work` is that of one element. `batch_at_once(schedule, args, batched)` may do
+    each trip. `batch_at_once(schedule, args, batched)` may do
     better.
     """
 
@@ -119,7 +99,7 @@ def by_platform(
                 given, flags = (jax.tree.unflatten(structure, a[1]) for a in (inputs, batched))
                 results = None if any(batched[0]) else batch_at_once(schedule, given, flags)
             if results is None:
-                results = _in_turn(call, inputs, batched, count_parts(size, work))
+                results = _in_turn(call, inputs, batched)
             return results, jax.tree.map(lambda _: True, results)
 
         closes_over_tracers = is_traced(closure)
@@ -132,7 +112,7 @@ def by_platform(
     return platform_dependent_lazily(*args, cpu=cpu, default=default)
 
 
-def _in_turn(function: Callable[..., T], inputs: Any, batched: Any, parts: int) -> T:
+def _in_turn(function: Callable[..., T], inputs: Any, batched: Any) -> T:
     (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
 
     def one(own: list[Any]) -> T:
@@ -140,4 +120,4 @@ def _in_turn(function: Callable[..., T], inputs: Any, batched: Any, parts: int) 
         each = (next(values) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True))
         return function(*jax.tree.unflatten(structure, each))
 
-    return in_parts(lambda rows: lax.map(one, rows), list(itertools.compress(leaves, flags)), parts)
+    return lax.map(one, list(itertools.compress(leaves, flags)))

@@ -100,13 +100,16 @@ class BlockStepper(Stepper):
         return self.rule.lyapunov_term(self.flat, state.rows, state.shared, optimum)
 
     def advance(self, state: Runs, count: Array) -> Runs:
+        return self.advance_some(state, count, u32(self.schedule.lanes or 1))
+
+    def advance_some(self, state: Runs, count: Array, lanes: Any) -> Runs:
         period = self.period
         if period is None:
-            return natively(self._in_turns, state, count)
+            return natively(self._in_turns, state, count, lanes)
 
         def until_refresh(leg: _Leg) -> _Leg:
             now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
-            runs = natively(self._in_turns, leg.runs, now)
+            runs = natively(self._in_turns, leg.runs, now, lanes)
             # A `while` of at most one trip, because a `cond` would copy the rows.
             runs = control.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
             return _Leg(runs, leg.left - now)
@@ -189,7 +192,7 @@ class BlockStepper(Stepper):
         chunks = self.schedule.bursts.slots // length
         return control.scan(chunk, _Leg(state, count), length=chunks)[0].runs
 
-    def _in_turns(self, state: Runs, count: Array) -> Runs:
+    def _in_turns(self, state: Runs, count: Array, in_use: Array) -> Runs:
         if self.schedule.turns == 1:
             return self._in_chunks(state, count, None)
         group, blocks = self.on(self.schedule.one_turn), u32(self.flat.num_blocks)
@@ -202,7 +205,7 @@ class BlockStepper(Stepper):
             rows, *own_small, _ = group._in_chunks(own, count, first * blocks)
             return Runs(rows, *put_tree(small, first, tuple(own_small)), runs.phase)
 
-        runs = count_up(0, u32(self.schedule.turns), one_turn, state)
+        runs = count_up(0, (in_use - u32(1)) // u32(lanes or 1) + u32(1), one_turn, state)
         return runs._replace(phase=runs.phase + count)
 
     def _in_chunks(self, state: Runs, count: Array, first_row: Array | None) -> Runs:

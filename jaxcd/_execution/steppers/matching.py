@@ -51,7 +51,7 @@ class MatchingStepper(BlockStepper):
             backlog.unassigned - stretch + left
         )
 
-    def _in_turns(self, state: Runs, count: Array) -> Runs:
+    def _in_turns(self, state: Runs, count: Array, in_use: Array) -> Runs:
         return control.while_loop(lambda leg: leg[1] > 0, self._rest_of_matching, (state, count))[0]
 
     def _rest_of_matching(self, leg: tuple[Runs, Array]) -> tuple[Runs, Array]:

@@ -56,6 +56,10 @@ class Stepper(Loop):
     def start(self, prepared: PyTree, seeds: PyTree) -> Any:
         """Return the state at step 0."""
 
+    def advance_some(self, state: Any, count: Array, lanes: Array) -> Any:
+        """Advance at least this many of the first lanes."""
+        return self.advance(state, count)
+
     @abc.abstractmethod
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
         """Advance one run by a `scan` of `length` ≥ count trips that reverse mode can pass.

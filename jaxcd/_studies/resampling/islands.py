@@ -59,7 +59,8 @@ class _State(NamedTuple):
 class Islands(Job, Loop):
     study: Study
     floor: Array
-    size: int = static()  # runs in an island
+    size: Any  # It is the number of runs in an island.
+    room: int = static()  # Any places beyond the size hold runs of weight 0, which take no steps.
     stage: int = static()  # the fewest steps between looks at the runs' gaps
     settles: bool = static()  # whether a run at the optimum is known to stay there
 
@@ -77,34 +78,41 @@ class Islands(Job, Loop):
 
     @property
     def lanes(self) -> int:
-        return (self.schedule.lanes or 1) // self.size if self.schedule.side_by_side else 1
+        return (self.schedule.lanes or 1) // self.room if self.schedule.side_by_side else 1
 
     @property
     def runs_per_unit(self) -> int:
-        return self.size
+        return self.room
 
     @property
     def _reference(self) -> GapReference:
         assert self.study.recorder.reference is not None
         return self.study.recorder.reference
 
+    @property
+    def _even(self) -> Array:
+        """The weights at the start: equal for the island's runs, and 0 for its spare places."""
+        return (jnp.arange(self.room, dtype=u32) < self.size) / self.size.astype(self.floor.dtype)
+
     def on(self, schedule: Schedule) -> "Islands":
         return dataclasses.replace(self, study=self.study.on(schedule))
 
     def launch(self, key: Array, unit: Any) -> Launch:
-        runs = unit * u32(self.size) + jnp.arange(self.size, dtype=u32)
+        runs = unit * self.size + jnp.minimum(jnp.arange(self.room, dtype=u32), self.size - 1)
         return jax.vmap(lambda run: self.study.launch(key, run))(runs)
 
     def begin(self, launch: Launch) -> Begun:
         study, stepper = self.study, self.stepper
         runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
         origins = jax.vmap(study.origin_of_run)(runs)
-        population = Population.start(stepper, origins.prepared, runs.seed)
+        population = Population.start(
+            stepper, origins.prepared, runs.seed, self.size * u32(self.lanes)
+        )
         gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.lanes, self.floor.dtype)
         no, stage = jnp.zeros(self.lanes, bool), jnp.full(self.lanes, self.stage, u32)
         state = _State(
             population,
-            Particles(gaps, jnp.full_like(gaps, 1 / self.size), zeros, zeros),
+            Particles(gaps, jnp.broadcast_to(self._even, gaps.shape), zeros, zeros),
             generator=jax.vmap(lambda k: splitmix.seed(splitmix.folded(k, _RESAMPLING_TAG)))(
                 launch.key[:, 0]
             ),
@@ -167,11 +175,13 @@ class Islands(Job, Loop):
         # The lowest code that is not SUCCESS, which as an unsigned number less 1 is the highest.
         status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
         return IslandEnding(
-            Ending(state.noise, feasible.all(1), status, None), state.rose, state.can_fork
+            Ending(state.noise, (feasible | (self._even == 0)).all(1), status, None),
+            state.rose,
+            state.can_fork,
         )
 
     def _close_stage(self, state: _State, wanted: Any = True) -> _State:
-        particles, size = state.particles, self.size
+        particles, size, room = state.particles, self.size.astype(self.floor.dtype), self.room
 
         def potential(stepper: Stepper, run: Any) -> Array:
             approximate = self._reference.by_trapezoid(stepper.flat, stepper.position(run))
@@ -181,7 +191,7 @@ class Islands(Job, Loop):
         shares = particles.weights * jnp.where(jnp.isfinite(sizes), sizes, particles.gaps)
         estimate = shares.sum(1, keepdims=True)
         chances, closing = shares / estimate, (state.left == 0) & wanted
-        variation, settled = squared_cv(chances), estimate[:, 0] < _BELOW_FLOOR * self.floor
+        variation, settled = squared_cv(chances, size), estimate[:, 0] < _BELOW_FLOOR * self.floor
         at_floor = state.at_floor | (closing & settled & self.settles)
         due = closing & (variation > _MOST_SQUARED_CV) & state.can_fork & ~at_floor  # false for NaN
         slow = variation - state.squared_cv < _SLOW_GROWTH * (state.stage // self.stage).astype(
@@ -189,7 +199,7 @@ class Islands(Job, Loop):
         )
         stage = jnp.where(slow, u32(_LONG_STAGE * self.stage), u32(self.stage))
         even_share = tiny(chances) ** 0.5 if self.settles else _EVEN_SHARE
-        chances = (1 - even_share) * chances + even_share / size
+        chances = (1 - even_share) * chances + even_share * self._even
         generator = splitmix.skip(state.generator, closing.astype(u32))
         state = state._replace(
             generator=generator,
@@ -202,9 +212,11 @@ class Islands(Job, Loop):
         def resampled(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             state, _ = carry
             uniform = splitmix.uniform(generator, chances.dtype)
-            parents, weights = jax.vmap(resample)(particles.weights, chances, uniform)
-            parents = jnp.where(due[:, None], parents, jnp.arange(size, dtype=u32))
-            parents = (parents + u32(size) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
+            parents, weights = jax.vmap(resample, (0, 0, 0, None))(
+                particles.weights, chances, uniform, self.size
+            )
+            parents = jnp.where(due[:, None], parents, jnp.arange(room, dtype=u32))
+            parents = (parents + u32(room) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
             after = particles._replace(
                 gaps=self._by_island(take(particles.gaps.ravel(), parents)),
                 weights=jnp.where(due[:, None], weights, particles.weights),
@@ -229,9 +241,9 @@ class Islands(Job, Loop):
         rose = (gaps > state.particles.gaps + (state.noise + self.floor)[:, None]).any(1)
         rose &= ~state.at_floor & self.study.monotone
         gaps = jnp.where(state.at_floor[:, None], 0, gaps)
-        repeats = jnp.where(state.at_floor, state.particles.repeats, repeats.mean(1))
+        repeats = jnp.where(state.at_floor, state.particles.repeats, (self._even * repeats).sum(1))
         particles = state.particles._replace(gaps=gaps, repeats=repeats)
         return state._replace(particles=particles, rose=state.rose | rose)
 
     def _by_island(self, rows: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.size), rows)
+        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.room), rows)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, static, struct, u32, zeros_like_rows
 
 _READ_ENTRIES = 2**15  # of x, read at once in turn: the temporaries then stay in cache
+_READ_RUNS = 64  # at most, so that few spare places are read
 
 
 @struct
@@ -23,33 +25,37 @@ class Population:
     """The runs step as many at a time as the stepper has lanes, and are padded to suit."""
 
     state: PyTree
+    in_use: Array  # The runs beyond this many may be left out of steps and of readings.
     size: int = static()
 
     @classmethod
-    def start(cls, stepper: Stepper, prepared: PyTree, seeds: PyTree) -> "Population":
+    def start(
+        cls, stepper: Stepper, prepared: PyTree, seeds: PyTree, in_use: Array
+    ) -> "Population":
         """Start the runs. `prepared` and `seeds` have a row a run."""
         size = len(jax.tree.leaves(seeds)[0])
         whole = _holding(stepper, size)
         if whole.schedule.lanes != size:
             rows = jnp.minimum(jnp.arange(whole.schedule.lanes), size - 1)
             prepared, seeds = take_tree((prepared, seeds), rows)
-        return cls(whole.start(prepared, seeds), size)
+        return cls(whole.start(prepared, seeds), in_use, size)
 
     def advance(self, stepper: Stepper, count: Array) -> "Population":
-        return Population(_holding(stepper, self.size).advance(self.state, count), self.size)
+        state = _holding(stepper, self.size).advance_some(self.state, count, self.in_use)
+        return replace(self, state=state)
 
     def empty_backlog(self, stepper: Stepper) -> Backlog:
         return _holding(stepper, self.size).empty_backlog(self.state)
 
     def burst(self, stepper: Stepper, backlog: Backlog) -> tuple["Population", Backlog]:
         state, backlog = _holding(stepper, self.size).burst(self.state, backlog)
-        return Population(state, self.size), backlog
+        return replace(self, state=state), backlog
 
     def read(self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> PyTree:
         """Return `function(stepper, state)` for each run, as if it were alone."""
         one, runs = stepper.alone(), self._runs(stepper)
         many = jax.vmap(lambda run: function(one, one.from_runs(run)))
-        span = max(1, _READ_ENTRIES // math.prod(stepper.flat.shape))
+        span = max(1, min(_READ_ENTRIES // math.prod(stepper.flat.shape), _READ_RUNS))
         if stepper.schedule.side_by_side or span >= self.size:
             return jax.tree.map(lambda rows: rows[: self.size], many(runs))
 
@@ -58,7 +64,12 @@ class Population:
             return put_tree(results, first, many(take_span(runs, first, span)))
 
         row = jax.eval_shape(lambda runs: take_tree(many(runs), 0), runs)
-        return count_up(0, u32(-(-self.size // span)), read_span, zeros_like_rows(self.size, row))
+        return count_up(
+            0,
+            (self.in_use + u32(span - 1)) // u32(span),
+            read_span,
+            zeros_like_rows(self.size, row),
+        )
 
     def descended_from(self, stepper: Stepper, parents: Array) -> "Population":
         """Each run takes the state of its parent, but keeps its own future draws.
@@ -86,7 +97,7 @@ class Population:
         return _holding(stepper, self.size).by_run(self.state)
 
     def _of_runs(self, stepper: Stepper, runs: PyTree) -> "Population":
-        return Population(_holding(stepper, self.size).from_runs(runs), self.size)
+        return replace(self, state=_holding(stepper, self.size).from_runs(runs))
 
 
 def _holding(stepper: Stepper, size: int) -> Stepper:

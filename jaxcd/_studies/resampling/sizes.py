@@ -18,18 +18,21 @@ _ISLAND_ENTRIES, _SMALLEST_ISLAND = 2**27, 64
 # At best the mean gap falls by e in (N - 1) / (τ - 1) steps. Three stages in that time have almost
 # the least variance, and their O(N) looks at each run cost less than the steps.
 _STAGES_PER_E_FOLD = 3
+# The least room holds the islands of 4,000 runs. Spare places stay below this many entries of x.
+_LEAST_ROOM, _ROOM_ENTRIES = 256, 2**20
 
 
 class Island(NamedTuple):
     number: int  # of such islands
     size: int
     stage: int
+    room: int  # The program has places for this many runs, so that other sizes compile nothing.
 
 
-def size_islands(problem: Problem, method: Method, runs: int) -> Island:
-    largest = max(
-        _ISLAND_ENTRIES // (problem.num_blocks * one_block(problem).size), _SMALLEST_ISLAND
-    )
+def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> Island:
+    """Spare places cost nothing only where runs step in turn, so only then are islands `padded`."""
+    entries = problem.num_blocks * one_block(problem).size
+    largest = max(_ISLAND_ENTRIES // entries, _SMALLEST_ISLAND)
     number = max(_FEWEST_ISLANDS, math.isqrt(runs // _SIZE_PER_ISLAND), -(-runs // largest))
     number = min(number, runs)
     size = -(-runs // number)
@@ -39,4 +42,5 @@ def size_islands(problem: Problem, method: Method, runs: int) -> Island:
     stage = -(-problem.num_blocks // (_STAGES_PER_E_FOLD * partners))
     # A copy gets new draws, which in the middle of a matching would change the method.
     whole = method._steps_per_draw(problem)
-    return Island(number, size, whole * -(-stage // whole))
+    room = max(size, min(max(_LEAST_ROOM, 1 << (size - 1).bit_length()), _ROOM_ENTRIES // entries))
+    return Island(number, size, whole * -(-stage // whole), room if padded else size)

@@ -11,11 +11,12 @@ independent runs grows by a fixed factor. In this form the estimate is the norma
 of a Feynman-Kac particle system.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._arrays.floats import ratio
 from jaxcd._trees import u32
 
 
@@ -24,22 +25,30 @@ class Offspring(NamedTuple):
     weights: Array
 
 
-def squared_cv(chances: Array) -> Array:
+def squared_cv(chances: Array, size: Any) -> Array:
     """Return the squared coefficient of variation, M / ESS - 1 for the effective sample size ESS.
 
     It is 0 for equal chances.
     """
-    return chances.shape[-1] * (chances * chances).sum(-1) - 1
+    return size * (chances * chances).sum(-1) - 1
 
 
-def resample(weights: Array, chances: Array, uniform: Array) -> Offspring:
-    """Resample systematically: at M evenly spaced points, shifted by one uniform number."""
-    size, places = len(weights), jnp.arange(len(weights), dtype=jnp.int32)
+def resample(weights: Array, chances: Array, uniform: Array, size: Any) -> Offspring:
+    """Resample systematically: at M evenly spaced points, shifted by one uniform number.
+
+    M is `size`. Any places beyond it have no chance, and stay as they are.
+    """
+    size, places = jnp.asarray(size, jnp.int32), jnp.arange(len(weights), dtype=jnp.int32)
     ends = jnp.cumsum(chances)
     points_so_far = jnp.clip(jnp.floor(size * (ends / ends[-1]) + uniform), 0, size)
-    children = jnp.diff(points_so_far.astype(jnp.int32).at[-1].set(size), prepend=0)
+    children = jnp.diff(
+        jnp.where(places < size - 1, points_so_far.astype(jnp.int32), size), prepend=0
+    )
     # The k-th run with no child gives its place to the k-th of the children beyond the first.
-    spare_so_far, vacant = jnp.cumsum(jnp.maximum(children - 1, 0)), children <= 0
+    spare_so_far, vacant = (
+        jnp.cumsum(jnp.maximum(children - 1, 0)),
+        (children <= 0) & (places < size),
+    )
     donors = jnp.searchsorted(spare_so_far, jnp.cumsum(vacant), method="scan_unrolled")
     parents = jnp.where(vacant, jnp.minimum(donors, size - 1), places).astype(u32)
-    return Offspring(parents, (weights / (size * chances))[parents])
+    return Offspring(parents, ratio(weights, size * chances)[parents])
