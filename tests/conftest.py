@@ -26,6 +26,10 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ["JAXCD_TEST_CACHE"] = folder = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    elif hasattr(os, "sched_setaffinity"):
+        # XLA compiles on every core that it may use, so the workers would get in each other's way.
+        cores, number = sorted(os.sched_getaffinity(0)), int(config.workerinput["workerid"][2:])
+        os.sched_setaffinity(0, cores[number % len(cores) :: config.workerinput["workercount"]])
     jax.config.update("jax_compilation_cache_dir", os.environ["JAXCD_TEST_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 

@@ -58,7 +58,7 @@ class Limits:
         here, (lower, upper) = lax.stop_gradient((x, self.ends))
         step = _INWARD * epsilon(x) * jnp.abs(here) + resolution
         nearer = jnp.where(here - lower < step, lower + step, upper - step)
-        room = jnp.minimum(here - lower, upper - here)
+        room = jnp.where(here - lower < upper - here, here - lower, upper - here)
         return x + jnp.where((room >= 0) & (room < step), nearer - here, 0)
 
     def room(self, x: Array) -> Array:

@@ -70,6 +70,6 @@ def _own_minimizer(model: QuadraticModel) -> Array:
     curvature = per_block(model.lipschitz, x) + tiny(x)
 
     def root_at(slope: Any) -> Array:
-        return x - jnp.clip(quotient(model.slope + slope, curvature), -huge(x), huge(x))
+        return x - clip(quotient(model.slope + slope, curvature), -huge(x), huge(x))
 
     return model.limits.clip(root_at(0) if kinks is None else kinks.minimizer(root_at))
