@@ -1,6 +1,6 @@
-"""Calls under `jit` and `vmap`: sweeps, cores, and `solve` as a layer.
+"""Calls under `jit` and `vmap`: sweeps, cores, short studies, and `solve` as a layer.
 
-python -m benchmarks.batches [--write] [sweeps | cores | layers]
+python -m benchmarks.batches [--write] [sweeps | cores | short | layers]
 """
 
 import functools
@@ -13,9 +13,14 @@ import numba
 import numpy as np
 
 import jaxcd
-from benchmarks import harness, numba_peer, workloads
+from benchmarks import harness, numba_peer, scan_peer, workloads
 
 BLOCKS, WIDTH, RUNS, STEPS = 1000, 16, 16, 20_000
+
+
+@numba.njit(inline="always")
+def constants_of(rows, i):
+    return rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3], rows[i, 4]
 
 
 @functools.cache
@@ -36,20 +41,8 @@ def numba_sweep(kind):
                 draw(seeds[run], done, count, BLOCKS, table, first, second, coins)
                 for k in range(count):
                     i, j = first[k], second[k]
-                    l_i, a_i, c_i, b_i, d_i = (
-                        rows[i, 0],
-                        rows[i, 1],
-                        rows[i, 2],
-                        rows[i, 3],
-                        rows[i, 4],
-                    )
-                    l_j, a_j, c_j, b_j, d_j = (
-                        rows[j, 0],
-                        rows[j, 1],
-                        rows[j, 2],
-                        rows[j, 3],
-                        rows[j, 4],
-                    )
+                    l_i, a_i, c_i, b_i, d_i = constants_of(rows, i)
+                    l_j, a_j, c_j, b_j, d_j = constants_of(rows, j)
                     rate = 1 / (l_i + l_j)
                     for m in range(WIDTH):
                         move = slope_of(logistic, x[i, m], a_i, c_i, b_i, d_i)
@@ -143,6 +136,22 @@ def cores():
     )
 
 
+def short():
+    """A plain call checks its arguments and judges its runs, which shows in a short study."""
+    jax.config.update("jax_enable_x64", False)
+    problem, key = jaxcd.datasets.random_logistic(BLOCKS, seed=0), jax.random.key(0)
+    options, rows = {"method": jaxcd.Pairwise("uniform"), "record_at": []}, []
+    for runs in (1, 16, 256):
+        calls = {
+            "ours": functools.partial(jaxcd.estimate, problem, key, 2000, runs, **options),
+            "scan": functools.partial(scan_peer.uniform_runs, problem, key, 2000, runs),
+        }
+        ours, scan = harness.race(calls, rounds=20).values()
+        rows.append([runs, f"{ours * 1e3:.2f}", f"{scan * 1e3:.2f}", f"{ours / scan:.2f}"])
+    harness.headline("short study", f"{rows[0][1]} ms: {rows[0][3]}× the time of a plain `scan`")
+    return harness.table(["runs", "`estimate` ms", "`scan` ms", "time / `scan`"], rows)
+
+
 def layers(blocks=24, batch=256):
     import qpax
 
@@ -173,12 +182,15 @@ def layers(blocks=24, batch=256):
     later = harness.race(calls, patience=0.5)
     rows = [[name, f"{first[name]:.1f}", f"{later[name] * 1e3:.1f}"] for name in calls]
     rows.append(["`solve` / qpax", *(f"{t['`solve`'] / t['qpax']:.2f}" for t in (first, later))])
+    harness.headline("first layer", f"{rows[0][1]} s, where qpax takes {rows[1][1]} s")
+    speed_up = later["qpax"] / later["`solve`"]
+    harness.headline("layer", f"{rows[0][2]} ms: {speed_up:.1f}× as fast as qpax")
     return harness.table(["layer", "first call, s", "later calls, ms"], rows)
 
 
 def main():
     """Each section gets a process of its own, since it sets the cores or the precision."""
-    sections = (sweeps, cores, layers)
+    sections = (sweeps, cores, short, layers)
     if any(section.__name__ in sys.argv for section in sections):
         jax.config.update("jax_enable_x64", True)
         return harness.report_sections("performance.md", "batches", sections)

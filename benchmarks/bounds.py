@@ -15,6 +15,7 @@ from benchmarks import harness, workloads
 from jaxcd import datasets, plot, theory
 
 CUT, RHO = 1e-4, 0.05
+HEADLINES = ("300-bus dispatch", "quadratic, N = 50, μ = 1e-4")
 KINDS = [(source, kind) for kind in ("sublinear", "linear") for source in ("fxy", "nng")]
 
 
@@ -65,15 +66,16 @@ def describe(name, problem, result):
 def main():
     jax.config.update("jax_enable_x64", True)
     figure, rows = Figure(figsize=(13, 12), layout="constrained"), []
-    headline = Figure(figsize=(7, 3.6), layout="constrained")
+    headline = Figure(figsize=(13, 3.6), layout="constrained")
+    panels = dict(zip(HEADLINES, headline.subplots(1, 2), strict=True))
     for (name, (problem, steps, runs)), (left, right) in zip(
         cases().items(), figure.subplots(4, 2), strict=True
     ):
         result = theory.compare(problem, jax.random.key(0), steps, runs, record_every=steps // 400)
         plot.convergence(result, ax=left).set_title(name, loc="left")
         plot.success(result, eps=CUT * result.analysis.initial_gap, rho=RHO, ax=right)
-        if not rows:
-            plot.convergence(result, ax=headline.subplots()).set_title(name, loc="left")
+        if name in panels:
+            plot.convergence(result, ax=panels[name]).set_title(name, loc="left")
         rows.append(describe(name, problem, result))
     names = [f"{source.upper()} {kind}" for source, kind in KINDS]
     counts, looseness = zip(*rows, strict=True)

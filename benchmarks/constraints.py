@@ -216,6 +216,8 @@ def networks():
             + [solution.steps, f"{times['ours'] * 1e3:,.0f}", steps, f"{times['peer'] * 1e3:,.0f}"]
             + [f"{times['peer'] / times['ours']:.2f}", f"{abs(solution.value / value - 1):.0e}"]
         )
+    slower = sorted(1 / float(row[-2]) for row in rows)
+    harness.headline("sparse", f"{slower[0]:.1f} to {slower[-1]:.1f}× the time of PIQP")
     header = ["case", "rows", "steps", "`solve` ms", "PIQP's steps", "its ms", "PIQP / `solve`"]
     return harness.table([*header, "difference in f"], rows)
 

@@ -6,18 +6,18 @@ python -m benchmarks.samplers [--write] [pairs] [kinks]
 import sys
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxcd
 from benchmarks import harness
-from jaxcd import Pairwise
+from jaxcd import Pairwise, theory
 from jaxcd.samplers import Cyclic, Greedy, Shuffled, Weighted
 
 CUT, RUNS = 1e-6, 1000
 EXPONENTS = np.array([-2, -1.5, -1, -0.75, -0.5, 0, 0.5])
 OTHERS = {"uniform": "uniform", "shuffled": Shuffled(), "cyclic": Cyclic(), "greedy": Greedy()}
+TUNED_AT = -2.5  # This is where the figure shows the tuned weights, beside the exponents.
 KEY = jax.random.key(0)
 
 
@@ -39,10 +39,11 @@ def problems():
         "loose": quadratic(usual, 10 ** rng.uniform(0, 1, 100)),
         "loose where small": quadratic(usual, np.sqrt(10 / usual)),
         "spread": quadratic(spread),
+        "logistic": jaxcd.datasets.random_logistic(30, seed=0),
     }
 
 
-def mean_gap(problem, sampling, passes, runs=RUNS):
+def mean_gap(problem, sampling, passes, runs):
     steps = passes * problem.num_blocks
     stops = np.unique(np.geomspace(1, steps, 250).round())
     return jaxcd.expected_gap(problem, KEY, steps, runs, method=Pairwise(sampling), record_at=stops)
@@ -73,60 +74,76 @@ def microseconds(problem, sampling, steps):
     return f"{best / runs * 1e6:,.0f}"
 
 
-def pairs(most=400):
-    names = [f"α = {alpha:g}" + " (FXY)" * int(alpha == -1) for alpha in EXPONENTS] + list(OTHERS)
-    figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
-    counts, times = [], []
+def rates(problem, sampling, mean):
+    """N times the measured rate, and in brackets the predicted one, where each is known."""
+    measured = float(mean.rate().estimate) * problem.num_blocks
+    text = f"{measured:.3g}" if np.isfinite(measured) else "–"
+    try:
+        predicted = theory.asymptotic_rate(problem, Pairwise(sampling)) * problem.num_blocks
+    except ValueError:
+        return text
+    return f"{text} ({predicted:.3g})"
+
+
+def pairs():
+    names = [f"α = {alpha:g}" + " (FXY)" * int(alpha == -1) for alpha in EXPONENTS]
+    names += ["tuned", *OTHERS]
+    figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
+    counts, times, falls = [], [], []
     for name, problem in problems().items():
         lipschitz, blocks = problem.blocks.lipschitz, problem.num_blocks
-        sweep = jax.vmap(
-            lambda alpha, p=problem, L=lipschitz: mean_gap(p, Weighted(L**alpha), most)
-        )
-        means = [*sweep(jnp.asarray(EXPONENTS))]
-        means += [
+        most = 2000 if name == "logistic" else 400  # passes
+        samplings = [Weighted(lipschitz**alpha) for alpha in EXPONENTS]
+        samplings += [theory.tune_sampling(problem), *OTHERS.values()]
+        means = [
             mean_gap(problem, s, most, 2 if isinstance(s, Cyclic | Greedy) else RUNS)
-            for s in OTHERS.values()
+            for s in samplings
         ]
-        samplings = [Weighted(lipschitz**alpha) for alpha in EXPONENTS] + list(OTHERS.values())
         found = list(map(steps_to_cut, means))
         counts.append([shown(*each, blocks, most) for each in found])
         times.append(
             [microseconds(problem, s, k) for s, (k, _) in zip(samplings, found, strict=True)]
         )
-        ax.semilogy(EXPONENTS, [k / blocks for k, _ in found[: len(EXPONENTS)]], "o-", label=name)
+        falls.append([rates(problem, *each) for each in zip(samplings, means, strict=True)])
+        *swept, tuned = (k / blocks for k, _ in found[: len(EXPONENTS) + 1])
+        (line,) = ax.semilogy(EXPONENTS, swept, "o-", label=name)
+        ax.plot(TUNED_AT, tuned, "*", color=line.get_color(), markersize=11)
     ax.axvline(-1, color="grey", linestyle=":")
+    ax.set_xticks([TUNED_AT, *EXPONENTS], ["tuned", *(f"{alpha:g}" for alpha in EXPONENTS)])
     ax.set(
         xlabel="α, for pairs drawn ∝ $L_i^α + L_j^α$", ylabel="steps / N to cut the mean gap by 1e6"
     )
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     if "--write" in sys.argv:
         figure.savefig(harness.DOCS / "figures" / "samplers.png", dpi=90)
-    tables = (
-        harness.table(["pairs", *problems()], zip(names, *part, strict=True))
-        for part in (counts, times)
+    parts = {
+        "Steps / N": counts,
+        "N times the measured rate, with the predicted one in brackets": falls,
+        "Microseconds a run": times,
+    }
+    return "\n\n".join(
+        f"{title}:\n\n{harness.table(['pairs', *problems()], zip(names, *part, strict=True))}"
+        for title, part in parts.items()
     )
-    return "Steps / N:\n\n{}\n\nMicroseconds a run:\n\n{}".format(*tables)
 
 
 def kinks():
-    sizes, rows = (30, 100, 300, 1000), []
-    for share in (0, 0.5, 0.9, None):
-        row = []
-        for blocks in sizes:
+    rows = []
+    for share, label in {0: "none", 0.5: "half", 0.9: "90%", None: "all but a few"}.items():
+        for blocks in (30, 100, 300, 1000):
             a = np.random.default_rng(0).uniform(1, 2, blocks)
             pull = np.sort(np.abs(a * np.asarray(quadratic(a).blocks.params["c"])))
-            scale = 0 if share == 0 else pull[-4 if share is None else int(share * blocks) - 1]
+            last_held = -4 if share is None else int(share * blocks) - 1
+            # Between two pulls, so that no block ties with its kink.
+            scale = 0 if share == 0 else (pull[last_held] + pull[last_held + 1]) / 2
             problem = quadratic(a, penalty=jaxcd.penalties.l1(scale))
             free = int((jaxcd.solve(problem).x != 0).sum())
             most = 40 * blocks // free
-            row += [
-                free,
-                shown(*steps_to_cut(mean_gap(problem, "lipschitz", most, 512)), blocks, most),
-            ]
-        label = {0: "none", 0.5: "about half on kinks", 0.9: "about 90% on kinks"}
-        rows.append([label.get(share, "all but a few on kinks"), *row])
-    header = [part for n in sizes for part in (f"N = {n:,}: free blocks", "steps / N")]
-    return harness.table(["penalty", *header], rows)
+            mean = mean_gap(problem, "lipschitz", most, RUNS)
+            steps = shown(*steps_to_cut(mean), blocks, most)
+            rows.append([label, f"{blocks:,}", free, steps, rates(problem, "lipschitz", mean)])
+    header = ["on kinks", "N", "free blocks", "steps / N", "N × rate: measured (predicted)"]
+    return harness.table(header, rows)
 
 
 def main():

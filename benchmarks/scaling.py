@@ -7,6 +7,7 @@ import functools
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxcd
@@ -104,12 +105,18 @@ def steps():
         problem = jaxcd.datasets.random_quadratic(blocks, seed=0, mu=1e-4)
         cost, params, known = problem.blocks.cost, problem.blocks.params, problem.blocks.lipschitz
 
-        def with_only(cost=cost, params=params, **options):
-            return jaxcd.Problem(jaxcd.Blocks(cost, params, **options))
+        def with_only(cost=cost, params=params, at_most=None, **options):
+            return jaxcd.Problem(jaxcd.Blocks(cost, params, **options), at_most=at_most)
+
+        spread = np.random.default_rng(0).uniform(0.5, 2, blocks)
+        shares = jaxcd.Blocks(lambda x, prior: x * jnp.log(x / prior), spread, lower=0)
 
         cases = {
             "`Pairwise()`": (problem, jaxcd.Pairwise()),
             "without `lipschitz`": (with_only(), jaxcd.Pairwise()),
+            "x log x, without `lipschitz`": (jaxcd.Problem(shares, blocks), jaxcd.Pairwise()),
+            "with weights": (with_only(lipschitz=known, weight=spread), jaxcd.Pairwise()),
+            "with `at_most`": (with_only(lipschitz=known, at_most=-blocks), jaxcd.Pairwise()),
             "with an L1 penalty": (
                 with_only(lipschitz=known, penalty=jaxcd.penalties.l1(5.0)),
                 jaxcd.Pairwise(),

@@ -1,5 +1,7 @@
 """The usual JAX loop: split a key, read, then write, in `scan` under `vmap`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -46,3 +48,23 @@ def prepare(workload, keys, steps, every):
 
     runs = jax.jit(jax.vmap(one_run, in_axes=(0, None, None, None)))
     return lambda: runs(keys, rows, details, table)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def uniform_runs(problem, key, steps, runs):
+    """The last f of each run. Uniform pairs can all be drawn first, which is the fastest form."""
+    blocks, count = problem.blocks, problem.num_blocks
+
+    def step(x, pair):
+        rows = jax.tree.map(lambda column: column[pair], blocks.params)
+        g = jax.vmap(jax.grad(blocks.cost))(x[pair], rows)
+        d = (g[0] - g[1]) / blocks.lipschitz[pair].sum()
+        return x.at[pair].add(jnp.stack([-d, d])), None
+
+    def one_run(first, offset):
+        pairs = jnp.stack([first, (first + 1 + offset) % count], axis=1)
+        x, _ = lax.scan(step, jnp.zeros(count), pairs)
+        return jax.vmap(blocks.cost)(x, blocks.params).sum()
+
+    ends = jnp.array([count, count - 1])[:, None, None]
+    return jax.vmap(one_run)(*jax.random.randint(key, (2, runs, steps), 0, ends))

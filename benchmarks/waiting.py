@@ -1,23 +1,20 @@
-"""The wait for a first answer. Each figure is the best of a few fresh processes.
+"""The wait for a first answer, beside peers. Each figure is the best of a few fresh processes.
 
-python -m benchmarks.waiting [--write] [FOLDER]
-
-FOLDER is a checkout of another commit, to be timed beside this one. For the first release:
-git worktree add ../first-release 2c16027
+python -m benchmarks.waiting [--write]
 """
 
 import os
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 
 import jaxcd
+from benchmarks import harness, scan_peer
+from jaxcd._compat.releases import OLD_XLA
 
-ROOT = Path(__file__).resolve().parent.parent
 KINDS = (
     jnp.cosh,
     jnp.square,
@@ -28,12 +25,39 @@ KINDS = (
 )
 
 
-def small():
+def small(scale=1.0):
     params = {"a": [0.004, 0.006, 0.009], "b": [5.3, 5.5, 5.8]}
     plants = jaxcd.Blocks(
-        lambda x, p: p["a"] * x**2 + p["b"] * x, params, lower=100, upper=[450, 350, 225]
+        lambda x, p: scale * p["a"] * x**2 + p["b"] * x, params, lower=100, upper=[450, 350, 225]
     )
     return jaxcd.Problem(plants, total=975)
+
+
+def first_solve(_):
+    return jaxcd.solve(small()).x
+
+
+def load_cvxpy(_):
+    import cvxpy  # noqa: F401  (Importing is not timed, for jaxcd either.)
+
+
+def solve_by_cvxpy(_):
+    import cvxpy
+
+    x = cvxpy.Variable(3)
+    cost = [0.004, 0.006, 0.009] @ x**2 + [5.3, 5.5, 5.8] @ x
+    return cvxpy.Problem(
+        cvxpy.Minimize(cost), [sum(x) == 975, x >= 100, x <= [450, 350, 225]]
+    ).solve()
+
+
+def first_study(key):
+    problem = jaxcd.datasets.random_logistic(100, seed=0)
+    return jaxcd.estimate(problem, key, 200, 100, method=jaxcd.Pairwise("uniform")).mean
+
+
+def study_by_scan(key):
+    return scan_peer.uniform_runs(jaxcd.datasets.random_logistic(100, seed=0), key, 200, 100)
 
 
 def first_answer(key):
@@ -42,7 +66,7 @@ def first_answer(key):
 
 
 def other_sizes(key):
-    return jaxcd.estimate(small(), key, 500, 300).mean
+    return jaxcd.solve(small(1.5)).x, jaxcd.estimate(small(1.5), key, 500, 300).mean
 
 
 def compare(key):
@@ -64,9 +88,13 @@ def unlike(key):
 
 # name: what is done first, what is timed, and the number of processes
 JOBS = {
-    "`solve` and then `estimate`, three blocks": (None, first_answer, 5),
-    "then `estimate` with other `steps` and `runs`": (first_answer, other_sizes, 1),
-    "the first row, from the persistent cache": (None, first_answer, 3),
+    "`solve`, three blocks": (None, first_solve, 3),
+    "the same by CVXPY": (load_cvxpy, solve_by_cvxpy, 3),
+    "`estimate`, 100 logistic blocks": (None, first_study, 3),
+    "the same by a plain `scan`": (None, study_by_scan, 3),
+    "`solve` and then `estimate`, three blocks": (None, first_answer, 3),
+    "both again, with another constant in the cost and other sizes": (first_answer, other_sizes, 1),
+    "both in a later process, from the persistent cache": (None, first_answer, 3),
     "`theory.compare`, 300-bus case": (None, compare, 1),
     "`estimate`, 200 costs that differ in their constants": (None, alike, 1),
     "`estimate`, 200 costs that differ in their operations": (None, unlike, 1),
@@ -86,36 +114,30 @@ def fresh(name):
     print(time.perf_counter() - start, sum(programs))
 
 
+def measure(name, repeats):
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        settings = os.environ | (cache if "cache" in name else {})
+        return min(
+            harness.in_fresh_process(__spec__.name, "fresh", name, env=settings)
+            for _ in range(repeats)
+        )
+
+
 def main():
     if sys.argv[1:2] == ["fresh"]:
         return fresh(sys.argv[2])
-    from benchmarks import harness
-    from jaxcd._compat.releases import OLD_XLA
-
-    def measure(folder, name, cache):
-        settings = {"PYTHONPATH": str(folder)}
-        if "cache" in name:
-            settings |= {
-                "JAX_COMPILATION_CACHE_DIR": cache,
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
-        return harness.in_fresh_process(
-            "waiting", "fresh", name, cwd=ROOT / "benchmarks", env=os.environ | settings
-        )
-
-    folders, rows = [ROOT, *(Path(a).resolve() for a in sys.argv[1:] if a != "--write")], []
-    for name, (*_, repeats) in JOBS.items():
-        with tempfile.TemporaryDirectory() as cache:
-            rounds = [[measure(folder, name, cache) for folder in folders] for _ in range(repeats)]
-        (ours, programs), *others = map(min, zip(*rounds, strict=True))
-        rows.append([name, f"{ours:.2f}", f"{programs:.0f}"])
-        for theirs, count in others:
-            rows[-1] += [f"{theirs:.2f}", f"{count:.0f}", f"{ours / theirs:.2f}"]
-    header = ["job", "s", "programs"] + ["first release: s", "programs", "time / its time"] * len(
-        others
-    )
-    text = f"{harness.table(header, rows)}\n\n({harness.machine()}.)"
+    found = {name: measure(name, repeats) for name, (*_, repeats) in JOBS.items()}
+    rows = [[name, f"{wait:.2f}", f"{programs:.0f}"] for name, (wait, programs) in found.items()]
+    text = f"{harness.table(['job', 's', 'programs'], rows)}\n\n({harness.machine()}.)"
     harness.report("performance.md", f"waiting {'older' if OLD_XLA else 'newer'}", text)
+    if not OLD_XLA:
+        solve, cvxpy, study, scan, *_ = (wait for wait, _ in found.values())
+        harness.headline("first solve", f"{solve:.1f} s, where CVXPY takes {cvxpy:.2f} s")
+        harness.headline("first study", f"{study:.1f} s, where a plain `scan` takes {scan:.1f} s")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""A convergence study of the IEEE 300-bus dispatch, beside the proven bounds."""
+"""A convergence study of the IEEE 300-bus dispatch, beside the proven bounds.
+
+There μ = 1, and the older bound of NNG is exact. So the figure also has a problem with a small μ,
+where the bounds of FXY are the better ones.
+"""
 
 import argparse
 import sys
@@ -6,6 +10,10 @@ import sys
 import jax
 
 import jaxcd
+
+_SLOWER = (
+    20  # The problem with a small μ gets this many times the steps, and as many times fewer runs.
+)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -40,19 +48,29 @@ def main(arguments: list[str] | None = None) -> None:
         f"{options.runs * options.steps / seconds / 1e6:,.1f} million steps a second on "
         f"{jax.devices()[0].device_kind}"
     )
+    harder = jaxcd.theory.compare(
+        jaxcd.datasets.random_quadratic(50, seed=0, mu=1e-4),
+        key,
+        _SLOWER * options.steps,
+        max(options.runs // _SLOWER, 2),
+        progress=sys.stderr.isatty(),
+    )
+    print(f"\nA quadratic of 50 blocks with mu = 1e-4\n\n{harder}\n")
+    panels = {"IEEE 300-bus dispatch, μ = 1": result, "quadratic, N = 50, μ = 1e-4": harder}
     try:
-        _save_figure(result, options.figure)
+        _save_figure(panels, options.figure)
     except (OSError, ValueError) as error:
         parser.error(f"--figure: cannot write {options.figure}: {error}")
     print(f"Figure written to {options.figure}")
 
 
-def _save_figure(result: jaxcd.theory.Comparison, path: str) -> None:
+def _save_figure(panels: dict[str, jaxcd.theory.Comparison], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
-    jaxcd.plot.convergence(result, ax=figure.subplots()).set_title("IEEE 300-bus dispatch")
-    figure.savefig(path, dpi=150)
+    figure = Figure(figsize=(14, 4), layout="constrained")
+    for (title, result), ax in zip(panels.items(), figure.subplots(1, len(panels)), strict=True):
+        jaxcd.plot.convergence(result, ax=ax).set_title(title, loc="left")
+    figure.savefig(path, dpi=120)
 
 
 if __name__ == "__main__":

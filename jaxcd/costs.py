@@ -100,7 +100,14 @@ def logistic(
     weight: Any = None,
     penalty: Any = None,
 ) -> Blocks:
-    """Make the test costs a/2 (x - c)² + log(1 + exp(b (x - d))), with L = a + b²/4, σ = a."""
+    """Make the test costs a/2 (x - c)² + log(1 + exp(b (x - d))), with L = a + b²/4, σ = a.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.logistic(a=[1, 1], b=[2, -2], c=0, d=0)
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 0)).x.tolist()]
+        [-0.52, 0.52]
+    """
     p = _params(a=a, b=b, c=c, d=d)
     _require(p["a"] >= 0, "a >= 0")
     return _family(_logistic, p, p["a"] + p["b"] ** 2 / 4, p["a"], lower, upper, weight, penalty)
@@ -124,7 +131,14 @@ _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 def linear(
     slope: Any, *, lower: Any = None, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """Make the costs slope · x, with L = σ = 0."""
+    """Make the costs slope · x, with L = σ = 0.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.linear([20, 30], lower=0, upper=60)
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 100)).x.tolist()]
+        [60.0, 40.0]
+    """
     p = _params(slope=slope)
     flat = np.zeros(len(p["slope"]))
     return _family(_linear, p, flat, flat, lower, upper, weight, penalty)
@@ -145,7 +159,14 @@ def log_utility(
     weight: Any = None,
     penalty: Any = None,
 ) -> Blocks:
-    """Make the water-filling costs -scale · log(alpha + x) on x ≥ -alpha. By default x ≥ 0."""
+    """Make the water-filling costs -scale · log(alpha + x) on x ≥ -alpha. By default x ≥ 0.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.log_utility([1, 2])
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 3)).x.tolist()]
+        [2.0, 1.0]
+    """
     p = _params(alpha=alpha, scale=scale)
     _require(p["scale"] >= 0, "scale >= 0")
     lower = _at_least(lower, -p["alpha"])
@@ -162,7 +183,14 @@ def _log_utility(x: Array, p: _Row) -> Array:
 def entropy(
     prior: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """Make the costs x log(x / prior) on x ≥ 0, which are 0 at x = 0. A prior of 0 holds x at 0."""
+    """Make the costs x log(x / prior) on x ≥ 0, which are 0 at x = 0. A prior of 0 holds x at 0.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.entropy([1, 3])
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 1)).x.tolist()]
+        [0.25, 0.75]
+    """
     p = _params(prior=prior)
     _require(p["prior"] >= 0, "prior >= 0")
     lower = _at_least(lower, 0.0)
@@ -192,7 +220,14 @@ _x_log_x.defjvps(lambda tangent, _, x: tangent * (jnp.log(x) + 1))  # -inf at 0,
 def reciprocal(
     a: Any, *, lower: Any = 0.0, upper: Any = None, weight: Any = None, penalty: Any = None
 ) -> Blocks:
-    """Make the costs a / x on x > 0: the variance of a survey's stratum that gets x samples."""
+    """Make the costs a / x on x > 0: the variance of a survey's stratum that gets x samples.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.reciprocal([1, 4])
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 3)).x.tolist()]
+        [1.0, 2.0]
+    """
     p = _params(a=a)
     _require(p["a"] >= 0, "a >= 0")
     lower = _at_least(lower, 0.0)
@@ -212,6 +247,12 @@ def exponential(
     """Make the costs a · exp(b x).
 
     With b < 0 it is the chance of missing a target after a search effort x.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.exponential(a=[1, 2], b=-1)
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 1)).x.tolist()]
+        [0.15, 0.85]
     """
     p = _params(a=a, b=b)
     _require(p["a"] >= 0, "a >= 0")
@@ -238,6 +279,12 @@ def power(
     """Make the costs a · x^exponent on x ≥ 0.
 
     For an exponent between 0 and 1, such as -√x, a is negative.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.costs.power([1, 4], exponent=3)
+        >>> [round(x, 2) for x in jaxcd.solve(jaxcd.Problem(blocks, 3)).x.tolist()]
+        [2.0, 1.0]
     """
     p = _params(a=a, exponent=exponent)
     bend = p["a"] * p["exponent"] * (p["exponent"] - 1)

@@ -44,6 +44,12 @@ def ieee300_graph(probabilities: Any = None) -> Graph:
 
     Each bus belongs to the generator that is the fewest lines away, and two generators are
     neighbours when a line joins their buses. `probabilities` is as for `Graph`.
+
+    Examples:
+        >>> import jaxcd
+        >>> method = jaxcd.Pairwise(jaxcd.datasets.ieee300_graph())
+        >>> int(method.sampling.edges.max())
+        68
     """
     from scipy.sparse import coo_array, csgraph
 
@@ -66,6 +72,12 @@ def random_quadratic(
         goods: n for blocks in R^n, or None for scalar blocks.
         mu: The ratios a / L are spread geometrically from this to 1, and the first two blocks
             both have the least, so that it is also the convexity along the constraint.
+
+    Examples:
+        >>> import jaxcd
+        >>> blocks = jaxcd.datasets.random_quadratic(50, seed=0, mu=0.01).blocks
+        >>> round(float((blocks.convexity / blocks.lipschitz).min()), 4)
+        0.01
     """
     if not 0 < mu <= 1:
         raise ValueError(f"mu must be in (0, 1], got {mu}.")
@@ -78,7 +90,13 @@ def random_quadratic(
 
 
 def random_logistic(num_blocks: int, *, seed: int, goods: int | None = None) -> Problem:
-    """Return `costs.logistic` blocks of total 0, with a in [0.1, 15] and b, c, d in [-15, 15]."""
+    """Return `costs.logistic` blocks of total 0, with a in [0.1, 15] and b, c, d in [-15, 15].
+
+    Examples:
+        >>> import jaxcd
+        >>> jaxcd.datasets.random_logistic(100, seed=0).num_blocks
+        100
+    """
     a, (b, c, d), total = _draw(num_blocks, seed, goods, 3)
     return Problem(costs.logistic(a, b, c, d), total)
 

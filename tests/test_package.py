@@ -110,6 +110,10 @@ def test_command_line(tmp_path, capsys):
         assert text in output
     last = next(line.split() for line in output.splitlines() if line.startswith("700"))
     assert 0.3 < float(last[2]) / float(last[5]) < 3  # the mean gap, beside the exact one
+    *_, fxy_sublinear, nng_sublinear, fxy_linear, nng_linear = next(
+        line.split() for line in output.splitlines() if line.startswith("14,000")
+    )
+    assert float(fxy_sublinear) < min(map(float, (nng_sublinear, fxy_linear, nng_linear)))
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(SystemExit):
         main(["--runs", "0"])

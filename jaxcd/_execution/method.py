@@ -54,6 +54,20 @@ class Method(AttributeTree):
 
     Attributes:
         monotone: Whether f never rises. If so, a run in which it does gets a status.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> class GradientDescent(jaxcd.Method):
+        ...     def init(self, problem, key, x0=None):
+        ...         return x0
+        ...     def step(self, problem, x):
+        ...         gradient = jax.grad(problem.value)(x)
+        ...         return x - (gradient - gradient.mean()) / 2
+        ...     def position(self, problem, x):
+        ...         return x
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
+        >>> jaxcd.run(problem, jax.random.key(0), 9, method=GradientDescent()).x.tolist()
+        [3.0, 1.0]
     """
 
     monotone: ClassVar[bool] = False

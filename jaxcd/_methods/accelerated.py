@@ -38,6 +38,14 @@ class Accelerated(BlockMethod):
     Args:
         restart: In the form for μ = 0, test every few passes whether the momentum points
             uphill, and drop it if so. That recovers a linear rate, but has no proven bound.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem, key = jaxcd.datasets.random_quadratic(20, seed=0, mu=1e-3), jax.random.key(0)
+        >>> plain = jaxcd.run(problem, key, 2000)
+        >>> fast = jaxcd.run(problem, key, 2000, method=jaxcd.Accelerated())
+        >>> bool(fast.values[-1] < plain.values[-1])
+        True
     """
 
     restart: bool = True

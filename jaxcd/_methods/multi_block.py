@@ -33,6 +33,13 @@ class MultiBlock(BlockMethod):
     Args:
         tau: Blocks a step, from 2 to N. With τ = N the method is deterministic. With m
             independent rows of constraints, the total among them, it must exceed m.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1, 2, 2]), total=4)
+        >>> trace = jaxcd.run(problem, jax.random.key(0), 1, method=jaxcd.MultiBlock(3))
+        >>> [round(x, 3) for x in trace.x.tolist()]
+        [2.0, 1.0, 1.0]
     """
 
     monotone: ClassVar[bool] = True

@@ -16,6 +16,14 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     It runs no code from the file. One that is damaged, foreign or from a newer jaxcd raises
     a `ValueError` that says so.
+
+    Examples:
+        >>> import jax, jaxcd, tempfile
+        >>> study = jaxcd.estimate(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study.save(f"{folder}/study.npz")
+        ...     jaxcd.load(f"{folder}/study.npz").runs
+        200
     """
     kind, fields = archive.read(path)
     if kind not in _KINDS:

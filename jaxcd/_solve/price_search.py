@@ -43,6 +43,12 @@ class PriceSearch(Method):
     that interact, and further constraints, take an interior-point method. Where goods
     interact, costs must be twice differentiable, with any kinks given as a `penalty`. It needs no
     constants and ignores the key.
+
+    Examples:
+        >>> import jaxcd
+        >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
+        >>> round(float(jaxcd.solve(problem, method=jaxcd.PriceSearch()).price), 3)
+        3.0
     """
 
     def gradients_per_step(self, problem: Problem) -> int:

@@ -37,6 +37,12 @@ def convergence(
 
     Args:
         labels: For a batch, a label for each element, such as the values of a sweep.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
+        >>> jaxcd.plot.convergence(result).get_yscale()
+        'log'
     """
     (curves, analysis), ax = unpack(study, analysis, labels), prepare(ax)
     steps = curves[0].mean.steps
@@ -72,6 +78,12 @@ def methods(
 
     A mapping's keys label the curves, and `labels` those of a batch. Time is a study's `seconds`,
     shared out by evaluations.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
+        >>> jaxcd.plot.methods({"pairs": result}, by="evaluations").get_xlabel()
+        'block gradients'
     """
     if by not in AXES:
         raise ValueError(f"by must be one of {tuple(AXES)}, got {by!r}.")
@@ -105,6 +117,13 @@ def metric(
 
     A lone curve also gets the runs' quantiles. The scale is logarithmic if the means are positive
     and span more than two decades. `labels` name the elements of a batch.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem, key = jaxcd.datasets.ieee300(), jax.random.key(0)
+        >>> study = jaxcd.estimate(problem, key, 300, 200, metrics={"largest": lambda x: x.max()})
+        >>> jaxcd.plot.metric(study, "largest").get_ylabel()
+        'largest'
     """
     study = study.estimate if isinstance(study, Comparison) else study
     if not isinstance(study, Estimate):

@@ -22,7 +22,14 @@ def success(
     ax: Axes | None = None,
     level: float = 0.95,
 ) -> Axes:
-    """Plot P[f(x^k) - f* ≤ eps] against k, with the steps that each theorem asks for 1 - rho."""
+    """Plot P[f(x^k) - f* ≤ eps] against k, with the steps that each theorem asks for 1 - rho.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
+        >>> jaxcd.plot.success(result, eps=5000.0).get_xscale()
+        'log'
+    """
     (curves, analysis), ax = unpack(study, analysis), prepare(ax)
     steps, firsts = curves[0].mean.steps, []
     for number, curve in enumerate(curves):
@@ -52,6 +59,12 @@ def failure(
 
     From `expected_gap` or `compare` it reaches far below 1 / runs. The legend gives the first
     step at which the whole interval is below rho.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> result = jaxcd.theory.compare(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 200)
+        >>> jaxcd.plot.failure(result, eps=5000.0, rho=0.01).get_yscale()
+        'log'
     """
     (curves, analysis), ax = unpack(study, analysis), prepare(ax)
     steps = curves[0].mean.steps
