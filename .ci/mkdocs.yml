@@ -2,24 +2,47 @@ site_name: jaxcd
 docs_dir: ../docs
 site_dir: ../build/site
 theme:
-  name: readthedocs
-  highlightjs: true
+  name: material
+  font: false  # It would be fetched from the network.
+  features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
-  - index.md
-  - modelling.md
-  - constraints.md
-  - recipes.md
-  - solving.md
-  - studies.md
-  - expected-gap.md
-  - files.md
-  - theory.md
-  - methods.md
-  - samplers.md
-  - devices.md
-  - performance.md
-  - reference.md
-  - architecture.md
+  - Getting started:
+      - Install and try: index.md
+      - modelling.md
+      - solving.md
+      - studies.md
+  - Guides:
+      - data.md
+      - constraints.md
+      - recipes.md
+      - solve as a layer: layers.md
+      - expected-gap.md
+      - rates.md
+      - methods.md
+      - samplers.md
+      - files.md
+      - devices.md
+  - Explanation:
+      - theory.md
+      - How solve works: solver.md
+      - resampling.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - terms.md
+      - All names: reference/index.md
+      - reference/problems.md
+      - reference/solving.md
+      - reference/studies.md
+      - reference/results.md
+      - reference/methods.md
+      - reference/costs.md
+      - reference/penalties.md
+      - reference/samplers.md
+      - reference/theory.md
+      - reference/plot.md
+      - reference/datasets.md
+      - reference/format.md
 validation:
   anchors: warn
   omitted_files: warn
@@ -27,14 +50,15 @@ validation:
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
-  - pymdownx.highlight:
-      use_pygments: false
+  - pymdownx.betterem:
+      smart_enable: all  # The star of f* then starts no emphasis.
+  - pymdownx.highlight
   - pymdownx.superfences
   - tables
   - toc:
       permalink: true
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+hooks: [formulas.py]
+extra_css: [site.css]
 plugins:
   - search
   - mkdocstrings:
@@ -42,10 +66,15 @@ plugins:
         python:
           paths: [..]
           options:
+            docstring_section_style: list
             docstring_style: google
             filters: ["!^_", "!^tree_"]
             inherited_members: true
+            line_length: 72
             merge_init_into_class: true
+            separate_signature: true
             show_bases: false
             show_root_heading: true
             show_source: false
+            show_symbol_type_heading: true
+            show_symbol_type_toc: true

@@ -63,6 +63,13 @@ def describe(name, problem, result):
     return counts, [*looseness, "always" if smaller.all() else f"k < {k[smaller.argmin()]:.2g}"]
 
 
+def failures():
+    problem, figure = datasets.ieee300(), Figure(figsize=(7, 3.6), layout="constrained")
+    rare = jaxcd.expected_gap(problem, jax.random.key(0), 1900, 4000)
+    plot.failure(rare, theory.analyze(problem), eps=1.0, rho=1e-6, ax=figure.subplots())
+    return figure
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     figure, rows = Figure(figsize=(13, 12), layout="constrained"), []
@@ -84,6 +91,7 @@ def main():
     harness.report("theory.md", "looseness", harness.table(header, looseness))
     if "--write" in sys.argv:
         figure.savefig(harness.DOCS / "figures" / "bounds.png", dpi=90)
+        failures().savefig(harness.DOCS / "figures" / "failure.png", dpi=110)
         headline.savefig(harness.DOCS / "figures" / "dispatch.png", dpi=110)
 
 

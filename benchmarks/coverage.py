@@ -1,4 +1,4 @@
-"""How near both estimators come to the exact mean gap: the tables of docs/expected-gap.md.
+"""How near both estimators come to the exact mean gap: the tables of docs/resampling.md.
 
 python -m benchmarks.coverage [--write] [side_by_side] [problems] [too_few_runs]
 """
@@ -123,7 +123,7 @@ def too_few_runs():
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    harness.report_sections("expected-gap.md", "coverage", (side_by_side, problems, too_few_runs))
+    harness.report_sections("resampling.md", "coverage", (side_by_side, problems, too_few_runs))
 
 
 if __name__ == "__main__":

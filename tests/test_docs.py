@@ -10,7 +10,7 @@ import pytest
 from tests import api
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page, language="python"):
@@ -35,10 +35,19 @@ def test_docstring_examples_print_what_they_show(x64_off):
 
 
 def test_the_reference_and_the_site_leave_nothing_out():
-    listed = re.findall(r"::: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"))
-    assert set(listed) == {module.__name__ for module in api.MODULES}
-    for index in (ROOT / ".ci" / "mkdocs.yml", ROOT / "README.md"):
-        assert all(page.name in index.read_text(encoding="utf-8") for page in PAGES[1:])
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    names = {name for module in api.MODULES for name in api.exported(module)}
+    assert names <= set(re.findall(r"::: (\S+)", text))
+    overview = (ROOT / "docs" / "reference" / "index.md").read_text(encoding="utf-8")
+    assert all(f"`{name.rpartition('.')[2]}`" in overview for name in names)
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert all(f"docs/{page.name}" in readme for page in (ROOT / "docs").glob("*.md"))
+
+
+def test_whatever_users_call_has_an_example():
+    for module in api.MODULES:
+        for name, value in api.exported(module).items():
+            assert not api.signature(value) or ">>>" in value.__doc__, name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,7 @@
-"""The file format of saved results, which docs/files.md specifies. Every version stays readable."""
+"""The file format of saved results, which docs/reference/format.md specifies.
+
+Every version stays readable.
+"""
 
 import collections
 import json

@@ -27,7 +27,7 @@ from jaxcd._results.work import Counted, StepCost, Timed, cost_fields, cost_from
 from jaxcd._status import Status
 from jaxcd._trees import is_traced, static, struct
 
-# The thresholds of `reliable`; docs/expected-gap.md has the coverage that they give.
+# The thresholds of `reliable`; docs/resampling.md has the coverage that they give.
 _FEWEST_ISLANDS = 4
 _FEWEST_EFFECTIVE_RUNS = 8  # in a typical island, at the record
 _MOST_VARIANCE = 0.45  # of an island's estimate, relative to its square: beyond, it is too skewed

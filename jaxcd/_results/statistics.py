@@ -12,7 +12,7 @@ from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.batch import Batched, as_array
 from jaxcd._trees import is_traced
 
-_RUNS_PER_SQUARED_SKEW = 25  # Cochran's rule; docs/studies.md has the measured coverage
+_RUNS_PER_SQUARED_SKEW = 25  # Cochran's rule; docs/resampling.md has the measured coverage
 _FEWEST_RUNS = 30
 
 
