@@ -11,9 +11,8 @@ import jax
 
 import jaxcd
 
-_SLOWER = (
-    20  # The problem with a small μ gets this many times the steps, and as many times fewer runs.
-)
+# The problem with a small μ gets this many times the steps, and as many times fewer runs.
+_SLOWER = 20
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -49,10 +49,8 @@ def _control_groups(root: Path, controller: str) -> Iterator[Path]:
     for _, controllers, group in (entry.split(":", 2) for entry in entries):
         # Version 2 names no controllers here. A container may see its own group as the top one.
         if not controllers or controller in controllers.split(","):
-            top, own = (
-                root / "sys/fs/cgroup" / (controllers and controller),
-                Path(group.lstrip("/")),
-            )
+            top = root / "sys/fs/cgroup" / (controllers and controller)
+            own = Path(group.lstrip("/"))
             yield from (top / folder for folder in (own, *own.parents))
 
 

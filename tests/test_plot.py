@@ -20,7 +20,8 @@ def test_plots_draw_the_numbers(grid):
     assert jaxcd.plot.convergence(grid, ax=axes[0]) is axes[0]
     lines = {line.get_label(): line.get_ydata() for line in axes[0].lines}
     np.testing.assert_allclose(lines["FXY linear"], grid.analysis.linear_bound(gaps.steps))
-    assert lines["mean, 95% interval"][1] == gaps.mean[1]
+    (label,) = (label for label in lines if label.startswith("mean ($r$ = 0.01"))
+    assert lines[label][1] == gaps.mean[1]
     assert np.nanmin(axes[0].lines[0].get_ydata()) == gaps.floor
 
     jaxcd.plot.success(grid.estimate, grid.analysis, eps=1.0, ax=axes[1])

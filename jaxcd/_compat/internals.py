@@ -6,6 +6,7 @@ such thing, it raises an error that names the part.
 
 import contextlib
 import importlib
+import inspect
 import sys
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -112,7 +113,7 @@ def without_references(jaxpr: Any, constants: list[Any]) -> Callable[..., list[A
         closed = jax.extend.core.ClosedJaxpr(jaxpr, constants)
         pure = (
             discharge(closed)
-            if hasattr(closed, "with_consts")
+            if "closed_jaxpr" in inspect.signature(discharge).parameters
             else jax.extend.core.ClosedJaxpr(*discharge(jaxpr, constants))
         )
     except (ImportError, AttributeError, TypeError):

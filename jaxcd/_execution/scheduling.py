@@ -25,9 +25,8 @@ _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's ca
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
 _SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())
 _LONGEST_CHUNK = 1024
-_SHORTEST_CHUNK = (
-    128  # unless the legs are known to be shorter: each chunk of draws has a fixed cost
-)
+# Each chunk of draws has a fixed cost, so only legs that are known to be short get less than this.
+_SHORTEST_CHUNK = 128
 # Indices that are drawn at once: on a CPU they must stay in cache, with the rows if prefetched.
 _CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
 

@@ -75,8 +75,6 @@ class MultiBlock(BlockMethod):
 def _minimize_on_subset(models: Models, x: Parts) -> Parts:
     (drawn,), (start,) = models, x
     curvature = per_block(drawn.lipschitz, start) * jnp.ones_like(start)
-    model, total = (
-        Model(start, drawn.gradient(start), curvature),
-        Total.through(start, drawn.weight),
-    )
+    model = Model(start, drawn.gradient(start), curvature)
+    total = Total.through(start, drawn.weight)
     return (minimize_model(model, total, drawn.limits, drawn.kinks)[0],)

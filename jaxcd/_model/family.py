@@ -60,10 +60,8 @@ class Family:
         if ends is None or not self.singular:
             return self._plain(x, row)
         # The value is that on the limit, unless it is NaN. Its derivatives are those from inside.
-        inside, exact = (
-            self._plain(self._inside(x, ends), row),
-            lax.stop_gradient(self._plain(x, row)),
-        )
+        inside = self._plain(self._inside(x, ends), row)
+        exact = lax.stop_gradient(self._plain(x, row))
         held = lax.stop_gradient(inside)
         value = jnp.where(jnp.isnan(exact), held, exact)
         return value + jnp.where(jnp.isfinite(held), inside - held, 0)

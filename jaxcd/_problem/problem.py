@@ -329,10 +329,8 @@ def for_a_plain_call(problem: Problem) -> Problem:
     shared = [False, *map(shares_its_cost, families[1:], families)]
     if under_transformation() or shared.count(False) > FEW_FAMILIES:
         return problem
-    x, copies = (
-        jax.ShapeDtypeStruct(one_block(problem).shape, one_block(problem).dtype),
-        list[Blocks](),
-    )
+    x = jax.ShapeDtypeStruct(one_block(problem).shape, one_block(problem).dtype)
+    copies = list[Blocks]()
     for family, repeated in zip(families, shared, strict=True):
         args = (x,) if family.params is None else (x, row_of(family.params))
         cost = cost_of(copies[-1]) if repeated else with_constants_as_data(cost_of(family), *args)

@@ -88,10 +88,8 @@ def fit_decay(xp: Any, steps: np.ndarray, estimates: Any, last: Any, factor: flo
     power &= abs(bends[..., 0].mean(-1) - 1) < _NEAR_EARLIER
 
     slopes = falls / xp.where(power[..., None, None], doublings, spans)
-    now, extrapolated = (
-        interval(slopes[..., 2]),
-        interval(slopes[..., 2] + _UNSETTLED * (slopes[..., 2] - slopes[..., 1])),
-    )
+    now = interval(slopes[..., 2])
+    extrapolated = interval(slopes[..., 2] + _UNSETTLED * (slopes[..., 2] - slopes[..., 1]))
     found = (
         slopes[..., 2].mean(-1),
         xp.minimum(now[0], extrapolated[0]),

@@ -100,10 +100,8 @@ def _set_up(inputs: Inputs, *, identified: bool) -> Setup:
     if optimum is not None:
         best = flat.layout.join(optimum.x)
         price = flat.constraint.join_prices(optimum.price, optimum.prices)
-        reference, fits = (
-            GapReference.at(flat, best, price),
-            belong_to(optimum.margins, flat, best, price),
-        )
+        reference = GapReference.at(flat, best, price)
+        fits = belong_to(optimum.margins, flat, best, price)
     recorder = Recorder(reference, metrics)
     if flat.has_rows and (start is None or isinstance(start, OwnStarts)):
         projected = start_of(flat)

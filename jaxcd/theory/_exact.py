@@ -128,10 +128,8 @@ def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tupl
         xp.asarray(found.hessians[0], float).reshape(blocks, goods, goods) / c[:, None, None] ** 2
     )
     error = xp.asarray(found.start, float) - xp.asarray(found.reference.x, float)
-    error, lipschitz = (
-        c[:, None] * error.reshape(blocks, goods),
-        xp.asarray(flat.lipschitz, float) / c**2,
-    )
+    error = c[:, None] * error.reshape(blocks, goods)
+    lipschitz = xp.asarray(flat.lipschitz, float) / c**2
     sums, shares = lipschitz[:, None] + lipschitz, 1 / lipschitz / (1 / lipschitz).sum()
     rates, own = pair_chances(law, blocks, xp) / sums, np.arange(blocks)
     laplacian, noise_rates = xp.diag(rates.sum(1)) - rates, (rates / sums)[:, :, None, None]

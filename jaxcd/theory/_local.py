@@ -142,17 +142,13 @@ def no_rate(cause: str) -> ValueError:
 def _read(problem: Problem, method: Method, best: PyTree, price: Array) -> _Readings:
     flat = flat_of(problem)
     x, tol = flat.layout.join(best), default_tolerance(flat)
-    probe, target = (
-        _PROBE * allowed_shift(flat, x, tol) + flat.resolution,
-        flat.total.slopes_at(price),
-    )
+    probe = _PROBE * allowed_shift(flat, x, tol) + flat.resolution
+    target = flat.total.slopes_at(price)
     points = flat.limits.clip(jnp.stack([x, x - probe, x + probe]))
     gradients, hessians = lax.map(lambda y: (flat.gradient(y), flat.hessian(y)), points)
     at_lower, at_upper = flat.limits.reached(x, probe)
-    below, above = (
-        flat.slopes_beside(points[1], gradients[0])[0],
-        flat.slopes_beside(points[2], gradients[0])[1],
-    )
+    below = flat.slopes_beside(points[1], gradients[0])[0]
+    above = flat.slopes_beside(points[2], gradients[0])[1]
     on_edge = at_lower | at_upper | (below < above)
     below, above = jnp.where(at_lower, -jnp.inf, below), jnp.where(at_upper, jnp.inf, above)
     rounding = _PROBE * tol * (jnp.abs(target) + jnp.nan_to_num(jnp.abs(gradients[0]), posinf=0))

@@ -24,9 +24,8 @@ from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd.theory._local import LocalModel, local_model, no_rate
 from jaxcd.theory._network import expected_step_bounds, pair_chances, partner_chances
 
-MAX_ENTRIES = (
-    2000  # N n. A product then takes about a second, and memory is some 20 (N n)² numbers.
-)
+# This is the most N n. A product then takes about a second, and memory is some 20 (N n)² numbers.
+MAX_ENTRIES = 2000
 _ACCURACY = 1e-6  # of the eigenvector, whose square is that of the eigenvalue
 _MOST_PRODUCTS = 500
 _LEAST_RATIO = 1e-14  # An eigenvalue of B below this share of the largest is rounding.

@@ -33,7 +33,7 @@ def everything_strict():
 def test_every_driver_works_under_the_strictest_settings(key):
     with everything_strict():
         problem = mixed_case((2,), weights=True).problem
-        result = jaxcd.theory.compare(problem, key, 30, 40, method=jaxcd.Accelerated())
+        result = jaxcd.theory.compare(problem, key, 30, 40, method=jaxcd.Accelerated(False))
         best, pairs = result.analysis.solution, jaxcd.sample_pairs(problem, key, 5)
         x, trace = jaxcd.replay(problem, pairs), jaxcd.run(problem, key, 5)
         for outcome in (best, trace, result.estimate, result.expected_gap):

@@ -40,16 +40,12 @@ _STATE_AXES = Runs(rows=-1, shared=-1, stream=None, misdrawn=None, phase=None)  
 def sweep(
     run: Callable[[Job, Schedule], Results], job: Job, batched: Any, schedule: Schedule
 ) -> Results | None:
-    """Return the results with a leading axis for the batch, or None if the elements must go in
-    turn.
+    """Return the results with a leading axis for the batch, or None if elements must go in turn.
 
     `batched` is like the job, and says which of its arrays have that axis.
     """
-    stepper, (leaves, structure), flags = (
-        job.stepper,
-        jax.tree.flatten(job),
-        jax.tree.leaves(batched),
-    )
+    stepper, flags = job.stepper, jax.tree.leaves(batched)
+    leaves, structure = jax.tree.flatten(job)
     rows = list(itertools.compress(leaves, flags))
     if (
         not isinstance(stepper, BlockStepper)

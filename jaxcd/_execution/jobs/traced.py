@@ -81,28 +81,28 @@ def by_platform(
     """Call `function(schedule, *args)` with the schedule of the platform compiled for.
 
     Under `vmap` a CPU takes the elements in turn, because a batched loop copies its whole state on
-    each trip. `batch_at_once(schedule, args, batched)` may do
-    better.
+    each trip. `batch_at_once(schedule, args, batched)` may do better.
     """
 
     def on(schedule: Schedule, *args: Any) -> T:
         if schedule.side_by_side:
             return function(schedule, *args)
         program, closure = traced(function, schedule, *args)
-        structure, call = jax.tree.structure(args), custom_vmap(program.__call__)
+        call = custom_vmap(program.__call__)
+        # JAX's caches may keep the rule, which must then hold no method that hides a tracer.
+        structure = None if is_traced(closure) else jax.tree.structure(args)
 
         @call.def_vmap
         @with_standard_settings
         def rule(size: int, batched: Any, *inputs: Any) -> Any:
             results = None
-            if batch_at_once is not None and not closes_over_tracers:
+            if batch_at_once and structure is not None and not any(batched[0]):
                 given, flags = (jax.tree.unflatten(structure, a[1]) for a in (inputs, batched))
-                results = None if any(batched[0]) else batch_at_once(schedule, given, flags)
+                results = batch_at_once(schedule, given, flags)
             if results is None:
                 results = _in_turn(call, inputs, batched)
             return results, jax.tree.map(lambda _: True, results)
 
-        closes_over_tracers = is_traced(closure)
         return call(closure, jax.tree.leaves(args))
 
     args, (on_cpu, elsewhere) = control.varying(args), schedules

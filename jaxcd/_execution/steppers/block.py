@@ -153,10 +153,8 @@ class BlockStepper(Stepper):
 
     def advance_reversibly(self, state: Runs, count: Array, length: int) -> Runs:
         ahead = jnp.arange(1, length + 1, dtype=u32)
-        drawn, update = (
-            self.draws.draw(state.stream, ahead),
-            functools.partial(self._update, branch=False),
-        )
+        drawn = self.draws.draw(state.stream, ahead)
+        update = functools.partial(self._update, branch=False)
         rows, shared = take_steps(update, (state.rows, state.shared), drawn, drawn, count, unroll=1)
         state = self._after(state._replace(rows=rows, shared=shared), drawn, ahead, count)
         if self.period is None:

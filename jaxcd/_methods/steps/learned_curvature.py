@@ -19,9 +19,8 @@ from jaxcd._model.table import Block, gradients
 from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, select, struct, u32
 
-CURVATURE_MARGIN = (
-    1.1  # above the measured curvature, so that steps on a quadratic are never retried
-)
+# A model is this far above the measured curvature, so that steps on a quadratic are never retried.
+CURVATURE_MARGIN = 1.1
 _FASTEST_FALL = 0.25  # of a curvature in one step: a flat stretch may be followed by a bend
 _UNMOVED_FALL = 0.9  # a block that did not move measures nothing, and is loosened until it does
 _LONGEST_MOVE = 16  # in units of the drawn blocks' size

@@ -76,17 +76,13 @@ class WithinRows:
         y = drawn.limits.clip(start + (found.u / root).reshape(start.shape))
         if drawn.limits:
             y = jnp.where(sides < 0, drawn.lower, jnp.where(sides > 0, drawn.upper, y))
-        slopes, priced_change = (
-            (-root * (found.prices @ scaled)).reshape(start.shape),
-            jnp.zeros_like(reach),
-        )
+        slopes = (-root * (found.prices @ scaled)).reshape(start.shape)
+        priced_change = jnp.zeros_like(reach)
         if here is not None:
             there = jnp.clip(here + lengths * (scaled @ found.u), *bounds)
             there = jnp.where(row_sides < 0, bounds[0], jnp.where(row_sides > 0, bounds[1], there))
-            levels, priced_change = (
-                levels.at[touched].set(there),
-                -(found.prices / lengths) @ (there - here),
-            )
+            levels = levels.at[touched].set(there)
+            priced_change = -(found.prices / lengths) @ (there - here)
         return Move((y,), levels, (slopes,), priced_change)
 
 

@@ -65,11 +65,9 @@ def newton_step(
     elastic: Array,
 ) -> Step:
     """Take one predictor-corrector step. `first` are the sizes at the start."""
-    rows, barriers, (point, pairs, barrier) = (
-        flat.rows,
-        Barriers.of(flat, found, ~elastic),
-        now,
-    )
+    rows = flat.rows
+    barriers = Barriers.of(flat, found, ~elastic)
+    point, pairs, barrier = now
     free, count, eps = barriers.lower < barriers.upper, barriers.num_pairs, epsilon(barrier)
     costs = Expansion.at(flat, found, point.v, ~elastic)
     slopes = costs.gradient + barriers.piece(point.v, True).slope
@@ -191,10 +189,8 @@ def _refined(
         step, error = select(error > old.error, (old.step, old.error), (step, error))
         return _Refinement(step, missed, error, old.solves + 1, going)
 
-    zero, unknown = (
-        Vector(*map(jnp.zeros_like, right_side)),
-        jnp.asarray(jnp.inf, right_side.y.dtype),
-    )
+    zero = Vector(*map(jnp.zeros_like, right_side))
+    unknown = jnp.asarray(jnp.inf, right_side.y.dtype)
     first = _Refinement(zero, right_side, unknown, jnp.asarray(0, u32), jnp.asarray(True))
     last = control.while_loop(lambda now: now.going, refine, first)
     return last.step, last.error

@@ -73,10 +73,8 @@ def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
 
 
 def _turned_elastic(flat: FlatProblem, state: Interior, pending: Array) -> Interior:
-    origin, barrier = (
-        Vector(*map(jnp.zeros_like, state.iterate.point)),
-        state.first.x * state.first.slope,
-    )
+    origin = Vector(*map(jnp.zeros_like, state.iterate.point))
+    barrier = state.first.x * state.first.slope
     margins = state.first.x * units_of(flat.rows)
     return state._replace(
         iterate=centered_at(Barriers.of(flat, state.found, False), origin, margins, barrier),

@@ -74,11 +74,9 @@ def _fill(graph: Any, weights: np.ndarray) -> float:
 
     order = _minimum_degree(graph)
     later = sparse.triu(graph[order][:, order], 1, format="csr")
-    starts, neighbours, sizes = (
-        later.indptr.tolist(),
-        later.indices.tolist(),
-        weights[order].tolist(),
-    )
+    starts = later.indptr.tolist()
+    neighbours = later.indices.tolist()
+    sizes = weights[order].tolist()
     children: dict[int, list[tuple[set[int], float]]] = {}
     total = 0.0
     for node, size in enumerate(sizes):

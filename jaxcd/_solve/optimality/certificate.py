@@ -105,10 +105,8 @@ def certify_at_prices(
 
     shift = tol * jnp.abs(x) + flat.resolution + uncertainty
     slopes = _slopes_around(flat, x, gradient, shift)
-    in_slopes, in_rows = (
-        slope_rounding(rows, own, price, sizes),
-        row_rounding(rows, x, bound, sizes),
-    )
+    in_slopes = slope_rounding(rows, own, price, sizes)
+    in_rows = row_rounding(rows, x, bound, sizes)
     linear = (own != 0) & (flat.gradient_change(x, unevenly(jnp.ones_like(x)))[1] == 0)
     in_slopes = jnp.where(
         linear, jnp.minimum(in_slopes, _LEAST_RESOLUTION * jnp.abs(own)), in_slopes

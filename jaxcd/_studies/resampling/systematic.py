@@ -45,10 +45,8 @@ def resample(weights: Array, chances: Array, uniform: Array, size: Any) -> Offsp
         jnp.where(places < size - 1, points_so_far.astype(jnp.int32), size), prepend=0
     )
     # The k-th run with no child gives its place to the k-th of the children beyond the first.
-    spare_so_far, vacant = (
-        jnp.cumsum(jnp.maximum(children - 1, 0)),
-        (children <= 0) & (places < size),
-    )
+    spare_so_far = jnp.cumsum(jnp.maximum(children - 1, 0))
+    vacant = (children <= 0) & (places < size)
     donors = jnp.searchsorted(spare_so_far, jnp.cumsum(vacant), method="scan_unrolled")
     parents = jnp.where(vacant, jnp.minimum(donors, size - 1), places).astype(u32)
     return Offspring(parents, ratio(weights, size * chances)[parents])
