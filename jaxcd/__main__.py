@@ -1,6 +1,6 @@
 """A convergence study of the IEEE 300-bus dispatch, beside the proven bounds.
 
-There μ = 1, and the older bound of NNG is exact. So the figure also has a problem with a small μ,
+There mu = 1, and the older bound of NNG is exact. So the figure also has a problem with a small mu,
 where the bounds of FXY are the better ones.
 """
 
@@ -55,7 +55,10 @@ def main(arguments: list[str] | None = None) -> None:
         progress=sys.stderr.isatty(),
     )
     print(f"\nA quadratic of 50 blocks with mu = 1e-4\n\n{harder}\n")
-    panels = {"IEEE 300-bus dispatch, μ = 1": result, "quadratic, N = 50, μ = 1e-4": harder}
+    panels = {
+        "IEEE 300-bus dispatch, $\\mu$ = 1": result,
+        "quadratic, N = 50, $\\mu$ = 1e-4": harder,
+    }
     try:
         _save_figure(panels, options.figure)
     except (OSError, ValueError) as error:

@@ -50,3 +50,10 @@ def x64_off():
 def release_compiled_code():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def compile_with_little_effort(request):
+    """Most tests take few steps, so optimizing the machine code would be half of their time."""
+    wanted = request.node.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", wanted)

@@ -156,6 +156,7 @@ def test_goods_that_interact_take_a_penalty_and_a_kink_in_their_cost_gets_advice
         solve(Problem(Blocks(lambda x, c: coupled(x, c) + jnp.abs(x).sum(), c), np.ones(3)))
 
 
+@pytest.mark.slow
 def test_the_stepped_bids_of_case30pwl(key):
     from pypower.case30pwl import case30pwl
 

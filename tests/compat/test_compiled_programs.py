@@ -12,6 +12,8 @@ from jaxcd._compat.programs import primitives
 from tests.methods.test_every_method import METHODS
 from tests.oracles import mixed_case
 
+pytestmark = pytest.mark.optimized
+
 
 def lowered_for_cuda(function, *args):
     return export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()

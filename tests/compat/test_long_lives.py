@@ -37,6 +37,7 @@ def test_arrays_go_with_their_problems(name, key):
     assert alive([used(jnp.array([a])) for a in (4.0, 9.0)]) == 0
 
 
+@pytest.mark.slow
 def test_no_tracer_is_kept(key):
     def gap(a, rate):
         problem = Problem([READING["with_forward_rule"](a), jnp.square], 10)

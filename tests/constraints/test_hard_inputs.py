@@ -37,6 +37,7 @@ def fit(y, order, lower=-np.inf):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [200, pytest.param(2000, marks=slow)])
 def test_the_rows_of_a_chain_do_not_add_up_their_tolerances(count, x64_off):
     t = np.linspace(0, 1, count)
@@ -70,6 +71,7 @@ def test_what_float32_cannot_resolve_is_no_success(x64_off):
         solve(fit(1000 + np.sqrt(t), 2))
 
 
+@pytest.mark.slow
 def test_float64_is_advised_only_where_it_is_off(eps):
     with pytest.warns(StatusWarning, match="MAX_STEPS"):
         message = solve(beside_a_dear_plant(1e7, 100), max_steps=1).message

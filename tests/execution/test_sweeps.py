@@ -94,6 +94,7 @@ def test_a_sweep_of_sweeps_in_float32_past_a_rebalancing(key, x64_off):
     np.testing.assert_allclose(both[1, 3], last(values[3], values[1]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_other_constants_and_other_runs_compile_nothing(key, caplog):
     def calls(constant, runs):
         problem = Problem(

@@ -50,6 +50,7 @@ def test_acceleration_saves_a_factor_of_30_and_restarts_most_of_that(key):
     assert plain >= 15 * steps_to_cut(without_convexity(problem), Accelerated(), 200_000)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False])
 def test_accelerated_is_stable_over_1e8_steps_in_float32(known, key, x64_off):

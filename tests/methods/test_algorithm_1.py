@@ -8,6 +8,8 @@ import jaxcd
 from jaxcd._methods.pairwise import algorithm_1
 from tests.oracles import flat, mixed_case, numpy_pair_steps
 
+pytestmark = pytest.mark.optimized
+
 STEPS = 25
 
 

@@ -83,6 +83,7 @@ def test_unsound_use_is_refused(method, options, message, key):
         jaxcd.run(mixed_case(**options).problem, key, 5, method=method)
 
 
+@pytest.mark.slow
 def test_stall_behind_a_limit_is_not_converged(key):
     problem = oracles.quadratic([1, 1, 1], [5, -20, -5], lower=[-9, 0, -9], upper=9)
     with pytest.warns(StatusWarning, match="cutting the others apart"):

@@ -77,6 +77,7 @@ def test_each_good_may_rest_on_a_kink_of_the_cost_that_moves_with_the_params():
     np.testing.assert_allclose(slopes.reshape(2, 4), [[1, 0, 0, 0], [0, 0, 0, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_goods_that_meet_in_a_reference_interact():
     problem = Problem(Blocks(lambda x, c: through_a_reference(x) + c * x @ x, [1.0, 2]), W)
     assert not has_separable_costs(problem)

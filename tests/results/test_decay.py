@@ -55,6 +55,7 @@ def flat_at_the_optimum(x, c):
     return jnp.where(r < 1, r**4 / 12, 1 / 12 + (r - 1) / 3 + (r - 1) ** 2 / 2)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_power_law_in_float32_far_from_the_origin(key, x64_off):
     problem = Problem(Blocks(flat_at_the_optimum, np.linspace(-5, 5, 20), lipschitz=1))

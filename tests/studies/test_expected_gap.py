@@ -53,6 +53,7 @@ def test_fourteen_decades_of_the_300_bus_case(grid):
     assert np.median(high - low) < 0.05 * rate.mean()
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("number", range(1, 5))
 def test_intervals_cover_on_other_problems(number):
@@ -62,6 +63,7 @@ def test_intervals_cover_on_other_problems(number):
     assert coverage.rms_error(found).max() < 0.3
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_too_few_runs_are_not_called_reliable():
     found = coverage.score(coverage.grid(), expected_gap, runs=32, repeats=100, records=7)
@@ -267,6 +269,7 @@ def test_a_method_that_reuses_its_key_is_not_resampled_and_says_so(key):
     assert not mean.resampled and mean.reliable[0] and not mean.reliable[-1]
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("listed", [False, True])
 def test_random_starts_and_learned_curvature_against_many_plain_runs(listed, key):
@@ -314,6 +317,7 @@ class RarelyFails(jaxcd.Method):
         return state[0]
 
 
+@pytest.mark.slow
 def test_failure_probability_covers_the_truth_before_any_resampling():
     problem = quadratic([1, 1], [0, 0])
     options = {"method": RarelyFails(), "x0": [1, -1], "optimum": jaxcd.solve(problem)}

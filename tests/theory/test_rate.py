@@ -33,6 +33,7 @@ def coupled(x, p):
     return x @ p[0] @ x / 2 - p[1] @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["weighted", "graph"])
 def test_goods_weights_limits_and_kinks_against_enumeration(sampling, monkeypatch):
     rng, weight = np.random.default_rng(1), np.array([1, -2, 0.5, 0, 1.5, 1])
