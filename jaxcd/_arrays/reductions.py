@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
-from jaxcd._compat.barriers import unfused
 from jaxcd._compat.settings import with_highest_precision
 
 _SLICES = 8
@@ -44,9 +43,6 @@ def _in_slices(terms: Array, combine: Callable[..., Array], reduce: Callable[...
     """
 
     def on_a_cpu(terms: Array) -> Array:
-        if terms.size <= _WINDOW**2:  # In this shape the reduction is one kernel.
-            windows = jnp.pad(terms, (0, -terms.size % _WINDOW)).reshape(-1, _WINDOW)
-            return reduce(unfused(windows))
         slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
         return reduce(functools.reduce(combine, slices))
 

@@ -23,9 +23,8 @@ HAS_OLD_EMITTERS = _RELEASE <= (0, 10)
 
 def product_high(a: Any, b: Any) -> Array:
     """Return the upper 32 bits of the product of two uint32 arrays."""
-    if not OLD_XLA and hasattr(
-        lax, "mulhi"
-    ):  # before that the instruction is missing, or cannot be sharded
+    # In older releases the instruction is missing, or cannot be sharded.
+    if not OLD_XLA and hasattr(lax, "mulhi"):
         return lax.mulhi(*jnp.broadcast_arrays(a, b))
     half, mask = u32(16), u32(0xFFFF)
     a_high, a_low, b_high, b_low = a >> half, a & mask, b >> half, b & mask

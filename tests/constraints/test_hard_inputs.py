@@ -38,7 +38,7 @@ def fit(y, order, lower=-np.inf):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [200, pytest.param(2000, marks=slow)])
+@pytest.mark.parametrize("count", [200, 2000])
 def test_the_rows_of_a_chain_do_not_add_up_their_tolerances(count, x64_off):
     t = np.linspace(0, 1, count)
     for y in 1000 + np.array([t, -t, np.sin(6 * t)]):
