@@ -204,3 +204,9 @@ def test_a_table_without_pandas_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ModuleNotFoundError, match=r"jaxcd\[tables\]"):
         import_pandas()
+
+
+def test_a_missing_text_in_a_column_that_is_not_read_gives_no_warning():
+    media = pd.DataFrame({"target": [10, 10], "agency": ["north", None]}, index=["tv", "web"])
+    blocks = Blocks(lambda x, p: (x - p["target"]) ** 2, media)
+    assert Problem(blocks, 8).value([7, 1]) == 90

@@ -48,7 +48,8 @@ def as_labelled(value: Any) -> Any:
         return value
     values = np.array(value)
     if values.dtype == object:  # None may mean no limit, but other missing values are NaN.
-        values[np.frompyfunc(lambda v: v is not None and is_missing(v), 1, 1)(values) == 1] = np.nan
+        missing = [v is not None and is_missing(v) for v in values.flat]
+        values[np.array(missing, bool).reshape(values.shape)] = np.nan
     return Labelled(values, axes)
 
 
