@@ -2,7 +2,8 @@
 
 python -m benchmarks.ablations [--write] [part of a piece's name ...]
 
-Each time is taken in a fresh process, on one core. Tiles avoid waking threads, so they get two.
+Each time is the best of a few fresh processes, on one core. Tiles avoid waking threads, so they get
+two.
 """
 
 import contextlib
@@ -16,6 +17,8 @@ import numpy as np
 import jaxcd
 from benchmarks import harness, waiting, workloads
 from jaxcd._compat.releases import OLD_XLA
+
+ROUNDS = 3
 
 
 def first_call(job):
@@ -132,9 +135,11 @@ def main():
     wanted, rows = [word for word in sys.argv[1:] if not word.startswith("--")], []
     for name, (_, _, case, _) in PIECES.items():
         if not wanted or any(word in name for word in wanted):
-            (kept,), (out,) = (
-                harness.in_fresh_process(__spec__.name, "fresh", name, how) for how in ("in", "out")
-            )
+            times = [
+                harness.in_fresh_process(__spec__.name, "fresh", name, how)[0]
+                for how in ("in", "out") * ROUNDS
+            ]
+            kept, out = min(times[::2]), min(times[1::2])
             rows.append([name, case, f"{out / kept:.2f}"])
             print(*rows[-1], file=sys.stderr)
     text = (

@@ -109,7 +109,8 @@ def pairs():
         (line,) = ax.semilogy(EXPONENTS, swept, "o-", label=name)
         ax.plot(TUNED_AT, tuned, "*", color=line.get_color(), markersize=11)
     ax.axvline(-1, color="grey", linestyle=":")
-    ax.set_xticks([TUNED_AT, *EXPONENTS], ["tuned", *(f"{alpha:g}" for alpha in EXPONENTS)])
+    ticks = np.arange(-2, 1, 0.5)
+    ax.set_xticks([TUNED_AT, *ticks], ["tuned", *(f"{alpha:g}" for alpha in ticks)])
     ax.set(
         xlabel="α, for pairs drawn ∝ $L_i^α + L_j^α$", ylabel="steps / N to cut the mean gap by 1e6"
     )
