@@ -118,8 +118,8 @@ if OLD_XLA:  # Later releases compile a loop as one function unasked.
         "a loop is one native function": (
             "jaxcd._compat.native.OLD_XLA",
             False,
-            "steps on a quadratic",
-            study("quadratic", 1000, None, 16, 20_000),
+            "steps on the logistic cost",
+            study("logistic", 1000, None, 64, 20_000),
         )
     }
 

@@ -11,7 +11,7 @@ from jaxcd._trees import u32
 _RELEASE = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
 
 # From 0.12 XLA compiles loops of our size into one native function unasked. Older releases do
-# so only for tiny bodies, and dispatch each operation of the others: about 20 times slower.
+# so only for tiny bodies, and dispatch each operation of the others: several times slower.
 # They also fuse across optimization barriers.
 OLD_XLA = _RELEASE < (0, 12)
 
