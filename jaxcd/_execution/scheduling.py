@@ -19,7 +19,8 @@ from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._results.recording import cut_legs
 from jaxcd._trees import even_share
 
-_VECTOR_LANES = 8
+_VECTOR_LANES = 8  # the float64s in the widest register
+_SEARCHING_LANES = 16  # A search tests all lanes for its end, which is a fixed cost in each step.
 _MATCHED_ENTRIES, _MATCHED_LANES = 2**12, 32  # enough to hide the fixed cost of each operation
 _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
@@ -150,14 +151,15 @@ def vector_lanes(problem: Problem, method: Method) -> int | None:
             if 2 * entries <= _MATCHED_ENTRIES
             else None
         )
-    paired = facts is not None and method.gradients_per_step(problem) == 2
-    if not paired or one_block(problem).ndim or problem.num_blocks > _CACHED_BLOCKS:
+    if facts is None or method.gradients_per_step(problem) != 2 or one_block(problem).ndim:
         return None
-    flat = shapes_of(flat_of, problem)
-    if flat.lipschitz is None or len(flat.families) > FEW_FAMILIES:
+    families = shapes_of(flat_of, problem).families
+    if problem.num_blocks > _CACHED_BLOCKS or len(families) > FEW_FAMILIES:
         return None
     used = _operations(problem)
-    return _VECTOR_LANES if used & _SLOW_AS_SCALARS and not used & {"cond", "while"} else None
+    if not used & _SLOW_AS_SCALARS or used & {"cond", "while"}:
+        return None
+    return _SEARCHING_LANES if facts.searches else _VECTOR_LANES
 
 
 @by_shapes

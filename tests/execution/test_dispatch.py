@@ -8,6 +8,7 @@ import time
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh
@@ -67,6 +68,18 @@ def test_devices_share_any_number_of_runs(study, monkeypatch):
         np.testing.assert_allclose(shared.values, whole.values, rtol=1e-12)
     monkeypatch.setattr(dispatch.Dispatcher, "_budget", lambda *_: 13)
     np.testing.assert_allclose(study(2, devices=jax.devices()).values, whole.values[:2], rtol=1e-12)
+
+
+def test_lanes_that_retry_at_different_steps_are_the_single_runs(key):
+    prior = np.geomspace(0.01, 100, 6)
+    problem = jaxcd.Problem(jaxcd.Blocks(lambda x, p: x * jnp.log(x / p), prior, lower=0), 6.0)
+    assert scheduling.vector_lanes(problem, jaxcd.Pairwise()) > 1
+    together = jaxcd.estimate(problem, key, 20, 5, record_every=1)
+    assert len(np.unique(together.evaluations[:, -1])) > 1
+    for run in range(5):
+        alone = jaxcd.run(problem, jax.random.fold_in(key, run), 20, record_every=1)
+        np.testing.assert_allclose(together.values[run], alone.values, rtol=1e-9)
+        np.testing.assert_array_equal(together.evaluations[run], alone.evaluations)
 
 
 def test_tiles_shrink_to_the_devices_memory(key, monkeypatch):
