@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
-from jax.custom_batching import sequential_vmap
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxcd._compat import control
 from jaxcd._compat.derivatives import with_derivatives_of
 from jaxcd._compat.programs import traced
+from jaxcd._trees import select
 
 T = TypeVar("T")
 
@@ -28,13 +29,36 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
         )
 
     def with_scan(test_closure: Any, trip_closure: Any, state: T) -> T:
+        def if_wanted(wanted: Array, state: T) -> T:
+            # A spare trip may have infinite derivatives, which must not reach its inputs.
+            inputs = trip_closure, state
+            return select(wanted, trip(*select(wanted, inputs, lax.stop_gradient(inputs))), state)
+
         def maybe(state: T, _: None) -> tuple[T, None]:
             wanted = test(test_closure, state)
-            return control.cond(wanted, lambda: trip(trip_closure, state), lambda: state), None
+            state = control.cond(
+                _in_any_lane(wanted), if_wanted, lambda _, state: state, wanted, state
+            )
+            return state, None
 
         return control.scan(maybe, state, length=most)[0]
 
     return with_derivatives_of(with_scan, with_while)(test_closure, trip_closure, state)
+
+
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    """Return the flag, or under `vmap` whether any lane has it.
+
+    A `cond` on a batched flag takes both branches, and inside a derivative rule JAX cannot
+    transpose it.
+    """
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _over_the_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flags.any()), False
 
 
 def unrolled_on_accelerators(body: Callable[[T, Any], T], state: T, steps: Any, unroll: int) -> T:

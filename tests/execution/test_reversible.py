@@ -63,6 +63,19 @@ def test_every_number_of_the_problem_has_a_derivative(method, options, key):
     assert_derivatives(total_cost, mixed_case(**options).problem, tolerance=1e-5)
 
 
+@pytest.mark.parametrize("batch", ["estimate", pytest.param("vmap", marks=pytest.mark.slow)])
+def test_reverse_mode_passes_runs_that_backtrack_at_different_steps(batch, key):
+    def mean(point):
+        blocks = jaxcd.Blocks(lambda x, prior: x * jnp.log(x / prior), point[0], lower=0)
+        problem = jaxcd.Problem(blocks, point[1])
+        if batch == "estimate":
+            return jaxcd.estimate(problem, key, 8, 5).mean[-1]
+        runs = jax.vmap(lambda key: jaxcd.run(problem, key, 8))(jax.random.split(key, 5))
+        return runs.values[:, -1].mean()
+
+    assert_derivatives(mean, (np.geomspace(0.1, 10, 6), np.float64(6)), tolerance=1e-5)
+
+
 @pytest.mark.slow
 def test_replay_is_linear_in_x0_for_a_quadratic():
     pairs, expected = [(0, 1), (2, 3), (1, 2)], np.eye(4)
