@@ -87,9 +87,9 @@ class Projected(Method):
         self.check(problem)
         flat, x = first_iterate(problem, x0)
         gradient, curvature = flat.curvature_guess(x)
-        largest_curvature = (curvature if flat.lipschitz is None else flat.lipschitz).max()
+        largest_curvature = _largest(curvature if flat.lipschitz is None else flat.lipschitz)
         # For linear costs any length is sound; this one moves x by about its own size.
-        linear = ratio(jnp.abs(x).max() + 1, jnp.abs(gradient).max())
+        linear = ratio(_largest(jnp.abs(x)) + 1, _largest(jnp.abs(gradient)))
         probe = jnp.clip(
             jnp.where(largest_curvature > 0, 1 / largest_curvature, linear), 1 / huge(x), huge(x)
         )
@@ -124,6 +124,14 @@ class Projected(Method):
 def _on_constraint(flat: FlatProblem) -> Any:
     """Return f after projection, whose gradient is the part of f's that keeps the total."""
     return lambda x: flat.value(project(flat, x))
+
+
+def _largest(values: Array) -> Array:
+    """Return the maximum, with a derivative that does not look for the entry equal to it.
+
+    That of `max` is NaN if XLA computes the entries a second time and rounds them differently.
+    """
+    return values.ravel()[values.argmax()]
 
 
 def _strongly_typed(tree: PyTree) -> PyTree:
