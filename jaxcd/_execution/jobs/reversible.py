@@ -50,8 +50,8 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Resu
     def some_pieces(state: PyTree, pieces: Any) -> tuple[PyTree, PyTree]:
         return control.scan(jax.checkpoint(one_piece), state, pieces)
 
-    def one_run(run: Any) -> Results:
-        start, first_record, scales = job.begin(job.launch(key, run))
+    def one_run(launch: PyTree) -> Results:
+        start, first_record, scales = job.begin(launch)
         state, records = control.scan(
             jax.checkpoint(some_pieces),
             start,
@@ -62,10 +62,12 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Resu
         return Results(records, job.end(scales, state, records, False))
 
     if run_ids is None:
-        return jax.vmap(lambda _: one_run(None))(np.zeros(1))
+        # As a lane, a run turns its cost's `cond` into a selection before it is differentiated. If
+        # only the user's `vmap` did so, afterwards, JAX could not transpose the result.
+        return jax.vmap(one_run)(jax.tree.map(lambda leaf: leaf[None], job.launch(key, None)))
     kept_states = 2 * width + (1 if local else length)
     fit = _LANE_BYTES // (kept_states * math.prod(flat.shape) * flat.dtype.itemsize)
     lanes = even_share(len(run_ids), int(np.clip(fit, 1, _MOST_LANES)))
     groups = np.pad(run_ids, (0, -len(run_ids) % lanes), mode="edge").reshape(-1, lanes)
-    results = lax.map(jax.checkpoint(jax.vmap(one_run)), groups)
+    results = lax.map(jax.checkpoint(jax.vmap(lambda run: one_run(job.launch(key, run)))), groups)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(run_ids)], results)
