@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._compat.programs import traced
@@ -19,11 +20,37 @@ T = TypeVar("T")
 def with_derivatives_of(twin: Callable[..., T], function: Callable[..., T]) -> Callable[..., T]:
     """Return `function`, replaced under differentiation by a twin that computes the same thing.
 
-    Neither may close over a tracer.
+    Neither may close over a tracer. Under `vmap` both must return their batches along the same
+    axes, because a staged program keeps those of `function`: see `with_batch_first`.
     """
     wrapped = jax.custom_jvp(lambda *args: function(*args))
     wrapped.defjvp(functools.partial(jvp_of_varied, twin), symbolic_zeros=True)
     return wrapped
+
+
+def with_batch_first(function: Callable[..., T]) -> Callable[..., T]:
+    """Return `function`, with the batch of any `vmap` along the first axis of every result."""
+    return lambda *args: _batch_first(function(*args), jax.tree.leaves(args))
+
+
+@jax.custom_jvp
+def _batch_first(results: T, inputs: list[Array]) -> T:
+    identity = custom_vmap(lambda results, _: results)
+
+    @identity.def_vmap
+    def rule(size: int, batched: Any, results: T, inputs: list[Array]) -> Any:
+        def with_batch(leaf: Array, has_one: bool) -> Array:
+            return leaf if has_one else lax.broadcast(leaf, (size,))
+
+        results = _batch_first(jax.tree.map(with_batch, results, batched[0]), inputs)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return identity(results, inputs)
+
+
+_batch_first.defjvp(
+    lambda primals, tangents: (_batch_first(*primals), tangents[0]), symbolic_zeros=True
+)
 
 
 def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
@@ -61,12 +88,16 @@ def differentiated_as(twin: Callable[..., T], function: Callable[..., T], *args:
 
     Both may close over tracers.
     """
+
+    def paired(twin: Callable[..., T], function: Callable[..., T]) -> Callable[..., T]:
+        return with_derivatives_of(with_batch_first(twin), with_batch_first(function))
+
     program, closure = traced(function, *args)
     if not any(is_tracer(value) for value in closure):
         # The twin is then traced only if a derivative is asked for.
-        return with_derivatives_of(twin, lambda *args: program(closure, *args))(*args)
+        return paired(twin, lambda *args: program(closure, *args))(*args)
     twin_program, twin_closure = traced(twin, *args)
-    return with_derivatives_of(
+    return paired(
         lambda _, closure, *args: twin_program(closure, *args),
         lambda closure, _, *args: program(closure, *args),
     )(closure, twin_closure, jax.tree.leaves(args))

@@ -77,6 +77,47 @@ def test_reverse_mode_passes_runs_that_backtrack_at_different_steps(batch, key):
 
 
 @pytest.mark.slow
+def test_reverse_mode_passes_a_sweep_over_a_cost_that_branches(key):
+    def huber(x, c):
+        return jax.lax.cond(abs(x - c) > 1, lambda: abs(x - c) - 0.5, lambda: (x - c) ** 2 / 2)
+
+    def last(total):
+        problem = jaxcd.Problem(jaxcd.Blocks(huber, C, lipschitz=1.0), total)
+        return jaxcd.run(problem, key, 6).values[-1]
+
+    assert_derivatives(lambda totals: jax.vmap(last)(totals).sum(), np.array([1.0, 9.0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("swept", ["total", "metric"])
+def test_a_sweep_that_is_compiled_before_it_is_differentiated(swept, key):
+    def last(value):
+        total, tax = (value, 1.0) if swept == "total" else (1.0, value)
+        options = {"method": Projected(optax.sgd(0.1)), "metrics": {"m": lambda x: tax * x[0]}}
+        trace = jaxcd.run(quadratic(A, C, total=total), key, 2, **options)
+        return trace.values[-1] + trace.metrics["m"][-1]
+
+    sweep = jax.jit(jax.vmap(last))
+    assert_derivatives(lambda values: sweep(values) @ values, np.array([1.0, 2, 4]))
+
+
+@pytest.mark.slow
+def test_a_guessed_step_length_has_a_derivative_in_float32(key, x64_off):
+    def last(scale):
+        slopes = scale * np.geomspace(0.5, 2, 6)
+        blocks = jaxcd.Blocks(
+            lambda x, p: p * x**2 + jnp.logaddexp(0, p * x), slopes, lower=0, upper=0.8
+        )
+        method = Projected(optax.sgd(0.05))
+        return jaxcd.run(jaxcd.Problem(blocks, 3 * scale), key, 6, method=method).values[-1]
+
+    sweep, scales = jax.jit(jax.vmap(last)), jnp.linspace(1, 1.2, 8)
+    slopes = jax.jit(jax.grad(lambda scales: sweep(scales).sum()))(scales)
+    expected = (sweep(scales + 1e-3) - sweep(scales - 1e-3)) / 2e-3
+    np.testing.assert_allclose(slopes, expected, rtol=1e-2)
+
+
+@pytest.mark.slow
 def test_replay_is_linear_in_x0_for_a_quadratic():
     pairs, expected = [(0, 1), (2, 3), (1, 2)], np.eye(4)
     for i, j in pairs:

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 
 from jaxcd._compat import control
-from jaxcd._compat.derivatives import with_derivatives_of
+from jaxcd._compat.derivatives import with_batch_first, with_derivatives_of
 from jaxcd._compat.internals import is_batch_tracer, under_transformation
 from jaxcd._compat.programs import traced
 from jaxcd._compat.settings import with_standard_settings
@@ -54,7 +54,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
         spread.def_vmap(functools.partial(_sharded_batch, call))
         if any(map(is_batch_tracer, tracers)):
             return spread(tracers)  # the rule applies at once, and leaves ordinary operations
-        return with_derivatives_of(call, spread)(tracers)
+        return with_derivatives_of(with_batch_first(call), spread)(tracers)
 
     return wrapped
 
