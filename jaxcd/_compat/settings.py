@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.sharding import AbstractMesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -57,3 +58,19 @@ def with_highest_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return precise
+
+
+def without_a_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace a function apart from any `jax.set_mesh`, unless that is inside a `shard_map`.
+
+    Each operation remembers the mesh that it was traced under, and could then not be run in the
+    `shard_map` that splits a batch.
+    """
+
+    @functools.wraps(function)
+    def meshless(*args: P.args, **kwargs: P.kwargs) -> T:
+        mesh = jax.sharding.get_abstract_mesh()
+        with jax.sharding.use_abstract_mesh(mesh if mesh.manual_axes else AbstractMesh((), ())):
+            return function(*args, **kwargs)
+
+    return meshless

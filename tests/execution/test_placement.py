@@ -52,6 +52,29 @@ def test_each_device_takes_its_own_part_of_a_batch(how, function):
 
 
 @pytest.mark.slow
+def test_a_problem_that_is_built_under_set_mesh_is_split_too():
+    def taxed(tax):
+        blocks = jaxcd.Blocks(lambda x, p: p[0] / 2 * (x - p[1]) ** 2 + tax * x, (A, C))
+        return jaxcd.solve(jaxcd.Problem(blocks, TOTALS[0])).price
+
+    with jax.set_mesh(jax.make_mesh((3,), ("batch",), axis_types=(AxisType.Explicit,))):
+        totals = jax.device_put(TOTALS, SPLIT)
+        prices, alone = jax.jit(jax.vmap(price))(totals), jax.jit(taxed)(jnp.asarray(2.0))
+    np.testing.assert_allclose(prices, PRICES, atol=1e-12)
+    assert alone == pytest.approx(PRICES[0] + 2)
+
+
+@pytest.mark.slow
+def test_shard_map_takes_the_derivative_of_a_run():
+    mesh = jax.make_mesh((3,), ("batch",))
+    slopes = jax.shard_map(
+        jax.vmap(jax.grad(last_slope)), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT
+    )
+    totals = jax.device_put(TOTALS, NamedSharding(mesh, SPLIT))
+    np.testing.assert_allclose(jax.jit(slopes)(totals), 1 / (1 / A).sum())
+
+
+@pytest.mark.slow
 def test_shard_map_takes_derivatives_and_inputs_that_do_not_vary():
     mesh = jax.make_mesh((3,), ("batch",))
 

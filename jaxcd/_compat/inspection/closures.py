@@ -17,8 +17,10 @@ from jaxcd._compat.inspection.fingerprints import fingerprint_of, fingerprint_of
 from jaxcd._compat.inspection.operations import has_references
 from jaxcd._compat.internals import apply_equation, opened, without_references
 from jaxcd._compat.programs import Program, called_program, evaluate, primitives, traced
+from jaxcd._compat.settings import without_a_mesh
 
 
+@without_a_mesh
 def traced_openly(
     function: Callable[..., Any], *args: Any, is_cost: bool
 ) -> tuple[Program, list[Any]]:

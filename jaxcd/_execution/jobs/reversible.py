@@ -39,7 +39,7 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Resu
     width = math.isqrt(len(pieces) - 1) + 1
     pieces = np.pad(pieces, (0, -len(pieces) % width))
     recorded = np.isin(np.arange(len(pieces)), arrivals)
-    job = job.on(Schedule())
+    job, key = control.varying((job.on(Schedule()), key))
 
     def one_piece(state: PyTree, piece: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         count, is_stop = piece
