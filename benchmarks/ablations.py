@@ -45,6 +45,12 @@ def solve_of(make):
     return measure
 
 
+def resampled_study():
+    problem, key = jaxcd.datasets.ieee300(), jax.random.key(0)
+    best, steps = jaxcd.solve(problem), 32 * problem.num_blocks
+    return later_call(lambda: jaxcd.expected_gap(problem, key, steps, 1000, optimum=best).status)
+
+
 def dense_rows(rows, blocks):
     rng = np.random.default_rng(0)
     constraint = jaxcd.Constraint(rng.normal(size=(rows, blocks)), at_most=1)
@@ -109,8 +115,8 @@ PIECES = {
     "long sums go by slices": (
         "jaxcd._arrays.reductions._in_slices",
         lambda terms, _, reduce: reduce(terms),
-        "`solve`, N = 30,000, 20 dense rows",
-        solve_of(lambda: dense_rows(20, 30_000)),
+        "`expected_gap`, 300-bus case",
+        resampled_study,
     ),
 }
 if OLD_XLA:  # Later releases compile a loop as one function unasked.
@@ -120,7 +126,8 @@ if OLD_XLA:  # Later releases compile a loop as one function unasked.
             False,
             "steps on the logistic cost",
             study("logistic", 1000, None, 64, 20_000),
-        )
+        ),
+        "compiler options": PIECES["compiler options"],
     }
 
 
