@@ -2,12 +2,15 @@
 
 python -m benchmarks.ablations [--write] [part of a piece's name ...]
 
-Each time is the best of a few fresh processes, on one core. Tiles avoid waking threads, so they get
-two.
+A process with the piece and one without it take turns, so that a slow spell of the machine hits
+both. They have one core, but for tiles, which avoid waking threads and so get two.
 """
 
 import contextlib
+import subprocess
 import sys
+from collections.abc import Callable
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -18,37 +21,40 @@ import jaxcd
 from benchmarks import harness, waiting, workloads
 from jaxcd._compat.releases import OLD_XLA
 
-ROUNDS = 3
+ROUNDS = 3  # of fresh processes, since where a process lays out its memory changes its speed
+
+
+class Case(NamedTuple):
+    """What is timed: `prepare` returns a call, which each process makes `calls` times."""
+
+    prepare: Callable
+    calls: int = 25
 
 
 def first_call(job):
-    return lambda: harness.seconds(lambda: job(jax.random.key(0)))
-
-
-def later_call(call):
-    return harness.race({"": call}, rounds=9, patience=0.5)[""]
+    return Case(lambda: lambda: job(jax.random.key(0)), calls=1)
 
 
 def study(kind, blocks, goods, runs, steps):
-    def measure():
+    def prepare():
         problem, key = workloads.make(kind, blocks, goods).problem, jax.random.key(0)
-        return later_call(lambda: jaxcd.estimate(problem, key, steps, runs, record_at=[]).values)
+        return lambda: jaxcd.estimate(problem, key, steps, runs, record_at=[]).values
 
-    return measure
+    return Case(prepare)
 
 
 def solve_of(make):
-    def measure():
+    def prepare():
         problem = make()
-        return later_call(lambda: jaxcd.solve(problem).x)
+        return lambda: jaxcd.solve(problem).x
 
-    return measure
+    return Case(prepare, calls=10)
 
 
 def resampled_study():
     problem, key = jaxcd.datasets.ieee300(), jax.random.key(0)
     best, steps = jaxcd.solve(problem), 32 * problem.num_blocks
-    return later_call(lambda: jaxcd.expected_gap(problem, key, steps, 1000, optimum=best).status)
+    return lambda: jaxcd.expected_gap(problem, key, steps, 1000, optimum=best).status
 
 
 def dense_rows(rows, blocks):
@@ -116,7 +122,7 @@ PIECES = {
         "jaxcd._arrays.reductions._in_slices",
         lambda terms, _, reduce: reduce(terms),
         "`expected_gap`, 300-bus case",
-        resampled_study,
+        Case(resampled_study),
     ),
 }
 if OLD_XLA:  # Later releases compile a loop as one function unasked.
@@ -131,23 +137,50 @@ if OLD_XLA:  # Later releases compile a loop as one function unasked.
     }
 
 
+def serve(name, how):
+    """Time the piece's case once for each line of input."""
+    harness.use_cores(2 if "tiles" in name else 1)
+    target, replacement, _, case = PIECES[name]
+    jax.block_until_ready(jnp.zeros(()))
+    with mock.patch(target, replacement) if how == "out" else contextlib.nullcontext():
+        call = case.prepare()
+        print("ready", flush=True)
+        for _ in sys.stdin:
+            print(harness.seconds(call), flush=True)
+
+
+@contextlib.contextmanager
+def timer(name, how):
+    """Start a process that serves the case, and yield a function that has it timed once."""
+    command, pipe = [sys.executable, "-m", __spec__.name, "serve", name, how], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
+
+        def seconds():
+            print(file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        process.stdout.readline()
+        yield seconds
+
+
+def gain(name, calls):
+    """The best time without the piece, over the best time with it."""
+    times = []
+    for _ in range(ROUNDS):
+        with timer(name, "in") as kept, timer(name, "out") as out:
+            times += [(kept(), out()) for _ in range(calls)]
+    best_kept, best_out = np.min(times, axis=0)
+    return best_out / best_kept
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:2] == ["fresh"]:
-        harness.use_cores(2 if "tiles" in sys.argv[2] else 1)
-        target, replacement, _, measure = PIECES[sys.argv[2]]
-        jax.block_until_ready(jnp.zeros(()))
-        with mock.patch(target, replacement) if sys.argv[3] == "out" else contextlib.nullcontext():
-            return print(measure())
+    if sys.argv[1:2] == ["serve"]:
+        return serve(*sys.argv[2:])
     wanted, rows = [word for word in sys.argv[1:] if not word.startswith("--")], []
-    for name, (_, _, case, _) in PIECES.items():
+    for name, (_, _, title, case) in PIECES.items():
         if not wanted or any(word in name for word in wanted):
-            times = [
-                harness.in_fresh_process(__spec__.name, "fresh", name, how)[0]
-                for how in ("in", "out") * ROUNDS
-            ]
-            kept, out = min(times[::2]), min(times[1::2])
-            rows.append([name, case, f"{out / kept:.2f}"])
+            rows.append([name, title, f"{gain(name, case.calls):.2f}"])
             print(*rows[-1], file=sys.stderr)
     text = (
         f"{harness.table(['piece', 'case', 'time without / with'], rows)}\n\n({harness.machine()}.)"
