@@ -1,6 +1,6 @@
 """How time, compilation and memory scale. Each figure comes from a fresh process.
 
-python -m benchmarks.scaling [--write] [sizes] [cores] [memory] [steps] [resampling]
+python -m benchmarks.scaling [--write] [cores] [memory] [sizes] [steps] [resampling]
 """
 
 import functools
@@ -71,6 +71,7 @@ def measure(name, cores=1, repeats=2):
 
 
 def sizes():
+    harness.use_cores(1)
     rows, usual = [], None
     for name, (*_, runs, steps) in STUDIES.items():
         compiling, set_up, step, _, peak = measure(name)
@@ -178,7 +179,8 @@ def main():
     if sys.argv[1:2] == ["fresh"]:
         harness.use_cores(int(sys.argv[2]))
         return fresh(sys.argv[4], int(sys.argv[3]))
-    harness.report_sections("performance.md", "scaling", (sizes, cores, memory, steps, resampling))
+    # A process that is pinned to one core stays so, and the sections for two therefore come first.
+    harness.report_sections("performance.md", "scaling", (cores, memory, sizes, steps, resampling))
 
 
 if __name__ == "__main__":
