@@ -86,6 +86,9 @@ def pglib():
         assert best.converged, name
         errors.append(abs(float(best.value) / reference - 1))
         pair_passes.append(int(pairs.steps) / problem.num_blocks if pairs.converged else np.nan)
+        if name == SHOWN_CASES[0]:
+            ours, peer_time = times["solve"] * 1e3, times["piqp"] * 1e3
+            harness.headline("small solve", f"{ours:.2f} ms, where PIQP takes {peer_time:.2f} ms")
         if times:
             rows.append(
                 [name, f"{problem.num_blocks:,}", f"{best.value:,.2f}"]
