@@ -89,6 +89,19 @@ def test_reverse_mode_passes_a_sweep_over_a_cost_that_branches(key):
 
 
 @pytest.mark.slow
+def test_one_run_has_a_derivative_though_its_metric_cannot_be_batched(key):
+    def median(x):
+        shape = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(np.median, shape, jax.lax.stop_gradient(x))
+
+    def last(total):
+        options = {"metrics": {"median": median}, "schedule": "in_turn"}
+        return jaxcd.run(quadratic(A, C, total=total), key, 6, **options).values[-1]
+
+    assert_derivatives(last, np.float64(2))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("swept", ["total", "metric"])
 def test_a_sweep_that_is_compiled_before_it_is_differentiated(swept, key):
     def last(value):

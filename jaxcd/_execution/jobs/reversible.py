@@ -6,6 +6,7 @@ piece remembers of its steps: O(n) a step for a block method, and O(N n) for any
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,12 +63,23 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Resu
         return Results(records, job.end(scales, state, records, False))
 
     if run_ids is None:
-        # As a lane, a run turns its cost's `cond` into a selection before it is differentiated. If
-        # only the user's `vmap` did so, afterwards, JAX could not transpose the result.
-        return jax.vmap(one_run)(jax.tree.map(lambda leaf: leaf[None], job.launch(key, None)))
+        return _as_one_lane(one_run, job.launch(key, None))
     kept_states = 2 * width + (1 if local else length)
     fit = _LANE_BYTES // (kept_states * math.prod(flat.shape) * flat.dtype.itemsize)
     lanes = even_share(len(run_ids), int(np.clip(fit, 1, _MOST_LANES)))
     groups = np.pad(run_ids, (0, -len(run_ids) % lanes), mode="edge").reshape(-1, lanes)
     results = lax.map(jax.checkpoint(jax.vmap(lambda run: one_run(job.launch(key, run)))), groups)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(run_ids)], results)
+
+
+def _as_one_lane(one_run: Callable[[PyTree], Results], launch: PyTree) -> Results:
+    """Make a lone run as a batch of one.
+
+    That turns a user's `cond` into a selection before it is differentiated. If only the user's
+    `vmap` did so, afterwards, JAX could not transpose the result.
+    """
+    try:
+        return jax.vmap(one_run)(jax.tree.map(lambda leaf: leaf[None], launch))
+    except NotImplementedError:
+        # A metric or an update has no rule for `vmap`, so nobody can batch this loop later either.
+        return jax.tree.map(lambda leaf: leaf[None], one_run(launch))
