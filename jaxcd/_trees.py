@@ -50,6 +50,11 @@ def select(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def as_row(tree: PyTree) -> PyTree:
+    """Return the tree with a leading axis of length one on every leaf."""
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
 def zeros_like_rows(count: int, row: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcd._execution.jobs.tile import Job, Results, Task, run_tile
 from jaxcd._machine import usable_cores
-from jaxcd._trees import PyTree, is_key, is_traced, static, struct, u32
+from jaxcd._trees import PyTree, as_row, is_key, is_traced, static, struct, u32
 
 _AXIS = "runs"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -148,7 +148,7 @@ class Placement:
         def on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Any, ...]:
             mine = task._replace(units=task.units[0])
             results, state = run_tile(job, key, mine, jax.tree.map(lambda row: row[0], state))
-            return lax.all_gather(results, _AXIS), _as_row(state)
+            return lax.all_gather(results, _AXIS), as_row(state)
 
         inputs = (_WHOLE, _WHOLE, _TASK, _SPLIT)
         return self._sharded(on_device, inputs, (_WHOLE, _SPLIT))(job, key, task, state)
@@ -168,7 +168,3 @@ def _key_impl_of(shape: Any) -> Any:
 
 def _is_committed(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-
-
-def _as_row(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[None], tree)

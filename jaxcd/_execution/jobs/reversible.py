@@ -20,7 +20,7 @@ from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.jobs.tile import Job, Results
 from jaxcd._execution.schedule import Schedule
 from jaxcd._results.recording import cut_legs
-from jaxcd._trees import PyTree, even_share
+from jaxcd._trees import PyTree, as_row, even_share
 
 # A piece of a block method copies its O(N) state, so it is about N steps long, within this range.
 _BLOCK_PIECE = (256, 4096)
@@ -79,7 +79,7 @@ def _as_one_lane(one_run: Callable[[PyTree], Results], launch: PyTree) -> Result
     `vmap` did so, afterwards, JAX could not transpose the result.
     """
     try:
-        return jax.vmap(one_run)(jax.tree.map(lambda leaf: leaf[None], launch))
+        return jax.vmap(one_run)(as_row(launch))
     except NotImplementedError:
         # A metric or an update has no rule for `vmap`, so nobody can batch this loop later either.
-        return jax.tree.map(lambda leaf: leaf[None], one_run(launch))
+        return as_row(one_run(launch))
