@@ -10,11 +10,10 @@ from jaxcd._methods.block_method import law_of_method
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd.theory._modes import incidence, slow_modes
 from jaxcd.theory._quadratic import Spectrum
 
-_DENSE_NODES = 300
 _DENSE_PAIR_NODES = 2000
-_LANCZOS_RESTARTS = 100
 _SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same law
 
 
@@ -86,7 +85,7 @@ def expected_step_bounds(
         steps = incidence((np.cumsum(members) - 1)[edges[inside]], lipschitz, curvature)
         if csgraph.connected_components(steps.T @ steps, return_labels=False) > 1:
             return 0.0, 0.0
-        (value,), _ = slow_modes(steps, shares[inside], curvature, 1)
+        (value,) = slow_modes(steps, shares[inside], curvature).values
         return value, value
     own, ideal = shares[members], 1 / lipschitz / (1 / lipschitz).sum()
     value = Spectrum(curvature, lipschitz, None).least_curvature() / (len(members) - 1)
@@ -98,8 +97,8 @@ def gamma_of(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> tuple[float, str
     """Return γ for pairs from a law, and whether it is exact."""
     blocks, shares = len(lipschitz), shares_of(law, len(lipschitz))
     if isinstance(law, ByEdges):
-        values, _ = slow_modes(incidence(law.edges, lipschitz), shares, lipschitz, 1)
-        return float(values[0]), "exact"
+        (value,) = slow_modes(incidence(law.edges, lipschitz), shares, lipschitz).values
+        return float(value), "exact"
     if blocks > _DENSE_PAIR_NODES:
         ideal = 1 / lipschitz / (1 / lipschitz).sum()
         return _least_ratio(shares, ideal) / (blocks - 1), "lower bound"
@@ -118,50 +117,3 @@ def _least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
         best, pair = ratio, np.argpartition(shares - ratio * ideal, 1)[:2]
         ratio = shares[pair].sum() / ideal[pair].sum()
     return float(best)
-
-
-def incidence(edges: Any, lipschitz: np.ndarray, curvature: np.ndarray | None = None) -> Any:
-    """Return the sparse B for which Bᵀ diag(p) B is the expected step. The default H is L."""
-    from scipy import sparse
-
-    edges, own = np.asarray(edges, np.int64), lipschitz if curvature is None else curvature
-    entries = np.sqrt(own[edges] / lipschitz[edges].sum(1, keepdims=True)) * [1, -1]
-    places = (np.repeat(np.arange(len(edges)), 2), edges.ravel())
-    return sparse.csr_array((entries.ravel(), places), shape=(len(edges), len(lipschitz)))
-
-
-def slow_modes(
-    steps: Any, probabilities: np.ndarray, lipschitz: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least nonzero eigenvalues of the expected step, and their modes by edge."""
-    matrix = steps.T @ (steps * probabilities[:, None])
-    if len(lipschitz) <= _DENSE_NODES:
-        modes = np.linalg.eigh(matrix.toarray())[1][:, 1 : count + 1]
-    else:
-        modes = _sparse_modes(matrix, lipschitz**-0.5 / np.sqrt((1 / lipschitz).sum()), count)
-    squares = (steps @ modes) ** 2
-    values = probabilities @ squares  # a sum of squares keeps the digits of a tiny eigenvalue
-    order = np.argsort(values)
-    return values[order], squares[:, order]
-
-
-def _sparse_modes(matrix: Any, null: np.ndarray, count: int) -> np.ndarray:
-    """Lanczos is quick on well-connected graphs; the others are the ones that factorize well."""
-    from scipy.sparse import linalg
-
-    def without_null(v: np.ndarray) -> np.ndarray:
-        return v - null * (null @ v)
-
-    def largest(apply: Any, **options: Any) -> np.ndarray:
-        operator = linalg.LinearOperator(
-            matrix.shape, lambda v: without_null(apply(without_null(v))), dtype=float
-        )
-        start = np.random.default_rng(0).normal(size=len(null))
-        return linalg.eigsh(operator, count, which="LA", v0=start, tol=1e-10, **options)[1]
-
-    ceiling = 2 * matrix.diagonal().max()
-    try:
-        return largest(lambda v: ceiling * v - matrix @ v, maxiter=_LANCZOS_RESTARTS)
-    except linalg.ArpackNoConvergence:
-        grounded = linalg.splu(matrix.tocsc()[1:, 1:], permc_spec="MMD_AT_PLUS_A")
-        return largest(lambda v: np.append(0, grounded.solve(v[1:])))

@@ -6,6 +6,7 @@ climbs a soft minimum of the eigenvalues, which is sharpened as it goes.
 
 import contextlib
 from collections.abc import Callable
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,11 @@ from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import ByBlocks, ByEdges, in_order_of_blocks
 from jaxcd._sampling.sampler import Weighted
+from jaxcd._studies.collecting import progress_bar
 from jaxcd.theory._guarantees import beyond_the_theorems, has_positive_lipschitz
 from jaxcd.theory._local import local_model
-from jaxcd.theory._network import incidence, pair_chances, scaled_lipschitz, shares_of, slow_modes
+from jaxcd.theory._modes import incidence, slow_modes
+from jaxcd.theory._network import pair_chances, scaled_lipschitz, shares_of
 from jaxcd.theory._rate import PairSteps, arrival_chances, rate_of
 
 _MODES = 24  # of a graph: enough for the clusters of eigenvalues that tuning makes
@@ -32,12 +35,17 @@ _Spectrum = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 @with_standard_settings
-def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
-    """Return the same edges, with probabilities that raise γ.
+def tune_graph(
+    problem: Problem, graph: Graph, *, steps: int = 300, progress: bool = False
+) -> Graph:
+    """Return the same edges, with probabilities that raise γ, and so the proven bounds.
 
-    The result is never worse than `graph`.
+    γ is never below that of `graph`. It depends on the L_i alone, so the true rate may fall. To
+    raise that, use `tune_sampling(problem, graph)`.
 
-    Each of the `steps` solves an eigenproblem.
+    Args:
+        steps: Each one solves an eigenproblem, or on a large graph improves the last solution.
+        progress: Show a progress bar.
 
     Examples:
         >>> import jaxcd
@@ -47,9 +55,7 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
         >>> gamma(tuned) > 2 * gamma(graph)
         True
     """
-    if not isinstance(graph, Graph):
-        raise TypeError(f"graph must be a Graph, got {type(graph).__name__}.")
-    Pairwise(graph).check(problem)
+    _method_on(graph).check(problem)
     graph = in_order_of_blocks(graph, problem)
     steps, flat = as_count("steps", steps, least=1), flat_of(problem)
     if obstacle := beyond_the_theorems(flat):
@@ -57,23 +63,43 @@ def tune_graph(problem: Problem, graph: Graph, *, steps: int = 300) -> Graph:
     if not (has_positive_lipschitz(flat) and flat.total.coefficients.all()):
         raise ValueError("gamma needs a positive lipschitz and a nonzero weight for every block.")
     lipschitz, edges = scaled_lipschitz(flat), np.asarray(graph.edges)
-    moves, usable = incidence(edges, lipschitz), edges[:, 0] != edges[:, 1]
+    moves, modes = incidence(edges, lipschitz), None
 
     def spectrum(shares: np.ndarray) -> _Spectrum:
-        values, squares = slow_modes(moves, shares, lipschitz, _MODES)
-        return values, squares.__matmul__
+        nonlocal modes
+        modes = slow_modes(moves, shares, lipschitz, _MODES, near=modes)
+        return modes.values, modes.by_edge.__matmul__
+
+    def gamma(shares: np.ndarray) -> float:
+        return slow_modes(moves, shares, lipschitz).values[0]
 
     given = shares_of(ByEdges.of(graph, flat), flat.num_blocks)
-    return Graph(edges, _climb(spectrum, usable / usable.sum(), given, steps))
+    tuned = _climb(spectrum, _even_shares(edges), steps, progress)
+    return Graph(edges, max(given, tuned, key=gamma))
 
 
+@overload
+def tune_sampling(
+    problem: Problem, graph: None = None, *, steps: int = ..., progress: bool = ...
+) -> Weighted: ...
+@overload
+def tune_sampling(
+    problem: Problem, graph: Graph, *, steps: int = ..., progress: bool = ...
+) -> Graph: ...
 @with_standard_settings
-def tune_sampling(problem: Problem, *, steps: int = 200) -> Weighted:
-    """Return weights for `Pairwise` that raise its `asymptotic_rate`, to no less than FXY's.
+def tune_sampling(
+    problem: Problem, graph: Graph | None = None, *, steps: int = 200, progress: bool = False
+) -> Weighted | Graph:
+    """Return a sampling for `Pairwise` that raises its `asymptotic_rate`.
 
-    The weights come from the curvature at the optimum, so this solves the problem first. It shows
-    what sampling could gain, and is no way to solve faster. It has the limits of `asymptotic_rate`,
-    and each of its `steps` solves an eigenproblem of order N n.
+    It comes from the curvature at the optimum, so this solves the problem first. It shows what
+    sampling could gain, and is no way to solve faster. It has the limits of `asymptotic_rate`.
+
+    Args:
+        graph: Without one, the result is `Weighted` pairs, whose rate is no less than that of
+            FXY's. With one, it is a `Graph` of the same edges, whose rate is no less than its own.
+        steps: Each one solves an eigenproblem of order N n.
+        progress: Show a progress bar.
 
     Examples:
         >>> import jaxcd
@@ -84,48 +110,68 @@ def tune_sampling(problem: Problem, *, steps: int = 200) -> Weighted:
         True
     """
     steps = as_count("steps", steps, least=1)
-    model, fxy = local_model(problem, Pairwise())
-    least, pairs, count = rate_of(model, fxy), PairSteps(model), len(model.free)
+    model, given = local_model(problem, Pairwise() if graph is None else _method_on(graph))
+    least, pairs, count = rate_of(model, given), PairSteps(model), len(model.free)
     held, goods = np.nonzero(model.arriving)
     partners = (model.weight != 0) & (model.free.T[goods] | (model.weight[held] == 0)[:, None])
     partners[range(len(held)), held] = False
+    best, edges = shares_of(given, count), None
+    if isinstance(given, ByEdges):
+        edges = np.asarray(given.edges, int)
+
+    def law_of(shares: np.ndarray) -> ByBlocks | ByEdges:
+        return ByBlocks(shares) if edges is None else ByEdges(edges, shares)
 
     def spectrum(shares: np.ndarray) -> _Spectrum:
-        law = ByBlocks(shares)
-        values, modes = pairs.modes(pair_chances(law, count))
-        arrivals = arrival_chances(model, law)[held, goods] / _ARRIVAL_MARGIN
+        values, modes = pairs.modes(pair_chances(law_of(shares), count))
+        arrivals = arrival_chances(model, law_of(shares))[held, goods] / _ARRIVAL_MARGIN
 
         def gains(emphasis: np.ndarray) -> np.ndarray:
             of_modes, of_held = np.split(emphasis, [len(values)])
-            own = np.bincount(held, of_held * partners.sum(1), count) + of_held @ partners
-            return (pairs.gains(modes, of_modes).sum(1) + own / _ARRIVAL_MARGIN) / (count - 1)
+            arriving = np.zeros((count, count))
+            np.add.at(arriving, held, of_held[:, None] * partners / _ARRIVAL_MARGIN)
+            by_pair = pairs.gains(modes, of_modes) + arriving + arriving.T
+            return by_pair.sum(1) / (count - 1) if edges is None else by_pair[*edges.T]
 
         return np.append(values, arrivals), gains
 
-    start = shares_of(fxy, count)
-    tuned = _climb(spectrum, (start + 1 / count) / 2, start, steps)
+    start = (best + (1 / count if edges is None else _even_shares(edges))) / 2
+    tuned = _climb(spectrum, start, steps, progress)
     with contextlib.suppress(ValueError):  # A held block may still be drawn too rarely.
-        if rate_of(model, ByBlocks(tuned)) > least:
-            return Weighted(tuned)
-    return Weighted(start)
+        if rate_of(model, law_of(tuned)) > least:
+            best = tuned
+    return Weighted(best) if edges is None else Graph(edges, best)
+
+
+def _method_on(graph: Graph) -> Pairwise:
+    if not isinstance(graph, Graph):
+        raise TypeError(f"graph must be a Graph, got {type(graph).__name__}.")
+    return Pairwise(graph)
+
+
+def _even_shares(edges: np.ndarray) -> np.ndarray:
+    usable = edges[:, 0] != edges[:, 1]
+    return usable / usable.sum()
 
 
 def _climb(
-    spectrum: Callable[[np.ndarray], _Spectrum], start: np.ndarray, best: np.ndarray, steps: int
+    spectrum: Callable[[np.ndarray], _Spectrum], start: np.ndarray, steps: int, progress: bool
 ) -> np.ndarray:
-    """Return the shares with the largest least value, among `best` and those met from `start`."""
+    """Return the shares with the largest least value, among those met on the way from `start`."""
     import optax
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps, alpha=0.02), b1=0.7, b2=0.95)
     update, logits = jax.jit(optimizer.update), np.zeros(len(start))
-    state, highest = optimizer.init(jnp.asarray(logits)), spectrum(best)[0].min()
-    for sharpness in np.geomspace(3, 200, steps):
-        shares = start * np.exp(logits - logits.max())
-        values, gains = spectrum(shares := shares / shares.sum())
-        if values.min() > highest:
-            best, highest = shares, values.min()
-        emphasis = np.exp(-sharpness * (values / values.min() - 1))
-        gain = gains(emphasis) / (values @ emphasis)  # It is that of the soft minimum's logarithm.
-        change, state = update(jnp.asarray(len(shares) * shares * (1 - gain)), state)
-        logits = logits + np.asarray(change, float)
+    state, best, highest = optimizer.init(jnp.asarray(logits)), start, -np.inf
+    with progress_bar(progress, steps, 1) as report:
+        for sharpness in np.geomspace(3, 200, steps):
+            shares = start * np.exp(logits - logits.max())
+            values, gains = spectrum(shares := shares / shares.sum())
+            if values.min() > highest:
+                best, highest = shares, values.min()
+            emphasis = np.exp(-sharpness * (values / values.min() - 1))
+            gain = gains(emphasis) / (values @ emphasis)  # in the soft minimum's logarithm
+            change, state = update(jnp.asarray(len(shares) * shares * (1 - gain)), state)
+            logits = logits + np.asarray(change, float)
+            report(1)
     return best
