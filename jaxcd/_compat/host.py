@@ -1,14 +1,29 @@
 """Calling NumPy code from inside a compiled program."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import experimental
+
+
+def warn_when_run(condition: Array, message: str, category: type[Warning]) -> None:
+    """Warn each time that the program runs with the condition true, for any element of a batch."""
+
+    def warn(condition: Any) -> None:
+        if condition:
+            warnings.warn(message, category, stacklevel=1)
+
+    # Left to itself, `vmap` would write a callback into the program for each element.
+    for_any = custom_vmap(lambda condition: condition)
+    for_any.def_vmap(lambda size, batched, conditions: (for_any(conditions.any()), False))
+    jax.debug.callback(warn, for_any(condition))
 
 
 def on_host(function: Callable[..., Any], like: tuple[Array, ...], *args: Array) -> Any:

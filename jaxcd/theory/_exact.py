@@ -1,6 +1,7 @@
 """E f(x^k) for quadratic costs, with no sampling."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._arrays.floats import tiny
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
+from jaxcd._compat.host import warn_when_run
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.settings import with_highest_precision, with_standard_settings
@@ -21,6 +24,7 @@ from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._sampling.laws import ByBlocks
 from jaxcd._solve.inputs import check_call
 from jaxcd._solve.solve import solve
+from jaxcd._status import StatusWarning
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import Measurements, measure_at, measured
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
@@ -31,6 +35,10 @@ MAX_WORK = 10**10  # (N n)² steps
 _STEP_OVERHEAD = 1000  # what a step costs at any size, in the same units
 
 _NEEDS = "The exact expectation needs lipschitz, no limits and no zero weights."
+_UNDERFLOW = (
+    "The exact mean gap falls below what {} can show, and is given as 0 from there on. Take fewer "
+    "steps."
+)
 
 
 @with_standard_settings
@@ -52,7 +60,8 @@ def exact_expectation(
     numbers. There it has JAX's precision, and is NaN for numbers that a plain call would refuse.
 
     Args:
-        gap: Return E f(x^k) - f* instead, which keeps its digits as it falls.
+        gap: Return E f(x^k) - f* instead, which keeps its digits as it falls. A mean below
+            the least normal float is given as 0, with a warning, even under `jit`.
 
     Examples:
         >>> import jaxcd
@@ -82,9 +91,12 @@ def exact_expectation(
     if found.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
         raise ValueError(_NEEDS)
     moment, advance = _recurrence(found, np)
-    gaps = np.empty(steps + 1)
+    falls = np.empty(steps + 1)
     for k in range(steps + 1):
-        moment, gaps[k] = advance(moment)
+        moment, falls[k] = advance(moment)
+    gaps, underflows = _from_falls(falls, np)
+    if gap and underflows:
+        warnings.warn(_UNDERFLOW.format("float64"), StatusWarning, stacklevel=3)
     return gaps if gap else gaps + float(solution.value)
 
 
@@ -103,15 +115,28 @@ def _traced_expectation(
     def some_steps(moment: Array, _: None) -> tuple[Array, Array]:
         return control.scan(jax.checkpoint(lambda now, _: advance(now)), moment, length=width)
 
-    gaps = control.scan(jax.checkpoint(some_steps), moment, length=width)[1].ravel()[: steps + 1]
+    falls = control.scan(jax.checkpoint(some_steps), moment, length=width)[1].ravel()[: steps + 1]
+    gaps, underflows = _from_falls(falls.astype(best.value.dtype), jnp)
+    if gap:
+        warn_when_run(underflows, _UNDERFLOW.format(gaps.dtype), StatusWarning)
     valid = best.converged & found.quadratic.all() & found.start_is_feasible & found.law.is_valid()
     valid &= ~jnp.isfinite(jnp.stack(found.flat.limits.box)).any()
-    gaps = gaps.astype(best.value.dtype) * jnp.where(valid, 1, jnp.nan)
+    gaps = gaps * jnp.where(valid, 1, jnp.nan)
     return gaps if gap else gaps + best.value
+
+
+def _from_falls(falls: Any, xp: Any) -> tuple[Any, Any]:
+    """Return the mean gaps, and whether any has underflowed. The first fall is the first gap."""
+    gaps = xp.cumprod(falls)
+    lost = xp.abs(gaps) < tiny(falls)
+    return gaps * ~lost, lost.any() & (falls != 0).all()
 
 
 def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tuple[Any, Any]]]:
     """Return the first moment, and what maps a moment to the next one and to its own gap.
+
+    The next moment is divided by that gap, so that it never underflows, and its own gap is then
+    the factor by which the mean fell.
 
     moment[i, j] is the n × n matrix E[e_i e_jᵀ], for the errors e_i = c_i (x_i - x_i*). `_rate.py`
     derives the map. `xp` is NumPy, which always has float64, or `jax.numpy`.
@@ -155,6 +180,7 @@ def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tupl
         )
         after = moment / 2 - expected_move(half)
         after = after + after.transpose(1, 0, 3, 2) - noise + on_diagonal * noise.sum(1)
-        return after, xp.trace(half[own, own], axis1=1, axis2=2).sum() / 2
+        fall = xp.trace(half[own, own], axis1=1, axis2=2).sum() / 2
+        return after / xp.where(fall == 0, 1, fall), fall
 
     return error[:, None, :, None] * error[None, :, None, :], advance

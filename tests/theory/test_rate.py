@@ -164,3 +164,18 @@ def test_a_derivative_in_the_sampling_weights_of_a_study_warns(key):
 
     with pytest.warns(UserWarning, match="draws are held fixed.*exact_expectation"):
         jax.eval_shape(jax.grad(jax.jit(mean)), jnp.ones(5))
+
+
+@pytest.mark.slow
+def test_an_exact_mean_keeps_its_derivative_until_it_underflows_and_then_warns(x64_off):
+    problem, x0 = Problem(costs.quadratic(np.ones(5))), jnp.array([2.0, -1, 0, 3, -4])
+
+    def logarithm(x0):
+        return jnp.log(theory.exact_expectation(problem, 280, x0=x0, gap=True)[-1])
+
+    np.testing.assert_allclose(jax.grad(logarithm)(x0), 2 * x0 / 30, atol=1e-5)  # It is 1.6e-34.
+    with pytest.warns(jaxcd.StatusWarning, match="below what float32 can show"):
+        assert jnp.isnan(jax.grad(logarithm)(x0 / 1000)).all()
+        jax.effects_barrier()
+    with pytest.warns(jaxcd.StatusWarning, match="below what float64 can show"):
+        assert theory.exact_expectation(problem, 3000, x0=x0, gap=True)[-1] == 0
