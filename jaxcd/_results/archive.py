@@ -4,9 +4,11 @@ Every version stays readable.
 """
 
 import collections
+import errno
 import json
 import os
 import shutil
+import stat
 import uuid
 import zipfile
 from pathlib import Path
@@ -22,6 +24,7 @@ from jaxcd._trees import is_traced
 
 VERSION = 1
 _HEADER = "jaxcd"
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
 @members_with_standard_settings
@@ -32,13 +35,20 @@ class Saved:
         """Write this result to a .npz file for `jaxcd.load`, at exactly this path.
 
         An earlier file there is replaced only once the new one is whole, and keeps its mode.
+        One that is read-only raises a `PermissionError`.
         """
         if is_traced(self):
             raise TypeError("A traced result has no numbers yet: save it outside jit and vmap.")
         arrays: dict[str, Any] = {}
         fields = {name: _encode(value, name, arrays) for name, value in self._to_fields().items()}
         header = {"version": VERSION, "kind": type(self).__name__, "fields": fields}
-        _write_atomically(Path(path), arrays | {_HEADER: np.array(json.dumps(header))})
+        try:
+            _write_atomically(
+                Path(path).resolve(), arrays | {_HEADER: np.array(json.dumps(header))}
+            )
+        except OSError as error:  # It may name the temporary file, which the user has never seen.
+            cause = f"Cannot save. {error.strerror or error}"
+            raise OSError(error.errno, cause, os.fspath(path)) from error
 
     def _to_fields(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -102,9 +112,11 @@ def check_axes(fields: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> No
 
 
 def _write_atomically(path: Path, arrays: dict[str, Any]) -> None:
-    path = path.resolve()
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path.name}: the folder {path.parent} is missing.")
+        raise FileNotFoundError(errno.ENOENT, f"The folder {path.parent} is missing")
+    # Renaming needs only the folder's permission, and the superuser needs none.
+    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & _WRITABLE):
+        raise PermissionError(errno.EACCES, "The file is read-only")
     draft = path.with_name(f".jaxcd-{uuid.uuid4().hex}")  # The file's own name may be very long.
     try:
         with open(draft, "xb") as file:

@@ -1,9 +1,12 @@
 """However a study is cut up, the runs are the same."""
 
+import _thread
+import itertools
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import chex
@@ -147,6 +150,25 @@ def test_ctrl_c_keeps_the_finished_runs():
         assert child.communicate(timeout=120)[0] == "True\n"
     finally:
         child.kill()
+
+
+def test_ctrl_c_is_seen_where_it_does_not_end_a_wait(key, monkeypatch):
+    """`interrupt_main` acts as Ctrl-C does on Windows: it only sets a flag."""
+    store, timer = dispatch.Dispatcher._store, threading.Timer(0.2, _thread.interrupt_main)
+    calls = itertools.count()
+
+    def slowly(self, *args):
+        if not next(calls):
+            timer.start()
+        time.sleep(0.05)
+        store(self, *args)
+
+    monkeypatch.setattr(placement.Placement, "threads", 2)
+    monkeypatch.setattr(dispatch.Dispatcher, "_budget", lambda *_: 1000)
+    monkeypatch.setattr(dispatch.Dispatcher, "_store", slowly)
+    with pytest.raises(jaxcd.Interrupted) as stopped:
+        jaxcd.estimate(jaxcd.datasets.ieee300(), key, 10, 400)
+    assert stopped.value.partial.runs < 400
 
 
 AGREE = """

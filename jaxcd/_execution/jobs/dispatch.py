@@ -7,7 +7,7 @@ import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
@@ -142,9 +142,12 @@ class Dispatcher:
                 return self._work(program, blank)
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    jobs = [pool.submit(work, current_settings()) for _ in range(threads)]
-                    for job in jobs:
-                        job.result()
+                    jobs = {pool.submit(work, current_settings()) for _ in range(threads)}
+                    while jobs:
+                        # On Windows before Python 3.14, Ctrl-C does not end a wait.
+                        done, jobs = wait(jobs, _CALL_SECONDS, FIRST_EXCEPTION)
+                        for job in done:
+                            job.result()
                 finally:
                     self._stop.set()
         finally:
