@@ -67,6 +67,13 @@ class AttributeTree(abc.ABC):  # noqa: B024
         jax.tree_util.register_pytree_node(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
 
 
+def with_attributes(tree: T, **attributes: Any) -> T:
+    """Return a copy with these attributes, even of a frozen class."""
+    copy = object.__new__(type(tree))
+    vars(copy).update(vars(tree), **attributes)
+    return copy
+
+
 def _flatten(tree: AttributeTree) -> tuple[list[Any], Any]:
     fields = dict(vars(tree))
     traced = fields.pop("_traced", None)

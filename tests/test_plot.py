@@ -26,6 +26,9 @@ def test_plots_draw_the_numbers(grid):
 
     jaxcd.plot.success(grid.estimate, grid.analysis, eps=1.0, ax=axes[1])
     assert "FXY linear: 1,119" in axes[1].get_legend_handles_labels()[1]
+    for rho, shown in ((0.05, True), (1e-4, False)):  # 300 runs cannot show the second
+        labels = labelled(jaxcd.plot.success(grid.estimate, eps=1.0, rho=rho))
+        assert ("measured" not in labels) == shown
     for by, end in (("steps", 6000), ("evaluations", 12000), ("time", grid.estimate.seconds / 300)):
         jaxcd.plot.methods({"a": grid, "b": grid.estimate}, by=by, ax=axes[2])
         curves = {line.get_label(): line.get_xdata() for line in axes[2].lines}

@@ -6,18 +6,16 @@ are kept. When one is dropped, JAX frees its programs.
 """
 
 import functools
-import gc
 import threading
-import types
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxcd._compat.inspection.stamps import reads_tracer
 from jaxcd._compat.internals import trace_settings, under_transformation
 from jaxcd._compat.programs import OnLeaves
-from jaxcd._trees import AttributeTree, is_tracer
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -38,7 +36,7 @@ class _Recent:
                 self._entries[entry[0]] = entry
                 return entry[1]
         result = make()
-        if not (under_transformation() and _hides_a_tracer(arguments)):
+        if not (under_transformation() and reads_tracer(arguments)):
             with self._lock:
                 self._entries[key] = key, result
                 while len(self._entries) > MOST_KEPT:
@@ -85,28 +83,3 @@ def jitted(
         return recent.get(key, lambda: make(structure, static, chosen), args)(*leaves)
 
     return call
-
-
-def _hides_a_tracer(arguments: Any) -> bool:
-    """Return whether a static attribute of a method, such as an optimizer, closes over a tracer."""
-    nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, AttributeTree))
-    waiting = [
-        value
-        for node in nodes
-        if isinstance(node, AttributeTree)
-        for value in jax.tree.leaves(list(vars(node).values()))
-        if not is_tracer(value)
-    ]
-    seen = set()
-    while waiting:
-        value = waiting.pop()
-        if is_tracer(value):
-            return True
-        if id(value) in seen or isinstance(value, type | types.ModuleType | jax.Array):
-            continue
-        seen.add(id(value))
-        if isinstance(value, types.FunctionType):  # Its globals would lead to everything.
-            waiting += [value.__closure__, value.__defaults__]
-        else:
-            waiting += gc.get_referents(value)
-    return False

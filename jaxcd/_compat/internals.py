@@ -48,6 +48,10 @@ def is_literal(variable: Any) -> bool:
     return isinstance(variable, jax.extend.core.Literal)
 
 
+def is_primitive(value: Any) -> bool:
+    return isinstance(value, jax.extend.core.Primitive)
+
+
 def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     """Return the results of one equation of a jaxpr for these inputs."""
     if not hasattr(equation.primitive, "get_bind_params"):
@@ -79,6 +83,14 @@ def under_transformation() -> bool:
     now = state()
     with jax.core.eval_context():
         return now != state()
+
+
+def outside_transformations() -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which operations on plain arrays run at once, even inside `jit`.
+
+    `ensure_compile_time_eval` would also run those in the body of a loop, which JAX 0.7.2 cannot.
+    """
+    return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()
 
 
 def current_settings() -> dict[str, Hashable]:

@@ -1,12 +1,14 @@
 """The interface between a method and the code that runs it."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._compat.inspection.stamps import stamp
 from jaxcd._execution.block_rule import BlockSteps
 from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
@@ -14,12 +16,13 @@ from jaxcd._problem.blocks import cost_of, families_of
 from jaxcd._problem.problem import Problem, layout_of, penalized_family
 from jaxcd._results.work import StepCost
 from jaxcd._status import Status
-from jaxcd._trees import AttributeTree, PyTree
+from jaxcd._trees import AttributeTree, PyTree, with_attributes
 
 if TYPE_CHECKING:
     from jaxcd._solve.termination import Termination
 
 T = TypeVar("T")
+UserCode = Callable[[Any, Problem], Any]  # It takes the method and the problem.
 _PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
 _MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:
 _MAX_GRADIENTS = 2 * 10**9  # about a minute on a CPU
@@ -112,6 +115,13 @@ class Method(AttributeTree):
         """Return a law and a rule that say all that the method does, for the fast loops."""
         return None
 
+    def _user_code(self) -> UserCode | None:
+        """Return a function that calls all of the user's code in the method, if there is any.
+
+        Every call traces it, so it should call little else.
+        """
+        return _first_step
+
     def _aligned_with(self, problem: Problem) -> Self:
         """Return the method with anything that it holds by label in the order of the blocks."""
         return self
@@ -181,7 +191,24 @@ def refuse_penalty(method: Method, problem: Problem, cure: str) -> None:
         )
 
 
-def first_step(problem: Problem, method: Method) -> Any:
-    """Return the state after one step from zero. It is only traced, to see what the step does."""
+def has_own_steps(method: Method, base: type) -> bool:
+    """Return whether a subclass has changed any of the functions that the drivers trace."""
+    return overrides(method, base, "init", "step", "position", "state_status")
+
+
+def stamped(method: Method, problem: Problem) -> Method:
+    """Return the method, marked with what any code of the user's in it does now."""
+    if (code := method._user_code()) is None:
+        return method
+
+    def with_promises(method: Method, problem: Problem) -> Any:
+        # These may come from the class, which the pytree of an instance leaves out.
+        return code(method, problem), method.monotone, method.gradients_per_step(problem)
+
+    return with_attributes(method, _stamp=stamp(with_promises, method, problem))
+
+
+def _first_step(method: Method, problem: Problem) -> Any:
     x0 = jax.tree.map(jnp.zeros_like, layout_of(problem).abstract())
-    return method.step(problem, method.init(problem, jax.random.key(0), x0))
+    state = method.step(problem, method.init(problem, jax.random.key(0), x0))
+    return state, method.position(problem, state), method.state_status(state)

@@ -15,7 +15,7 @@ from jaxcd._compat import control
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.block_rule import BlockRule, BlockSteps, DrawnBlocks
-from jaxcd._execution.method import Checks, Descent, Method, overrides
+from jaxcd._execution.method import Checks, Descent, Method, UserCode, has_own_steps
 from jaxcd._methods.greedy import Greedily
 from jaxcd._model.constraints.columns import rank_of
 from jaxcd._model.constraints.matrix import Sparse
@@ -46,8 +46,10 @@ class BlockMethod(Method):
 
     def _follows_its_scheme(self) -> bool:
         """Return whether the blocks can be drawn ahead, and no subclass has changed the steps."""
-        public = "init", "step", "position", "state_status"
-        return not self._is_greedy() and not overrides(self, BlockMethod, *public)
+        return not self._is_greedy() and not has_own_steps(self, BlockMethod)
+
+    def _user_code(self) -> UserCode | None:
+        return super()._user_code() if has_own_steps(self, BlockMethod) else None
 
     def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
         if not self._follows_its_scheme():

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon
 from jaxcd._compat.caches import by_shapes
+from jaxcd._compat.internals import outside_transformations
 from jaxcd._compat.programs import traced
 from jaxcd._trees import is_traced
 
@@ -56,5 +57,5 @@ def behaviour_of(method: Any) -> Behaviour:
     program, closure = traced(lambda: jax.lax.map(pull, jnp.array(_COUNTS)).any())
     if is_traced(closure):
         return Behaviour(searches, False)  # `solve` still judges the result by itself
-    with jax.ensure_compile_time_eval():
+    with outside_transformations():
         return Behaviour(searches, bool(program(closure)))

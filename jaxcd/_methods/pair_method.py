@@ -1,6 +1,7 @@
 """Pair methods with an update of the user's own."""
 
 import abc
+import zlib
 from typing import Any, ClassVar, Self
 
 import jax
@@ -8,18 +9,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._compat.derivatives import warn_if_differentiated
+from jaxcd._compat.inspection.afresh import afresh
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._execution.method import Checks, advice_on_kinks, refuse_penalty
+from jaxcd._execution.method import Checks, UserCode, advice_on_kinks, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed
 from jaxcd._methods.steps.models import given_models
 from jaxcd._methods.steps.within_sum import use_slack
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of, has_limits
-from jaxcd._problem.problem import Problem
+from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._sampling.graph import Graph
-from jaxcd._sampling.laws import Law, check_fit, in_order_of_blocks, is_built_in, law_of
+from jaxcd._sampling.laws import (
+    Law,
+    check_fit,
+    has_own_draw,
+    in_order_of_blocks,
+    is_built_in,
+    law_of,
+    one_draw,
+)
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled, Weighted
-from jaxcd._trees import PyTree, is_traced, struct
+from jaxcd._trees import PyTree, is_traced, struct, u32, with_attributes
 
 _FEWEST_GREEDY_STEPS = 8  # between two checks of `solve`
 _GREEDY_PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling
@@ -119,9 +130,25 @@ class PairMethod(BlockMethod):
     def _aligned_with(self, problem: Problem) -> Self:
         if (sampling := in_order_of_blocks(self._sampling(), problem)) is self._sampling():
             return self
-        aligned = object.__new__(type(self))
-        vars(aligned).update(vars(self), sampling=sampling)
-        return aligned
+        return with_attributes(self, sampling=sampling)
+
+    def _user_code(self) -> UserCode | None:
+        is_own = self._has_own_update() or has_own_draw(self._sampling())
+        return super()._user_code() or (PairMethod._own_draw_and_update if is_own else None)
+
+    def _own_draw_and_update(self, problem: Problem) -> Any:
+        flat, sampling, x = flat_of(problem), self._sampling(), one_block(problem)
+        # The class may give the sampling, which the pytree of an instance then leaves out.
+        traced: list[Any] = [
+            zlib.crc32(type(sampling).__name__.encode()) >> 1,
+            law_of(sampling, flat),
+        ]
+        if has_own_draw(sampling):
+            traced.append(one_draw(sampling, problem))
+        if self._has_own_update():
+            block = Block(BlockTable.of(flat), jnp.asarray(0, u32))
+            traced.append(self.update((block, block), (x, x + 1)))
+        return traced
 
     def _before_differentiating(self, inputs: Any) -> Any:
         if isinstance(sampling := self._sampling(), Graph | Weighted) and is_traced(sampling):
@@ -151,7 +178,7 @@ class _OwnUpdate(BlockRule):
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
         if self.bounds is not None:
             rows, shared = use_slack(given_models(blocks, rows), shared, self.bounds)
-        new = self.method.update((blocks[0], blocks[1]), (rows[0], rows[1]))
+        new = afresh(self.method.update)((blocks[0], blocks[1]), (rows[0], rows[1]))
         shapes = [jnp.shape(part) for part in new] if hasattr(new, "__len__") else new
         if shapes != [rows[0].shape] * 2:
             raise TypeError(

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import huge, ratio
+from jaxcd._compat.inspection.stamps import stamp, stamp_of
 from jaxcd._compat.settings import with_highest_precision, with_standard_settings
-from jaxcd._execution.method import Method, refuse_penalty
+from jaxcd._execution.method import Method, UserCode, has_own_steps, refuse_penalty
 from jaxcd._methods.optimizer_probe import behaviour_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
-from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._solve.projection.feasible import first_iterate, project
-from jaxcd._trees import PyTree, struct, u32
+from jaxcd._trees import PyTree, struct, u32, with_attributes
 
 
 @struct
@@ -63,7 +64,8 @@ class Projected(Method):
     @with_standard_settings
     def check(self, problem: Problem) -> None:
         refuse_penalty(self, problem, "Use Pairwise, MultiBlock or solve(problem).")
-        searches, decays = behaviour_of(self)
+        code = stamp_of(self) or stamp(_one_update, self, problem)
+        searches, decays = behaviour_of(with_attributes(self, _stamp=code))
         if decays:
             raise ValueError(
                 "The optimizer moves x even where the gradient is zero (weight decay?), so it "
@@ -81,6 +83,9 @@ class Projected(Method):
 
     def gradients_per_step(self, problem: Problem) -> int:
         return problem.num_blocks
+
+    def _user_code(self) -> UserCode | None:
+        return super()._user_code() if has_own_steps(self, Projected) else _one_update
 
     @with_standard_settings
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> ProjectedState:
@@ -119,6 +124,14 @@ class Projected(Method):
         repeats = state.repeats + jnp.maximum(searched - 1, 0).astype(u32)
         x = project(flat, x + updates.astype(x.dtype))
         return ProjectedState(flat.layout.split(x), optimizer, state.probe, repeats)
+
+
+def _one_update(method: Projected, problem: Problem) -> Any:
+    import optax
+
+    x = jnp.zeros((problem.num_blocks, *one_block(problem).shape), one_block(problem).dtype)
+    update = optax.with_extra_args_support(method.optimizer).update
+    return update(x, method.optimizer.init(x), x, value=x.sum(), grad=x, value_fn=jnp.sum)
 
 
 def _on_constraint(flat: FlatProblem) -> Any:

@@ -97,9 +97,6 @@ class Blocks:
         given = [name for name in FIELDS if getattr(self, name) is not None]
         return f"Blocks({', '.join([name_of(self.cost), *given])})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_traced": None}  # A program cannot be pickled.
-
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS]
         if self._traced is None:

@@ -37,7 +37,7 @@ from jaxcd._problem.reading.numbers import strong, working_dtype
 from jaxcd._problem.reading.params import with_safe_integers
 from jaxcd._problem.reading.points import read_point
 from jaxcd._problem.reading.sum_bounds import SumBounds
-from jaxcd._trees import PyTree, row_of
+from jaxcd._trees import PyTree, row_of, with_attributes
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -157,7 +157,7 @@ class Problem:
         return f"Problem({self.blocks!r:.200}, {', '.join(parts)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the cost functions, which are traced again when it is loaded."""
+        """A copy is built from the blocks, which keep what their costs read."""
         given = {name: getattr(self, name) for name in (*_SUM_BOUNDS, "constraints")}
         state = {"_goods": self._goods, "_bounds_sum": self._bounds_sum}
         return functools.partial(Problem, **given), (self.blocks,), state
@@ -290,8 +290,7 @@ def _cast(family: Blocks, x: jax.ShapeDtypeStruct, where: str) -> Blocks:
         keep = leaf.dtype == bool or (isinstance(leaf, jax.Array) and not floating)
         return jnp.asarray(leaf) if keep else strong(leaf, x.dtype)
 
-    cast = object.__new__(Blocks)
-    vars(cast).update(vars(family), params=jax.tree.map(param, family.params))
+    cast = with_attributes(family, params=jax.tree.map(param, family.params))
     if family._traced is None:
         cast.params = with_safe_integers(cast.params, family.cost, x)
     if (penalty := family.penalty) is not None:
@@ -310,8 +309,9 @@ def _traced_cost(
 ) -> TracedCost:
     """Each function is traced once. The blocks of another problem keep what they read there."""
     args = (x,) if family.params is None else (x, row_of(family.params))
-    if family._traced is not None and family._traced.cost.takes(*args):
-        cost = family._traced.cost
+    kept = None if family._traced is None else family._traced.cost
+    if kept is not None and (kept.takes(*args) or kept.code.is_outdated):
+        cost = kept
     else:
         leaves, structure = jax.tree.flatten(args)
         if (kind := (id(family.cost), structure, tuple(leaves))) not in costs:
@@ -334,8 +334,5 @@ def for_a_plain_call(problem: Problem) -> Problem:
     for family, repeated in zip(families, shared, strict=True):
         args = (x,) if family.params is None else (x, row_of(family.params))
         cost = cost_of(copies[-1]) if repeated else with_constants_as_data(cost_of(family), *args)
-        copies.append(object.__new__(Blocks))
-        vars(copies[-1]).update(vars(family), _traced=TracedCost(cost, repeated))
-    copy = object.__new__(Problem)
-    vars(copy).update(vars(problem), blocks=structure_of(problem.blocks).unflatten(copies))
-    return copy
+        copies.append(with_attributes(family, _traced=TracedCost(cost, repeated)))
+    return with_attributes(problem, blocks=structure_of(problem.blocks).unflatten(copies))

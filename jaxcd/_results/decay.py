@@ -16,6 +16,11 @@ from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._trees import is_traced, struct
 
 _KINDS = np.array(["unclear", "linear", "power"])
+_WHY_UNCLEAR = (
+    "because there are too few steps or records above the floor",
+    "because the runs are too few to tell",
+    "neither plainly linear nor a power law",
+)
 _NEAR = 1 / 3  # It leaves a third of the way between the two bends to neither law.
 # A sum of exponentials can pass for a power law over one window, so the one before must agree.
 _NEAR_EARLIER = 0.6
@@ -40,7 +45,8 @@ class Decay:
     low: Any
     high: Any
     _kind: Any
-    _last: Any  # It is the last record that was used.
+    _why_unclear: Any  # a place in `_WHY_UNCLEAR`
+    _unsettled: Any  # whether the slope's drift, and not only sampling error, widens the interval
 
     @property
     def kind(self) -> Any:
@@ -54,16 +60,22 @@ class Decay:
         return f"Decay({self._describe()})"
 
     def _describe(self) -> str:
-        numbers = f"{self.estimate:.3g} ({self.low:.3g} to {self.high:.3g})"
+        widened = ", widened for a slope that may not have settled" if self._unsettled else ""
+        numbers = f"{self.estimate:.3g} ({self.low:.3g} to {self.high:.3g}{widened})"
         return {
             "linear": f"linear, as (1 - r)^k with r = {numbers}",
             "power": f"a power law, as k^-q with q = {numbers}",
-            "unclear": "unclear, neither plainly linear nor a power law",
+            "unclear": f"unclear, {_WHY_UNCLEAR[int(self._why_unclear)]}",
         }[self.kind]
 
 
-def fit_decay(xp: Any, steps: np.ndarray, estimates: Any, last: Any, factor: float) -> Decay:
-    """Fit the islands' `estimates` up to the record `last`. `factor` is Student's."""
+def fit_decay(
+    xp: Any, steps: np.ndarray, estimates: Any, last: Any, factor: float, cut_short: Any = False
+) -> Decay:
+    """Fit the islands' `estimates` up to the record `last`. `factor` is Student's.
+
+    `cut_short` says that more runs would have made later records usable.
+    """
     records = [last]
     halfway = xp.asarray(np.maximum(np.searchsorted(steps, steps / 2, side="right") - 1, 0))
     for _ in range(3):
@@ -82,10 +94,19 @@ def fit_decay(xp: Any, steps: np.ndarray, estimates: Any, last: Any, factor: flo
     fall = falls.mean(-2, keepdims=True)
     bends = xp.diff(xp.log(fall / spans) + falls / fall) / xp.diff(xp.log(doublings / spans))
     (least, most), total = interval(bends[..., 1]), fall[..., 0, 1:].sum(-1)
-    linear = (least > -_NEAR) & (most < _NEAR) & (total >= _LINEAR_FALL)
-    linear &= k[..., 1] > 0
-    power = (least > 1 - _NEAR) & (most < 1 + _NEAR) & (total >= _POWER_FALL)
-    power &= abs(bends[..., 0].mean(-1) - 1) < _NEAR_EARLIER
+
+    def all_near(bend: float) -> Any:
+        return (least > bend - _NEAR) & (most < bend + _NEAR)
+
+    def none_near(bend: float) -> Any:
+        return (most <= bend - _NEAR) | (least >= bend + _NEAR)
+
+    linear = all_near(0) & (total >= _LINEAR_FALL) & (k[..., 1] > 0)
+    like_a_power = all_near(1) & (total >= _POWER_FALL)
+    power = like_a_power & (abs(bends[..., 0].mean(-1) - 1) < _NEAR_EARLIER)
+    neither = (none_near(0) & none_near(1)) | (like_a_power & (k[..., 0] > 0))
+    straddles = xp.isfinite(most) & ~all_near(0) & ~all_near(1)
+    why_unclear = xp.where(neither, 2, xp.where(cut_short | straddles, 1, 0))
 
     slopes = falls / xp.where(power[..., None, None], doublings, spans)
     now = interval(slopes[..., 2])
@@ -98,4 +119,6 @@ def fit_decay(xp: Any, steps: np.ndarray, estimates: Any, last: Any, factor: flo
     estimate, low, high = (
         xp.where(power, s, xp.where(linear, -xp.expm1(-s), xp.nan)) for s in found
     )
-    return Decay(estimate, low, high, 1 * linear + 2 * power, last)
+    heading = (extrapolated[0] + extrapolated[1]) / 2
+    unsettled = (heading < now[0]) | (heading > now[1])
+    return Decay(estimate, low, high, 1 * linear + 2 * power, why_unclear, unsettled)

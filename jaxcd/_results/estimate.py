@@ -13,7 +13,7 @@ from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.archive import check_axes
 from jaxcd._results.batch import as_array, describe_statuses, tabulate
 from jaxcd._results.design import Design, check_resumable
-from jaxcd._results.gaps import Gaps
+from jaxcd._results.gaps import Gaps, mean_floor, with_floors
 from jaxcd._results.metric import Metric
 from jaxcd._results.recorded import Recorded
 from jaxcd._results.recording import Record, Recording
@@ -38,7 +38,7 @@ class Estimate(Recorded, RunStatistics, Timed):
     run_ids: np.ndarray
     x: PyTree
     _records: Record
-    _gap_floor: Array | None
+    _floors: Array  # of each run
     _identity: dict[str, Array]
     _recording: Recording = static()
     _step_cost: StepCost = static()
@@ -61,9 +61,10 @@ class Estimate(Recorded, RunStatistics, Timed):
         pass f*, a `Solution` or an `Analysis` here; the floor is then the rounding error of f.
         A batch takes one f* for all its elements, or one for each.
         """
-        gaps, floor = self._records.gap, self._gap_floor
+        gaps, floor = self._records.gap, mean_floor(self._floors)
         if gaps is None:
-            gaps, floor = self._subtract(optimum)
+            gaps, rounding = self._subtract(optimum)
+            floor = floor + rounding
         plain = not (self.batch_shape or is_traced(floor))
         return Gaps(self.steps, gaps, float(floor) if plain else floor)  # type: ignore[arg-type]
 
@@ -97,13 +98,15 @@ class Estimate(Recorded, RunStatistics, Timed):
                 f"Both studies hold run {shared}. Give them disjoint first_run ranges."
             )
         # By leaves, because a loaded study has plain containers in place of the user's classes.
-        mine, structure = jax.tree.flatten((self._records, self.status, self.x))
-        theirs = jax.tree.leaves((other._records, other.status, other.x))
-        records, status, x = jax.tree.unflatten(
+        mine, structure = jax.tree.flatten((self._records, self.status, self.x, self._floors))
+        theirs = jax.tree.leaves((other._records, other.status, other.x, other._floors))
+        records, status, x, floors = jax.tree.unflatten(
             structure,
             [as_array(np.concatenate(pair)[order]) for pair in zip(mine, theirs, strict=True)],
         )
-        merged = dataclasses.replace(self, run_ids=distinct, _records=records, status=status, x=x)
+        merged = dataclasses.replace(
+            self, run_ids=distinct, _records=records, status=status, x=x, _floors=floors
+        )
         return merged._timed_as_both(self, other)
 
     def to_dict(self) -> dict[str, np.ndarray]:
@@ -138,7 +141,8 @@ class Estimate(Recorded, RunStatistics, Timed):
     def _to_fields(self) -> dict[str, Any]:
         return super()._to_fields() | {
             "run_ids": self.run_ids,
-            "gap_floor": self._gap_floor,
+            "gap_floor": None if self._records.gap is None else mean_floor(self._floors),
+            "floors": self._floors,
             "identity": self._identity,
             "method": self.method,
             "seconds": self.seconds,
@@ -146,12 +150,13 @@ class Estimate(Recorded, RunStatistics, Timed):
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Estimate":
-        check_axes(fields, {"run_ids": fields["status"].shape})
+        fields = with_floors(fields, fields["gap_floor"], fields["values"].dtype)
+        check_axes(fields, dict.fromkeys(("run_ids", "floors"), fields["status"].shape))
         return cls(
             **cls._shared_fields(fields),
             run_ids=np.asarray(fields["run_ids"]),
             method=fields["method"],
-            _gap_floor=fields["gap_floor"],
+            _floors=fields["floors"],
             _identity=fields["identity"],
         )._timed(fields["seconds"])
 

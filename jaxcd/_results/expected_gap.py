@@ -14,7 +14,14 @@ from jaxcd._results.archive import Saved, check_axes
 from jaxcd._results.batch import Batched, as_array, describe_statuses, tabulate
 from jaxcd._results.decay import Decay, fit_decay
 from jaxcd._results.design import Design
-from jaxcd._results.gaps import Probability, check_above_floor, describe_gap
+from jaxcd._results.gaps import (
+    Probability,
+    check_above_floor,
+    describe_gap,
+    down_to_floor,
+    mean_floor,
+    with_floors,
+)
 from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import (
     Interval,
@@ -63,8 +70,6 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
 
     Attributes:
         optimum: f*.
-        floor: Gaps below this are rounding noise. Runs stop once the mean is well below it, and
-            it is then given as 0.
         status: A `Status` code for each island.
         resampled: False if the method's state holds no key that its copies could be given, so
             that the runs stayed independent. The estimates are unbiased either way.
@@ -72,10 +77,10 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     """
 
     optimum: Array
-    floor: Array
     status: Array
     resampled: Array
     _islands: Array  # their numbers
+    _floors: Array  # of each island
     _particles: Particles  # (islands, records, ...)
     _identity: dict[str, Array]
     _recording: Recording = static()
@@ -101,6 +106,14 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def runs(self) -> int:
         """The number of runs: those asked for, rounded up to fill the islands evenly."""
         return self.islands * self._particles.gaps.shape[-1]
+
+    @property
+    def floor(self) -> Array:
+        """Gaps below this are rounding noise, at the optimum or from the way there.
+
+        Runs stop once the mean is well below it, and the mean is then given as 0.
+        """
+        return as_array(mean_floor(self._floors))
 
     @property
     def mean(self) -> Array:
@@ -143,7 +156,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         lasting = xp.cumsum(~sound, axis=-1) == 0
         sound = xp.where(xp.asarray(self.resampled)[..., None], sound, lasting)
         sound &= relative.var(-2) <= _MOST_SPREAD
-        fine = (xp.asarray(self.status) == int(Status.SUCCESS)).all(-1)[..., None]
+        fine = self._is_fine()[..., None]
         return self._out(
             sound & fine & xp.asarray(self.resolved) & (self.islands >= _FEWEST_ISLANDS)
         )
@@ -159,12 +172,11 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
 
         Below the floor it is `(0, floor)`.
 
-        It is Student's interval over the islands on a log scale, since their errors multiply.
+        It is Student's interval over the islands on a log scale, since their errors multiply. It
+        is widened by the rounding noise, which is a sixteenth of the floor.
         """
         _, low, high = self._with_interval(self._by_island(), level)
-        xp, resolved, floor = self._xp, self.resolved, self._in(self.floor)[..., None]
-        below = ~xp.asarray(resolved) & ~xp.isnan(self._in(self.mean))
-        return Interval(self._out(xp.where(below, 0, low)), self._out(xp.where(below, floor, high)))
+        return down_to_floor(Interval(self._out(low), self._out(high)), self.mean, self.floor)
 
     def failure_probability(self, eps: float, level: float = 0.95) -> Probability:
         """Return P[f(x^k) - f* > eps] at each record, as `(chance, low, high)`.
@@ -225,7 +237,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         It looks at the steps at which the mean is reliable and well above the floor, and mostly at
         their last three quarters. The interval allows for sampling error, and for a law that is
         still settling. The kind is `"unclear"` if there are too few steps, records or runs to tell,
-        or if the fall follows neither law.
+        or if the fall follows neither law. Its print says which.
 
         Examples:
             >>> import jax, jaxcd
@@ -234,8 +246,12 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             ('linear', 0.015)
         """
         steps, factor = self.steps.astype(float), student_factor(self.islands, level)
+        xp, last = self._xp, self._last_clear_record()
+        left_out = (self._clear_of_floor() & (np.arange(len(steps)) > last[..., None])).any(-1)
         with np.errstate(all="ignore"):
-            found = fit_decay(self._xp, steps, self._by_island(), self._last_clear_record(), factor)
+            found = fit_decay(
+                xp, steps, self._by_island(), last, factor, left_out & self._is_fine()
+            )
         numbers = {name: self._out(getattr(found, name)) for name in ("estimate", "low", "high")}
         return dataclasses.replace(found, **numbers)
 
@@ -260,7 +276,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         return array if is_traced(self) else np.asarray(array, np.float64)
 
     def _out(self, array: Any) -> Array:
-        return as_array(array if array.dtype == bool else array.astype(self.floor.dtype))
+        return as_array(array if array.dtype == bool else array.astype(self._floors.dtype))
 
     def _shares(self) -> Any:
         return self._in(self._particles.weights) * self._in(self._particles.gaps)
@@ -268,9 +284,14 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def _by_island(self) -> Any:
         return self._shares().sum(-1)
 
+    def _is_fine(self) -> Any:
+        return (self._xp.asarray(self.status) == int(Status.SUCCESS)).all(-1)
+
+    def _clear_of_floor(self) -> Any:
+        return self._in(self.mean) > _CLEAR_OF_FLOOR * self._in(self.floor)[..., None]
+
     def _last_clear_record(self) -> Any:
-        clear = self._in(self.mean) > _CLEAR_OF_FLOOR * self._in(self.floor)[..., None]
-        usable = self._xp.asarray(self.reliable) & clear
+        usable = self._xp.asarray(self.reliable) & self._clear_of_floor()
         return self._xp.where(usable, np.arange(len(self.steps)), 0).max(-1)
 
     def _with_interval(self, estimates: Any, level: float) -> tuple[Any, Any, Any]:
@@ -302,17 +323,23 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def _joined(self, other: "ExpectedGap") -> "ExpectedGap":
         """Return this result together with the other islands of the same study."""
         order = np.argsort(np.concatenate([self._islands, other._islands]))
-        status, islands, particles = jax.tree.map(
+        status, islands, floors, particles = jax.tree.map(
             lambda *parts: as_array(np.concatenate(parts)[order]),
-            *((part.status, part._islands, part._particles) for part in (self, other)),
+            *(
+                (part.status, part._islands, part._floors, part._particles)
+                for part in (self, other)
+            ),
         )
-        joined = dataclasses.replace(self, status=status, _islands=islands, _particles=particles)
+        joined = dataclasses.replace(
+            self, status=status, _islands=islands, _floors=floors, _particles=particles
+        )
         return joined._timed_as_both(self, other)
 
     def _to_fields(self) -> dict[str, Any]:
         return dict(zip(_STORED, self._particles, strict=True)) | {
             "optimum": self.optimum,
             "floor": self.floor,
+            "floors": self._floors,
             "status": self.status,
             "resampled": self.resampled,
             "islands": self._islands,
@@ -326,14 +353,14 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "ExpectedGap":
+        fields = with_floors(fields, fields["floor"], fields["floor"].dtype)
         islands = fields["status"].shape
         records = dict.fromkeys(_STORED, (*islands, len(fields["steps"])))
-        check_axes(fields, records | {"islands": islands})
+        check_axes(fields, records | {"islands": islands, "floors": islands})
         return cls(
-            **{
-                name: fields[name] for name in ("optimum", "floor", "status", "resampled", "method")
-            },
+            **{name: fields[name] for name in ("optimum", "status", "resampled", "method")},
             _islands=fields["islands"],
+            _floors=fields["floors"],
             _particles=Particles(*(fields[name] for name in _STORED)),
             _identity=fields["identity"],
             _recording=Recording(fields["steps"]),

@@ -1,17 +1,24 @@
 """Statistics of f(x^k) - f*."""
 
 import dataclasses
+import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcd._compat.settings import members_with_standard_settings
+from jaxcd._model.floor import MARGIN
+from jaxcd._results.batch import as_array
 from jaxcd._results.recording import Recording
-from jaxcd._results.statistics import RunStatistics, as_probability, clopper_pearson
-from jaxcd._status import advice_on_precision
+from jaxcd._results.statistics import Interval, RunStatistics, as_probability, clopper_pearson
+from jaxcd._status import StatusWarning, advice_on_precision
 from jaxcd._trees import is_traced
+
+_DOUBT = 0.05  # A step count is shown by the runs if it holds with 95% confidence.
 
 
 class Probability(NamedTuple):
@@ -45,6 +52,18 @@ class Gaps(RunStatistics):
         """Where the mean gap is above the floor."""
         return self.mean > (self.floor[..., None] if np.ndim(self.floor) else self.floor)
 
+    @property
+    def reliable(self) -> Array:
+        """False below the floor, and where a few slow runs carry the mean.
+
+        For the second, `expected_gap` is the cure.
+        """
+        return super().reliable & self.resolved
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Return Student's interval `(low, high)` for the mean; below the floor, `(0, floor)`."""
+        return down_to_floor(super().interval(level), self.mean, self.floor)
+
     def success_probability(self, eps: float, level: float = 0.95) -> Probability:
         """Return P[f(x^k) - f* ≤ eps] as `(estimate, low, high)`, by Clopper and Pearson."""
         check_above_floor(eps, self.floor, self.values.dtype)
@@ -54,12 +73,23 @@ class Gaps(RunStatistics):
     def iterations(self, eps: float, rho: float) -> Any:
         """Return the first recorded k with P[f(x^k) - f* ≤ eps] ≥ 1 - rho, or else None.
 
-        A batch gives a list of those.
+        A batch gives a list of those. It warns if there are fewer than about 3 / rho runs, because
+        even if all of them succeed, the chance of a failure may then be above rho.
         """
+        if self.runs < (needed := runs_to_show(rho)):
+            warnings.warn(
+                f"{self.runs:,} runs cannot show a chance as small as rho = {rho:g}, which takes "
+                f"{needed:,}, so this count may be far too low. Use "
+                "expected_gap(...).failure_probability(eps), which reaches far below 1 / runs.",
+                StatusWarning,
+                stacklevel=3,
+            )
+        return self._first_success(eps, rho)
+
+    def _first_success(self, eps: float, rho: float) -> Any:
         if self.batch_shape:
-            return [element.iterations(eps, rho) for element in self]
-        failures = 1 - self.success_probability(eps).estimate
-        reached = failures <= as_probability("rho", rho) * (1 + 1e-12)
+            return [element._first_success(eps, rho) for element in self]
+        reached = 1 - self.success_probability(eps).estimate <= rho * (1 + 1e-12)
         return int(self.steps[reached.argmax()]) if reached.any() else None
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], Recording]:
@@ -76,6 +106,33 @@ class Gaps(RunStatistics):
         last = describe_gap(self, -1)
         cure = "; for a reliable mean use expected_gap" if last.endswith("?") else ""
         return f"Gaps({self.runs} runs, {last} at k={self.steps[-1]}{cure})"
+
+
+def runs_to_show(rho: float) -> int:
+    """Return the fewest runs that, if none fails, put the chance of a failure below rho."""
+    return math.ceil(math.log(_DOUBT) / math.log1p(-as_probability("rho", rho)))
+
+
+def mean_floor(floors: Any) -> Any:
+    """Return the floor of a mean, from those of its runs or islands."""
+    if is_traced(floors):
+        return floors.mean(-1)
+    return np.asarray(floors, np.float64).mean(-1).astype(floors.dtype)
+
+
+def with_floors(fields: dict[str, Any], floor: Any, dtype: Any) -> dict[str, Any]:
+    """Return a file's fields with `floors`. Where that is absent, all runs share one floor."""
+    shared = np.zeros(fields["status"].shape) + np.asarray(0 if floor is None else floor)[..., None]
+    return {"floors": as_array(shared.astype(dtype))} | fields
+
+
+def down_to_floor(interval: Interval, mean: Any, floor: Any) -> Interval:
+    """Return the interval with room for rounding noise, or `(0, floor)` where the mean is noise."""
+    xp: Any = jnp if is_traced(interval, floor) else np
+    floor = xp.asarray(floor, mean.dtype)[..., None]
+    below, (low, high) = xp.asarray(mean) <= floor, map(xp.asarray, interval)
+    low, high = low - floor / MARGIN, high + floor / MARGIN
+    return Interval(as_array(xp.where(below, 0, low)), as_array(xp.where(below, floor, high)))
 
 
 def check_above_floor(eps: Any, floor: Any, dtype: Any) -> None:

@@ -68,7 +68,7 @@ class Recorded(Batched, Counted, Saved):
         return columns | added
 
     def _to_fields(self) -> dict[str, Any]:
-        return dict(zip(_STORED, self._records, strict=True)) | {
+        return dict(zip(_STORED, self._records, strict=False)) | {
             "x": self.x,
             "status": self.status,
             "steps": self.steps,

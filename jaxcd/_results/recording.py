@@ -80,3 +80,4 @@ class Record(NamedTuple):
     gap: Any
     repeats: Any
     metrics: dict[str, PyTree]
+    drift_gap: Any = None  # The part of the gap that rounding has caused. Only its floor is kept.

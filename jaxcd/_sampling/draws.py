@@ -14,6 +14,8 @@ from jaxcd._arrays.indexing import take_cell
 from jaxcd._compat import control
 from jaxcd._compat.barriers import unfused
 from jaxcd._compat.control import count_up
+from jaxcd._compat.inspection.afresh import afresh
+from jaxcd._compat.inspection.stamps import Stamp
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import pick
 from jaxcd._sampling.splitmix import below, top_bits, words
@@ -108,6 +110,7 @@ class OwnDraws(Draws):
     may_fail: ClassVar[bool] = True
     sampler: Any
     problem: Any
+    code: Stamp  # of the sampler, so that one which reads other globals gets another program
 
     def as_given(self, stream: Stream, ahead: Array) -> Drawn:
         bits = splitmix.halves(words(stream.state, ahead))
@@ -115,7 +118,7 @@ class OwnDraws(Draws):
 
         def one(bits: Array, step: Array) -> Array:
             key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-            pair = jnp.asarray(self.sampler.draw(self.problem, key, step))
+            pair = jnp.asarray(afresh(self.sampler.draw)(self.problem, key, step))
             if pair.shape != (2,) or not jnp.issubdtype(pair.dtype, jnp.integer):
                 raise TypeError(
                     f"{type(self.sampler).__name__}.draw must return two integer block indices, "

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.caches import jitted
+from jaxcd._compat.inspection.stamps import stamp
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, labels_of, layout_of
 from jaxcd._problem.reading.labels import Axes, Labelled, aligned
@@ -72,8 +73,8 @@ class BySampler(NamedTuple):
 
     sampler: Sampler
 
-    def draws(self, problem: Problem) -> Draws:
-        return OwnDraws(self.sampler, problem)
+    def draws(self, problem: Problem) -> OwnDraws:
+        return OwnDraws(self.sampler, problem, stamp(one_draw, self.sampler, problem))
 
     def is_valid(self) -> Any:
         return True
@@ -106,6 +107,15 @@ Law = DrawnLaw | ByViolation
 def is_built_in(sampling: Any, *kinds: type[Sampler]) -> bool:
     """Return whether it is of one of these kinds, and no subclass has given it another `draw`."""
     return any(isinstance(sampling, kind) and type(sampling).draw is kind.draw for kind in kinds)
+
+
+def has_own_draw(sampling: Any) -> bool:
+    built_in = is_built_in(sampling, Cyclic, Greedy, Shuffled, Weighted)
+    return isinstance(sampling, Sampler) and not built_in
+
+
+def one_draw(sampler: Sampler, problem: Problem) -> Any:
+    return sampler.draw(problem, jax.random.key(0), jnp.asarray(0, u32))
 
 
 def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
@@ -164,8 +174,8 @@ def check_fit(sampling: Any, problem: Problem) -> None:
         check_covers(sampling, layout_of(problem))
     if isinstance(sampling, Sampler):
         sampling.check(problem)
-        if not is_built_in(sampling, Cyclic, Greedy, Shuffled, Weighted):
-            _try_out(OwnDraws(sampling, problem))
+        if has_own_draw(sampling):
+            _try_out(BySampler(sampling).draws(problem))
 
 
 def _try_out(draws: OwnDraws) -> None:

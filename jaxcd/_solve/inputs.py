@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcd._compat.caches import jitted
 from jaxcd._execution.devices.placement import Placement
-from jaxcd._execution.method import Method
+from jaxcd._execution.method import Method, stamped
 from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
 from jaxcd._model.constraints.rows import describe_infeasibility
 from jaxcd._model.flat import FlatProblem
@@ -57,10 +57,13 @@ def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Problem, M
             "A TPU has no float64, and what it emulates lacks the range and the digits that the "
             "tolerances assume. Turn jax_enable_x64 off, or give the problem float32 params."
         )
-    method.check(problem)
+    plain = for_a_plain_call(problem)
+    try:
+        method = stamped(method._aligned_with(problem), plain)
+    finally:  # If its code fails because it does not suit the problem, this says so more clearly.
+        method.check(problem)
     check_size(problem)
-    x0 = None if x0 is None else conform(problem, x0, "x0")
-    return for_a_plain_call(problem), method._aligned_with(problem), x0
+    return plain, method, None if x0 is None else conform(problem, x0, "x0")
 
 
 def as_key(key: Any) -> Array:

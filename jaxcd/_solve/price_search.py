@@ -13,7 +13,7 @@ from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._compat.settings import with_standard_settings
-from jaxcd._execution.method import Checks, Method, advice_on_kinks
+from jaxcd._execution.method import Checks, Method, UserCode, advice_on_kinks, has_own_steps
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
@@ -68,6 +68,9 @@ class PriceSearch(Method):
 
     def state_status(self, state: Any) -> Any:
         return state.status
+
+    def _user_code(self) -> UserCode | None:
+        return super()._user_code() if has_own_steps(self, PriceSearch) else None
 
     def _before_differentiating(self, inputs: Any) -> Any:
         return refusing_derivatives(inputs, _NO_DERIVATIVE)

@@ -80,6 +80,7 @@ def estimate(
         >>> study.values.shape, study.mean.shape
         ((200, 11), (11,))
     """
+    as_built = problem
     problem, method, _ = check_call(problem, method)
     key, captured = as_key(key), as_metrics(metrics, problem)
     runs, first_run = as_count("runs", runs, least=1), as_count("first_run", first_run, least=0)
@@ -91,23 +92,24 @@ def estimate(
     run_ids = np.arange(first_run, first_run + runs, dtype=u32)
     best = None if optimum is None else as_optimum(problem, optimum)
     inputs = Inputs(problem, method, key, as_start(x0, problem, run_ids), captured, best)
-    setup = set_up(inputs, plan.schedule, keep_x=keep_x, identified=True)
+    setup = set_up(inputs, plan.schedule, keep_x=keep_x, as_built=as_built)
 
     def result(results: Results, ids: np.ndarray, seconds: float | None) -> Estimate:
-        records, status, x = plan.workload.placement.deliver(outcome_of(setup, plan, results))
+        outcome = outcome_of(setup, plan, results)
+        records, status, x, floors = plan.workload.placement.deliver(outcome)
         return Estimate(
             status=status,
             run_ids=ids,
             x=x,
             method=name_method(method),
             _records=records,
-            _gap_floor=setup.gap_floor,
+            _floors=floors,
             _identity=setup.identity,
             _recording=plan.recording,
             _step_cost=cost_of_step(method, problem),
         )._timed(seconds)
 
-    if must_trace((inputs, setup), problem, method):
+    if must_trace((inputs, setup)):
         if target_stderr is not None or resume is not None:
             raise ValueError("target_stderr and resume work only outside jit and vmap.")
         return result(trace_study(setup.study, key, run_ids, plan, method), run_ids, None)

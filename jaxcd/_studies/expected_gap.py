@@ -21,6 +21,7 @@ from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._execution.schedule import is_side_by_side
 from jaxcd._execution.scheduling import steps_run_by_run
 from jaxcd._methods.pairwise import Pairwise
+from jaxcd._model.floor import floor_of_way
 from jaxcd._problem.problem import Problem, conform, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._problem.reading.points import count_points
@@ -83,6 +84,7 @@ def expected_gap(
         >>> bool(0.7 < mean.mean[-1] / exact < 1.4), bool(mean.reliable[-1])
         (True, True)
     """
+    as_built = problem
     problem, method, _ = check_call(problem, method)
     key, runs = as_key(key), as_count("runs", runs, least=2)
     request = Request(steps, record_every, record_at, schedule, devices, runs)
@@ -93,13 +95,13 @@ def expected_gap(
     start = as_start(_as_one_or_random(x0, problem), problem, None)
     solution = _solved(problem) if optimum is None else optimum
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
-    setup = set_up(inputs, plan.schedule, keep_x=False, identified=True)
+    setup = set_up(inputs, plan.schedule, keep_x=False, as_built=as_built)
     settles = method.monotone or method._theorems() is not None
     job = Islands(setup.study, setup.gap_floor, u32(shape.size), shape.room, shape.stage, settles)
     islands = np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
-        particles, (ending, rose, resampled) = results
+        (particles, noise), (ending, rose, resampled) = results
         gaps, weights = particles.gaps[..., : shape.size], particles.weights[..., : shape.size]
         particles = particles._replace(gaps=gaps, weights=weights)
         xp: Any = jnp if is_traced(setup, results) else np
@@ -114,16 +116,18 @@ def expected_gap(
             infeasible=~ending.feasible,
             diverged=finite & has_blown_up(means[:, 0], means[:, -1], ending.noise),
         )
+        with np.errstate(all="ignore"):
+            floors = xp.asarray(job.floor) + ending.feasible * floor_of_way(means, noise, xp)
         particles = jax.tree.map(lambda all: all[:, plan.recorded_stops], particles)
-        found = (judge(symptoms), particles, resampled.all(), numbers)
-        status, particles, resampled, numbers = plan.workload.placement.deliver(found)
+        found = (judge(symptoms), particles, resampled.all(), numbers, floors)
+        status, particles, resampled, numbers, floors = plan.workload.placement.deliver(found)
         return ExpectedGap(
             optimum=solution.value,
-            floor=job.floor,
             status=status,
             resampled=resampled,
             method=name_method(method),
             _islands=numbers,
+            _floors=floors,
             _settles=settles,
             _particles=particles,
             _identity=setup.identity,
@@ -131,7 +135,7 @@ def expected_gap(
             _step_cost=cost_of_step(method, problem),
         )._timed(seconds)
 
-    if must_trace((inputs, setup), problem, method):
+    if must_trace((inputs, setup)):
         if resume is not None:
             raise ValueError("resume works only outside jit and vmap.")
         held = refusing_derivatives(job, _NO_DERIVATIVE)

@@ -4,17 +4,21 @@ Saved studies hold them, so the meaning of an existing name must never change. A
 names: two studies are compared on those that both have.
 """
 
-import re
+import functools
+import importlib.metadata
 import sys
 import zlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcd._compat.inspection.captured import Captured
-from jaxcd._compat.programs import traced
-from jaxcd._execution.method import Method, first_step
+from jaxcd._compat.inspection.fingerprints import checksum
+from jaxcd._compat.inspection.stamps import code_of
+from jaxcd._execution.method import Method
 from jaxcd._problem.blocks import FIELDS, cost_of, families_of
 from jaxcd._problem.problem import Problem, flat_of, sum_bounds
 from jaxcd._studies.starts import DrawnStarts, ListedStarts, OwnStarts
@@ -26,7 +30,8 @@ def identify(
 ) -> dict[str, Array]:
     """Return the study's identity.
 
-    Integers are checksums. Floats are values at one point, which stand for functions.
+    Integers are checksums. Floats are values at one point, which stand for functions where two
+    studies were traced by different releases.
     """
     flat = flat_of(problem)
     numbers = [[getattr(f, name) for name in FIELDS] for _, f in families_of(problem.blocks)]
@@ -50,23 +55,37 @@ def identify(
         [cost_of(f).arrays_read for _, f in families_of(problem.blocks)]
     ):
         identity["what the costs read"] = _checksum(closures)
-    if method._theorems() is None:
-        identity |= _code_of_step(problem, method)
+    functions = {f"metrics[{name!r}]": metric for name, metric in metrics.items()}
+    functions |= {"x0": start.function} if isinstance(start, DrawnStarts) else {}
+    for name, function in functions.items():
+        if function.checksum is not None:
+            identity[_code_of(name)] = _checksum(function.closure) + u32(function.checksum)
+    if (user_code := method._user_code()) is not None:
+        code, read = code_of(user_code, method, problem)
+        identity[_code_of("method")] = _checksum(read) + u32(checksum(code))
     return lax.stop_gradient(identity)
 
 
-def _code_of_step(problem: Problem, method: Method) -> dict[str, Array]:
-    """Return what a method's name cannot show, such as the rates inside an optimizer.
+def identify_costs(problem: Problem) -> dict[str, Any]:
+    """Return the rest of the identity, from the problem as the user built it.
 
-    Programs change with the libraries that trace them, so the name holds their versions.
+    It is found outside the compiled program, which serves costs with any numbers written in them.
     """
-    program, closure = traced(first_step, problem, method)
-    text = re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr))
-    versions = [getattr(sys.modules.get(name), "__version__", "") for name in ("jaxcd", "jax")]
-    name = (
-        f"method (its code, as traced by {' and '.join(versions)}, x64={jax.config.jax_enable_x64})"
-    )
-    return {name: _checksum(closure) + u32(zlib.crc32(text.encode()))}
+    checksums = [cost_of(family).checksum for _, family in families_of(problem.blocks)]
+    if None in checksums:
+        return {}
+    return {_code_of("costs"): np.asarray(zlib.crc32(str(checksums).encode()), u32)}
+
+
+def _code_of(name: str) -> str:
+    """Programs change with the libraries that trace them, so the name holds their versions."""
+    return f"{name} (the code, as traced by {_versions()}, x64={jax.config.jax_enable_x64})"
+
+
+@functools.cache
+def _versions() -> str:
+    own = sys.modules["jaxcd"].__version__
+    return f"jaxcd {own}, JAX {jax.__version__} and optax {importlib.metadata.version('optax')}"
 
 
 def _size(tree: PyTree) -> Array:

@@ -119,7 +119,7 @@ def plan_records(
     listed = None if request.record_at is None else recording.at_steps(steps, request.record_at)
     records = -(-steps // every) + 1 if listed is None else len(listed.steps)
     number = one_block(problem).dtype.itemsize
-    record_bytes = 2 * number + request.metric_bytes  # f and the gap
+    record_bytes = 3 * number + request.metric_bytes  # f, the gap and its noise
     ending_bytes = request.keep_x * problem.num_blocks * one_block(problem).size * number
     extras = ["smaller metrics"] * bool(request.metric_bytes)
     extras += ["keep_x=False"] * (request.keep_x and request.runs is not None)

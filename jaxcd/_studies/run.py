@@ -67,7 +67,7 @@ def run(
     request = Request(steps, record_every, record_at, schedule, None, None, metric_bytes, True)
     plan = make_plan(problem, method, request)
     setup = set_up(inputs, plan.schedule, keep_x=True)
-    if must_trace((inputs, setup), problem, method):
+    if must_trace((inputs, setup)):
         results = trace_study(setup.study, key, None, plan, method)
         outcome = outcome_of(setup, plan, results)
     else:
@@ -77,7 +77,7 @@ def run(
             dispatcher.run()
         outcome = outcome_of(setup, plan, dispatcher.results)
         warn_about(outcome.status[0])
-    records, status, x = plan.workload.placement.deliver(
+    records, status, x, _ = plan.workload.placement.deliver(
         jax.tree.map(lambda rows: rows[0], outcome)
     )
     return Trace(x, status, records, plan.recording, cost_of_step(method, problem))

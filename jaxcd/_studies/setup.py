@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._arrays.floats import epsilon
 from jaxcd._compat.derivatives import differentiated_as
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.options import jitted_for_one_pass
@@ -17,6 +18,7 @@ from jaxcd._execution.jobs.traced import run_in_one_piece
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.binding import bind
+from jaxcd._model.floor import floor_at_optimum, floor_of_way, noise_in_gap
 from jaxcd._model.gap import GapReference
 from jaxcd._model.margins import Margins, belong_to
 from jaxcd._problem.problem import Problem, flat_of, layout_of
@@ -27,11 +29,11 @@ from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import input_status, raise_for_input
 from jaxcd._solve.projection.feasible import start_of
 from jaxcd._status import Status
-from jaxcd._studies.identity import identify
+from jaxcd._studies.identity import identify, identify_costs
 from jaxcd._studies.plan import Plan
 from jaxcd._studies.starts import Origin, OwnStarts, Recorder, SharedStart, Starts
 from jaxcd._studies.study import Study
-from jaxcd._trees import PyTree, is_traced
+from jaxcd._trees import PyTree, is_traced, u32
 
 
 class Optimum(NamedTuple):
@@ -55,17 +57,18 @@ class Inputs(NamedTuple):
 class Setup(NamedTuple):
     study: Study
     status: Array
-    gap_floor: Any  # It is None without an optimum.
+    gap_floor: Any  # The part of the floor that is known at x*, or None without an optimum.
     identity: dict[str, Array]
     optimum_fits: Array
 
 
 class Outcome(NamedTuple):
-    """The records, statuses and last points of a study, with a row for each run."""
+    """The records, statuses, last points and floors of a study, with a row for each run."""
 
     records: Record
     status: Any
     x: PyTree
+    floor: Any
 
 
 def as_optimum(problem: Problem, optimum: Any) -> Optimum:
@@ -86,37 +89,44 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     return Optimum(x, optimum.price, optimum.prices, optimum._margins)
 
 
-def set_up(inputs: Inputs, schedule: Schedule, *, keep_x: bool, identified: bool = False) -> Setup:
-    """One program serves every schedule, and both `estimate` and `expected_gap`."""
-    setup = _set_up(inputs, identified=identified)
-    return setup._replace(study=replace(setup.study.on(schedule), keep_x=keep_x))
+def set_up(
+    inputs: Inputs, schedule: Schedule, *, keep_x: bool, as_built: Problem | None = None
+) -> Setup:
+    """One program serves every schedule, and both `estimate` and `expected_gap`.
+
+    The study gets an identity if it is given the problem as the user built it.
+    """
+    setup = _set_up(inputs, identified=as_built is not None)
+    return setup._replace(
+        study=replace(setup.study.on(schedule), keep_x=keep_x),
+        identity={} if as_built is None else setup.identity | identify_costs(as_built),
+    )
 
 
 @jitted_for_one_pass
 def _set_up(inputs: Inputs, *, identified: bool) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
     flat, (stepper, valid) = flat_of(problem), bind(problem, method, Schedule())
-    reference, fits, projected = None, jnp.asarray(True), None
+    own, projected = isinstance(start, OwnStarts), None
+    if flat.has_rows and (start is None or own):
+        projected = start_of(flat)
+    if own:
+        x = flat.layout.join(start.point(key, jnp.asarray(0, u32)))
+    else:
+        x = start_of(flat, start) if projected is None else projected
+        valid &= start is None or flat.is_feasible(x)
+    reference, fits = None, jnp.asarray(True)
     if optimum is not None:
         best = flat.layout.join(optimum.x)
         price = flat.constraint.join_prices(optimum.price, optimum.prices)
-        reference = GapReference.at(flat, best, price)
+        reference = GapReference.at(flat, best, price, x)
         fits = belong_to(optimum.margins, flat, best, price)
     recorder = Recorder(reference, metrics)
-    if flat.has_rows and (start is None or isinstance(start, OwnStarts)):
-        projected = start_of(flat)
-    if isinstance(start, OwnStarts):
-        starts: Starts = start
-    else:
-        x = start_of(flat, start) if projected is None else projected
-        starts = SharedStart(Origin.at(stepper, recorder, x))
-        valid &= start is None or flat.is_feasible(x)
+    starts: Starts = start if own else SharedStart(Origin.at(stepper, recorder, x))
     return Setup(
         Study(stepper, starts, recorder, False, method.monotone, method._keeps_feasible()),
         input_status(flat, valid & fits, projected),
-        None
-        if reference is None
-        else GapReference.floor(*jax.lax.stop_gradient((reference, flat))),
+        None if reference is None else floor_at_optimum(flat, reference),
         identify(problem, method, key, start, metrics) if identified else {},
         fits,
     )
@@ -169,6 +179,21 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
         infeasible=~endings.feasible,
         diverged=~monotone & finite & has_blown_up(values[:, 0], values[:, -1], endings.noise),
     )
+    floor, records = _floors(setup, results, xp), records._replace(drift_gap=None)
     if len(plan.recorded_stops) < len(plan.workload.legs):
         records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)
-    return Outcome(records, judge(symptoms), endings.x)
+    return Outcome(records, judge(symptoms), endings.x, floor)
+
+
+def _floors(setup: Setup, results: Results, xp: Any) -> Any:
+    """Return the floor of each run's gap."""
+    records, endings = results
+    if records.gap is None:
+        # Without x* the drift's gap cannot be measured. It is of the second order in the rounding.
+        return epsilon(endings.noise) * endings.noise
+    earlier = xp.concatenate([records.gap[:, :1], records.gap[:, :-1]], 1)
+    with np.errstate(all="ignore"):
+        way = floor_of_way(records.gap, noise_in_gap(records.drift_gap, earlier), xp)
+    # A run that has lost the total is off by more than rounding, and its status says so.
+    floors = xp.asarray(setup.gap_floor) + endings.feasible * way
+    return floors if xp is np else jax.lax.stop_gradient(floors)

@@ -10,6 +10,7 @@ from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
 from jaxcd._results.recording import Record
 from jaxcd._sampling import splitmix
@@ -28,9 +29,12 @@ class Recorder:
     def at(self, flat: FlatProblem, x: Array) -> Record:
         """Return the fields that depend on x alone."""
         costs = flat.costs(x)
-        gap = None if self.reference is None else self.reference.measure(flat, x, costs)
+        gap = drift_gap = None
+        if self.reference is not None:
+            gap = self.reference.measure(flat, x, costs)
+            drift_gap = gap_of_drift(flat, self.reference, x)
         metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
-        return Record(flat.with_penalties(x, costs).sum(), gap, None, metrics)
+        return Record(flat.with_penalties(x, costs).sum(), gap, None, metrics, drift_gap)
 
 
 class Origin(NamedTuple):

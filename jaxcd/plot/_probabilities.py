@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._results.expected_gap import ExpectedGap
+from jaxcd._results.gaps import runs_to_show
 from jaxcd.plot._studies import Curve, Study, unpack
 from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend
 from jaxcd.theory._analysis import Analysis, name_source
@@ -34,7 +35,9 @@ def success(
     steps, firsts = curves[0].mean.steps, []
     for number, curve in enumerate(curves):
         chance, low, high = _failures(curve.runs or curve.mean, eps, level)
-        label = _label(curve, steps, chance, rho)
+        # With too few runs a chance of 0 does not show that it is below rho, but its interval may.
+        shows_rho = (curve.runs or curve.mean).runs >= runs_to_show(rho)
+        label = _label(curve, steps, chance if shows_rho else high, rho)
         ax.fill_between(steps, 1 - high, 1 - low, color=color(number), alpha=0.25, linewidth=0)
         ax.plot(steps, 1 - chance, color=color(number), label=label)
         firsts.append(int(steps[(chance < 1).argmax()]))

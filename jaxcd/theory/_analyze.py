@@ -144,7 +144,7 @@ def solved(problem: Problem, x0: PyTree = None) -> Solution:
 def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Measurements:
     flat, (x, *prices) = flat_of(problem), optimum
     start, best = start_of(flat, x0), flat.layout.join(x)
-    reference = GapReference.at(flat, best, flat.constraint.join_prices(*prices))
+    reference = GapReference.at(flat, best, flat.constraint.join_prices(*prices), start)
     hessians = None
     quadratic = None
     if flat.lipschitz is not None and not beyond_the_theorems(flat):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxcd
+from tests.oracles import Relaxed
 from tests.test_docs import ROOT
 
 DATA = ROOT / "tests" / "data"
@@ -74,6 +75,18 @@ def test_files_of_format_1_open_and_resume(study):
     assert mean.mean[0] == pytest.approx(float(study.gap().mean[0]))
 
 
+@pytest.mark.slow
+def test_some_islands_of_format_1_resume():
+    stored, problem = (
+        jaxcd.load(DATA / "partial_expected_gap_format_1.npz"),
+        jaxcd.datasets.ieee300(),
+    )
+    options = {"method": Relaxed(1.0), "record_every": 100, "resume": stored}
+    whole = jaxcd.expected_gap(problem, jax.random.key(3), 200, 64, **options)
+    assert (stored.islands, whole.islands) == (3, 8)
+    np.testing.assert_array_equal(whole._particles.gaps[:3], stored._particles.gaps)
+
+
 def test_float64_loses_nothing_when_loaded_with_x64_off(study, path, request):
     values, mean = np.asarray(study.values), np.asarray(study.mean)
     request.getfixturevalue("x64_off")
@@ -110,7 +123,10 @@ def test_a_failed_save_leaves_the_old_file(study, path, monkeypatch):
 
     before = path.read_bytes()
     monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match="No space.*study.npz"):
+        stored_study(9).save(path)
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only.*study.npz"):
         stored_study(9).save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]

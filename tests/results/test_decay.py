@@ -67,3 +67,16 @@ def test_a_power_law_in_float32_far_from_the_origin(key, x64_off):
     assert jaxcd.plot.convergence(result).get_xscale() == "log"
     stalled = jaxcd.run(problem, key, 10**7, record_at=[]).x - np.linspace(-5, 5, 20, dtype="f")
     assert mean.floor / 300 < (np.asarray(stalled, float) ** 4 / 12).sum() < mean.floor
+
+
+def test_the_print_says_why_it_is_unclear_and_when_the_interval_is_widened():
+    assert "neither plainly" in repr(fitted(lambda k: np.exp(-np.sqrt(k)), 0.005))
+    assert "runs are too few" in repr(fitted(lambda k: 0.995**k, noise=0.2))
+    assert "too few steps" in repr(fitted(lambda k: 0.999**k, noise=1e-4))
+    assert "settled" in repr(fitted(lambda k: (k + 30) ** -2, 0.001))
+    assert "settled" not in repr(fitted(lambda k: 0.98**k, 0.001, seed=1))
+
+
+def test_too_few_runs_of_a_linear_fall_are_named(key):
+    mean = jaxcd.expected_gap(jaxcd.datasets.ieee300(), key, 1500, 64)
+    assert "runs are too few" in repr(mean.decay())

@@ -31,6 +31,13 @@ def test_intervals_cover_where_they_are_called_reliable(key):
     assert reliable[:, -1].mean() < 0.05  # and says so
 
 
+def test_a_step_count_warns_if_the_runs_cannot_show_its_chance():
+    gaps = jaxcd.Gaps(np.arange(3), np.outer(np.arange(1.0, 201), [1, 1e-2, 1e-4]), 0.0)
+    assert gaps.iterations(1.0, 0.02) == 2
+    with pytest.warns(StatusWarning, match="200 runs cannot show.*2,995.*failure_probability"):
+        assert gaps.iterations(1.0, 1e-3) == 2
+
+
 @pytest.mark.slow
 def test_success_probability_and_its_interval(grid):
     gaps = grid.estimate.gap()

@@ -11,7 +11,7 @@ import dataclasses
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,11 @@ import numpy as np
 
 from jaxcd._compat.control import mesh_axes_of
 from jaxcd._compat.inspection.closures import traced_openly
-from jaxcd._compat.inspection.fingerprints import digest, fingerprint_of
+from jaxcd._compat.inspection.fingerprints import checksum, digest, fingerprint_of
+from jaxcd._compat.internals import settings_as
 from jaxcd._compat.programs import Program
 from jaxcd._compat.settings import with_highest_precision
-from jaxcd._trees import PyTree, is_key, is_tracer, static, struct
+from jaxcd._trees import PyTree, is_key, is_traced, is_tracer, static, struct
 
 # What JAX raises for code that is written with NumPy, `math` or Python's `if`.
 NOT_JAX = (
@@ -34,6 +35,11 @@ USE_JAX = (
     "Write it with jax.numpy instead of numpy or math, and with jnp.where instead of if, min "
     "and max."
 )
+_CHANGED = (
+    "A cost has to be traced again, because its problem {}. But a global or a closure that it "
+    "reads has changed since the problem was built. Build the Problem again from new Blocks, or "
+    "pass that value in params."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +47,14 @@ class _Source:
     """It holds a function, since not every callable can be referred to weakly."""
 
     function: Callable[..., Any]
+
+
+class _Description(NamedTuple):
+    """What it takes to trace a function as before, and to see whether it still does the same."""
+
+    shapes: tuple[PyTree, ...]
+    x64: bool
+    checksum: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +67,9 @@ class Code:
     fixed: dict[int, Any]
     is_ready_made: bool
     constants_at: int | None  # It is the place in the closure of any from `with_constants_as_data`.
+    description: _Description
+    reads_tracer: bool
+    is_outdated: bool = False  # whether it comes from a pickle of a function that did otherwise
     sources: weakref.WeakSet[_Source] = dataclasses.field(default_factory=weakref.WeakSet)
 
 
@@ -76,17 +93,26 @@ class Captured:
             return code.program(closure, *args)
         # A program holds for one kind of argument. For another, trace the function again, and
         # hand it the arrays that it read before.
-        if (function := self.function) is None:
-            raise TypeError(
-                "A cost is called with other dtypes or shapes than it was traced for, and its "
-                "function is gone. Build the Problem again, from data of the new kind."
-            )
-        program, read = traced_openly(with_highest_precision(function), *args, is_cost=True)
+        function = with_highest_precision(self._unchanged_function())
+        program, read = traced_openly(function, *args, is_cost=True)
         if [a.shape for a in read] != [a.shape for a in closure]:
             return program(read, *args)
         return program(
             [old.astype(new.dtype) for old, new in zip(closure, read, strict=True)], *args
         )
+
+    def __deepcopy__(self, _: Any) -> "Captured":
+        return self  # Nothing in it can change.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A program cannot be pickled, so the function is, with what tells if it has changed."""
+        code, described = self.code, self.code.description
+        return _unpickled, (self.function, described, code.is_ready_made, self.closure)
+
+    @property
+    def checksum(self) -> int | None:
+        """A hash of its code for a study's identity, or None if it closed over a tracer."""
+        return None if self.code.reads_tracer else self.code.description.checksum
 
     @property
     def function(self) -> Callable[..., Any] | None:
@@ -97,6 +123,8 @@ class Captured:
     @property
     def everything_read(self) -> list[Any]:
         """The closure, with the whole numbers that are part of the code in their places."""
+        if self.code.is_outdated:
+            raise ValueError(_CHANGED.format("was pickled"))
         fixed, leaves = self.code.fixed, iter(self.closure)
         count = len(self.closure) + len(fixed)
         return [fixed[k] if k in fixed else next(leaves) for k in range(count)]
@@ -118,6 +146,19 @@ class Captured:
     def takes(self, *args: PyTree) -> bool:
         return _kinds(args) == self.code.takes
 
+    def _unchanged_function(self) -> Callable[..., Any]:
+        with _lock:
+            functions = [source.function for source in self.code.sources]
+        if not functions:
+            raise TypeError(
+                "A cost is called with other dtypes or shapes than it was traced for, and its "
+                "function is gone. Build the Problem again, from data of the new kind."
+            )
+        for function in functions:
+            if _captured_again(function, self.code.description, self.code.is_ready_made)[1]:
+                return function
+        raise ValueError(_CHANGED.format("is now used with other dtypes or shapes"))
+
     def _any_source(self) -> _Source | None:
         with _lock:
             return next(iter(self.code.sources), None)
@@ -134,16 +175,12 @@ def capture(
     fixed = {k: _own_copy(array) for k, array in enumerate(read) if not _is_leaf(array)}
     leaves = [array for array in read if _is_leaf(array)]
     place = next((k for k, array in enumerate(leaves) if array is constants), None)
-    new, source = Code(program, _kinds(shapes), fixed, is_ready_made, place), _Source(function)
-    digests = tuple((k, digest(array)) for k, array in fixed.items())
-    key = (
-        fingerprint_of(program.jaxpr).key,
-        program.outputs,
-        new.takes,
-        digests,
-        is_ready_made,
-        place,
-    )
+    written = fingerprint_of(program.jaxpr).key, tuple((k, digest(a)) for k, a in fixed.items())
+    plain_shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
+    description = _Description(plain_shapes, jax.config.jax_enable_x64, checksum(written))
+    new = Code(program, _kinds(shapes), fixed, is_ready_made, place, description, is_traced(read))
+    key = written, program.outputs, new.takes, is_ready_made, place, new.reads_tracer
+    source = _Source(function)
     with _lock:
         code = _codes.setdefault(key, new)
         code.sources.add(source)
@@ -152,6 +189,28 @@ def capture(
     captured = Captured(closure, code)
     vars(captured)["_source"] = source
     return captured
+
+
+def _captured_again(
+    function: Callable[..., Any], before: _Description, is_ready_made: bool
+) -> tuple[Captured, bool]:
+    """Capture a cost as it was captured before. Also return whether its code is the same."""
+    with settings_as({"jax_enable_x64": before.x64}):
+        now = capture(function, *before.shapes, is_cost=True, is_ready_made=is_ready_made)
+    return now, now.code.description.checksum == before.checksum
+
+
+def _unpickled(
+    function: Callable[..., Any], before: _Description, is_ready_made: bool, closure: list[Any]
+) -> Captured:
+    """A changed function raises only at its first use, so that the rest of the pickle loads."""
+    now, is_same = _captured_again(function, before, is_ready_made)
+    if is_same:
+        restored = Captured(closure, now.code)
+    else:
+        restored = Captured(now.closure, dataclasses.replace(now.code, is_outdated=True))
+    vars(restored)["_source"] = vars(now)["_source"]
+    return restored
 
 
 def _own_copy(array: Any) -> Any:

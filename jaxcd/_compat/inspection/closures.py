@@ -13,6 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._compat.derivatives import jvp_of_varied
+from jaxcd._compat.inspection.afresh import traced_as_written
 from jaxcd._compat.inspection.fingerprints import fingerprint_of, fingerprint_of_operation, has_rule
 from jaxcd._compat.inspection.operations import has_references
 from jaxcd._compat.internals import apply_equation, opened, without_references
@@ -28,7 +29,7 @@ def traced_openly(
 
     Only a cost's own derivative rules are opened, because only its gradient can be traced ahead.
     """
-    program, read = traced(function, *args)
+    program, read = traced_as_written(function, *args)
     # JAX cannot take the Hessian of a function that writes to a reference.
     if has_references(program.jaxpr) and (pure := without_references(program.jaxpr, read)):
         outputs = program.outputs

@@ -3,18 +3,22 @@
 A derivative rule is a Python function that JAX calls later, and it may read values of its own. So
 each rule is traced here, and what it does and reads is part of the fingerprint. Whatever cannot be
 described gets a mark that equals no other.
+
+This is what a user's function *is*: for compiled programs, for copies, and for a study's identity.
 """
 
+import enum
 import hashlib
 import weakref
-from collections.abc import Hashable
+import zlib
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.internals import apply_equation, is_literal, opened
+from jaxcd._compat.internals import apply_equation, is_literal, is_primitive, opened
 from jaxcd._compat.programs import inner_programs, traced
 from jaxcd._trees import is_key, is_tracer
 
@@ -26,6 +30,11 @@ class Fingerprint(NamedTuple):
     key: Hashable
     # Whether a call or a rule within holds arrays, or has no forward derivative.
     is_opaque: bool = False
+
+
+class Digest(NamedTuple):
+    exact: bytes
+    single: int  # of the numbers in float32, whose further digits may differ between machines
 
 
 def fingerprint_of(jaxpr: Any, orders: int = _ORDERS) -> Fingerprint:
@@ -66,7 +75,42 @@ def digest(value: Any) -> Hashable:
         return object()
     if isinstance(value, jax.Array) and is_key(value):
         value = jax.random.key_data(value)
-    return hashlib.blake2b(np.asarray(value).tobytes(), digest_size=16).digest()
+    array = single = np.asarray(value)
+    if array.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            single = array.astype(np.float32)
+    return Digest(_hashed(array.tobytes()), zlib.crc32(single.tobytes()))
+
+
+def summary(key: Hashable, exact: bool) -> bytes:
+    """Return a hash of the operations, their wiring and their numbers, the same in any process.
+
+    It leaves out what only has an identity, such as a callback, and the names of functions.
+    """
+
+    def words(part: Any) -> Iterator[Any]:
+        if isinstance(part, Digest):
+            yield part.exact if exact else part.single
+        elif isinstance(part, tuple):
+            if not (part and isinstance(part[0], str) and part[0] == "name"):
+                yield from (word for each in part for word in words(each))
+        elif isinstance(part, int | float | str | slice | enum.Enum | np.generic | np.dtype):
+            yield part
+        elif is_primitive(part):
+            yield part.name
+        elif hasattr(part, "shape") and hasattr(part, "dtype"):
+            yield part.shape, part.dtype
+
+    return _hashed(" ".join(map(str, words(key))).encode())
+
+
+def checksum(key: Hashable) -> int:
+    """Return 32 bits of the summary, for a file or a pickle to hold."""
+    return int.from_bytes(summary(key, exact=False)[:4])
+
+
+def _hashed(data: bytes) -> bytes:
+    return hashlib.blake2b(data, digest_size=16).digest()
 
 
 def _of_rule(equation: Any, orders: int) -> Fingerprint:

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
-from jaxcd._compat.internals import under_transformation
+from jaxcd._compat.inspection.stamps import reads_tracer
 from jaxcd._compat.platforms import platform_dependent_lazily
 from jaxcd._compat.programs import traced
 from jaxcd._compat.settings import with_standard_settings
@@ -21,20 +21,15 @@ from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.dispatch import Workload
 from jaxcd._execution.jobs.sweep import sweep
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
-from jaxcd._execution.method import Method, first_step
 from jaxcd._execution.schedule import Schedule
-from jaxcd._problem.problem import Problem
 from jaxcd._trees import PyTree, is_traced, u32
 
 T = TypeVar("T")
 
 
-def must_trace(inputs: PyTree, problem: Problem, method: Method) -> bool:
-    """Return whether an input is traced, or the method closes over a value that is."""
-    if is_traced(inputs) or not under_transformation():
-        return is_traced(inputs)
-
-    return is_traced(traced(lambda: first_step(problem, method))[1])
+def must_trace(inputs: PyTree) -> bool:
+    """Return whether an input is traced, or the method among them closes over a value that is."""
+    return is_traced(inputs) or reads_tracer(inputs)
 
 
 def run_in_one_piece(

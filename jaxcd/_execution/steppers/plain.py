@@ -1,5 +1,6 @@
 """The loop for any method, through its public `init` and `step`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ from jax import Array
 
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
+from jaxcd._compat.inspection.afresh import afresh
 from jaxcd._compat.inspection.keys import renews_its_keys
+from jaxcd._compat.inspection.stamps import stamp_of
 from jaxcd._compat.native import natively
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.bursts import Backlog
@@ -41,7 +44,7 @@ class PlainStepper(Stepper):
 
     def start(self, prepared: Array, seeds: Array) -> Any:
         def one(x0: Array, key: Array) -> Any:
-            return self.method.init(self.problem, key, self.flat.layout.split(x0))
+            return self._now(self.method.init)(self.problem, key, self.flat.layout.split(x0))
 
         return self.schedule.over_lanes(one)(prepared, seeds)
 
@@ -79,7 +82,7 @@ class PlainStepper(Stepper):
 
     def position(self, state: Any) -> Array:
         def one(state: Any) -> Array:
-            return self.flat.layout.join(self.method.position(self.problem, state))
+            return self.flat.layout.join(self._now(self.method.position)(self.problem, state))
 
         return self.schedule.over_lanes(one)(state)
 
@@ -88,7 +91,7 @@ class PlainStepper(Stepper):
 
     def status(self, state: Any) -> Array:
         def one(state: Any) -> Array:
-            return jnp.asarray(self.method.state_status(state), jnp.int32)
+            return jnp.asarray(self._now(self.method.state_status)(state), jnp.int32)
 
         return self.schedule.over_lanes(one)(state)
 
@@ -109,7 +112,12 @@ class PlainStepper(Stepper):
         return Resumable.of(self._step, state, trips=_TRIPS)
 
     def _step(self, state: Any) -> Any:
-        return self.schedule.over_lanes(lambda one: self.method.step(self.problem, one))(state)
+        step = self._now(self.method.step)
+        return self.schedule.over_lanes(lambda one: step(self.problem, one))(state)
+
+    def _now(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a function of the method that, if it is the user's, reads today's globals."""
+        return function if stamp_of(self.method) is None else afresh(function)
 
 
 def _is_source_of_draws(node: Any) -> bool:

@@ -42,6 +42,10 @@ class Coupling(abc.ABC):
         """Return A x."""
 
     @abc.abstractmethod
+    def of_squares(self, x: Array) -> Array:
+        """Return the product of x with the matrix of the squares of A's entries."""
+
+    @abc.abstractmethod
     def slopes_at(self, price: Array) -> Array:
         """Return Aᵀ y, the gradient that each entry has at an optimum unless it is on a limit."""
 
@@ -90,14 +94,25 @@ class Coupling(abc.ABC):
         ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
         return ordered.all() & self.has_finite_coefficients()
 
-    def complementarity(self, price: Array, x: Array) -> Any:
+    def complementarity(self, price: Array, x: Array, earlier_scale: Any = 0) -> Any:
         """Return Σ |y_j| times the slack of row j, which is 0 at an optimum."""
         if not self.has_slack:
             return 0
         (lower, upper), value = self.bounds, self.of(x)
         slack = jnp.where(price > 0, value - lower, jnp.where(price < 0, upper - value, 0))
-        clear = (slack > epsilon(x) ** _DRIFT_EXPONENT * self.scale(x)) & (lower < upper)
+        clear = (slack > self._most_drift(x, earlier_scale)) & (lower < upper)
         return (jnp.abs(price) * jnp.where(clear & jnp.isfinite(slack), slack, 0)).sum()
+
+    def drift(self, price: Array, x: Array, move: Array, earlier_scale: Array) -> Array:
+        """Return how far rounding has moved each row, at an x that is `move` from the optimum."""
+        change = self.of(move)
+        if not self.has_slack:
+            return change
+        on_bound = (price != 0) & (jnp.abs(change) <= self._most_drift(x, earlier_scale))
+        return jnp.where(jnp.equal(*self.bounds) | on_bound, change, self.excess(x))
+
+    def _most_drift(self, x: Array, earlier_scale: Any) -> Array:
+        return epsilon(x) ** _DRIFT_EXPONENT * (self.scale(x) + earlier_scale)
 
     def _within_bounds(self, values: Array) -> Array:
         lower, upper = self.bounds

@@ -100,6 +100,9 @@ class LinearRows(Coupling):
     def of(self, x: Array) -> Array:
         return self.matrix.times(x.ravel())
 
+    def of_squares(self, x: Array) -> Array:
+        return self.squares.times(x.ravel())
+
     def scale(self, x: Array) -> Array:
         return self.sizes.times((jnp.abs(x) + self.typical(x)).ravel())
 

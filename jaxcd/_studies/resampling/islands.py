@@ -5,19 +5,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcd._arrays.floats import tiny
+from jaxcd._arrays.floats import ratio, tiny
 from jaxcd._arrays.indexing import take
+from jaxcd._arrays.reductions import long_sum
 from jaxcd._compat import control
 from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.jobs.tile import Begun, Job
 from jaxcd._execution.legs import Loop
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._model.floor import gap_of_drift, lasting_noise, noise_in_gap
 from jaxcd._model.gap import GapReference
 from jaxcd._results.expected_gap import Particles
 from jaxcd._sampling import splitmix
+from jaxcd._studies.resampling.chances import chances_of_copies
 from jaxcd._studies.resampling.population import Population
 from jaxcd._studies.resampling.systematic import resample, squared_cv
 from jaxcd._studies.study import Ending, Launch, Study
@@ -32,6 +36,9 @@ _SLOW_GROWTH, _LONG_STAGE = 0.02, 3
 # Where a small gap may grow again, this share of the children is dealt out evenly.
 _EVEN_SHARE = 0.25
 _BELOW_FLOOR = 1 / 16  # an island stops at this share of the floor, so that it is clearly past it
+_MOSTLY_NOISE = 1 / 2  # It also stops once this share of its estimate is rounding from the way.
+# Drift is measured on this many runs of an island. On all of them it would double a look's cost.
+_DRIFT_SAMPLE = 8
 
 
 class IslandEnding(NamedTuple):
@@ -40,19 +47,28 @@ class IslandEnding(NamedTuple):
     resampled: Any
 
 
+class IslandRecord(NamedTuple):
+    particles: Particles
+    noise: Any  # in the island's estimate, from rounding on the way
+
+
 class _State(NamedTuple):
     """A group of islands. Apart from the population, each field has a row an island."""
 
     population: Population
-    particles: Particles
+    record: IslandRecord
     generator: Array  # the state of the generator that resampling uses
     stage: Array  # the length of the present stage
     left: Array  # of its steps
     squared_cv: Array  # at its start
+    estimate: Array  # of the mean gap, at its start
+    drift_gap: Array  # the part of that estimate which drift has caused
+    first_shares: Array  # of each entry of x in the mean gap, after the first stage; 0 until then
+    lasting_noise: Array  # the most that has reached the estimate at the end of any stage
     can_fork: Array
     at_floor: Array
     rose: Array
-    noise: Array  # of f, at the worst start
+    rounding: Array  # of f, at the worst start
 
 
 @struct
@@ -110,21 +126,27 @@ class Islands(Job, Loop):
         )
         gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.lanes, self.floor.dtype)
         no, stage = jnp.zeros(self.lanes, bool), jnp.full(self.lanes, self.stage, u32)
+        particles = Particles(gaps, jnp.broadcast_to(self._even, gaps.shape), zeros, zeros)
+        noise = (self._even * self._by_island(origins.record.drift_gap)).sum(1)
         state = _State(
             population,
-            Particles(gaps, jnp.broadcast_to(self._even, gaps.shape), zeros, zeros),
+            IslandRecord(particles, noise),
             generator=jax.vmap(lambda k: splitmix.seed(splitmix.folded(k, _RESAMPLING_TAG)))(
                 launch.key[:, 0]
             ),
             stage=stage,
             left=stage,
             squared_cv=zeros,
+            estimate=(self._even * gaps).sum(1),
+            drift_gap=noise,
+            first_shares=jnp.zeros((self.lanes, self._reference.x.size), gaps.dtype),
+            lasting_noise=zeros,
             can_fork=no | stepper.alone().can_fork(population.first_run(stepper)),
             at_floor=no,
             rose=no,
-            noise=self._by_island(origins.noise).max(1),
+            rounding=self._by_island(origins.noise).max(1),
         )
-        return Begun(state, state.particles, origins.row_scale.max(0))
+        return Begun(state, state.record, origins.row_scale.max(0))
 
     def advance(self, state: _State, count: Array) -> _State:
         def one_stage(carry: tuple[_State, Array]) -> tuple[_State, Array]:
@@ -155,16 +177,16 @@ class Islands(Job, Loop):
         state = state._replace(population=population, left=state.left - stretch)
         backlog = Backlog(backlog.unassigned - stretch, ~inner.arrived, inner)
         counted = self._counted(state)
-        particles, rose = select(
-            backlog.arrived, (counted.particles, counted.rose), (state.particles, state.rose)
+        record, rose = select(
+            backlog.arrived, (counted.record, counted.rose), (state.record, state.rose)
         )
-        return state._replace(particles=particles, rose=rose), backlog
+        return state._replace(record=record, rose=rose), backlog
 
-    def record(self, state: _State) -> Particles:
-        return state.particles
+    def record(self, state: _State) -> IslandRecord:
+        return state.record
 
     def end(
-        self, row_scale: Array, state: _State, records: Particles, resumed: Any
+        self, row_scale: Array, state: _State, records: IslandRecord, resumed: Any
     ) -> IslandEnding:
         def judge(stepper: Stepper, run: Any) -> tuple[Any, Array]:
             x = stepper.position(run)
@@ -175,24 +197,38 @@ class Islands(Job, Loop):
         # The lowest code that is not SUCCESS, which as an unsigned number less 1 is the highest.
         status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
         return IslandEnding(
-            Ending(state.noise, (feasible | (self._even == 0)).all(1), status, None),
+            Ending(state.rounding, (feasible | (self._even == 0)).all(1), status, None),
             state.rose,
             state.can_fork,
         )
 
     def _close_stage(self, state: _State, wanted: Any = True) -> _State:
-        particles, size, room = state.particles, self.size.astype(self.floor.dtype), self.room
+        particles, size, room = (
+            state.record.particles,
+            self.size.astype(self.floor.dtype),
+            self.room,
+        )
+        reference, closing = self._reference, (state.left == 0) & wanted
 
-        def potential(stepper: Stepper, run: Any) -> Array:
-            approximate = self._reference.by_trapezoid(stepper.flat, stepper.position(run))
-            return approximate + stepper.lyapunov_term(run, self._reference.x)
+        def look(stepper: Stepper, run: Any) -> tuple[Array, Array]:
+            flat, x = stepper.flat, stepper.position(run)
+            terms = reference.trapezoids(flat, x).ravel()
+            potential = jnp.abs(long_sum(terms)) + reference.unused(flat, x)
+            potential += stepper.lyapunov_term(run, reference.x)
+            return potential, jnp.where(jnp.isfinite(terms), jnp.abs(terms), 0)
 
-        sizes = self._by_island(state.population.read(self.stepper, potential))
+        sizes, terms = self._by_island(state.population.read(self.stepper, look))
         shares = particles.weights * jnp.where(jnp.isfinite(sizes), sizes, particles.gaps)
-        estimate = shares.sum(1, keepdims=True)
-        chances, closing = shares / estimate, (state.left == 0) & wanted
-        variation, settled = squared_cv(chances, size), estimate[:, 0] < _BELOW_FLOOR * self.floor
+        estimate = shares.sum(1)
+        drift_gap = estimate * self._share_of_drift(state, shares)
+        noise = noise_in_gap(drift_gap, state.estimate)
+        chances, first_shares = jax.vmap(chances_of_copies)(
+            shares / estimate[:, None], particles.weights, terms, state.first_shares
+        )
+        variation = squared_cv(chances, size)
+        settled = (estimate < _BELOW_FLOOR * self.floor) | (noise > _MOSTLY_NOISE * estimate)
         at_floor = state.at_floor | (closing & settled & self.settles)
+        looked = closing & ~state.at_floor
         due = closing & (variation > _MOST_SQUARED_CV) & state.can_fork & ~at_floor  # false for NaN
         slow = variation - state.squared_cv < _SLOW_GROWTH * (state.stage // self.stage).astype(
             variation.dtype
@@ -207,6 +243,10 @@ class Islands(Job, Loop):
             stage=jnp.where(closing, stage, state.stage),
             left=jnp.where(closing, stage, state.left),
             squared_cv=jnp.where(closing, jnp.where(due, 0, variation), state.squared_cv),
+            estimate=jnp.where(looked, estimate, state.estimate),
+            drift_gap=jnp.where(looked, drift_gap, state.drift_gap),
+            first_shares=jnp.where(closing[:, None], first_shares, state.first_shares),
+            lasting_noise=jnp.fmax(state.lasting_noise, looked * lasting_noise(estimate, noise)),
         )
 
         def resampled(carry: tuple[_State, Array]) -> tuple[_State, Array]:
@@ -223,7 +263,9 @@ class Islands(Job, Loop):
                 variance=particles.variance + jnp.where(due, variation / size, 0),
             )
             population = state.population.descended_from(self.stepper, parents)
-            return state._replace(population=population, particles=after), jnp.asarray(False)
+            return state._replace(
+                population=population, record=state.record._replace(particles=after)
+            ), jnp.asarray(False)
 
         if self.stepper.schedule.side_by_side:
             return resampled((state, due))[0]
@@ -238,12 +280,26 @@ class Islands(Job, Loop):
             return gap, jnp.asarray(0 if repeats is None else repeats, gap.dtype)
 
         gaps, repeats = self._by_island(state.population.read(self.stepper, measure))
-        rose = (gaps > state.particles.gaps + (state.noise + self.floor)[:, None]).any(1)
-        rose &= ~state.at_floor & self.study.monotone
-        gaps = jnp.where(state.at_floor[:, None], 0, gaps)
-        repeats = jnp.where(state.at_floor, state.particles.repeats, (self._even * repeats).sum(1))
-        particles = state.particles._replace(gaps=gaps, repeats=repeats)
-        return state._replace(particles=particles, rose=state.rose | rose)
+        before, stopped = state.record.particles, state.at_floor
+        rose = (gaps > before.gaps + (state.rounding + self.floor)[:, None]).any(1)
+        rose &= ~stopped & self.study.monotone
+        particles = before._replace(
+            gaps=jnp.where(stopped[:, None], 0, gaps),
+            repeats=jnp.where(stopped, before.repeats, (self._even * repeats).sum(1)),
+        )
+        noise = jnp.fmax(state.lasting_noise, noise_in_gap(state.drift_gap, state.estimate))
+        return state._replace(record=IslandRecord(particles, noise), rose=state.rose | rose)
+
+    def _share_of_drift(self, state: _State, shares: Array) -> Array:
+        """Return the share of each island's estimate that is drift, from a few of its runs."""
+
+        def measure(stepper: Stepper, run: Any) -> Array:
+            return gap_of_drift(stepper.flat, self._reference, stepper.position(run))
+
+        sample = np.arange(self.lanes * self.room).reshape(self.lanes, -1)[:, :_DRIFT_SAMPLE]
+        gaps = state.population.read_some(self.stepper, measure, sample.ravel().astype(u32))
+        weighted = state.record.particles.weights[:, :_DRIFT_SAMPLE] * gaps.reshape(sample.shape)
+        return jnp.fmin(ratio(weighted.sum(1), shares[:, :_DRIFT_SAMPLE].sum(1)), 1)
 
     def _by_island(self, rows: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.room), rows)
+        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.room, *leaf.shape[1:]), rows)

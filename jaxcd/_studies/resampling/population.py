@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcd._arrays.indexing import put_tree, take_span, take_tree
@@ -53,8 +54,7 @@ class Population:
 
     def read(self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> PyTree:
         """Return `function(stepper, state)` for each run, as if it were alone."""
-        one, runs = stepper.alone(), self._runs(stepper)
-        many = jax.vmap(lambda run: function(one, one.from_runs(run)))
+        many, runs = _for_each_run(stepper, function), self._runs(stepper)
         span = max(1, min(_READ_ENTRIES // math.prod(stepper.flat.shape), _READ_RUNS))
         if stepper.schedule.side_by_side or span >= self.size:
             return jax.tree.map(lambda rows: rows[: self.size], many(runs))
@@ -70,6 +70,12 @@ class Population:
             read_span,
             zeros_like_rows(self.size, row),
         )
+
+    def read_some(
+        self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree], numbers: np.ndarray
+    ) -> PyTree:
+        """Return the same for the few runs that have these numbers."""
+        return _for_each_run(stepper, function)(take_tree(self._runs(stepper), numbers))
 
     def descended_from(self, stepper: Stepper, parents: Array) -> "Population":
         """Each run takes the state of its parent, but keeps its own future draws.
@@ -98,6 +104,11 @@ class Population:
 
     def _of_runs(self, stepper: Stepper, runs: PyTree) -> "Population":
         return replace(self, state=_holding(stepper, self.size).from_runs(runs))
+
+
+def _for_each_run(stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> Any:
+    one = stepper.alone()
+    return jax.vmap(lambda run: function(one, one.from_runs(run)))
 
 
 def _holding(stepper: Stepper, size: int) -> Stepper:
