@@ -1,6 +1,6 @@
 """How near both estimators come to the exact mean gap: the tables of docs/resampling.md.
 
-python -m benchmarks.coverage [--write] [side_by_side] [problems] [too_few_runs]
+python -m benchmarks.coverage [--write] [side_by_side] [problems] [too_few_runs] [family]
 """
 
 from typing import NamedTuple
@@ -9,16 +9,20 @@ import jax
 import numpy as np
 
 import jaxcd
-from benchmarks import harness
+from benchmarks import harness, quadratic_family
 from jaxcd import MultiBlock, Pairwise, datasets, theory
 
 REPEATS, RUNS, DECADES, RECORDS = 200, 1000, 14, 28
+# The records of one study miss together, so each study of the family is made with several keys.
+FAMILY_REPEATS = 4
+DRIVERS = jaxcd.expected_gap, jaxcd.estimate
 
 
 class Case(NamedTuple):
     problem: jaxcd.Problem
     method: jaxcd.Method
-    exact: np.ndarray  # the mean gap at every step, until it has fallen by DECADES
+    exact: np.ndarray  # the mean gap at every step
+    x0: np.ndarray | None = None
 
 
 class Score(NamedTuple):
@@ -27,6 +31,7 @@ class Score(NamedTuple):
     ratio: np.ndarray  # of the estimate to the exact mean
     covered: np.ndarray
     reliable: np.ndarray
+    resolved: np.ndarray
 
 
 def cut(exact):
@@ -62,19 +67,17 @@ def cases():
     }
 
 
-def score(case, driver, runs=RUNS, repeats=REPEATS, records=RECORDS):
+def score(case, driver, runs=RUNS, repeats=REPEATS, records=RECORDS, seed=1):
     steps, best = len(case.exact) - 1, jaxcd.solve(case.problem)
     at = np.linspace(0, steps, records + 1).round()
     rows = []
-    for key in jax.random.split(jax.random.key(1), repeats):
-        mean = driver(
-            case.problem, key, steps, runs, method=case.method, optimum=best, record_at=at
-        )
+    for key in jax.random.split(jax.random.key(seed), repeats):
+        options = {"method": case.method, "x0": case.x0, "optimum": best, "record_at": at}
+        mean = driver(case.problem, key, steps, runs, **options)
         mean = mean.gap() if driver is jaxcd.estimate else mean
         exact, (low, high) = case.exact[mean.steps], map(np.asarray, mean.interval())
-        rows.append(
-            (np.asarray(mean.mean) / exact, (low <= exact) & (exact <= high), mean.reliable)
-        )
+        covered = (low <= exact) & (exact <= high)
+        rows.append((np.asarray(mean.mean) / exact, covered, mean.reliable, mean.resolved))
     return Score(*(np.array(column)[:, 1:] for column in zip(*rows, strict=True)))
 
 
@@ -121,9 +124,45 @@ def too_few_runs():
     return harness.table(header, rows)
 
 
+def family_scores(numbers, repeats=FAMILY_REPEATS, drivers=DRIVERS):
+    """Yield the traits of each study in each precision, with a score for each driver."""
+    for number in numbers:
+        study = quadratic_family.generate(number)
+        exact = quadratic_family.exact_means(study)
+        for precision in ("float32", "float64"):
+            with harness.precision(precision):
+                case = Case(study.problem(), study.method(), exact, study.x0)
+                scores = [score(case, driver, repeats=repeats, seed=number) for driver in drivers]
+            yield study.traits | {"precision": precision}, scores
+
+
+def pooled(scores):
+    """The share of resolved records that is reliable, and their coverage and worst factor."""
+    fields = zip(*scores, strict=True)
+    ratio, covered, reliable, resolved = (np.concatenate(parts, axis=None) for parts in fields)
+    worst = np.exp(np.abs(np.log(ratio[reliable])).max())
+    return reliable.sum() / resolved.sum(), covered[reliable].mean(), worst
+
+
+def family():
+    groups = {}
+    for traits, scores in family_scores(range(quadratic_family.SIZE)):
+        for place, trait in enumerate([("all", ""), *traits.items()]):
+            groups.setdefault((place, *trait), []).append(scores)
+    rows = []
+    for (_, trait, value), members in sorted(groups.items()):
+        rows.append([f"{trait}: {value}" if value else trait, len(members)])
+        for scores in zip(*members, strict=True):
+            reliable, coverage, worst = pooled(scores)
+            rows[-1] += [f"{reliable:.0%}", f"{coverage:.1%}", f"{worst:.2f}"]
+    header = ["group", "studies", "`expected_gap`: `reliable`", "coverage", "worst factor"]
+    return harness.table([*header, "`estimate`: `reliable`", "coverage", "worst factor"], rows)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    harness.report_sections("resampling.md", "coverage", (side_by_side, problems, too_few_runs))
+    sections = side_by_side, problems, too_few_runs, family
+    harness.report_sections("resampling.md", "coverage", sections, {family: "both precisions"})
 
 
 if __name__ == "__main__":

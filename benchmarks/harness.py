@@ -1,5 +1,6 @@
 """Timing and reporting shared by the benchmarks."""
 
+import contextlib
 import os
 import platform
 import re
@@ -17,6 +18,16 @@ def use_cores(count):
     """Pin the process, where the system allows it. Call before JAX starts its threads."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+
+
+@contextlib.contextmanager
+def precision(name):
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", name == "float64")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def seconds(call):
@@ -55,7 +66,7 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def machine():
+def machine(dtype=None):
     device = jax.devices()[0]
     name = device.device_kind
     cpuinfo = Path("/proc/cpuinfo")
@@ -63,7 +74,7 @@ def machine():
         found = re.search(r"model name\s*: (.*)", cpuinfo.read_text())
         name = found[1] if found else platform.machine()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    dtype = "float64" if jax.config.jax_enable_x64 else "float32"
+    dtype = dtype or ("float64" if jax.config.jax_enable_x64 else "float32")
     return (
         f"JAX {jax.__version__}, Python {platform.python_version()}, {name}, "
         f"{cores} core{'s' * (cores > 1)}, {dtype}"
@@ -96,7 +107,15 @@ def _write(path, name, text):
     path.write_text(updated, encoding="utf-8")
 
 
-def report_sections(page, prefix, sections):
-    """Report the sections that the command line names, or else all of them."""
+def report_sections(page, prefix, sections, dtypes=None):
+    """Report the sections that the command line names, or else all of them.
+
+    `dtypes` names the precision of any section that sets its own.
+    """
+    dtypes = dtypes or {}
     for section in [s for s in sections if s.__name__ in sys.argv] or sections:
-        report(page, f"{prefix} {section.__name__}", f"{section()}\n\n({machine()}.)")
+        report(
+            page,
+            f"{prefix} {section.__name__}",
+            f"{section()}\n\n({machine(dtypes.get(section))}.)",
+        )

@@ -4,7 +4,6 @@ The same key must keep giving the same runs, so a stored entry is never made aga
 study, run this file with the released package on the path, and store what it prints in a new file.
 """
 
-import contextlib
 import json
 import sys
 
@@ -13,6 +12,7 @@ import numpy as np
 import optax
 
 import jaxcd
+from benchmarks.harness import precision
 from jaxcd import Accelerated, Constraint, Graph, MultiBlock, Pairwise, Problem, Projected, samplers
 from jaxcd.penalties import l1, piecewise_linear
 from tests.oracles import Neighbours, Relaxed, mixed_case
@@ -47,19 +47,10 @@ def sampled(sampling):
 
 def mean_gap(method):
     problem = Problem(logistic(), 0.7)
-    return jaxcd.expected_gap(problem, jax.random.key(7), 60, 96, method=method).mean
+    return jaxcd.expected_gap(problem, jax.random.key(7), 60, 96, method=method)
 
 
-@contextlib.contextmanager
-def x64_off():
-    jax.config.update("jax_enable_x64", False)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", True)
-
-
-@x64_off()
+@precision("float32")
 def in_float32(method):
     """The loose constants keep f falling until after the total is first restored."""
     blocks = jaxcd.Blocks(logistic().cost, logistic().params, lipschitz=3000 * A)
