@@ -138,15 +138,13 @@ class PairMethod(BlockMethod):
 
     def _own_draw_and_update(self, problem: Problem) -> Any:
         flat, sampling, x = flat_of(problem), self._sampling(), one_block(problem)
-        # The class may give the sampling, which the pytree of an instance then leaves out.
-        traced: list[Any] = [
-            zlib.crc32(type(sampling).__name__.encode()) >> 1,
-            law_of(sampling, flat),
-        ]
+        traced: list[Any] = []
+        if "sampling" not in vars(self):  # The class gives it, so the pytree leaves it out.
+            traced += [zlib.crc32(type(sampling).__name__.encode()) >> 1, law_of(sampling, flat)]
         if has_own_draw(sampling):
             traced.append(one_draw(sampling, problem))
         if self._has_own_update():
-            block = Block(BlockTable.of(flat), jnp.asarray(0, u32))
+            block = _StandIn(flat)
             traced.append(self.update((block, block), (x, x + 1)))
         return traced
 
@@ -158,6 +156,20 @@ class PairMethod(BlockMethod):
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds
         return law_of(self._sampling(), flat), _OwnUpdate(self, bounds)
+
+
+class _StandIn(Block):
+    """A block without its cost, which is quick to trace. A problem tells its own costs apart."""
+
+    def __init__(self, flat: FlatProblem) -> None:
+        unpacked = BlockTable(flat, jnp.zeros(0), None, columns=())
+        super().__init__(unpacked, jnp.asarray(0, u32), branch=False)
+
+    def value(self, x: Array) -> Array:
+        return jnp.cos(x).sum()
+
+    def gradient(self, x: Array) -> Array:
+        return jnp.sin(x)
 
 
 @struct

@@ -38,7 +38,7 @@ from jaxcd._trees import is_traced, static, struct
 _FEWEST_ISLANDS = 4
 _FEWEST_EFFECTIVE_RUNS = 8  # in a typical island, at the record
 _MOST_VARIANCE = 0.45  # of an island's estimate, relative to its square: beyond, it is too skewed
-_MOST_SPREAD = 1.0  # the same, as the islands' own scatter shows it
+_MOST_SPREAD = 1.5  # the same, as the islands' own scatter shows it
 # Children of one parent move alike for a while, so this many runs count as one in a rare event.
 _RUNS_PER_TRIAL = 4
 _CLEAR_OF_FLOOR = 100  # A fall is measured where the mean is this many floors or more.

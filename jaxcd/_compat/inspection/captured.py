@@ -176,13 +176,14 @@ def capture(
     leaves = [array for array in read if _is_leaf(array)]
     place = next((k for k, array in enumerate(leaves) if array is constants), None)
     written = fingerprint_of(program.jaxpr).key, tuple((k, digest(a)) for k, a in fixed.items())
-    plain_shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
-    description = _Description(plain_shapes, jax.config.jax_enable_x64, checksum(written))
-    new = Code(program, _kinds(shapes), fixed, is_ready_made, place, description, is_traced(read))
-    key = written, program.outputs, new.takes, is_ready_made, place, new.reads_tracer
-    source = _Source(function)
+    takes, reads_tracer, source = _kinds(shapes), is_traced(read), _Source(function)
+    key = written, program.outputs, takes, is_ready_made, place, reads_tracer
     with _lock:
-        code = _codes.setdefault(key, new)
+        if (code := _codes.get(key)) is None:
+            plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
+            description = _Description(plain, jax.config.jax_enable_x64, checksum(written))
+            code = Code(program, takes, fixed, is_ready_made, place, description, reads_tracer)
+            _codes[key] = code
         code.sources.add(source)
     # NumPy arrays are copied, because the user may change them in place later.
     closure = [a if isinstance(a, jax.Array) else jax.device_put(np.array(a)) for a in leaves]

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import ratio, tiny
 from jaxcd._arrays.indexing import take
-from jaxcd._arrays.reductions import long_sum
+from jaxcd._arrays.reductions import block_sum, long_sum
 from jaxcd._compat import control
 from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.jobs.tile import Begun, Job
@@ -63,7 +63,7 @@ class _State(NamedTuple):
     squared_cv: Array  # at its start
     estimate: Array  # of the mean gap, at its start
     drift_gap: Array  # the part of that estimate which drift has caused
-    first_shares: Array  # of each entry of x in the mean gap, after the first stage; 0 until then
+    first_shares: Array  # of each block in the mean gap, after the first stage; 0 until then
     lasting_noise: Array  # the most that has reached the estimate at the end of any stage
     can_fork: Array
     at_floor: Array
@@ -139,7 +139,7 @@ class Islands(Job, Loop):
             squared_cv=zeros,
             estimate=(self._even * gaps).sum(1),
             drift_gap=noise,
-            first_shares=jnp.zeros((self.lanes, self._reference.x.size), gaps.dtype),
+            first_shares=jnp.zeros((self.lanes, stepper.flat.num_blocks), gaps.dtype),
             lasting_noise=zeros,
             can_fork=no | stepper.alone().can_fork(population.first_run(stepper)),
             at_floor=no,
@@ -212,7 +212,7 @@ class Islands(Job, Loop):
 
         def look(stepper: Stepper, run: Any) -> tuple[Array, Array]:
             flat, x = stepper.flat, stepper.position(run)
-            terms = reference.trapezoids(flat, x).ravel()
+            terms = block_sum(reference.trapezoids(flat, x))
             potential = jnp.abs(long_sum(terms)) + reference.unused(flat, x)
             potential += stepper.lyapunov_term(run, reference.x)
             return potential, jnp.where(jnp.isfinite(terms), jnp.abs(terms), 0)
