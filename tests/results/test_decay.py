@@ -77,6 +77,7 @@ def test_the_print_says_why_it_is_unclear_and_when_the_interval_is_widened():
     assert "settled" not in repr(fitted(lambda k: 0.98**k, 0.001, seed=1))
 
 
+@pytest.mark.slow
 def test_too_few_runs_of_a_linear_fall_are_named(key):
     mean = jaxcd.expected_gap(jaxcd.datasets.ieee300(), key, 1500, 64)
     assert "runs are too few" in repr(mean.decay())

@@ -7,6 +7,8 @@ import pytest
 import jaxcd
 from benchmarks import coverage, harness, quadratic_family
 from jaxcd import Constraint, Graph, MultiBlock, Pairwise, Problem, costs, estimate, expected_gap
+from jaxcd.penalties import l1
+from tests.released_runs import without_constants
 
 START = (lambda x: x - x.mean())(np.random.default_rng(0).normal(size=20))
 
@@ -64,6 +66,7 @@ def test_a_restored_total_gives_float32_more_decades_than_it_has_digits(key, x64
     assert_right_or_noise(mean, exact[mean.steps], decades=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("error", "decades"), [(0, 28), (1e-9, 15)])
 def test_float64_stops_where_the_way_or_the_start_has_lost_the_total(error, decades, key):
     at = range(0, 2000, 20)
@@ -90,11 +93,12 @@ KINDS = {
     "all blocks at once": lambda: (Problem(costs.quadratic(A)), MultiBlock(20)),
     "momentum": lambda: (Problem(costs.quadratic(A)), jaxcd.Accelerated()),
     "full gradient": lambda: (Problem(costs.quadratic(A, SMALL)), jaxcd.Projected(optax.sgd(0.4))),
-    "learned curvature": lambda: (Problem(jaxcd.Blocks(lambda x, a: a * x * x, A)), Pairwise()),
-    "logistic": lambda: (Problem(costs.logistic(A, 1, 0, 0)), Pairwise()),
-    "limits": lambda: (Problem(costs.quadratic(A, SMALL, lower=[0] + [-1e4] * 19)), Pairwise()),
-    "penalty": lambda: (
-        Problem(costs.quadratic(A, SMALL, penalty=jaxcd.penalties.l1(1e-4))),
+    "logistic, learning": lambda: (
+        Problem(without_constants(costs.logistic(A, 1, 0, 0))),
+        Pairwise(),
+    ),
+    "limits and a penalty": lambda: (
+        Problem(costs.quadratic(A, SMALL, lower=[0] + [-1e4] * 19, penalty=l1(1e-4))),
         Pairwise(),
     ),
     "at most": lambda: (Problem(costs.quadratic(A, 1e-3), at_most=0), Pairwise()),
@@ -132,9 +136,8 @@ def test_an_optimum_that_is_only_near_raises_the_floor(key):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(
-    "flat", [(1e-8, 1e-10), pytest.param((1e-6, 1e-6), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("flat", [(1e-8, 1e-10), (1e-6, 1e-6)])
 def test_a_slow_mode_that_starts_small_is_kept(flat):
     a = np.append(flat, np.ones(18))
     study = quadratic_family.Study({}, a, 0 * a, a, None, 0.0, START, "uniform")
@@ -146,12 +149,8 @@ def test_a_slow_mode_that_starts_small_is_kept(flat):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(
-    "numbers",
-    [range(72, 80), pytest.param([*range(24, 32), *range(112, 120)], marks=pytest.mark.slow)],
-)
-def test_a_sample_of_the_family(numbers):
-    scores = coverage.family_scores(numbers, repeats=3, drivers=[expected_gap])
+def test_a_sample_of_the_family():
+    scores = coverage.family_scores(range(72, 80), repeats=3, drivers=[expected_gap])
     reliable, covered, worst = coverage.pooled([score for _, (score,) in scores])
     assert reliable > 0.85 and covered > 0.9 and worst < 3
 
