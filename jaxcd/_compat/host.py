@@ -1,7 +1,8 @@
 """Calling NumPy code from inside a compiled program."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +12,17 @@ from jax.custom_batching import custom_vmap
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import experimental
+
+
+@contextlib.contextmanager
+def interrupts_restored() -> Iterator[None]:
+    """Ctrl-C inside a callback leaves XLA as an internal error, which holds only its traceback."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def warn_when_run(condition: Array, message: str, category: type[Warning]) -> None:

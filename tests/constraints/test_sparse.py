@@ -60,3 +60,25 @@ def test_too_large_a_problem_is_refused_with_its_size(monkeypatch):
             ValueError, match=r"320,000 rows .* needs \d\d\.\d GB. The limit is 4.0"
         ):
             call(problem)
+
+
+def test_a_zero_pivot_gives_nan_and_not_the_last_factor():
+    def solved(values):
+        places = np.array([0, 1]), np.array([0, 1])
+        return solve_sparse(*places, np.array(values), np.ones(2), np.zeros(2), *np.ones((2, 2)))
+
+    solved([1.0, 2.0])
+    assert np.isnan(solved([1.0, 0.0])).all()
+
+
+@pytest.mark.slow
+def test_ctrl_c_during_a_factorization_is_an_interrupt(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    edges = grid(20)
+    supply = np.append(np.ones(399), -399)
+    links = Blocks(lambda x, a: a * x**2, np.ones(len(edges)))
+    monkeypatch.setattr("jaxcd._solve.kkt.sparse._taken_for", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        solve(Problem(links, constraints={"flow": Constraint.flow(edges, supply)}))

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 from jaxcd._compat import control
 from jaxcd._compat.derivatives import with_batch_first, with_derivatives_of
+from jaxcd._compat.host import interrupts_restored
 from jaxcd._compat.internals import is_batch_tracer, under_transformation
 from jaxcd._compat.programs import traced
 from jaxcd._compat.settings import with_standard_settings
@@ -29,6 +30,7 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(driver)
     @with_standard_settings
+    @interrupts_restored()
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if not under_transformation():
             return driver(*args, **kwargs)

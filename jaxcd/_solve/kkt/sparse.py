@@ -27,7 +27,10 @@ def solve_sparse(
     r: _Array,
     b: _Array,
 ) -> tuple[_Array, _Array]:
-    """Return dx and dy with dx = `inverse` (r + Aᵀ dy) and A dx + `row_diagonal` dy = b."""
+    """Return dx and dy with dx = `inverse` (r + Aᵀ dy) and A dx + `row_diagonal` dy = b.
+
+    They are NaN if the factorization meets a zero pivot.
+    """
     goods = inverse.shape[1] if inverse.ndim == 3 else 1
     pattern = Pattern(rows, columns, (len(b), len(r)), goods)
     factorization = _taken_for(pattern) or (_Augmented if goods == 1 else _Normal)(pattern)
@@ -35,7 +38,7 @@ def solve_sparse(
         factorization.update(row_diagonal, inverse, values)
         answer = factorization.solve(r, b)
     _kept[:] = [factorization]
-    return answer
+    return (np.nan * r, np.nan * b) if factorization.has_failed else answer
 
 
 def _taken_for(pattern: Pattern) -> "_Factorization | None":
@@ -56,6 +59,8 @@ def _contents(arrays: Sequence[_Array]) -> list[bytes]:
 
 class _Factorization(abc.ABC):
     """The upper triangle of a matrix whose entries are sums of terms, and its factor."""
+
+    has_failed = False
 
     def __init__(self, pattern: Pattern) -> None:
         import qdldl
@@ -83,6 +88,8 @@ class _Factorization(abc.ABC):
             self._upper.data[:] = np.bincount(self._slots, terms, len(self._upper.data))
             self._upper.data[self._diagonal] += diagonal
             self._ldl.update(self._upper, upper=True)
+            # At a zero pivot QDLDL stops without a word, and keeps the rest of its last factor.
+            self.has_failed = not self._ldl.factors()[1].all()
 
     @abc.abstractmethod
     def _places(self) -> tuple[int, _Array, _Array]:

@@ -1,7 +1,7 @@
 """The memory that a sparse factorization needs, from the places of the nonzeros alone.
 
 QDLDL orders, allocates and factors in one call, so it cannot be asked beforehand. The count here
-uses SciPy's minimum-degree order, whose fill is about that of QDLDL's.
+uses SciPy's approximate minimum-degree order, whose fill is about that of QDLDL's.
 """
 
 import hashlib
@@ -15,9 +15,7 @@ from jaxcd._machine import host_bytes
 # `sparse.py` keeps four indices, and needs as much again to sort them.
 _FACTOR_BYTES, _TERM_BYTES = 16, 64
 _MEMORY_SHARE = 0.25  # of the machine's, which leaves room for the Hessians and all the rest
-# A node with more than this many times √n neighbours is eliminated last. Ordering it with the rest
-# would take quadratic time. Approximate minimum degree uses the same rule.
-_CROWDED = 10
+_DROPPED = 1e-9  # an entry so small beside a diagonal of 1 that an incomplete factor leaves it out
 _last_count: dict[Any, float] = {}  # a loop often builds many problems on one network
 
 
@@ -97,17 +95,18 @@ def _fill(graph: Any, weights: np.ndarray) -> float:
 
 
 def _minimum_degree(graph: Any) -> np.ndarray:
-    """SciPy finds an order only as it factors, so it is given a factorization that drops all."""
+    """Return an approximate minimum-degree order. The exact one takes quadratic time.
+
+    COLAMD orders the columns of M for the factor of MᵀM, so M gets a row for each edge. SciPy finds
+    an order only as it factors, so M is filled out to a square whose factorization drops all.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
-    crowded = np.diff(graph.indptr) > _CROWDED * np.sqrt(graph.shape[0])
-    if len(others := np.flatnonzero(~crowded)):
-        links = graph[others][:, others].sign()
-        dominant = (links + len(others) * sparse.eye_array(len(others))).tocsc()
-        options = {"SymmetricMode": True}
-        found = spilu(
-            dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
-        )
-        others = others[np.argsort(found.perm_c)]
-    return np.concatenate([others, np.flatnonzero(crowded)])
+    nodes, ends = graph.shape[0], np.array(sparse.triu(graph, 1).nonzero())
+    order = nodes + ends.shape[1]
+    places = np.tile(np.arange(nodes, order), 2), ends.ravel()
+    edges = sparse.coo_array((np.full(ends.size, _DROPPED), places), (order, order))
+    square, options = (edges + sparse.eye_array(order)).tocsc(), {"SymmetricMode": True}
+    found = spilu(square, 1, 1, permc_spec="COLAMD", diag_pivot_thresh=0, options=options)
+    return np.argsort(found.perm_c[:nodes])
