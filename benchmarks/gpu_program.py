@@ -154,4 +154,4 @@ def solve_as_on_a_card(problem, **options):
     settings = solving._settings(problem, method, None, None)
     schedule = search.schedule_for_search(problem, method, on_cpu=False)
     arguments = problem, method, options.get("key"), options.get("x0"), settings
-    return search.search(schedule, *arguments)
+    return search.search(schedule, *arguments)[0]

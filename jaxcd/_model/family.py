@@ -17,7 +17,11 @@ from jax import Array, lax
 from jaxcd._arrays.floats import tiny
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured, capture
-from jaxcd._compat.inspection.operations import has_nonsmooth_operations, is_smooth_everywhere
+from jaxcd._compat.inspection.operations import (
+    has_nonsmooth_operations,
+    is_smooth_everywhere,
+    operation_names,
+)
 from jaxcd._compat.inspection.separability import is_separable
 from jaxcd._compat.settings import with_highest_precision
 from jaxcd._model.limits import Limits
@@ -69,8 +73,8 @@ class Family:
     @with_highest_precision
     def gradient(self, x: Array, ends: Ends, row: PyTree) -> Array:
         if ends is None or not self.singular:
-            return jax.grad(self._plain)(x, row)
-        gradient = jax.grad(self._plain)(self._inside(x, ends), row)
+            return self._slope(x, row)
+        gradient = self._slope(self._inside(x, ends), row)
         return jnp.where((ends[0] == ends[1]) & jnp.isnan(gradient), 0, gradient)  # it cannot move
 
     @with_highest_precision
@@ -82,6 +86,18 @@ class Family:
     @with_highest_precision
     def hessian(self, x: Array, ends: Ends, row: PyTree) -> Array:
         return jax.jacfwd(self.gradient)(x, ends, row)
+
+    def _slope(self, x: Array, row: PyTree) -> Array:
+        try:
+            return jax.grad(self._plain)(x, row)
+        except ValueError as error:
+            if "while" not in operation_names(self.function.jaxpr):
+                raise
+            raise ValueError(
+                f"The cost of block {self.spans[0].start} has a while_loop, which jax.grad cannot "
+                "pass. Write it with lax.scan or a fori_loop of fixed length, or give it a "
+                "derivative with jax.custom_jvp."
+            ) from error
 
     def _inside(self, x: Array, ends: tuple[Array, Array]) -> Array:
         return Limits.between(*ends).inside(x, resolution(x, self.singular))

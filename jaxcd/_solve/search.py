@@ -11,12 +11,14 @@ from jax import Array
 from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._arrays.reductions import anywhere
-from jaxcd._compat.caches import jitted
+from jaxcd._compat.caches import by_shapes, jitted
+from jaxcd._compat.programs import shapes_of
 from jaxcd._execution import scheduling
 from jaxcd._execution.legs import set_up_on, take_legs
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.binding import bind
+from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import margins_at
 from jaxcd._model.slack import and_its_slack, with_slack
@@ -27,7 +29,7 @@ from jaxcd._solve.inputs import name_method
 from jaxcd._solve.optimality.certificate import Certificate
 from jaxcd._solve.optimality.convexity import is_visibly_nonconvex
 from jaxcd._solve.optimality.rays import is_ray, keeping_total
-from jaxcd._solve.termination import Check, is_far_out, termination_of
+from jaxcd._solve.termination import Check, Termination, is_far_out, termination_of
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, select, u32
 
@@ -48,6 +50,15 @@ class _Progress(NamedTuple):
     running: Array
 
 
+class Pause(NamedTuple):
+    """A search between two calls. The host cuts a long one into pieces, so that Ctrl-C works."""
+
+    resume: Any  # whether to go on from the state and the progress, which are otherwise blank
+    at_step: Any  # The call returns at the first check from this step on.
+    state: PyTree
+    progress: _Progress
+
+
 def schedule_for_search(problem: Problem, method: Method, on_cpu: bool) -> Schedule:
     leg = termination_of(method, problem).checks.steps_between
     if on_cpu:
@@ -63,20 +74,17 @@ def search(
     key: Array | None,
     x0: PyTree,
     settings: Settings,
-) -> Solution:
+    pause: Pause | None = None,
+) -> tuple[Solution, Pause | None]:
+    """Return the solution so far, and with a `pause` the one from which a later call goes on."""
     flat, termination, tol = flat_of(problem), termination_of(method, problem), settings.tol
     stepper, valid = bind(problem, method, schedule)
-
-    def begin() -> tuple[Array, PyTree]:
-        start = termination.start(flat, None if x0 is None else flat.layout.join(x0))
-        one = stepper.prepare(start), stepper.seed(key)
-        lanes = jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), one)
-        return start, stepper.start(*lanes)
+    state, first = _begin(stepper, termination, key, x0, settings)
+    start = first.check.x
 
     def only_run(rows: PyTree) -> PyTree:
         return rows if schedule.lanes is None else take_tree(rows, 0)
 
-    start, state = set_up_on(schedule, begin)
     given = termination.input_status(flat, valid, start)
     checked = termination.checker(flat, start, tol)
 
@@ -101,12 +109,16 @@ def search(
         running &= (trouble == Status.SUCCESS) & (given == Status.SUCCESS)
         return select(due, _Progress(check._replace(trouble=trouble), steps, running), old)
 
-    nothing = Certificate.of_nothing(start, jnp.zeros_like(flat.constraint.bounds[0]))
-    unchecked = Check(start, nothing, jnp.int32(Status.SUCCESS), jnp.int32(0))
-    first = _Progress(unchecked, jnp.zeros_like(settings.max_steps), jnp.asarray(True))
-    state, (last, steps, _) = take_legs(
-        stepper, state, first, going=lambda now: now.running, next_leg=next_leg, at_stop=at_stop
+    if pause is not None:
+        state, first = select(pause.resume, (pause.state, pause.progress), (state, first))
+
+    def going(now: _Progress) -> Array:
+        return now.running if pause is None else now.running & (now.steps < pause.at_step)
+
+    state, progress = take_legs(
+        stepper, state, first, going=going, next_leg=next_leg, at_stop=at_stop
     )
+    last, steps, _ = progress
 
     x, (price, residual, gap, shift) = last.x, termination.last_certificate(flat, last, tol)
     margins = margins_at(flat, x, price, shift)
@@ -128,7 +140,7 @@ def search(
     repeats = only_run(stepper.repeats(state))
     work = steps.astype(x.dtype) + (0 if repeats is None else repeats.astype(x.dtype))
     price, prices = flat.constraint.split_prices(price)
-    return Solution(
+    solution = Solution(
         x=flat.layout.split(x),
         value=value,
         price=price,
@@ -144,6 +156,36 @@ def search(
         _step_cost=cost_of_step(method, problem),
         _if_stalled=termination.checks.advice,
     )
+    return solution, pause and pause._replace(state=state, progress=progress)
+
+
+def _begin(
+    stepper: Stepper, termination: Termination, key: Array | None, x0: PyTree, settings: Settings
+) -> tuple[PyTree, _Progress]:
+    flat, schedule = stepper.flat, stepper.schedule
+
+    def started() -> tuple[Array, PyTree]:
+        start = termination.start(flat, None if x0 is None else flat.layout.join(x0))
+        one = stepper.prepare(start), stepper.seed(key)
+        lanes = jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), one)
+        return start, stepper.start(*lanes)
+
+    start, state = set_up_on(schedule, started)
+    nothing = Certificate.of_nothing(start, jnp.zeros_like(flat.constraint.bounds[0]))
+    unchecked = Check(start, nothing, jnp.int32(Status.SUCCESS), jnp.int32(0))
+    return state, _Progress(unchecked, jnp.zeros_like(settings.max_steps), jnp.asarray(True))
+
+
+@by_shapes
+def shapes_of_pause(
+    schedule: Schedule, problem: Problem, method: Method, *others: Any
+) -> tuple[PyTree, _Progress]:
+    """Return those of the state and of the progress. The arguments are those of `search`."""
+
+    def begin(problem: Problem, method: Method, *others: Any) -> tuple[PyTree, _Progress]:
+        return _begin(bind(problem, method, schedule)[0], termination_of(method, problem), *others)
+
+    return shapes_of(begin, problem, method, *others)
 
 
 def _has_risen_from(flat: FlatProblem, start: Array, value: Array, size: Array) -> Array:

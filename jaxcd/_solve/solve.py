@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import math
+import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +18,7 @@ from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.options import options_for
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
+from jaxcd._execution.jobs.dispatch import CALL_SECONDS, MAX_GROWTH
 from jaxcd._execution.jobs.traced import by_platform
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
@@ -32,9 +36,11 @@ from jaxcd._solve.optimality.scales import allowed_shift
 from jaxcd._solve.price_search import PriceSearch
 from jaxcd._solve.search import (
     MAY_BE_UNBOUNDED,
+    Pause,
     Settings,
     schedule_for_search,
     search,
+    shapes_of_pause,
     with_rays_probed,
 )
 from jaxcd._solve.termination import termination_of
@@ -42,6 +48,7 @@ from jaxcd._status import Status
 from jaxcd._trees import PyTree, is_traced
 
 _DEFAULT_METHOD = PriceSearch()
+_FIRST_CALL_WORK = 2**22  # in block gradients: most searches end within these, in one call
 
 
 @device_by_device
@@ -80,13 +87,12 @@ def solve(
     problem, method, x0 = check_call(problem, method, x0)
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
-    labels, problem = labels_of(problem), without_masked_entries(problem)
+    labelled, labels, problem = problem, labels_of(problem), without_masked_entries(problem)
     inputs = (problem, method, key, x0, settings)
     if under_transformation() or is_traced(inputs):
         solution = _search_anywhere(*lax.stop_gradient(inputs))
     else:
-        on_cpu = Placement.beside(problem).device.platform == "cpu"
-        solution = _search(schedule_for_search(problem, method, on_cpu), *inputs)
+        solution = _search_from_the_host(*inputs)
         if int(solution.status) in MAY_BE_UNBOUNDED:
             solution = with_rays_probed(problem, x0, solution)
     if is_traced(inputs, solution):
@@ -95,19 +101,48 @@ def solve(
         if x0 is not None:
             check_finite(layout_of(problem), x0, "x0")
         if status == Status.INFEASIBLE and any(y.any() for y in solution.prices.values()):
-            raise_for_farkas_certificate(solution.price, solution.prices)
-        raise_for_input(status, problem, None)
+            raise_for_farkas_certificate(solution.price, solution.prices, labels)
+        raise_for_input(status, labelled, None)
         detail = _locate_non_finite(problem, solution) if status == Status.NON_FINITE else ""
         warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
     return dataclasses.replace(solution, _labels=labels)
 
 
-def _options(_: Schedule, problem: Problem, method: Method, *others: Any) -> Any:
+def _options(
+    _: Schedule,
+    problem: Problem,
+    method: Method,
+    key: Any,
+    x0: PyTree,
+    settings: Settings,
+    *pause: Pause,
+) -> Any:
     long_loops = termination_of(method, problem).checks.steps_between > 1
-    return options_for((problem, method, others), long_loops)
+    return options_for((problem, method, key, x0, settings), long_loops)
 
 
-_search = jitted(search, options=_options)
+_search: Callable[..., Any] = jitted(search, options=_options)
+
+
+def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Solution:
+    """A Newton search is short, and is one call. Any other is cut into calls of one program."""
+    placement = Placement.beside(problem)
+    schedule = schedule_for_search(problem, method, placement.device.platform == "cpu")
+    arguments = schedule, problem, method, *others
+    if termination_of(method, problem).checks.steps_between == 1:
+        return _search(*arguments)[0]
+    state, progress = placement.blank_state(shapes_of_pause(*arguments), np)
+    steps, resume = _FIRST_CALL_WORK / method.gradients_per_step(problem), False
+    counter = progress.steps.dtype
+    while True:
+        at_step = min(int(progress.steps) + math.ceil(steps), np.iinfo(counter).max)
+        began = time.perf_counter()
+        pause = Pause(np.bool_(resume), counter.type(at_step), state, progress)
+        solution, (_, _, state, progress) = _search(*arguments, pause)
+        if not progress.running:
+            return solution
+        steps *= np.clip(CALL_SECONDS / (time.perf_counter() - began), 1, MAX_GROWTH)
+        resume = True
 
 
 @jitted
@@ -115,7 +150,7 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    found = by_platform(_search, (on_cpu, elsewhere), (problem, method, key, x0, settings))
+    found, _ = by_platform(_search, (on_cpu, elsewhere), (problem, method, key, x0, settings))
     return with_rays_probed(problem, x0, found)
 
 

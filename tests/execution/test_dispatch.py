@@ -152,10 +152,11 @@ def test_ctrl_c_keeps_the_finished_runs():
         child.kill()
 
 
-def test_ctrl_c_is_seen_where_it_does_not_end_a_wait(key, monkeypatch):
+def test_ctrl_c_is_seen_where_it_does_not_end_a_wait(key, monkeypatch, request):
     """`interrupt_main` acts as Ctrl-C does on Windows: it only sets a flag."""
     store, timer = dispatch.Dispatcher._store, threading.Timer(0.2, _thread.interrupt_main)
-    calls = itertools.count()
+    calls, handler = itertools.count(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
 
     def slowly(self, *args):
         if not next(calls):

@@ -1,5 +1,6 @@
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import jaxcd
 from jaxcd import Blocks, Problem, Status, StatusWarning, costs, solve
 from jaxcd._problem.problem import has_separable_costs
+from jaxcd._solve import solve as solving
 from tests.oracles import quadratic
 
 inf = np.inf
@@ -274,3 +276,30 @@ def test_a_year_of_demands_in_one_call():
 def test_goods_that_run_off_together_are_no_optimum_at_any_size(total):
     with pytest.warns(StatusWarning):
         assert not solve(with_two_goods(poly(0, [1, 2]), total, 1.0)).converged
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jaxcd.Pairwise(), pytest.param(jaxcd.Accelerated(), marks=pytest.mark.slow)],
+    ids=repr,
+)
+def test_a_long_search_is_cut_into_calls_that_change_nothing(method, key, monkeypatch):
+    problem, calls, search = (
+        jaxcd.datasets.random_quadratic(9, seed=0, mu=0.01),
+        [],
+        solving._search,
+    )
+    whole = solve(problem, method=method, key=key)
+    monkeypatch.setattr(solving, "_FIRST_CALL_WORK", 1)
+    monkeypatch.setattr(solving, "MAX_GROWTH", 1)
+    monkeypatch.setattr(solving, "_search", lambda *args: calls.append(1) or search(*args))
+    chex.assert_trees_all_equal(solve(problem, method=method, key=key), whole)
+    assert whole.converged and len(calls) == whole.steps // (16 * 9) > 2
+
+
+def test_a_while_loop_in_a_cost_is_named():
+    def halving(x):
+        return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x) ** 2
+
+    with pytest.raises(ValueError, match="block 1 has a while_loop.*lax.scan"):
+        solve(Problem([jnp.square, halving], 3))

@@ -20,9 +20,9 @@ from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
 from jaxcd._trees import PyTree, u32
 
-_CALL_SECONDS = 0.2
+CALL_SECONDS = 0.2  # short enough to answer Ctrl-C at once, and long beside the cost of a call
 _FIRST_CALL_WORK = 2**12  # in block gradients
-_MAX_GROWTH = 32
+MAX_GROWTH = 32  # of the work from one call to the next, since a short call is timed poorly
 # Hosts must cut the work alike, so they cannot go by their own clocks.
 _SHARED_CALL_WORK = 2**24
 # A call's results stay in cache, and cost little to clear when it has few groups to do.
@@ -145,7 +145,7 @@ class Dispatcher:
                     jobs = {pool.submit(work, current_settings()) for _ in range(threads)}
                     while jobs:
                         # On Windows before Python 3.14, Ctrl-C does not end a wait.
-                        done, jobs = wait(jobs, _CALL_SECONDS, FIRST_EXCEPTION)
+                        done, jobs = wait(jobs, CALL_SECONDS, FIRST_EXCEPTION)
                         for job in done:
                             job.result()
                 finally:
@@ -175,7 +175,7 @@ class Dispatcher:
                 results, state = program.run_tile(self._job, self._key, task, state)
                 results = jax.tree.map(np.asarray, results)
                 speed = count * part.work / (time.perf_counter() - began)
-                program.budget = min(speed * _CALL_SECONDS, _MAX_GROWTH * self._budget(program))
+                program.budget = min(speed * CALL_SECONDS, MAX_GROWTH * self._budget(program))
                 self._store(rows, part, self._placement.by_unit(results, count, self._lanes))
                 self._report(units * part.work / whole_unit)
             self.finished[rows] = True
