@@ -73,11 +73,14 @@ def tabulate(result: Any, columns_of: Callable[[Any], dict[str, Any]]) -> Any:
     """Return a DataFrame of each element's columns, which broadcast, after its batch index."""
     pandas, frames = import_pandas(), []
     for at, element in elements(result):
-        names = ["batch"] if len(at) == 1 else [f"batch_{axis}" for axis in range(len(at))]
-        columns = dict(zip(names, at, strict=True)) | columns_of(element)
+        columns = dict(zip(batch_names(at), at, strict=True)) | columns_of(element)
         arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))
         frames.append(pandas.DataFrame(dict(zip(columns, map(np.ravel, arrays), strict=True))))
     return pandas.concat(frames, ignore_index=True)
+
+
+def batch_names(shape: tuple[int, ...]) -> list[str]:
+    return ["batch"] if len(shape) == 1 else [f"batch_{axis}" for axis in range(len(shape))]
 
 
 def as_array(values: Any) -> Any:

@@ -11,7 +11,8 @@ from jaxcd._model.constraints.rows import describe_infeasibility
 from jaxcd._model.layout import Layout
 from jaxcd._model.margins import Margins
 from jaxcd._problem.reading.labels import Labels
-from jaxcd._results.batch import Batched, describe_statuses, import_pandas
+from jaxcd._results.batch import Batched, describe_statuses
+from jaxcd._results.solution_tables import block_table, price_table, tidy_table
 from jaxcd._results.work import Counted, StepCost
 from jaxcd._status import ROUNDING_STATUSES, Status, advice_on_precision
 from jaxcd._trees import PyTree, is_traced, static, struct
@@ -71,7 +72,9 @@ class Solution(Batched, Counted):
             if code in ROUNDING_STATUSES:
                 advice = f"{advice_on_precision(self.value.dtype)} {advice}".strip()
             if code == Status.INFEASIBLE and not self.batch_shape and self.prices:
-                advice = describe_infeasibility(self.price, self.prices)
+                advice = describe_infeasibility(
+                    self.price, self.prices, self._known_labels.of_prices
+                )
             lines.append(f"{Status(code).message} {advice}".rstrip())
         return "\n".join(lines)
 
@@ -83,50 +86,29 @@ class Solution(Batched, Counted):
             split = jax.vmap(split)
         return split(self._margins.limit_prices)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self, *, tidy: bool = False) -> Any:
         """Return a pandas DataFrame with a row for each block, under the labels of its params.
 
         The columns are `x`, `cost`, `marginal_cost`, `limit` (the one that binds: "lower",
         "upper" or missing) and `limit_price`. With several goods, all but `cost` are repeated
         for each, as in `x[0]`. Several families, and a batch, add levels to the index.
+
+        Args:
+            tidy: Give a row for each block and good, and for each element of a batch. The labels
+                are then in the columns `batch`, `family`, `block` and `good`, as far as there are
+                any of those. A cost belongs to a whole block, so with goods it is left out.
         """
-        pandas = import_pandas()
-        if self.batch_shape:
-            frames = {k: element.to_dataframe() for k, element in enumerate(self)}
-            return pandas.concat(frames, names=["batch"])
-        layout, margins = self._layout, self._margins
-        labels = self._labels or Labels((None,) * len(layout.counts))
-        columns = {
-            "x": layout.join(self.x),
-            "cost": margins.costs,
-            "marginal_cost": margins.marginal_costs,
-            "limit": np.array([None, "upper", "lower"], object)[np.asarray(margins.sides)],
-            "limit_price": margins.limit_prices,
-        }
-        table: dict[str, Any] = {}
-        for name, values in columns.items():
-            goods = range(values.shape[-1]) if labels.goods is None else labels.goods
-            parts = zip(goods, np.asarray(values).T, strict=True) if values.ndim > 1 else ()
-            table |= {f"{name}[{good}]": part for good, part in parts} or {name: np.asarray(values)}
-        rows = [
-            range(n or 1) if own is None else own
-            for n, own in zip(layout.counts, labels.blocks, strict=True)
-        ]
-        if len(rows) == 1:
-            return pandas.DataFrame(table, rows[0])
-        index = [
-            (name, label) for name, own in zip(layout.names, rows, strict=True) for label in own
-        ]
-        return pandas.DataFrame(
-            table, pandas.MultiIndex.from_tuples(index, names=["family", "block"])
-        )
+        return (tidy_table if tidy else block_table)(self)
 
     def price_table(self, name: str | None = None) -> Any:
-        """Return the prices of the constraints as a pandas DataFrame, under their rows' labels.
+        """Return prices as a pandas DataFrame, under their rows' labels.
 
         The column is `price`, or where each good has its own, `price[good]`. With a `name`, the
         table has that constraint's rows. Without one it has the rows of all constraints, and the
         index has their names as its first level. A batch adds one more level.
+
+        The name `"total"` gives the total's price, with a row for each good, unless a constraint
+        has that name. So does no name, if there are no constraints.
 
         Examples:
             >>> import jaxcd
@@ -136,24 +118,11 @@ class Solution(Batched, Counted):
             >>> round(float(solution.price_table("caps").loc["north", "price"]), 2)
             -10.0
         """
-        pandas = import_pandas()
-        if not self.prices or name not in (None, *self.prices):
-            raise KeyError(f"There is no constraint {name!r}; the problem has {list(self.prices)}.")
-        if self.batch_shape:
-            tables = {k: element.price_table(name) for k, element in enumerate(self)}
-            return pandas.concat(tables, names=["batch"])
-        if name is None:
-            named = {own: self.price_table(own) for own in self.prices}
-            flat = {own: t.set_axis(t.index.to_flat_index()) for own, t in named.items()}
-            return pandas.concat(flat, names=["constraint", "row"])
-        labels, prices = self._labels or Labels(()), np.asarray(self.prices[name])
-        rows = labels.rows.get(name)
-        # A problem that went through `jit` has no labels, and so its lone axis is taken for rows.
-        by_good = prices.ndim > (rows is not None or labels.lost)
-        prices = prices.reshape(-1, prices.shape[-1] if by_good else 1)
-        goods = range(prices.shape[1]) if labels.goods is None else labels.goods
-        columns = [f"price[{good}]" for good in goods] if by_good else ["price"]
-        return pandas.DataFrame(prices, None if rows is None else pandas.Index(rows), columns)
+        return price_table(self, name)
+
+    @property
+    def _known_labels(self) -> Labels:
+        return self._labels or Labels((None,) * len(self._layout.counts))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.caches import jitted
+from jaxcd._compat.host import interrupts_restored
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.method import Method, stamped
 from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
-from jaxcd._model.constraints.rows import describe_infeasibility
+from jaxcd._model.constraints.rows import describe_infeasibility, name_place
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import check_numbers, families_of
 from jaxcd._problem.problem import (
@@ -21,11 +22,13 @@ from jaxcd._problem.problem import (
     flat_of,
     for_a_plain_call,
     has_separable_costs,
+    labels_of,
     layout_of,
     one_block,
     sum_bounds,
 )
 from jaxcd._problem.reading.constraints import check_rows
+from jaxcd._problem.reading.labels import Labels
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._problem.reading.points import check_finite
 from jaxcd._problem.reading.sum_bounds import check_sum_bounds
@@ -98,10 +101,9 @@ def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
     check_sum_bounds({name: getattr(problem, name) for name in ("total", "at_least", "at_most")})
     for name, constraint in problem.constraints.items():
         check_rows(constraint, f"constraints[{name!r}]")
-    flat = flat_of(problem)
-    check_reachable(flat)
+    check_reachable(problem)
     if x0 is not None:
-        check_start(flat, flat.layout.join(x0))
+        check_start(problem, layout_of(problem).join(x0))
     raise ValueError(Status(int(status)).message)
 
 
@@ -114,9 +116,10 @@ def name_method(method: Method) -> str:
     )
 
 
-def check_reachable(flat: FlatProblem) -> None:
+def check_reachable(problem: Problem) -> None:
+    flat, labels = flat_of(problem), labels_of(problem)
     if flat.has_rows and (weights := farkas_certificate(flat)) is not None:
-        raise_for_farkas_certificate(*flat.constraint.split_prices(weights))
+        raise_for_farkas_certificate(*flat.constraint.split_prices(weights), labels)
     if flat.is_reachable():
         return
     nearest = flat.sum.fixed_within(flat.limits)
@@ -126,7 +129,7 @@ def check_reachable(flat: FlatProblem) -> None:
     name = "total"
     if flat.constraint.has_slack:
         name = "at_most" if total[good] < least[good] else "at_least"
-    name += f"[{good}]" * nearest.total.ndim
+    name += f"[{name_place([good], [labels.goods])}]" * nearest.total.ndim
     raise ValueError(
         f"The problem is infeasible: {name} is {total[good]:.10g}, but within their limits the "
         f"blocks can only reach [{least[good]:.10g}, {most[good]:.10g}]. "
@@ -134,19 +137,19 @@ def check_reachable(flat: FlatProblem) -> None:
     )
 
 
-def raise_for_farkas_certificate(price: Array, prices: dict[str, Array]) -> None:
-    cause = describe_infeasibility(price, prices)
+def raise_for_farkas_certificate(price: Array, prices: dict[str, Array], labels: Labels) -> None:
+    cause = describe_infeasibility(price, prices, labels.of_prices)
     raise ValueError(f"The problem is infeasible. {cause} Loosen a bound or a limit.")
 
 
-def check_start(flat: FlatProblem, x0: Array) -> None:
-    if flat.is_feasible(x0):
+def check_start(problem: Problem, x0: Array) -> None:
+    if (flat := flat_of(problem)).is_feasible(x0):
         return
     check_finite(flat.layout, flat.layout.split(x0), "x0")
     if (block := first_where(flat.limits.clip(x0) != x0)) is not None:
         cause = f"{flat.layout.name_block(block)} is outside its limits"
     else:
-        cause = flat.constraint.describe_violation(x0)
+        cause = flat.constraint.describe_violation(x0, labels_of(problem).of_prices)
     raise ValueError(f"x0 is infeasible: {cause}. Start from problem.project(x0).")
 
 
@@ -169,6 +172,7 @@ def check_size(problem: Problem) -> None:
     problem._size_checked = True
 
 
+@interrupts_restored()
 def checked_projection(problem: Problem, x: PyTree) -> PyTree:
     """Return the feasible point nearest to x, or raise an error that says why there is none."""
     check_size(problem)
@@ -176,7 +180,7 @@ def checked_projection(problem: Problem, x: PyTree) -> PyTree:
         check_finite(layout_of(problem), x, "x")
     nearest = _project(for_a_plain_call(problem), x)
     if not is_traced(nearest) and not all(np.isfinite(a).all() for a in jax.tree.leaves(nearest)):
-        check_reachable(flat_of(problem))
+        check_reachable(problem)
         advice = advice_on_precision(one_block(problem).dtype)
         raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
     return nearest

@@ -126,7 +126,7 @@ def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements
         measure_at(problem, method, x0, (solution.x, solution.price, solution.prices))
     )
     if x0 is not None and not measurements.start_is_feasible:
-        check_start(measurements.flat, measurements.start)
+        check_start(problem, measurements.start)
     return measurements, solution
 
 

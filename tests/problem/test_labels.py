@@ -210,3 +210,53 @@ def test_a_missing_text_in_a_column_that_is_not_read_gives_no_warning():
     media = pd.DataFrame({"target": [10, 10], "agency": ["north", None]}, index=["tv", "web"])
     blocks = Blocks(lambda x, p: (x - p["target"]) ** 2, media)
     assert Problem(blocks, 8).value([7, 1]) == 90
+
+
+HOURS = pd.date_range("2026-01-05 17:00", periods=3, freq="h", name="hour")
+
+
+def day(demand, **options):
+    plants = pd.DataFrame({"a": [1.0, 3.0]}, index=["coal", "gas"])
+    blocks = Blocks(lambda x, p: (p["a"] / 2 * x**2).sum(), plants, lower=0, upper=7)
+    return Problem(blocks, demand, **options)
+
+
+def test_prices_and_tidy_tables_carry_the_labels_of_the_goods():
+    solution = solve(day(pd.Series([4.0, 8, 10], HOURS)))
+    prices = solution.price_table("total")
+    pd.testing.assert_series_equal(prices["price"], pd.Series([3.0, 6, 9], HOURS, name="price"))
+    pd.testing.assert_frame_equal(solution.price_table(), prices)
+    tidy = solution.to_dataframe(tidy=True)
+    assert list(tidy) == ["block", "good", "x", "marginal_cost", "limit", "limit_price"]
+    peak = tidy.set_index(["block", "good"]).loc["coal", HOURS[2]]
+    assert (peak.x, peak.limit, peak.limit_price) == (7, "upper", pytest.approx(-2))
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), solution).to_dataframe(tidy=True)
+    pd.testing.assert_frame_equal(batch[6:].drop(columns="batch").reset_index(drop=True), tidy)
+    assert batch["batch"].tolist() == [0] * 6 + [1] * 6
+
+
+def test_a_tidy_table_of_scalar_blocks_in_several_families():
+    table = solve(Problem({"a": lambda x: x**2, "b": lambda x: 3 * x**2}, 4)).to_dataframe(
+        tidy=True
+    )
+    assert table["family"].tolist() == ["a", "b"] and table["block"].tolist() == [0, 0]
+    np.testing.assert_allclose(table[["x", "cost"]], [[3, 9], [1, 3]])
+
+
+def test_messages_name_rows_and_goods_by_their_labels():
+    with pytest.raises(ValueError, match=r"total\[2026-01-05 18:00:00\] is 15"):
+        solve(day(pd.Series([4.0, 15, 10], HOURS)))
+    caps = pd.DataFrame([[9, 9, np.nan]], ["coal"], HOURS)
+    with pytest.raises(ValueError, match=r"NaN in row \['coal', 2026-01-05 19:00:00\]"):
+        day(
+            pd.Series(4.0, HOURS),
+            constraints={"c": Constraint.groups(["coal", None], at_most=caps)},
+        )
+
+
+@pytest.mark.slow
+def test_a_proof_of_infeasibility_names_its_rows_by_their_labels():
+    caps = {"caps": Constraint.groups(["coal", None], at_most=5)}
+    named = r"total \(row 2026-01-05 18:00:00\) and .*\(row \['coal', 2026-01-05 18:00:00\]\)"
+    with pytest.raises(ValueError, match=named):
+        solve(day(pd.Series([4.0, 13, 10], HOURS), constraints=caps))

@@ -12,6 +12,8 @@ from jaxcd._model.limits import Limits
 if TYPE_CHECKING:
     from jaxcd._model.constraints.rows import LinearRows
 
+# For each constraint, and under None for the total, the labels along each axis of its prices.
+RowLabels = dict[str | None, tuple[Any, ...]]
 # A row is taken to be on a bound if it is within ε to this power of its scale: runs drift that far.
 _DRIFT_EXPONENT = 0.8
 
@@ -65,7 +67,7 @@ class Coupling(abc.ABC):
     def has_finite_coefficients(self) -> Any: ...
 
     @abc.abstractmethod
-    def describe_violation(self, x: Array) -> str:
+    def describe_violation(self, x: Array, labels: RowLabels) -> str:
         """Say how x misses it, for an error message."""
 
     @abc.abstractmethod

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jaxcd._arrays.floats import usable_scale
 from jaxcd._arrays.reductions import long_sum
 from jaxcd._compat import control
-from jaxcd._model.constraints.coupling import Coupling
+from jaxcd._model.constraints.coupling import Coupling, RowLabels
 from jaxcd._model.constraints.matrix import Matrix, entrywise
 from jaxcd._model.limits import Limits
 from jaxcd._trees import static, struct
@@ -122,10 +123,10 @@ class LinearRows(Coupling):
     def has_finite_coefficients(self) -> Array:
         return jnp.isfinite(jnp.abs(self.matrix.values).sum())
 
-    def describe_violation(self, x: Array) -> str:
+    def describe_violation(self, x: Array, labels: RowLabels) -> str:
         excess = np.abs(self.excess(x)) / self.scale(x)
         worst = np.arange(len(excess)) == np.nanargmax(excess)
-        return f"it misses {name_rows(*self.split_prices(worst.astype(x.dtype)))[0]}"
+        return f"it misses {name_rows(*self.split_prices(worst.astype(x.dtype)), labels)[0]}"
 
     def as_rows(self) -> "LinearRows":
         return self
@@ -152,19 +153,28 @@ def is_tall(spans: tuple[Span, ...], shape: tuple[int, ...]) -> bool:
     return shape[1] < shape[0] and equalities <= _TALL_EQUALITIES * shape[1]
 
 
-def describe_infeasibility(price: Array, prices: dict[str, Array]) -> str:
-    parts = name_rows(price, prices) or ["the constraints"]
+def describe_infeasibility(price: Array, prices: dict[str, Array], labels: RowLabels) -> str:
+    parts = name_rows(price, prices, labels) or ["the constraints"]
     return f"No x within the limits meets {' and '.join(parts)}{' together' * (len(parts) > 1)}."
 
 
-def name_rows(price: Array, prices: dict[str, Array]) -> list[str]:
+def name_rows(price: Array, prices: dict[str, Array], labels: RowLabels) -> list[str]:
     """Return the constraints that have a price other than 0, each with those rows."""
-    named = {"the total": price} | {f"constraints[{name!r}]": y for name, y in prices.items()}
     parts = []
-    for name, weights in named.items():
-        places = [str(at[0] if len(at) == 1 else at) for at in np.argwhere(weights).tolist()]
-        listed = ", ".join(places[:_NAMED_ROWS] + ["..."] * (len(places) > _NAMED_ROWS))
+    for key, weights in [(None, price), *prices.items()]:
+        name = "the total" if key is None else f"constraints[{key!r}]"
+        places = np.argwhere(weights).tolist()
+        listed = [name_place(at, labels.get(key, ())) for at in places[:_NAMED_ROWS]]
+        listed += ["..."] * (len(places) > _NAMED_ROWS)
         if places:
             plural = "s" * (len(places) > 1)
-            parts.append(f"{name} (row{plural} {listed})" if np.ndim(weights) else name)
+            parts.append(f"{name} (row{plural} {', '.join(listed)})" if np.ndim(weights) else name)
     return parts
+
+
+def name_place(at: Sequence[int], axes: Sequence[Any]) -> str:
+    """Return an entry of a bound or a price by its labels, or else by its position."""
+    each = zip(at, itertools.chain(axes, itertools.repeat(None)), strict=False)
+    labels = [place if axis is None else axis[place] for place, axis in each]
+    names = [repr(str(label)) if isinstance(label, str) else str(label) for label in labels]
+    return names[0] if len(names) == 1 else f"[{', '.join(names)}]"

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import epsilon, huge, ratio
 from jaxcd._arrays.reductions import long_sum, per_block
-from jaxcd._model.constraints.coupling import Coupling
+from jaxcd._model.constraints.coupling import Coupling, RowLabels
 from jaxcd._model.constraints.matrix import Sums
 from jaxcd._model.constraints.rows import LinearRows, Span
 from jaxcd._model.limits import Limits
@@ -73,7 +73,7 @@ class Sum(Coupling):
     def has_finite_coefficients(self) -> Any:
         return self.weight is None or jnp.isfinite(self.weight).all()
 
-    def describe_violation(self, x: Array) -> str:
+    def describe_violation(self, x: Array, labels: RowLabels) -> str:
         lower, upper = self.bounds
         wanted = f"must be in [{lower}, {upper}]" if self.has_slack else f"total is {lower}"
         return f"its blocks add up to {self.of(x)}, but {wanted}"

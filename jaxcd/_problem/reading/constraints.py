@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
+from jaxcd._model.constraints.rows import name_place
 from jaxcd._model.layout import Layout
 from jaxcd._problem.constraint import BOUNDS, Constraint
 from jaxcd._problem.reading.labels import (
@@ -26,7 +27,6 @@ from jaxcd._problem.reading.labels import (
 from jaxcd._problem.reading.numbers import (
     as_limit,
     as_numbers,
-    first_where,
     spread_over_goods,
     strong,
 )
@@ -83,10 +83,11 @@ def read_constraint(given: Constraint, layout: Layout, axes: Axes, where: str) -
         bound = _aligned_bound(bound, f"{where}: {name}", rows if has_rows else None, goods)
         read[name] = _read_bound(name, bound, shape, layout, where)
     matrix = layout.structure.unflatten([_on_device(leaf, layout.dtype) for leaf in leaves])
-    check_rows(constraint := Constraint(matrix, **read), where)
+    constraint = Constraint(matrix, **read)
     vars(constraint)["_rows"] = (
         (range(shape[0]) if rows.labels is None else rows.labels) if has_rows else None
     )
+    check_rows(constraint, where, (constraint._rows,) * has_rows + (goods and goods.labels,))
     return constraint
 
 
@@ -131,25 +132,27 @@ def mixes_goods(leaf: Any, count: int, goods: tuple[int, ...]) -> bool:
     return leaf.ndim == 3
 
 
-def check_rows(constraint: Constraint, where: str) -> None:
+def check_rows(constraint: Constraint, where: str, labels: tuple[Any, ...] = ()) -> None:
     """Raise for bad values. Traced ones are left to `FlatProblem.status`."""
     for leaf in jax.tree.leaves(constraint.matrix):
         if not is_traced(leaf) and not np.isfinite(leaf).all():
             kind = "a NaN" if np.isnan(leaf).any() else "an infinite entry"
             raise ValueError(f"{where}: the matrix has {kind}. Replace it with a number.")
-    check_bounds({name: getattr(constraint, name) for name in BOUNDS}, f"{where}: ")
+    check_bounds({name: getattr(constraint, name) for name in BOUNDS}, f"{where}: ", labels)
 
 
-def check_bounds(bounds: dict[str, Any], prefix: str) -> None:
+def check_bounds(bounds: dict[str, Any], prefix: str, labels: tuple[Any, ...]) -> None:
+    def row_of(bad: Any) -> str:
+        return f" in row {name_place(np.argwhere(bad)[0], labels)}" if np.ndim(bad) else ""
+
     known = {k: np.asarray(v) for k, v in bounds.items() if v is not None and not is_traced(v)}
     for name, bound in known.items():
         allowed = {"at_least": -np.inf, "at_most": np.inf}.get(name, np.nan)
         if (bad := ~np.isfinite(bound) & (bound != allowed)).any():
-            row = f" in row {first_where(bad)}" * (bound.ndim > 0)
             value = "NaN" if np.isnan(bound[bad][0]) else bound[bad][0]
-            raise ValueError(f"{prefix}{name} is {value}{row}, which no x can meet.")
+            raise ValueError(f"{prefix}{name} is {value}{row_of(bad)}, which no x can meet.")
     if np.any(crossed := known.get("at_least", -np.inf) > known.get("at_most", np.inf)):
-        row = f" in row {first_where(crossed)}" * (np.ndim(crossed) > 0)
+        row = row_of(crossed)
         raise ValueError(f"{prefix}at_least exceeds at_most{row}, so the problem is infeasible.")
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcd._model.constraints.coupling import RowLabels
 from jaxcd._model.layout import Layout
 
 Order = slice | np.ndarray  # It indexes an argument so that it is in the order of an axis.
@@ -185,6 +186,14 @@ class Labels:
     goods: Any = None
     rows: dict[str, Any] = dataclasses.field(default_factory=dict)
     lost: bool = False
+
+    @property
+    def of_prices(self) -> RowLabels:
+        """A constraint's prices have an axis of rows, one of goods, or both in that order."""
+        labels: RowLabels = {None: (self.goods,)}
+        for name, rows in self.rows.items():
+            labels[name] = (self.goods,) if rows is None else (rows, self.goods)
+        return labels
 
     def __hash__(self) -> int:
         return 0

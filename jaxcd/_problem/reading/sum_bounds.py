@@ -45,7 +45,7 @@ class SumBounds(NamedTuple):
                 raise ValueError(f"{name} must be a scalar or have shape (n,), got {array.shape}.")
             if array.shape not in ((), shape):
                 raise ValueError(f"{name} has shape {array.shape}, but a block has shape {shape}.")
-        check_sum_bounds(given)
+        check_sum_bounds(given, goods.labels)
         typed = [given[name] for name, value in raw.items() if hasattr(value, "dtype")]
         return cls(given, typed, shape, goods.labels)
 
@@ -63,8 +63,8 @@ class SumBounds(NamedTuple):
         return None, least, most
 
 
-def check_sum_bounds(given: dict[str, Any]) -> None:
+def check_sum_bounds(given: dict[str, Any], goods: Any = None) -> None:
     total = given.get("total")
     if total is not None and not is_traced(total) and not np.isfinite(total).all():
         raise ValueError(f"total must be finite, got {total}.")
-    check_bounds({name: given.get(name) for name in _OPEN}, "")
+    check_bounds({name: given.get(name) for name in _OPEN}, "", (goods,))
