@@ -46,7 +46,7 @@ class Decay:
     high: Any
     _kind: Any
     _why_unclear: Any  # a place in `_WHY_UNCLEAR`
-    _unsettled: Any  # whether the slope's drift, and not only sampling error, widens the interval
+    _unsettled: Any  # whether a change of slope, and not only sampling error, widens it
 
     @property
     def kind(self) -> Any:

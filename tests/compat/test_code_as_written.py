@@ -225,3 +225,10 @@ def test_a_study_from_another_process_resumes(tmp_path):
     earlier = jaxcd.load(tmp_path / "s.npz")
     joined = study(4, fined, method=SCHEDULED, metrics={"m": beyond_three}, resume=earlier)
     assert joined.runs == 4 and joined._identity.keys() == earlier._identity.keys()
+
+
+def test_a_pickle_from_float64_loads_with_x64_off(request):
+    stored = pickle.dumps(market(taxed_by_array))
+    request.getfixturevalue("x64_off")
+    value = pickle.loads(stored).value([3, 1])
+    assert value == 6.5 and value.dtype == np.float32

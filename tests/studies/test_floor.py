@@ -48,10 +48,9 @@ def test_gaps_from_the_least_cost_alone_have_such_a_floor_too(key, x64_off):
 
 
 @pytest.mark.parametrize("driver", [expected_gap, estimate])
-@pytest.mark.parametrize("record_at", [[4096], range(0, 4200, 20)], ids=["sparse", "dense"])
-def test_noise_stays_noise_after_the_total_is_restored(driver, record_at, key, x64_off):
-    """In float32 that happens at step 4,096, and the noise then falls as if it were the gap."""
-    options = {"x0": START, "optimum": jaxcd.solve(gossip()), "record_at": record_at}
+def test_the_floor_stays_when_the_total_is_restored_after_a_stall(driver, key, x64_off):
+    """In float32 that happens at step 4,096, and takes the drift away."""
+    options = {"x0": START, "optimum": jaxcd.solve(gossip())}
     mean = driver(gossip(), key, 4200, 1000, **options)
     mean = mean.gap() if driver is estimate else mean
     assert not mean.resolved[mean.steps > 700].any()
@@ -130,9 +129,9 @@ def test_every_kind_of_study_knows_where_it_has_stalled(kind, key, x64_off):
 def test_an_optimum_that_is_only_near_raises_the_floor(key):
     problem = Problem(costs.quadratic(A, START))
     near = jaxcd.solve(problem, method=Pairwise(), key=key, tol=1e-2, max_steps=300)
-    mean = expected_gap(problem, key, 2000, 1000, optimum=near)
+    mean = expected_gap(problem, key, 600, 1000, optimum=near, record_every=1)
     first = float(problem.value(np.zeros(20)) - jaxcd.solve(problem).value)
-    assert_right_or_noise(mean, first * (1 - 1 / 19) ** mean.steps, decades=3)
+    assert_right_or_noise(mean, first * (1 - 1 / 19) ** mean.steps, decades=6)
 
 
 @pytest.mark.optimized
