@@ -54,11 +54,23 @@ class Gaps(RunStatistics):
 
     @property
     def reliable(self) -> Array:
-        """False below the floor, and where a few slow runs carry the mean.
+        """False below the floor, and where slow runs that are rare or unseen may carry the mean.
 
         For the second, `expected_gap` is the cure.
         """
-        return super().reliable & self.resolved
+        xp: Any = jnp if is_traced(self) else np
+        mean, tame, varies = map(xp.asarray, (self.mean, super().reliable, self.stderr))
+        with np.errstate(all="ignore"):
+            # The sample may have missed a few runs that have not moved since the last record.
+            before = xp.concatenate([mean[..., :1], mean[..., :-1]], -1)
+            unseen = (varies > 0) * before * (-math.log(_DOUBT) / self.runs)
+            tame = tame & (mean >= unseen)
+            # Once the slow runs have left the sample, the rest may look tame on a far lower level.
+            # The slow ones are taken to go on falling at the rate that the mean had until then.
+            falls = xp.log(xp.maximum(mean, unseen) / mean[..., :1])
+            rates = xp.where(~tame & (self.steps > 0), falls / np.maximum(self.steps, 1), -xp.inf)
+            lost = mean[..., :1] * xp.exp(xp.maximum.accumulate(rates, axis=-1) * self.steps)
+        return as_array(tame & ~(mean < lost) & xp.asarray(self.resolved))
 
     def interval(self, level: float = 0.95) -> Interval:
         """Return Student's interval `(low, high)` for the mean; below the floor, `(0, floor)`."""

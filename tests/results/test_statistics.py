@@ -31,6 +31,17 @@ def test_intervals_cover_where_they_are_called_reliable(key):
     assert reliable[:, -1].mean() < 0.05  # and says so
 
 
+@pytest.mark.parametrize("spacing", [1, 12])
+def test_a_sample_whose_slow_runs_are_gone_is_not_reliable_while_they_carry_the_mean(spacing):
+    """At each step a run loses its gap of 1 with the chance 1/2. A gap near 1e-12 stays."""
+    rng, steps = np.random.default_rng(0), np.arange(0, 73, spacing)
+    values = (rng.geometric(0.5, (1000, 1)) > steps) + rng.uniform(1e-12, 2e-12, (1000, 1))
+    gaps, exact = jaxcd.Gaps(steps, values, 0.0), 0.5**steps + 1.5e-12
+    for reliable in (gaps.reliable, jax.jit(lambda gaps: gaps.reliable)(gaps)):
+        np.testing.assert_allclose(np.asarray(gaps.mean)[reliable], exact[reliable], rtol=0.5)
+        assert reliable[0] and reliable[-1]
+
+
 def test_a_step_count_warns_if_the_runs_cannot_show_its_chance():
     gaps = jaxcd.Gaps(np.arange(3), np.outer(np.arange(1.0, 201), [1, 1e-2, 1e-4]), 0.0)
     assert gaps.iterations(1.0, 0.02) == 2
