@@ -17,9 +17,9 @@ RUNS = {
     for path in DATA.glob("released_runs_*.json")
     for name, values in json.loads(path.read_text()).items()
 }
-# One study of each family is quick: every sampler, a penalty, a range, float32 and the mean gap.
+# One study of each family is quick: every sampler, a penalty, a range and float32.
 QUICK = {"pairs", "weighted", "shuffled", "cyclic", "greedy", "weighted edges"}
-QUICK |= {"own sampler and update", "l1", "range", "float32", "mean gap"}
+QUICK |= {"own sampler and update", "l1", "range", "float32"}
 
 
 def parameters(line):

@@ -92,8 +92,13 @@ def input_status(flat: FlatProblem, valid: Any, projected: Array | None = None) 
     return jnp.where((status == Status.SUCCESS) & ~valid, jnp.int32(Status.INVALID_INPUT), status)
 
 
-def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
-    """Turn an input's status into an error that names the cause."""
+def raise_for_input(
+    status: Any, problem: Problem, x0: PyTree, labels: Labels | None = None
+) -> None:
+    """Turn an input's status into an error that names the cause.
+
+    `labels` are for a problem that has lost its own.
+    """
     if int(status) not in (Status.INVALID_INPUT, Status.INFEASIBLE):
         return
     for where, family in families_of(problem.blocks):
@@ -101,7 +106,7 @@ def raise_for_input(status: Any, problem: Problem, x0: PyTree) -> None:
     check_sum_bounds({name: getattr(problem, name) for name in ("total", "at_least", "at_most")})
     for name, constraint in problem.constraints.items():
         check_rows(constraint, f"constraints[{name!r}]")
-    check_reachable(problem)
+    check_reachable(flat_of(problem), labels or labels_of(problem))
     if x0 is not None:
         check_start(problem, layout_of(problem).join(x0))
     raise ValueError(Status(int(status)).message)
@@ -116,8 +121,7 @@ def name_method(method: Method) -> str:
     )
 
 
-def check_reachable(problem: Problem) -> None:
-    flat, labels = flat_of(problem), labels_of(problem)
+def check_reachable(flat: FlatProblem, labels: Labels) -> None:
     if flat.has_rows and (weights := farkas_certificate(flat)) is not None:
         raise_for_farkas_certificate(*flat.constraint.split_prices(weights), labels)
     if flat.is_reachable():
@@ -180,7 +184,7 @@ def checked_projection(problem: Problem, x: PyTree) -> PyTree:
         check_finite(layout_of(problem), x, "x")
     nearest = _project(for_a_plain_call(problem), x)
     if not is_traced(nearest) and not all(np.isfinite(a).all() for a in jax.tree.leaves(nearest)):
-        check_reachable(problem)
+        check_reachable(flat_of(problem), labels_of(problem))
         advice = advice_on_precision(one_block(problem).dtype)
         raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
     return nearest

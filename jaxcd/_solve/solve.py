@@ -87,7 +87,7 @@ def solve(
     problem, method, x0 = check_call(problem, method, x0)
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
-    labelled, labels, problem = problem, labels_of(problem), without_masked_entries(problem)
+    labels, problem = labels_of(problem), without_masked_entries(problem)
     inputs = (problem, method, key, x0, settings)
     if under_transformation() or is_traced(inputs):
         solution = _search_anywhere(*lax.stop_gradient(inputs))
@@ -102,7 +102,7 @@ def solve(
             check_finite(layout_of(problem), x0, "x0")
         if status == Status.INFEASIBLE and any(y.any() for y in solution.prices.values()):
             raise_for_farkas_certificate(solution.price, solution.prices, labels)
-        raise_for_input(status, labelled, None)
+        raise_for_input(status, problem, None, labels)
         detail = _locate_non_finite(problem, solution) if status == Status.NON_FINITE else ""
         warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
     return dataclasses.replace(solution, _labels=labels)

@@ -38,6 +38,7 @@ def assert_near(mean, exact, error=0.0, most=0.2):
     assert (spread <= most * exact).all()
 
 
+@pytest.mark.slow
 def test_fourteen_decades_of_the_300_bus_case(grid):
     means = [grid(seed=seed) for seed in range(30)]
     exact = float(means[0].mean[0]) * (1 - 1 / 68) ** means[0].steps
