@@ -35,6 +35,35 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Imprecision(enum.IntEnum):
+    """Why the precision cannot place x, if that is the reason for STALLED."""
+
+    NONE = 0
+    UNDERFLOW = 1
+    FORMULA = 2
+    PRICES = 3
+
+    @property
+    def message(self) -> str:
+        return f"The precision cannot place x, because {_CAUSES[self]}"
+
+
+_CAUSES = {
+    Imprecision.UNDERFLOW: (
+        "the slopes of some costs underflow. Choose units in which x and the costs are nearer to "
+        "1, or lower a total that is beyond the point where the costs saturate."
+    ),
+    Imprecision.FORMULA: (
+        "the slopes of some costs are lost in the rounding of their formulas, which saturate or "
+        "cancel there. Write them without a difference of nearly equal numbers."
+    ),
+    Imprecision.PRICES: (
+        "the rounding of large prices hides the differences between small slopes. Lower any "
+        "prohibitive cost, such as that of shedding load."
+    ),
+}
+
+
 def advice_on_precision(dtype: Any) -> str:
     """Return advice for trouble that rounding may have caused.
 

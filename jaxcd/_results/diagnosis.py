@@ -70,10 +70,10 @@ def has_blown_up(first: Array, last: Array, noise: Any) -> Any:
         return last - first > _BLOWN_UP * (size + (size == 0))
 
 
-def warn_about(status: Any, detail: str = "", units: str = "runs") -> None:
-    """Warn the driver's caller, once for each kind of trouble."""
+def warn_about(status: Any, detail: str = "", units: str = "runs", message: str = "") -> None:
+    """Warn the driver's caller, once for each kind of trouble. `message` replaces the status's."""
     status = np.asarray(status)
     for code in np.unique(status[status != Status.SUCCESS]):
         share = f" in {(status == code).sum()} of {status.size} {units}" if status.ndim else ""
-        text = f"{Status(code).name}{share}: {Status(code).message}{detail}"
+        text = f"{Status(code).name}{share}: {message or Status(code).message}{detail}"
         warnings.warn(text, StatusWarning, stacklevel=5)

@@ -14,7 +14,7 @@ from jaxcd._problem.reading.labels import Labels
 from jaxcd._results.batch import Batched, describe_statuses
 from jaxcd._results.solution_tables import block_table, price_table, tidy_table
 from jaxcd._results.work import Counted, StepCost
-from jaxcd._status import ROUNDING_STATUSES, Status, advice_on_precision
+from jaxcd._status import ROUNDING_STATUSES, Imprecision, Status, advice_on_precision
 from jaxcd._trees import PyTree, is_traced, static, struct
 
 _SHOWN = 6  # entries of an array, and families, that are printed
@@ -49,6 +49,7 @@ class Solution(Batched, Counted):
     evaluations: Array
     status: Array
     _margins: Margins
+    _imprecision: Array
     method: str = static()
     _layout: Layout = static()
     _step_cost: StepCost = static()
@@ -67,7 +68,12 @@ class Solution(Batched, Counted):
     def message(self) -> str:
         """What the status means, and what to do. For a batch, a line for each status in it."""
         lines = []
-        for code in np.unique(np.asarray(self.status)):
+        outcomes = np.stack([np.ravel(self.status), np.ravel(self._imprecision)], 1)
+        for code, cause in np.unique(outcomes, axis=0):
+            if cause != Imprecision.NONE:
+                advice = advice_on_precision(self.value.dtype)
+                lines.append(f"{Imprecision(cause).message} {advice}".rstrip())
+                continue
             advice = self._if_stalled if code in (Status.STALLED, Status.MAX_STEPS) else ""
             if code in ROUNDING_STATUSES:
                 advice = f"{advice_on_precision(self.value.dtype)} {advice}".strip()

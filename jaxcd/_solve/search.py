@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays.floats import COST_ROUNDING, epsilon
+from jaxcd._arrays.floats import COST_ROUNDING, default_tolerance, epsilon
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat.caches import by_shapes, jitted
@@ -28,6 +28,8 @@ from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import name_method
 from jaxcd._solve.optimality.certificate import Certificate
 from jaxcd._solve.optimality.convexity import is_visibly_nonconvex
+from jaxcd._solve.optimality.noise import cost_noise
+from jaxcd._solve.optimality.placement import placement_of
 from jaxcd._solve.optimality.rays import is_ray, keeping_total
 from jaxcd._solve.termination import Check, Termination, is_far_out, termination_of
 from jaxcd._status import Status
@@ -125,10 +127,13 @@ def search(
     value, size = margins.costs.sum(), jnp.abs(margins.costs).sum()
     optimal = (residual <= tol) & ~is_far_out(x)
     unbounded = last.trouble == Status.UNBOUNDED
+    placement = placement_of(flat, x, price, start)
+    unplaced = optimal & (placement.residual > jnp.maximum(tol, default_tolerance(x)))
+    ending = jnp.where(unplaced, jnp.int32(Status.STALLED), jnp.int32(Status.SUCCESS))
     diverged, lost = termination.faults(flat, start, only_run(stepper.position(state)), value)
     symptoms = Symptoms(
         given=given,
-        reported=jnp.where(optimal & ~unbounded, 0, last.trouble),
+        reported=jnp.where(optimal & ~unbounded, ending, last.trouble),
         not_convex=is_visibly_nonconvex(flat, jnp.where(is_far_out(x) | unbounded, start, x)),
         rose=method.monotone and _has_risen_from(flat, start, value, size) & ~(residual <= tol),
         non_finite=~jnp.isfinite(value) | jnp.isnan(residual),
@@ -146,12 +151,13 @@ def search(
         price=price,
         prices=prices,
         gap=jnp.where(proven & ~jnp.isnan(gap), gap + 2 * epsilon(x) * size, jnp.inf),
-        residual=residual,
+        residual=jnp.where(unplaced, placement.residual, residual),
         steps=steps,
         evaluations=method.gradients_per_step(problem) * work,
         status=status,
         method=name_method(method),
         _margins=margins,
+        _imprecision=jnp.where(unplaced & (status == Status.STALLED), placement.cause, 0),
         _layout=flat.layout,
         _step_cost=cost_of_step(method, problem),
         _if_stalled=termination.checks.advice,
@@ -191,7 +197,7 @@ def shapes_of_pause(
 def _has_risen_from(flat: FlatProblem, start: Array, value: Array, size: Array) -> Array:
     before = flat.values(start)
     noise = COST_ROUNDING * epsilon(value) * (size + jnp.abs(before).sum())
-    return has_risen(before.sum(), value, noise)
+    return has_risen(before.sum(), value, noise + 2 * cost_noise(flat, start).sum())
 
 
 @jitted

@@ -104,7 +104,7 @@ def solve(
             raise_for_farkas_certificate(solution.price, solution.prices, labels)
         raise_for_input(status, problem, None, labels)
         detail = _locate_non_finite(problem, solution) if status == Status.NON_FINITE else ""
-        warn_about(status, solution.message.removeprefix(Status(status).message) + detail)
+        warn_about(status, detail, message=solution.message)
     return dataclasses.replace(solution, _labels=labels)
 
 

@@ -5,7 +5,7 @@ price belongs to, and g_i = (Aᵀ y)_i for every entry, except that g_i may be h
 and lower at an upper one. At a kink, g_i is whichever slope between those of its two sides fits
 best. No float meets that on a steep slope, so x may move a little first: residual ≤ tol means that
 each entry could move by tol of its scale, and then be at a limit or have a slope within tol of its
-own scale from (Aᵀ y)_i.
+own scale from (Aᵀ y)_i. A slope is also excused its noise (`noise.py`).
 
 1. Gradients are monotone, so the gradients at the two ends of that move, the probes, bound all that
    an entry can reach.
@@ -31,13 +31,11 @@ from jaxcd._arrays.reductions import anywhere, long_max, long_sum, per_block
 from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
+from jaxcd._solve.optimality.noise import slope_noise
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding, slope_rounding
 from jaxcd._solve.optimality.scales import scales_at, unevenly
 
 _CURVATURE_CREDIT = 2  # the curvature may be this many times larger within a probe than at x
-# Huge prices that cancel in an entry's slope excuse at most this share of a linear cost. Beyond
-# that the precision cannot tell cheap entries from costly ones.
-_LEAST_RESOLUTION = 0.01
 
 
 class Certificate(NamedTuple):
@@ -52,7 +50,7 @@ class Certificate(NamedTuple):
         return cls(price, unknown, unknown, jnp.zeros_like(x))
 
 
-class _Slopes(NamedTuple):
+class Slopes(NamedTuple):
     """Each slope one probe below x, just below it, just above it and one probe above."""
 
     left: Array
@@ -79,9 +77,11 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
     """
     count, x, flat = len(x), and_its_slack(flat, x), with_slack(flat)
     constraint, own = flat.total, scales_at(flat, x, tol, first_scale)
-    slopes = _slopes_around(flat, x, own.gradient, own.shift)
-    price = _fitting_price(flat, slopes, *flat.limits.reached(x, own.shift))
-    scales = _Scales(own.scale, jnp.abs(constraint.slopes_at(price)), own.total)
+    slopes, noise = slopes_around(flat, x, own.gradient, own.shift), slope_noise(flat, x)
+    widened = slopes._replace(left=slopes.left - noise, right=slopes.right + noise)
+    price = _fitting_price(flat, widened, *flat.limits.reached(x, own.shift))
+    in_slopes = jnp.abs(constraint.slopes_at(price)) + noise / own.probe
+    scales = _Scales(own.scale, in_slopes, own.total)
     certificate = _judged(flat, x, price, constraint.excess(x), slopes, scales, own.probe)
     return certificate._replace(shift=certificate.shift[:count])
 
@@ -104,13 +104,9 @@ def certify_at_prices(
     missed, sizes = rows.of(x) - bound, Sizes.at(rows, x, own).at_least(first)
 
     shift = tol * jnp.abs(x) + flat.resolution + uncertainty
-    slopes = _slopes_around(flat, x, gradient, shift)
-    in_slopes = slope_rounding(rows, own, price, sizes)
+    slopes = slopes_around(flat, x, gradient, shift)
+    in_slopes = slope_rounding(rows, own, price, sizes) + slope_noise(flat, x)
     in_rows = row_rounding(rows, x, bound, sizes)
-    linear = (own != 0) & (flat.gradient_change(x, unevenly(jnp.ones_like(x)))[1] == 0)
-    in_slopes = jnp.where(
-        linear, jnp.minimum(in_slopes, _LEAST_RESOLUTION * jnp.abs(own)), in_slopes
-    )
     # An error that is only rounding is reported as that, so a smaller tolerance can be met too.
     scales = _Scales(
         shift / tol, in_slopes / tol, in_rows / tol, within=ROUNDING * epsilon(x) / tol
@@ -141,7 +137,7 @@ def _judged(
     x: Array,
     price: Array,
     missed: Array,
-    slopes: _Slopes,
+    slopes: Slopes,
     scales: _Scales,
     probe: Any,
 ) -> Certificate:
@@ -176,7 +172,7 @@ def _judged(
     )
 
 
-def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper: Array) -> Array:
+def _fitting_price(flat: FlatProblem, slopes: Slopes, at_lower: Array, at_upper: Array) -> Array:
     """Return the price that the probes allow and that is nearest to the gradients' own."""
 
     def allowed(least: Array, most: Array) -> tuple[Array, Array]:
@@ -188,11 +184,11 @@ def _fitting_price(flat: FlatProblem, slopes: _Slopes, at_lower: Array, at_upper
     return jnp.where(low <= high, jnp.clip(central, low, high), _middle(low, high))
 
 
-def _slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> _Slopes:
+def slopes_around(flat: FlatProblem, x: Array, gradient: Array, shift: Array) -> Slopes:
     left, gradient, right = _gradients_around(flat, x, gradient, shift)
     left = flat.slopes_beside(flat.limits.clip(x - shift), left)[0]
     right = flat.slopes_beside(flat.limits.clip(x + shift), right)[1]
-    return _Slopes(left, *flat.slopes_beside(x, gradient), right)
+    return Slopes(left, *flat.slopes_beside(x, gradient), right)
 
 
 def _gradients_around(

@@ -7,6 +7,7 @@ from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import anywhere, block_sum, per_block
 from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve.optimality.noise import cost_noise
 
 
 @jitted
@@ -21,7 +22,8 @@ def is_visibly_nonconvex(flat: FlatProblem, x: Array) -> Array:
         there = flat.costs(far)
         clearances.append(there - values - block_sum(gradient * (far - x)))
         size += jnp.where(jnp.isfinite(there), jnp.abs(there), 0)
-    noise = epsilon(x) ** 0.5 * size  # half the digits: a false alarm would refuse a good answer
+    # A false alarm would refuse a good answer, so only the first half of the digits count.
+    noise = epsilon(x) ** 0.5 * size + 2 * cost_noise(flat, x)
     hessian = flat.curvature(x)
     if flat.separable:
         bends_down = block_sum(hessian * scale**2 < -per_block(noise, x)) > 0

@@ -1,0 +1,107 @@
+"""How far rounding may have taken a function's result from the exact one.
+
+This is Wilkinson's running error analysis, carried out on the traced program. To first order, the
+result z of an operation on operands u_k with errors e_k has the error
+
+    Σ |∂z/∂u_k| e_k + ε |z| + the least float,
+
+where the last term is for underflow. A product with an exact 0 is exact. So a slope that has
+cancelled, saturated or underflowed to 0 has an error, and one that is truly 0 has none.
+
+What does not depend on x counts as data, and so as exact. An operation that is not known here, such
+as a loop or a callback, is taken to be right to its last digit.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._compat.internals import apply_equation, opened
+from jaxcd._compat.programs import called_program, evaluate, traced
+
+_SUMS = frozenset("add add_any sub".split())
+# These work entry by entry, and none underflows where an operand is an exact 0.
+_FUNCTIONS = frozenset(
+    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma div erf erfc exp exp2 expm1
+    integer_pow lgamma log log1p log2 logistic mul one_minus_square pow rsqrt
+    sin sinh sqrt square tan tanh""".split()
+)
+# These only pick, arrange or add up their operands, whose own errors cover those of a sum.
+_ARRANGEMENTS = frozenset(
+    """abs broadcast_in_dim clamp concatenate convert_element_type copy cumsum dynamic_slice
+    dynamic_update_slice gather max min neg pad pvary reduce_max reduce_min reduce_sum reshape rev
+    scatter-add select_n slice split squeeze stack tile transpose unstack""".split()
+)
+_ROUNDINGS = {"tanh": 3}  # XLA's own error in units of ε, where that is more than 1
+
+
+class _Inexact(NamedTuple):
+    value: Array
+    error: Array
+
+
+def rounding_error(function: Callable[[Array], Array], x: Array) -> Array:
+    """Return a bound on the error of each entry of the result, with that from rounding x itself.
+
+    It is 0 where the result or the bound is not finite.
+    """
+    program, closure = traced(function, x)
+    (result,) = evaluate(program.jaxpr, [*closure, _rounded(x, 0)], _apply)
+    if not isinstance(result, _Inexact):
+        return jnp.zeros_like(result)
+    return jnp.where(result.error < jnp.inf, result.error, 0)
+
+
+def _apply(equation: Any, operands: list[Any]) -> list[Any]:
+    values = [a.value if isinstance(a, _Inexact) else a for a in operands]
+    errors = {k: a.error for k, a in enumerate(operands) if isinstance(a, _Inexact)}
+    name = equation.primitive.name
+    if errors and name == "stop_gradient":
+        return operands
+    if errors and (called := called_program(equation)) is not None:
+        return evaluate(opened(called), [*_constants(called), *operands], _apply)
+    results = apply_equation(equation, values)
+    if not errors or not all(map(_is_float, results)):
+        return results
+
+    if name in _SUMS:
+        return [_rounded(results[0], sum(errors.values()))]
+    if name in _ARRANGEMENTS:
+        changes = _changes(equation, values, errors)
+        return [_Inexact(z, jnp.abs(change)) for z, change in zip(results, changes, strict=True)]
+    if name == "dot_general":
+        values = list(map(jnp.abs, values))
+    elif name not in _FUNCTIONS:
+        return [_rounded(z, 0) for z in results]
+    carried = sum(jnp.abs(_changes(equation, values, {k: errors[k]})[0]) for k in errors)
+    if name in _FUNCTIONS:
+        nonzero = [(u != 0) | (errors.get(k, 0) > 0) for k, u in enumerate(values)]
+        least = jnp.finfo(results[0].dtype).tiny
+        carried += jnp.where(functools.reduce(operator.and_, nonzero), least, 0)
+    return [_rounded(results[0], carried, _ROUNDINGS.get(name, 1))]
+
+
+def _changes(equation: Any, values: list[Any], errors: dict[int, Array]) -> list[Array]:
+    """Return the first-order changes in the results when these operands move by their errors."""
+
+    def of(moved: dict[int, Array]) -> list[Array]:
+        return apply_equation(equation, [moved.get(k, u) for k, u in enumerate(values)])
+
+    return jax.jvp(of, ({k: values[k] for k in errors},), (errors,))[1]
+
+
+def _rounded(value: Array, carried: Any, roundings: int = 1) -> _Inexact:
+    return _Inexact(value, carried + roundings * float(jnp.finfo(value.dtype).eps) * abs(value))
+
+
+def _constants(program: Any) -> list[Any]:
+    return list(getattr(program, "consts", ()))
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)

@@ -1,0 +1,88 @@
+"""Whether the precision can place x: an estimate of the forward error of a certified point.
+
+The certificate is a backward error. It says that x is optimal for slopes that are off by their
+noise η, which says nothing of x where the slopes have underflowed, saturated or cancelled. So x is
+moved as such errors would move it:
+
+1. Over a probe of length Δ to either side, an entry's slope draws away from its price by at least
+   r. That gives it the curvature r / Δ. On a limit or a kink r is large, and the entry stays.
+2. The KKT system with these curvatures, for the right-hand side η times a fixed irregular pattern,
+   gives a move dx that keeps the rows which bind. One such solve estimates the worst move to a
+   small factor (Kenney and Laub, 1994).
+
+f is off by the square of dx. So x counts as placed if (dx / scale)² is within the tolerance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._arrays.floats import default_tolerance, epsilon, ratio, tiny, usable_scale
+from jaxcd._arrays.reductions import long_max
+from jaxcd._compat.caches import jitted
+from jaxcd._model.constraints.rows import LinearRows
+from jaxcd._model.flat import FlatProblem
+from jaxcd._solve.kkt.system import Vector, factor, join, split
+from jaxcd._solve.optimality.certificate import slopes_around
+from jaxcd._solve.optimality.noise import slope_noise
+from jaxcd._solve.optimality.rounding import ROUNDING
+from jaxcd._status import Imprecision
+
+# The fractions of its multiples spread evenly, so entries that are alike get unlike errors.
+_GOLDEN_RATIO = 0.618034
+
+
+class Placement(NamedTuple):
+    residual: Array  # (dx / scale)² for the entry that moves the most
+    cause: Array  # an `Imprecision`
+
+
+@jitted
+def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Placement:
+    """The start sets the least scale, where the optimum is x = 0."""
+    eps, tol, rows = epsilon(x), default_tolerance(x), flat.constraint.as_rows()
+    scale = usable_scale(flat.scale(x) + tol**0.5 * flat.scale(start))
+    shift, target = tol**0.5 * scale, flat.constraint.slopes_at(price)
+    slopes = slopes_around(flat, x, flat.gradient(x), shift)
+    size = jnp.abs(jnp.clip(target, slopes.below, slopes.above))
+    # A cost that is truly flat on either side has no noise there.
+    own = jnp.minimum(*(slope_noise(flat, flat.limits.clip(x + s * shift)) for s in (-1, 1)))
+    of_prices = ROUNDING * eps * rows.slope_terms(price.ravel())
+    noise = own + of_prices
+
+    at_lower, at_upper = flat.limits.reached(x, shift)
+    rise = jnp.minimum(
+        jnp.where(at_lower, jnp.inf, target - slopes.left),
+        jnp.where(at_upper, jnp.inf, slopes.right - target),
+    )
+    # Slopes that agree to the tolerance are ties, among which any x is right. A linear cost has no
+    # one best x, so it is asked only for as many digits of its slope as others are of x.
+    linear = (slopes.left == slopes.right) & (own <= tol * size)
+    rise = jnp.maximum(rise, 0) + jnp.where(linear, tol**0.5, tol) * size
+    move = _move_within_rows(rows, price.ravel(), noise, rise, shift)
+
+    costless = linear & (size == 0)
+    moves = jnp.where(costless, 0, jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), 1))
+    causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
+    causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
+    worst = moves.argmax()
+    return Placement(moves.ravel()[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
+
+
+def _move_within_rows(
+    rows: LinearRows, price: Array, noise: Array, rise: Array, shift: Array
+) -> Array:
+    """Carry out step 2."""
+    # By itself an entry would move this many probes, but by no more than its scale.
+    probes = jnp.minimum(ratio(noise, rise), default_tolerance(rise) ** -0.5)
+    # Only the curvatures' ratios matter, and the slopes may be near underflow.
+    steepest = usable_scale(long_max(jnp.where(rise < jnp.inf, jnp.maximum(rise, noise), 0)))
+    relative = jnp.maximum(rise / steepest, default_tolerance(rise) ** 0.5 * (noise / steepest))
+    curvature = jnp.maximum(relative, epsilon(rise) ** 2) * (long_max(shift) / shift)
+    binding = (price != 0) | (rows.lower == rows.upper)
+    diagonal = join(curvature, jnp.where(binding, jnp.inf, tiny(rise) ** 0.5).astype(rise.dtype))
+    pattern = (_GOLDEN_RATIO * jnp.arange(rise.size, dtype=rise.dtype)) % 1 * 2 - 1
+    alone = pattern.reshape(rise.shape) * shift * probes
+    right = Vector(join(curvature * alone, jnp.zeros_like(price)), jnp.zeros_like(price))
+    return split(rows, factor(rows, jnp.zeros_like(rise), diagonal, ROUNDING).solve(right).v)[0]
