@@ -127,3 +127,33 @@ def power_flow_piqp(grid):
         return value + grid.offset.sum(), steps
 
     return call
+
+
+def batch_moreau(a, rows, bound, size, solver):
+    """A function from a batch of slopes to the sum of the optima of Σ a/2 x² + slope x.
+
+    The entries are in [0, 1]. The first row equals its bound, and the others are at most theirs.
+    The matrices are set up once.
+    """
+    import moreau
+
+    count = len(a)
+    matrix = sparse.csr_array(np.vstack([rows, np.eye(count), -np.eye(count)]))
+    bounds = np.tile(np.concatenate([bound, np.ones(count), np.zeros(count)]), (size, 1))
+    peer = moreau.CompiledSolver(
+        n=count,
+        m=matrix.shape[0],
+        P_row_offsets=np.arange(count + 1),
+        P_col_indices=np.arange(count),
+        A_row_offsets=matrix.indptr,
+        A_col_indices=matrix.indices,
+        cones=moreau.Cones(num_zero_cones=1, num_nonneg_cones=matrix.shape[0] - 1),
+        settings=moreau.Settings(solver=solver, device="cpu", batch_size=size),
+    )
+    peer.setup(a, matrix.data)
+
+    def call(slopes):
+        x = peer.solve(slopes, bounds).x
+        return (x * (a / 2 * x + slopes)).sum()
+
+    return call

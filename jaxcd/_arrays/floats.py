@@ -66,6 +66,13 @@ def float_midpoint(low: Array, high: Array) -> Array:
     return lax.bitcast_convert_type(flip_negative((a >> 1) + (b >> 1) + (a & b & 1)), low.dtype)
 
 
+def power_of_two_below(size: Array) -> Array:
+    """Return the largest power of 2 up to a positive float. Dividing by it rounds nothing."""
+    integer, digits = jnp.dtype(f"int{8 * size.dtype.itemsize}"), jnp.finfo(size.dtype).nmant
+    bits = lax.bitcast_convert_type(size, integer)
+    return lax.bitcast_convert_type(bits >> digits << digits, size.dtype)
+
+
 def clip(x: Array, least: Any, most: Any) -> Array:
     """Clip with one instruction a side, where `jnp.clip` spends three.
 

@@ -1,23 +1,17 @@
-"""Sums, maxima and products over many terms."""
+"""Sums and maxima over many terms."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
-from jaxcd._compat.settings import with_highest_precision
 
 _SLICES = 8
 _WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
-# On a CPU, XLA hands a product of more multiplications than this to its threads. Waking them takes
-# about 80 µs, which is longer than one core needs for a few times as many.
-_ONE_THREAD = 2**18
-_MOST_TILES = 3  # a side
 
 
 def anywhere(mask: Array) -> Array:
@@ -70,32 +64,3 @@ def geometric_mean(values: Array) -> Array:
     count = long_sum(usable.astype(values.dtype))
     logarithms = long_sum(jnp.log(jnp.where(usable, jnp.abs(values), 1)))
     return jnp.where(count > 0, jnp.exp(ratio(logarithms, count)), 0)
-
-
-@with_highest_precision
-def gram(vectors: Array) -> Array:
-    """Return the products of the rows with each other.
-
-    Small ones go by tiles, and use the symmetry.
-    """
-    tiles = math.ceil(math.sqrt(len(vectors) * vectors.size / _ONE_THREAD))
-
-    def whole(vectors: Array) -> Array:
-        return _products(vectors, vectors)
-
-    def by_tiles(vectors: Array) -> Array:
-        parts = jnp.array_split(vectors, tiles)
-        lower = [
-            [_products(row, column) for column in parts[: i + 1]] for i, row in enumerate(parts)
-        ]
-        return jnp.block(
-            [[lower[i][j] if j <= i else lower[j][i].T for j in range(tiles)] for i in range(tiles)]
-        )
-
-    if not 1 < tiles <= min(_MOST_TILES, len(vectors)):
-        return whole(vectors)
-    return control.platform_dependent(vectors, cpu=by_tiles, default=whole)
-
-
-def _products(rows: Array, columns: Array) -> Array:
-    return lax.dot_general(rows, columns, (([1], [1]), ((), ())))

@@ -10,21 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon
-from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Checks, Method, UserCode, advice_on_kinks, has_own_steps
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
-from jaxcd._problem.problem import Problem, flat_of, has_separable_costs, layout_of
+from jaxcd._problem.problem import Problem, conform, flat_of, has_separable_costs, layout_of
 from jaxcd._solve.interior_point import search as interior_point
-from jaxcd._solve.interior_point.gradient_steps import approach
+from jaxcd._solve.interior_point.gradient_steps import approach, can_approach
 from jaxcd._solve.optimality.certificate import Certificate
 from jaxcd._solve.price import search as bracketed_search
 from jaxcd._solve.projection.feasible import first_iterate, project
 from jaxcd._solve.termination import Check, Checker, Termination, certifier
-from jaxcd._trees import PyTree, select
+from jaxcd._trees import PyTree, select, u32
 
 _MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
@@ -56,7 +55,7 @@ class PriceSearch(Method):
 
     @with_standard_settings
     def init(self, problem: Problem, key: Array | None = None, x0: PyTree = None) -> Any:
-        return self._termination(problem).begin(*first_iterate(problem, x0))
+        return self._termination(problem).begin(problem, x0)
 
     @with_standard_settings
     def step(self, problem: Problem, state: Any) -> Any:
@@ -95,7 +94,8 @@ class _Bracketing(Termination):
             return flat.total.fill(flat.limits.nearest_to_zero, *flat.limits.box)
         return project(flat, flat.limits.nearest_to_zero if x0 is None else x0)
 
-    def begin(self, flat: FlatProblem, x: Array) -> Any:
+    def begin(self, problem: Problem, x0: PyTree) -> Any:
+        flat, x = first_iterate(problem, x0)
         return bracketed_search.begin(with_slack(flat), and_its_slack(flat, x))
 
     def advance(self, flat: FlatProblem, state: Any) -> Any:
@@ -116,10 +116,16 @@ class _InteriorPoint(Termination):
         """It needs no feasible point."""
         return flat.limits.nearest_to_zero if x0 is None else flat.limits.clip(x0)
 
-    def begin(self, flat: FlatProblem, x: Array) -> "_WithRows":
-        x, gradients = approach(flat, x)
-        posed, warm = flat.in_rows(), anywhere(x != flat.limits.nearest_to_zero)
-        search = interior_point.begin(posed, x, warm)
+    def handed_over(self, start: Array, warm: bool) -> Array | None:
+        return start if warm else None
+
+    def begin(self, problem: Problem, x0: PyTree) -> "_WithRows":
+        """A start is warm if it is given, or if gradient steps have brought it near."""
+        flat, warm = flat_of(problem), x0 is not None
+        x = self.start(flat, flat.layout.join(conform(problem, x0, "x0")) if warm else None)
+        x, gradients = approach(flat, x) if can_approach(flat) else (x, jnp.asarray(0, u32))
+        posed = flat.in_rows()
+        search = interior_point.begin(posed, x, warm or can_approach(flat))
         return _WithRows(search._replace(repeats=gradients), posed.rows)
 
     def advance(self, flat: FlatProblem, state: "_WithRows") -> "_WithRows":

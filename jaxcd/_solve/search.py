@@ -172,7 +172,7 @@ def _begin(
 
     def started() -> tuple[Array, PyTree]:
         start = termination.start(flat, None if x0 is None else flat.layout.join(x0))
-        one = stepper.prepare(start), stepper.seed(key)
+        one = stepper.prepare(termination.handed_over(start, x0 is not None)), stepper.seed(key)
         lanes = jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), one)
         return start, stepper.start(*lanes)
 

@@ -53,6 +53,10 @@ class Termination(abc.ABC):
     def start(self, flat: FlatProblem, x0: Array | None) -> Array:
         """Return the first point, from a warm start or from None."""
 
+    def handed_over(self, start: Array, warm: bool) -> Array | None:
+        """Return the x0 for the method's `init`. `warm` says whether the user gave a start."""
+        return start
+
     def input_status(self, flat: FlatProblem, valid: Any, start: Array) -> Array:
         return input_status(flat, valid)
 

@@ -9,7 +9,7 @@ from jaxcd._compat.caches import jitted
 from jaxcd._model.constraints.matrix import Dense, Sparse, Sums
 from jaxcd._model.constraints.rows import LinearRows, Span
 from jaxcd._solve.interior_point.barriers import Pairs, longest_steps
-from jaxcd._solve.interior_point.step import _shortened
+from jaxcd._solve.interior_point.step import shortened
 from jaxcd._solve.kkt.system import Vector, factor
 
 BLOCKS, GOODS = 4, 2
@@ -69,7 +69,7 @@ def test_a_step_uses_its_share_of_the_nearest_slack_and_of_the_nearest_multiplie
 def test_a_step_is_halved_until_the_cost_keeps_to_its_model(move, halvings):
     """From 0, exp rises above its tangent by e^t - 1 - t. A move d allows 0.9 d t of that."""
     zero, one = jnp.zeros(1), jnp.ones(1)
-    found = _shortened(jnp.exp, zero, move * one, one, move**2, jnp.asarray(1.0), jnp.asarray(True))
+    found = shortened(jnp.exp, 0.0, zero, move * one, one, move**2, jnp.asarray(1.0), jnp.asarray(True))
     lengths = 0.5 ** np.arange(9)
     fits = np.expm1(move * lengths) - move * lengths <= 0.9 * move**2 * lengths
     assert found == (lengths[fits.argmax()], fits.argmax()) and halvings == fits.argmax()

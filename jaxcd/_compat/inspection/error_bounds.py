@@ -8,12 +8,11 @@ result z of an operation on operands u_k with errors e_k has the error
 where the last term is for underflow. A product with an exact 0 is exact. So a slope that has
 cancelled, saturated or underflowed to 0 has an error, and one that is truly 0 has none.
 
-What does not depend on x counts as data, and so as exact. An operation that is not known here, such
-as a loop or a callback, is taken to be right to its last digit.
+What does not depend on x, or does so only through such a product, counts as data and so as exact.
+An operation that is not known here, such as a loop or a callback, is taken to be right to its last
+digit.
 """
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from jaxcd._compat.internals import apply_equation, opened
 from jaxcd._compat.programs import called_program, evaluate, traced
 
 _SUMS = frozenset("add add_any sub".split())
-# These work entry by entry, and none underflows where an operand is an exact 0.
+_PRODUCTS = frozenset("div mul".split())
 _FUNCTIONS = frozenset(
     """acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma div erf erfc exp exp2 expm1
     integer_pow lgamma log log1p log2 logistic mul one_minus_square pow rsqrt
@@ -51,7 +50,7 @@ def rounding_error(function: Callable[[Array], Array], x: Array) -> Array:
     It is 0 where the result or the bound is not finite.
     """
     program, closure = traced(function, x)
-    (result,) = evaluate(program.jaxpr, [*closure, _rounded(x, 0)], _apply)
+    (result,) = evaluate(program.jaxpr, [*closure, _Inexact(x, _rounding(x) + _least(x))], _apply)
     if not isinstance(result, _Inexact):
         return jnp.zeros_like(result)
     return jnp.where(result.error < jnp.inf, result.error, 0)
@@ -69,21 +68,27 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     if not errors or not all(map(_is_float, results)):
         return results
 
-    if name in _SUMS:
-        return [_rounded(results[0], sum(errors.values()))]
     if name in _ARRANGEMENTS:
         changes = _changes(equation, values, errors)
         return [_Inexact(z, jnp.abs(change)) for z, change in zip(results, changes, strict=True)]
     if name == "dot_general":
-        values = list(map(jnp.abs, values))
-    elif name not in _FUNCTIONS:
-        return [_rounded(z, 0) for z in results]
-    carried = sum(jnp.abs(_changes(equation, values, {k: errors[k]})[0]) for k in errors)
-    if name in _FUNCTIONS:
-        nonzero = [(u != 0) | (errors.get(k, 0) > 0) for k, u in enumerate(values)]
-        least = jnp.finfo(results[0].dtype).tiny
-        carried += jnp.where(functools.reduce(operator.and_, nonzero), least, 0)
-    return [_rounded(results[0], carried, _ROUNDINGS.get(name, 1))]
+        return [_Inexact(results[0], _carried(equation, list(map(jnp.abs, values)), errors))]
+    if name not in _SUMS | _FUNCTIONS:
+        return [_Inexact(z, _rounding(z)) for z in results]
+
+    (result,), inexact = results, sum(errors.values()) > 0
+    own = _ROUNDINGS.get(name, 1) * _rounding(result)
+    if name in _SUMS:
+        return [_Inexact(result, sum(errors.values()) + jnp.where(inexact, own, 0))]
+    for k, operand in enumerate(values):
+        inexact &= (operand != 0) | (errors.get(k, 0) > 0) | (name not in _PRODUCTS)
+    own = jnp.where(inexact, own + _least(result), 0)
+    return [_Inexact(result, _carried(equation, values, errors) + own)]
+
+
+def _carried(equation: Any, values: list[Any], errors: dict[int, Array]) -> Any:
+    """Return Σ |∂z/∂u_k| e_k."""
+    return sum(jnp.abs(_changes(equation, values, {k: errors[k]})[0]) for k in errors)
 
 
 def _changes(equation: Any, values: list[Any], errors: dict[int, Array]) -> list[Array]:
@@ -95,8 +100,12 @@ def _changes(equation: Any, values: list[Any], errors: dict[int, Array]) -> list
     return jax.jvp(of, ({k: values[k] for k in errors},), (errors,))[1]
 
 
-def _rounded(value: Array, carried: Any, roundings: int = 1) -> _Inexact:
-    return _Inexact(value, carried + roundings * float(jnp.finfo(value.dtype).eps) * abs(value))
+def _rounding(value: Array) -> Array:
+    return float(jnp.finfo(value.dtype).eps) * jnp.abs(value)
+
+
+def _least(value: Array) -> float:
+    return float(jnp.finfo(value.dtype).tiny)
 
 
 def _constants(program: Any) -> list[Any]:

@@ -43,8 +43,9 @@ class PlainStepper(Stepper):
         return x0
 
     def start(self, prepared: Array, seeds: Array) -> Any:
-        def one(x0: Array, key: Array) -> Any:
-            return self._now(self.method.init)(self.problem, key, self.flat.layout.split(x0))
+        def one(x0: Array | None, key: Array) -> Any:
+            start = None if x0 is None else self.flat.layout.split(x0)
+            return self._now(self.method.init)(self.problem, key, start)
 
         return self.schedule.over_lanes(one)(prepared, seeds)
 

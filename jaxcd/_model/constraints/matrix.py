@@ -37,6 +37,10 @@ class Dense:
         used = (self.values != 0).astype(jnp.float32)
         return used @ jnp.ones_like(used[0]), jnp.ones_like(used[:, 0]) @ used
 
+    def by_rows(self, factors: Array) -> "Dense":
+        """Return the matrix with each row times its factor."""
+        return Dense(self.values * factors[:, None])
+
     def toarray(self) -> Array:
         return self.values
 
@@ -75,6 +79,9 @@ class Sparse:
     def nonzeros(self) -> tuple[Array, Array]:
         used = (self.values != 0).astype(jnp.float32)
         return _summed(used, self.rows, self.shape[0]), _summed(used, self.columns, self.shape[1])
+
+    def by_rows(self, factors: Array) -> "Sparse":
+        return dataclasses.replace(self, values=self.values * take(factors, self.rows))
 
     def toarray(self) -> Array:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)

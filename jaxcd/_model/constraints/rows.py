@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._arrays.floats import usable_scale
+from jaxcd._arrays.floats import power_of_two_below, usable_scale
 from jaxcd._arrays.reductions import long_sum
 from jaxcd._compat import control
 from jaxcd._model.constraints.coupling import Coupling, RowLabels
-from jaxcd._model.constraints.matrix import Matrix, entrywise
+from jaxcd._model.constraints.matrix import Matrix, Sums, entrywise
 from jaxcd._model.limits import Limits
 from jaxcd._trees import static, struct
 
@@ -44,6 +44,7 @@ class LinearRows(Coupling):
     row_units: Array  # the size of a typical term of each row, in those units
     row_counts: Array  # of the nonzeros, and at least 1
     column_counts: Array  # likewise, like x
+    divisors: Array  # by which the user's rows and bounds were divided
     spans: tuple[Span, ...] = static()
     shape: tuple[int, ...] = static()  # of x
 
@@ -61,12 +62,18 @@ class LinearRows(Coupling):
         """Scale by Sinkhorn and Knopp's method, until the nonzeros of rows and columns have mean 1.
 
         It finds that angles and megawatts differ in size, and leaves matrices of 0 and ±1 alone.
+        The rows themselves are first brought near 1, so that their squares fit a float.
         """
         sizes = entrywise(jnp.abs, lax.stop_gradient(matrix))
         row_ones, ones = (jnp.ones(count, lower.dtype) for count in matrix.shape)
         in_rows, in_columns = (
             usable_scale(count.astype(lower.dtype)) for count in sizes.nonzeros()
         )
+        divisors = row_ones
+        if not isinstance(matrix, Sums):
+            divisors = power_of_two_below(usable_scale(sizes.times(ones) / in_rows))
+            matrix, sizes = matrix.by_rows(1 / divisors), sizes.by_rows(1 / divisors)
+            lower, upper = lower / divisors, upper / divisors
 
         def one_round(old: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             row_units = usable_scale(sizes.times(old[0])) / in_rows
@@ -86,6 +93,7 @@ class LinearRows(Coupling):
             row_units,
             in_rows,
             in_columns,
+            divisors,
             spans,
             shape,
         )
@@ -135,13 +143,16 @@ class LinearRows(Coupling):
         ends = itertools.accumulate(math.prod(span.shape) for span in self.spans[:-1])
         parts: dict[Any, Array] = {
             span.name: part.reshape(span.shape)
-            for span, part in zip(self.spans, jnp.split(price, list(ends)), strict=True)
+            for span, part in zip(
+                self.spans, jnp.split(price / self.divisors, list(ends)), strict=True
+            )
         }
         return parts.pop(None, jnp.zeros(self.shape[1:], price.dtype)), parts
 
     def join_prices(self, price: Array, prices: dict[str, Array]) -> Array:
         parts = [price if span.name is None else prices[span.name] for span in self.spans]
-        return jnp.concatenate([part.ravel() for part in parts]).astype(self.lower.dtype)
+        joined = jnp.concatenate([part.ravel() for part in parts])
+        return joined.astype(self.lower.dtype) * self.divisors
 
 
 def is_tall(spans: tuple[Span, ...], shape: tuple[int, ...]) -> bool:

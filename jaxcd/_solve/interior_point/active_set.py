@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays.floats import default_tolerance, epsilon, float_midpoint
+from jaxcd._arrays.floats import default_tolerance, epsilon, float_midpoint, huge
 from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion
@@ -35,6 +36,13 @@ def guess_at_start(flat: FlatProblem, found: FoundKinks | None, x: Array) -> Gue
     return Guess(Vector(v, jnp.zeros_like(s)), held, jnp.ones_like(held))
 
 
+def guess_of_equalities(flat: FlatProblem, point: Vector) -> Guess:
+    """Guess that no limit and no inequality is active."""
+    lower, upper = flat.limits.box
+    held = join(lower == upper, equal := flat.rows.lower == flat.rows.upper)
+    return Guess(Vector(point.v, jnp.where(equal, point.y, 0)), held, jnp.ones_like(held))
+
+
 def guess_from_interior(
     flat: FlatProblem, found: FoundKinks | None, point: Vector, active: Array
 ) -> Guess:
@@ -56,12 +64,14 @@ def short_of_steep_limits(
     start: Array,
     target: Vector,
     penalty_slope: Array,
+    roughly: bool = False,
 ) -> Array:
     """Return the target, but stop entries short of limits at which their costs are steep.
 
     Near 0, x log x has a slope that no Hessian foretells, and an optimum that may be a hundred
     decades below the present x. So such an entry goes to where its slope meets the prices, which
-    is found by bisection among the floats.
+    is found by bisection among the floats. `roughly` is for prices that are still far off: it stops
+    any entry whose slope has outrun the Hessian, and only to a tenth of that slope's change.
     """
     rows, barriers, move = flat.rows, Barriers.of(flat, None), target.v - start
     wanted = join(rows.slopes_at(target.y), -target.y) - penalty_slope
@@ -75,13 +85,18 @@ def short_of_steep_limits(
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = float_midpoint(*bracket)
-        beyond = is_beyond(Expansion.at(flat, found, middle).gradient)
-        return jnp.where(beyond, bracket[0], middle), jnp.where(beyond, middle, bracket[1])
+        gradient = Expansion.at(flat, found, middle).gradient
+        beyond, near = is_beyond(gradient), jnp.abs(gradient - wanted) < accuracy
+        return (
+            jnp.where(beyond & ~near, bracket[0], middle),
+            jnp.where(beyond | near, middle, bracket[1]),
+        )
 
     there = Expansion.at(flat, found, target.v).gradient
-    foretold = jnp.abs(costs.change(rows, move)) + costs.curvature(rows) * jnp.abs(move)
-    steep = jnp.abs(there - costs.gradient) > 2 * foretold + ROUNDING * epsilon(move) * jnp.abs(
-        there
-    )
-    steep &= ((target.v == barriers.lower) | (target.v == barriers.upper)) & is_beyond(there)
+    foretold = jnp.maximum(jnp.abs(costs.change(rows, move)), costs.curvature(rows) * jnp.abs(move))
+    noise = ROUNDING * epsilon(move) * jnp.minimum(jnp.abs(there), huge(move))
+    steep = jnp.abs(there - costs.gradient) > tuning.STEEP * foretold + noise
+    on_limit = (target.v == barriers.lower) | (target.v == barriers.upper)
+    steep &= is_beyond(there) & (roughly | on_limit)
+    accuracy = roughly * tuning.TRUSTED * foretold
     return control.while_loop(is_open, halve, (jnp.where(steep, start, target.v), target.v))[0]

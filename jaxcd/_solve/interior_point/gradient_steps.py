@@ -8,10 +8,9 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._solve.projection.knapsack import Model, minimize_model
 from jaxcd._trees import u32
-
-_STEPS_PER_GOOD = 20  # in all about the work of three Newton steps
 
 
 class _Approach(NamedTuple):
@@ -23,22 +22,19 @@ class _Approach(NamedTuple):
     steps: Array
 
 
+def can_approach(flat: FlatProblem) -> bool:
+    """Return whether there are constants, a fixed total and nothing else."""
+    plain = not flat.limits and flat.kinks is None and flat.constraint.is_fixed_total
+    return plain and flat.lipschitz is not None
+
+
 def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
     """Take steps of Nesterov's method in the norm of L, with restarts.
 
-    Returns a point and the steps taken.
-
-    It applies where there are constants, a fixed total and nothing else, and never returns a worse
-    point than the nearest feasible one.
+    Returns the steps taken too. The point is never worse than the nearest feasible one.
     """
+    assert flat.lipschitz is not None
     none = jnp.asarray(0, u32)
-    if (
-        flat.lipschitz is None
-        or flat.limits
-        or flat.kinks is not None
-        or not flat.constraint.is_fixed_total
-    ):
-        return x0, none
     x0, _ = minimize_model(Model.distance_to(x0), flat.total, flat.limits)
     curvature_bound = jnp.broadcast_to(flat.lipschitz[:, None], x0.shape)
 
@@ -58,7 +54,7 @@ def approach(flat: FlatProblem, x0: Array) -> tuple[Array, Array]:
 
     zero = jnp.zeros((), x0.dtype)
     last = control.while_loop(
-        lambda now: now.going & (now.steps < _STEPS_PER_GOOD * x0.shape[1]),
+        lambda now: now.going & (now.steps < tuning.GRADIENT_STEPS_PER_GOOD * x0.shape[1]),
         step,
         _Approach(x0, x0, zero, zero, True, none),
     )

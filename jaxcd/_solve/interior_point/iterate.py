@@ -67,3 +67,10 @@ def scale_of(rows: LinearRows, v: Array, sizes: Sizes, first: Sizes) -> Array:
 def slope_terms(rows: LinearRows, slopes: Array, y: Array) -> Array:
     """Return the sizes of the terms in each entry's balance of slope and prices."""
     return jnp.abs(slopes) + join(rows.slope_terms(y), jnp.abs(y))
+
+
+def weights_at(rows: LinearRows, point: Vector, slopes: Array, sizes: Sizes) -> Vector:
+    """Return the inverse size of each equation: its own terms, and those of a typical one."""
+    in_slopes = slope_terms(rows, slopes, point.y) + sizes.slope / units_of(rows)
+    in_rows = rows.sizes.times(jnp.abs(split(rows, point.v)[0]).ravel()) + sizes.x * rows.row_units
+    return Vector(1 / in_slopes, 1 / in_rows)

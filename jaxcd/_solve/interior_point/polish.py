@@ -1,8 +1,9 @@
 """The polish: Newton steps on a guess of the active set, which end exactly on limits and knots.
 
 With the active set held, and every other entry on one linear piece of its penalty, the optimality
-conditions are equations. A step solves them to rounding, by iterative refinement, and then mends
-the guess. That is the primal-dual active-set method.
+conditions are equations. A step solves them to rounding, by Krylov refinement, and then mends
+the guess. That is the primal-dual active-set method. Where all costs are curved it is also Newton's
+method on the prices, which `prices.py` makes converge from afar.
 
 The proximal terms choose, among many optima, the one nearest to the interior point. That one keeps
 clear of the limits, and its multipliers keep their signs.
@@ -14,48 +15,69 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays.floats import epsilon, ratio
+from jaxcd._arrays.floats import default_tolerance, epsilon, ratio
 from jaxcd._arrays.reductions import anywhere, long_max, long_sum
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._solve.interior_point.active_set import Guess, short_of_steep_limits
-from jaxcd._solve.interior_point.barriers import Barriers
+from jaxcd._solve.interior_point.barriers import Barriers, Piece
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
-from jaxcd._solve.interior_point.iterate import Expansion, scale_of, sizes_at, slope_terms, units_of
+from jaxcd._solve.interior_point.iterate import (
+    Expansion,
+    scale_of,
+    sizes_at,
+    slope_terms,
+    units_of,
+    weights_at,
+)
+from jaxcd._solve.interior_point.prices import ascended, has_few_prices
+from jaxcd._solve.kkt.refinement import refined
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, residual, split
+from jaxcd._solve.optimality.noise import slope_noise
 from jaxcd._solve.optimality.rounding import Sizes, row_rounding, slope_rounding
-from jaxcd._trees import u32
-
-# ρ is at least ε to this power times an entry's slopes over its room, so that rounding in the
-# slopes cannot carry a flat entry far.
-_NOISE_EXPONENT = 2 / 3
-_MOST_SOLVES = 12  # beyond these a new factorization gains more
-_SHRINKING = 0.8  # corrections that keep more than this share of their size are noise
-# As shares of what rounding allows: where refinement stops, and what it takes for noise. Following
-# noise would move tied entries for nothing, and pass the rounding of large rows on to small ones.
-_SOLVED, _SLOPE_NOISE, _ROW_NOISE = 0.7, 0.6, 0.15
-# Where the Hessian foretold a slope's change to this share, refinement uses the true slope. It then
-# takes Newton steps of its own, each of which gains a digit or more.
-_TRUSTED = 0.1
 
 
 class Polished(NamedTuple):
     guess: Guess
     changes: Array  # the number of entries that were held or freed
     distance: Array  # the longest move, relative to the entry's scale
-    row_error: Array  # that refinement left, in units of rounding
+    row_error: Array  # that refinement left, in roundings
     slope_error: Array
+    # If only the rounding of larger rows can be keeping some row unmet, this is that row's own
+    # rounding, in equilibrated units. Otherwise it is infinite.
+    hardest: Array
     exact: Array  # whether the true conditions hold to rounding, and not only their linearization
     right_guess: Array  # whether any changes are only rounding
+    far: Array  # whether the step only raised the dual function, and was not refined
 
 
-class _Measured(NamedTuple):
-    point: Vector
-    right_side: Vector
-    allowed: Array  # the rounding of each slope
-    row_error: Array
-    slope_error: Array
-    exact: Array
+class _Equations(NamedTuple):
+    """The optimality conditions of a guess, linearized at its point."""
+
+    flat: FlatProblem
+    found: FoundKinks | None
+    guess: Guess
+    piece: Piece
+    costs: Expansion
+    sizes: Sizes
+    scale: Array
+
+    @property
+    def slopes(self) -> Array:
+        return self.costs.gradient + self.piece.slope
+
+    def surprise_at(self, v: Array) -> tuple[Array, Array]:
+        """Return the change in the slopes that the Hessian foretells, and the rest of it."""
+        change = self.costs.change(self.flat.rows, v - self.guess.point.v)
+        return change, Expansion.at(
+            self.flat, self.found, v
+        ).gradient - self.costs.gradient - change
+
+    def changes_to(self, guess: Guess) -> tuple[Array, Array]:
+        """Return the number of entries held or freed, and the longest move."""
+        changes = long_sum((guess.held != self.guess.held).astype(self.scale.dtype))
+        return changes, long_max(jnp.abs(guess.point.v - self.guess.point.v) / self.scale)
 
 
 def polish_step(
@@ -64,24 +86,89 @@ def polish_step(
     guess: Guess,
     first: Sizes,
     regularization: Regularization,
+    hardest: Array,
 ) -> Polished:
     rows, barriers, (start, held, rising) = flat.rows, Barriers.of(flat, found), guess
-    eps, piece, binding = epsilon(start.v), barriers.piece(start.v, rising), split(rows, held)[1]
+    eps, piece = epsilon(start.v), barriers.piece(start.v, rising)
     costs = Expansion.at(flat, found, start.v)
     slopes, curvature = costs.gradient + piece.slope, costs.curvature(rows)
     sizes = sizes_at(rows, start.v, slopes, first)
+    scale = scale_of(rows, start.v, sizes, first)
+    equations = _Equations(flat, found, guess, piece, costs, sizes, scale)
 
     # Factor, with the active set held.
-    scale = scale_of(rows, start.v, sizes, first)
-    room = jnp.minimum(start.v - piece.begin, piece.end - start.v)
-    noise = eps**_NOISE_EXPONENT * slope_terms(rows, slopes, start.y)
-    noise /= jnp.where(room > 0, jnp.minimum(room, scale), scale)
+    room, terms = (
+        jnp.minimum(start.v - piece.begin, piece.end - start.v),
+        slope_terms(rows, slopes, start.y),
+    )
+    least = (
+        eps**tuning.LEAST_PROXIMAL * terms / jnp.where(room > 0, jnp.minimum(room, scale), scale)
+    )
     proximal = regularization.primal / scale**2
-    proximal += jnp.where(curvature > 0, jnp.minimum(noise, eps**0.5 * curvature), noise)
+    proximal += jnp.where(curvature > 0, jnp.minimum(least, eps**0.5 * curvature), least)
     diagonal = jnp.where(held, jnp.inf, proximal)
-    solve = factor(rows, costs.hessian, diagonal, regularization.dual, sizes).solve
+    # Rows that depend on each other disagree by the rounding of the largest, and δ shares that out.
+    # So where a small row could not be met, δ grows with each row's rounding, as in least squares.
+    rounding = row_rounding(rows, *split(rows, start.v), sizes) / rows.row_units
+    looseness = jnp.clip(rounding / hardest, 1, 1 / eps) ** 2
+    solve = factor(
+        rows, costs.hessian, diagonal, regularization.dual, sizes, looseness=looseness
+    ).solve
 
-    def measured(point: Vector, ignoring_noise: Array) -> _Measured:
+    def to_rounding() -> Polished:
+        return _mended(equations, _solved(equations, solve))
+
+    if not has_few_prices(flat):
+        return to_rounding()
+
+    # Refinement would be wasted while the guess or the costs' model is still far off.
+    new, rose = ascended(flat, barriers, costs, guess, solve(residual(rows, slopes, start)).y)
+    v = short_of_steep_limits(flat, found, costs, start.v, new.point, piece.slope, roughly=True)
+    new = Guess(Vector(v, new.point.y), new.held & (v == new.point.v), rising)
+    changes, distance = equations.changes_to(new)
+    surprised = anywhere(jnp.abs(equations.surprise_at(v)[1]) > default_tolerance(v) ** 0.5 * terms)
+    far, zero, no = rose & ((changes > 0) | surprised), jnp.zeros_like(changes), jnp.asarray(False)
+    return control.cond(
+        far,
+        lambda: Polished(new, changes, distance, zero, zero, zero + jnp.inf, no, no, far),
+        to_rounding,
+    )
+
+
+class _Measured(NamedTuple):
+    point: Vector
+    missed: Vector
+    allowed: Array  # the rounding of each slope
+    row_error: Array
+    slope_error: Array
+    hardest: Array  # the rounding of the row with the largest error
+    exact: Array
+    correction: Array  # the last one, relative to x
+    converging: Array  # whether the corrections still shrink
+
+    @property
+    def unsolved(self) -> Array:
+        return self.converging | (jnp.maximum(self.row_error, self.slope_error) > tuning.SOLVED)
+
+
+def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measured:
+    """Refine while the corrections shrink, and then while any equation is beyond its rounding.
+
+    Along a chain, residuals at the level of rounding add up to an error that only the size of a
+    correction shows. So noise in the rows is ignored only once the corrections have stopped.
+    """
+    flat, _, (start, held, _), _, costs, sizes, _ = equations
+    rows, eps = flat.rows, epsilon(start.v)
+    binding, curvature = split(rows, held)[1], costs.curvature(rows)
+    noise = slope_noise(flat, flat.inside(split(rows, start.v)[0]))
+    scale = jnp.abs(start.v) + sizes.x * units_of(rows)
+
+    def measured(point: Vector, before: _Measured) -> _Measured:
+        first = jnp.isnan(before.correction)
+        correction = jnp.where(first, jnp.inf, long_max(jnp.abs(point.v - before.point.v) / scale))
+        shrinking = (correction < tuning.PROGRESS * before.correction) & (correction > eps)
+        converging = before.converging & (first | shrinking)
+
         # What has lost half its digits by cancellation is taken for 0. If that is wrong, the next
         # step brings it back.
         pairs = zip(point, start, strict=True)
@@ -90,25 +177,37 @@ def polish_step(
         s = jnp.where(binding, s, rows.of(x))
         point = Vector(join(x, s), jnp.where(binding, y, 0))
 
-        change = costs.change(rows, point.v - start.v)
-        surprise = Expansion.at(flat, found, point.v).gradient - costs.gradient - change
-        trusted = jnp.abs(surprise) <= _TRUSTED * jnp.abs(change)
-        modelled = slopes + change + jnp.where(trusted, surprise, 0)
+        change, surprise = equations.surprise_at(point.v)
+        trusted = jnp.abs(surprise) <= tuning.TRUSTED * jnp.abs(change)
+        modelled = equations.slopes + change + jnp.where(trusted, surprise, 0)
         missed = residual(rows, modelled, point)
         allowed = slope_rounding(rows, split(rows, modelled)[0], point.y, sizes)
-        allowed = join(allowed, jnp.ones_like(s)) + eps * curvature * jnp.abs(point.v)
+        allowed = join(allowed + noise, jnp.ones_like(s)) + eps * curvature * jnp.abs(point.v)
         in_slopes = jnp.where(held, 0, ratio(jnp.abs(missed.v), allowed))
-        in_rows = ratio(jnp.abs(missed.y), row_rounding(rows, x, s, sizes))
-        right_side = Vector(
-            jnp.where((in_slopes <= _SLOPE_NOISE) & (curvature == 0), 0, missed.v),
-            jnp.where((in_rows <= _ROW_NOISE) & ignoring_noise, 0, missed.y),
+        rounding = row_rounding(rows, x, s, sizes)
+        in_rows = ratio(jnp.abs(missed.y), rounding)
+        missed = Vector(
+            jnp.where(held | ((in_slopes <= tuning.SLOPE_NOISE) & (curvature == 0)), 0, missed.v),
+            jnp.where((in_rows <= tuning.ROW_NOISE) & ~converging, 0, missed.y),
         )
-        exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed))
-        return _Measured(point, right_side, allowed, long_max(in_rows), long_max(in_slopes), exact)
+        exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed)) & ~converging
+        errors = (
+            long_max(in_rows),
+            long_max(in_slopes),
+            (rounding / rows.row_units)[in_rows.argmax()],
+        )
+        return _Measured(point, missed, allowed, *errors, exact, correction, converging)
 
-    last = _refined(solve, measured, start, jnp.abs(start.v) + sizes.x * units_of(rows))
+    unknown, yes = jnp.full_like(sizes.x, jnp.nan), jnp.asarray(True)
+    unmeasured = _Measured(start, start, scale, unknown, unknown, unknown, yes, unknown, yes)
+    weights = weights_at(rows, start, equations.slopes, sizes)
+    return refined(solve, measured, unmeasured, weights, tuning.POLISH_SOLVES)
 
-    # Hold what crossed an end of its piece, and free what pulls away from where it is held.
+
+def _mended(equations: _Equations, last: _Measured) -> Polished:
+    """Hold what crossed an end of its piece, and free what pulls away from where it is held."""
+    flat, found, (start, held, rising), piece, costs, sizes, _ = equations
+    rows, barriers = flat.rows, Barriers.of(flat, found)
     clipped, y = jnp.clip(last.point.v, piece.begin, piece.end), last.point.y
     v = short_of_steep_limits(flat, found, costs, start.v, Vector(clipped, y), piece.slope)
     pull = residual(rows, Expansion.at(flat, found, v).gradient, Vector(v, y)).v
@@ -124,52 +223,20 @@ def polish_step(
     broken = long_sum(ratio(overshoot, row_rounding(rows, x, s, sizes))) > 1
     unbalanced = jnp.where(freed_x, split(rows, jnp.maximum(upward, downward))[0], 0)
     unbalanced += rows.slope_terms(jnp.where(freed_s, y, 0))
+    guess = Guess(Vector(v, jnp.where(freed_s, 0, y)), holds, jnp.where(held, upward > 0, rising))
+    changes, distance = equations.changes_to(guess)
+    large = jnp.abs(last.missed.y) > epsilon(v) ** 0.5 * sizes.x * rows.row_units
+    only_rounding = (
+        (last.row_error > 1) & (last.hardest > 0) & (last.slope_error <= 1) & ~anywhere(large)
+    )
     return Polished(
-        guess=Guess(
-            Vector(v, jnp.where(freed_s, 0, y)), holds, jnp.where(held, upward > 0, rising)
-        ),
-        changes=long_sum((holds != held).astype(v.dtype)),
-        distance=long_max(jnp.abs(v - start.v) / scale),
+        guess,
+        changes,
+        distance,
         row_error=last.row_error,
         slope_error=last.slope_error,
+        hardest=jnp.where(only_rounding & (changes == 0), last.hardest, jnp.inf),
         exact=last.exact & (last.slope_error <= 1) & ~anywhere(v != clipped),
         right_guess=~broken & ~anywhere(unbalanced > split(rows, last.allowed)[0]),
+        far=jnp.asarray(False),
     )
-
-
-class _Refinement(NamedTuple):
-    now: _Measured
-    correction: Array  # the last one, relative to x
-    converging: Array
-    trips: Array
-
-
-def _refined(
-    solve: Callable[[Vector], Vector],
-    measured: Callable[[Vector, Array], _Measured],
-    start: Vector,
-    scale: Array,
-) -> _Measured:
-    """Refine while the corrections shrink, and then while any equation is beyond its rounding.
-
-    Along a chain, residuals at the level of rounding add up to an error that only the size of a
-    correction shows. So noise in the rows is ignored only once the corrections have stopped.
-    """
-
-    def refine(old: _Refinement) -> _Refinement:
-        # The first trip only measures the start, which spares compiling that a second time.
-        before, first = old.now.point, old.trips == 0
-        point = control.cond(first, lambda: before, lambda: before.plus(solve(old.now.right_side)))
-        correction = jnp.where(first, jnp.inf, long_max(jnp.abs(point.v - before.v) / scale))
-        shrinking = (correction < _SHRINKING * old.correction) & (correction > epsilon(scale))
-        converging = first | (old.converging & shrinking)
-        return _Refinement(measured(point, ~converging), correction, converging, old.trips + 1)
-
-    def going(state: _Refinement) -> Array:
-        unsolved = jnp.maximum(state.now.row_error, state.now.slope_error) > _SOLVED
-        return (state.converging | unsolved) & (state.trips <= _MOST_SOLVES)
-
-    zero, yes = jnp.zeros((), scale.dtype), jnp.asarray(True)
-    unknown = _Measured(start, start, scale, zero, zero, yes)
-    last = control.while_loop(going, refine, _Refinement(unknown, zero, yes, jnp.asarray(0, u32)))
-    return last.now._replace(exact=last.now.exact & ~last.converging)

@@ -1,6 +1,7 @@
 """The interior-point method as a whole: which kind of step comes next, and when to stop.
 
-1. `begin` finds Mehrotra's start (`start.py`). A warm start is first polished as it stands.
+1. `begin` finds Mehrotra's start (`start.py`). A warm start is first polished as it stands, and so
+   is Mehrotra's where the rows are few and all costs are curved. That usually ends the search.
 2. Interior steps (`step.py`) lower the barrier, until it is plain which limits and rows are active.
 3. Polishing steps (`polish.py`) solve for that active set, and each of their points is certified.
    If they do not get to the optimum, the interior steps go on from where they were.
@@ -17,13 +18,19 @@ from jaxcd._arrays.reductions import anywhere, long_sum
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solve.interior_point.active_set import guess_at_start, guess_from_interior
+from jaxcd._solve import tuning
+from jaxcd._solve.interior_point.active_set import (
+    guess_at_start,
+    guess_from_interior,
+    guess_of_equalities,
+)
 from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
-from jaxcd._solve.interior_point.iterate import Iterate
-from jaxcd._solve.interior_point.polish import polish_step
+from jaxcd._solve.interior_point.iterate import Expansion, Iterate
+from jaxcd._solve.interior_point.polish import Polished, polish_step
+from jaxcd._solve.interior_point.prices import has_few_prices, is_curved
 from jaxcd._solve.interior_point.start import mehrotra_start
-from jaxcd._solve.interior_point.state import PROXIMAL_SHARE, Interior, Polish
+from jaxcd._solve.interior_point.state import Interior, Polish
 from jaxcd._solve.interior_point.step import MAX_HALVINGS, Step, newton_step
 from jaxcd._solve.interior_point.trouble import checked_for_trouble
 from jaxcd._solve.kkt.system import Regularization, split
@@ -32,33 +39,24 @@ from jaxcd._solve.optimality.rays import is_ray
 from jaxcd._status import Status
 from jaxcd._trees import select, u32
 
-_PROGRESS = 0.9  # a measure makes progress when it falls to this share
-# A step's error, relative to what it was to remove. Below the first, ρ may fall by as much.
-_GOOD_SOLVE, _POOR_SOLVE = 0.01, 0.1
-# The polish begins when Σ s z is below √ε of the scale of f. It begins already below this share, if
-# the last step cut the barrier tenfold and left no entry in doubt.
-_EARLY_POLISH, _TENFOLD = 1e-3, 0.1
-_FORGETTING = 0.3  # the floor that a poor solve sets under ρ falls to this share in each step
-_SLOW_ROWS = 8  # times their rounding: a smaller error in the rows is noise, and no fault of ρ
-_MOST_CONFIRMING_STEPS = 8  # within the tolerance; a degenerate active set may cycle for ever
 
-
-def begin(flat: FlatProblem, x0: Array, warm: Array) -> Interior:
+def begin(flat: FlatProblem, x0: Array, warm: bool) -> Interior:
     found, x0 = FoundKinks.none_yet(flat), flat.limits.clip(x0)
     iterate, first = mehrotra_start(flat, found, x0)
     zero, fine = jnp.asarray(0, u32), jnp.asarray(Status.SUCCESS, jnp.int32)
+    guess = guess_at_start(flat, found, x0) if warm else guess_of_equalities(flat, iterate.point)
+    polishing = warm or (
+        has_few_prices(flat) and is_curved(flat, Expansion.at(flat, found, iterate.point.v))
+    )
     # A polish that comes first needs the ρ that interior steps would have got to.
     late = epsilon(x0) ** 0.5 * jnp.minimum(iterate.barrier, first.x * first.slope)
     return Interior(
         x=x0,
         certificate=Certificate.of_nothing(x0, jnp.zeros_like(iterate.point.y)),
         iterate=iterate,
-        polish=Polish.of(guess_at_start(flat, found, x0), warm, jnp.inf),
+        polish=Polish.of(guess, polishing, jnp.inf, tuning.PROXIMAL_SHARE * late),
         found=found,
-        regularization=Regularization.first(
-            PROXIMAL_SHARE * jnp.where(warm, late, iterate.barrier)
-        ),
-        least_primal=jnp.zeros_like(late),
+        regularization=Regularization.first(tuning.PROXIMAL_SHARE * iterate.barrier),
         first=first,
         first_barrier=iterate.barrier,
         restarts=zero,
@@ -89,17 +87,18 @@ def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     latest = x, Certificate.of_nothing(x, iterate.point.y)
     keeps = jnp.isfinite(state.certificate.residual) | elastic
     x, certificate = select(keeps, (state.x, state.certificate), latest)
-    regularization = _after_step(state, iterate.barrier, step.error, failed)
+    # ρ follows the barrier down, as far as the rows are still solved accurately.
+    primal, dual = state.regularization.adapted(failed, step.error / tuning.STEP_ERROR)
+    regularization = Regularization(
+        jnp.maximum(primal, tuning.PROXIMAL_SHARE * iterate.barrier), dual
+    )
     measures = jnp.stack([iterate.barrier, step.infeasibility])
-    progress = (measures < _PROGRESS * state.least) & ~elastic
+    progress = (measures < tuning.PROGRESS * state.least) & ~elastic
     state = state._replace(
         x=x,
         certificate=certificate,
         iterate=iterate,
         regularization=regularization,
-        least_primal=jnp.where(
-            step.error > _POOR_SOLVE, regularization.primal, _FORGETTING * state.least_primal
-        ),
         least=jnp.where(progress, measures, state.least),
         steps_without_progress=jnp.where(progress.any(), 0, state.steps_without_progress + 1),
         repeats=state.repeats + step.halvings,
@@ -107,14 +106,6 @@ def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     state = _with_new_kinks(flat, state, before, step, ~elastic & ~failed)
     state = _with_polish_if_due(flat, state, before, step, ~elastic & ~failed)
     return checked_for_trouble(flat, state, step)
-
-
-def _after_step(state: Interior, barrier: Array, error: Array, failed: Array) -> Regularization:
-    """ρ follows the barrier down, but only while the rows are solved accurately."""
-    old, wanted = state.regularization, jnp.maximum(PROXIMAL_SHARE * barrier, state.least_primal)
-    lowered = jnp.clip(wanted, _GOOD_SOLVE * old.primal, old.primal)
-    kept = old._replace(primal=jnp.where(error < _GOOD_SOLVE, lowered, old.primal))
-    return kept.adapted(failed, rows_unmet=error > _POOR_SOLVE, slopes_unmet=False)
 
 
 def _with_polish_if_due(
@@ -130,11 +121,13 @@ def _with_polish_if_due(
     in_doubt = anywhere((growth**2 > fall) & (growth**2 * fall < 1))
     least_scale = default_tolerance(fall) * state.first.x * state.first.slope
     gap = now.barrier / (step.objective_scale / count + least_scale)
-    plain = (gap < epsilon(gap) ** 0.5) | ((gap < _EARLY_POLISH) & (fall < _TENFOLD) & ~in_doubt)
+    plain = (gap < epsilon(gap) ** 0.5) | (
+        (gap < tuning.EARLY_POLISH) & (fall < tuning.TENFOLD) & ~in_doubt
+    )
 
     def begun() -> Polish:
         guess = guess_from_interior(flat, state.found, now.point, growth > 1)
-        return Polish.of(guess, True, _TENFOLD * now.barrier)
+        return Polish.of(guess, True, tuning.TENFOLD * now.barrier, state.regularization.primal)
 
     due = wanted & plain & (now.barrier < state.polish.due)
     return state._replace(polish=control.cond(due, begun, lambda: state.polish))
@@ -142,26 +135,13 @@ def _with_polish_if_due(
 
 def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     old = state.polish
-    new = polish_step(flat, state.found, old.guess, state.first, state.regularization)
+    regularization = state.regularization._replace(primal=old.proximal)
+    new = polish_step(flat, state.found, old.guess, state.first, regularization, old.hardest)
     x, price = split(flat.rows, new.guess.point.v)[0], new.guess.point.y
-    uncertainty = 0 if state.found is None else state.found.uncertainty(x)
-    latest = certify_at_prices(flat, x, price, state.first, uncertainty)
-    if not flat.separable:
-        # The certificate probes each good by itself. Far out along a direction in which several
-        # goods together have no curvature, those probes pass any price, though f still falls.
-        falls = is_ray(flat, x, x - split(flat.rows, old.guess.point.v)[0])
-        latest = latest._replace(residual=jnp.where(falls, jnp.inf, latest.residual))
-    residual, settled = latest.residual, new.changes == 0
-    closing_in = (
-        ((residual <= default_tolerance(x)) & (old.steps < _MOST_CONFIRMING_STEPS))
-        | ((residual < old.residual / 2) & (new.changes <= old.changes))
-        | (~settled & (new.changes < old.changes))
-        | (settled & ~new.exact & (new.distance < _PROGRESS * old.distance))
+    latest = control.cond(
+        new.far, lambda: Certificate.of_nothing(x, price), lambda: _certified(flat, state, x, price)
     )
-    closing_in |= settled & (old.row_error > 1) & (new.row_error < old.row_error / 2)
-    # Equations that keep half their digits unsolved have no solution, so the guess was wrong.
-    error = jnp.maximum(new.row_error, new.slope_error)
-    running = closing_in & (jnp.where(settled, new.row_error, error) < epsilon(x) ** -0.5)
+    residual, running = latest.residual, _goes_on(old, new, latest.residual)
 
     # A point within the tolerance may still be short of the data's precision. So it counts only
     # once the guess is right or the polish ends, and if the step was exact or began within the
@@ -172,24 +152,54 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     latest = latest._replace(residual=jnp.where(new.right_guess | ~running, confirmed, jnp.inf))
     better = latest.residual < state.certificate.residual
     x, certificate = select(better, (x, latest), (state.x, state.certificate))
-    # Slopes that have hardly a digit right show that ρ is far too large, whatever the rows say.
-    rows_unmet = settled & (new.row_error > _SLOW_ROWS) & (new.slope_error < epsilon(x) ** -0.75)
-    slopes_unmet = settled & (new.slope_error > 1)
+
+    # The errors of a wrong guess say nothing about ρ.
+    imbalance = jnp.sqrt(jnp.maximum(new.row_error, 1) / jnp.maximum(new.slope_error, 1))
+    primal, dual = regularization.adapted(
+        jnp.isnan(imbalance), jnp.where(new.changes, 1, imbalance)
+    )
+    polish = old._replace(
+        guess=new.guess,
+        running=running,
+        proximal=primal,
+        steps=old.steps + 1,
+        changes=jnp.where(new.far, jnp.inf, new.changes),
+        distance=new.distance,
+        residual=residual,
+        hardest=new.hardest,
+    )
     return state._replace(
         x=x,
         certificate=certificate,
-        polish=Polish(
-            new.guess,
-            running,
-            old.due,
-            old.steps + 1,
-            new.changes,
-            new.distance,
-            new.row_error,
-            residual,
-        ),
-        regularization=state.regularization.adapted(jnp.isnan(error), rows_unmet, slopes_unmet),
+        polish=polish,
+        regularization=state.regularization._replace(dual=dual),
     )
+
+
+def _certified(flat: FlatProblem, state: Interior, x: Array, price: Array) -> Certificate:
+    uncertainty = 0 if state.found is None else state.found.uncertainty(x)
+    certificate = certify_at_prices(flat, x, price, state.first, uncertainty)
+    if flat.separable:
+        return certificate
+    # The certificate probes each good by itself. Far out along a direction in which several goods
+    # together have no curvature, those probes pass any price, though f still falls.
+    falls = is_ray(flat, x, x - split(flat.rows, state.polish.guess.point.v)[0])
+    return certificate._replace(residual=jnp.where(falls, jnp.inf, certificate.residual))
+
+
+def _goes_on(old: Polish, new: Polished, residual: Array) -> Array:
+    """The polish goes on while its guess changes less and less, or its point gets better."""
+    converging, changes = new.distance < tuning.PROGRESS * old.distance, new.changes
+    better = (residual < old.residual / 2) | ((changes == 0) & converging)
+    closing_in = (changes < old.changes) | ((changes == old.changes) & better)
+    # Far from the optimum, or within the tolerance, a guess may change for a while without harm.
+    confirming = (residual <= default_tolerance(residual)) & (old.steps < tuning.CONFIRMING_STEPS)
+    approaching = ((changes > 0) | converging) & (old.steps < tuning.FAR_STEPS)
+    closing_in = jnp.where(new.far, approaching, closing_in | confirming)
+    # Equations that keep half their digits unsolved have no solution, so the guess was wrong.
+    error = jnp.where(changes == 0, new.row_error, jnp.maximum(new.row_error, new.slope_error))
+    solvable = (error < epsilon(residual) ** -0.5) | jnp.isfinite(new.hardest)
+    return closing_in & solvable
 
 
 def _with_new_kinks(

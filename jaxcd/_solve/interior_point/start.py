@@ -12,24 +12,14 @@ from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import anywhere, geometric_mean, long_max, long_sum
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._solve.interior_point.barriers import Barriers, Pairs
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
 from jaxcd._solve.interior_point.iterate import Expansion, Iterate, units_of
 from jaxcd._solve.kkt.system import Vector, factor, join, residual, split
 from jaxcd._solve.optimality.rounding import Sizes
 
-# The start need not be accurate, so δ is ε to this power of its row. No factorization then fails.
-_REGULARIZATION_EXPONENT = 0.6
-_BEYOND_VIOLATION = 1.5  # Mehrotra's: the margin is at least this many times the worst violation
-# It is also this share of the limits' distance, which sets the size of x where the rows do not,
-_LIMIT_SHARE = 0.1
-_MOST_FROM_LIMITS = 1000  # but a distant limit cannot make it this many times larger.
-_SLOPE_SHARE = 0.01  # of the mean slope: the least multiplier, if the prices fit all slopes
-# The start is too far out on a cost whose slope has outgrown that at x0 faster than the first of
-# these powers of the distance, for Newton's method comes back from there only slowly. Where x0 has
-# no slope to compare with, only the second holds, which no usual polynomial reaches.
-_STEEP_POWERS = 3.5, 8
-_SHRINKING = 4  # each retreat from such a point
+_RETREAT = 4  # Each retreat from a steep cost divides the move by this.
 
 
 def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tuple[Iterate, Sizes]:
@@ -41,15 +31,17 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
     lower, upper, units = barriers.lower, barriers.upper, units_of(rows)
     near, no_price = join(x0, rows.levels(x0)), jnp.zeros_like(rows.lower)
     weights = jnp.where(lower < upper, 1 / units**2, jnp.inf)
-    solve = factor(rows, jnp.zeros_like(x0), weights, eps ** (_REGULARIZATION_EXPONENT - 1)).solve
+    solve = factor(
+        rows, jnp.zeros_like(x0), weights, eps ** (tuning.START_REGULARIZATION - 1)
+    ).solve
 
     v = near + solve(residual(rows, jnp.zeros_like(near), Vector(near, no_price))).v
     outside = long_max(jnp.maximum(jnp.maximum(lower - v, v - upper), 0) / units)
     size = long_sum(jnp.abs(split(rows, v)[0]) / rows.units) / x0.size
-    margin = jnp.maximum(_BEYOND_VIOLATION * outside, size)
-    by_limits = _LIMIT_SHARE * geometric_mean((jnp.stack([lower, upper]) - near) / units)
+    margin = jnp.maximum(tuning.BEYOND_VIOLATION * outside, size)
+    by_limits = tuning.LIMIT_SHARE * geometric_mean((jnp.stack([lower, upper]) - near) / units)
     margin = jnp.where(
-        margin > 0, jnp.clip(by_limits, margin, _MOST_FROM_LIMITS * margin), by_limits
+        margin > 0, jnp.clip(by_limits, margin, tuning.MOST_FROM_LIMITS * margin), by_limits
     )
     margin = usable_scale(margin)
     v, inset = _pushed_inside(barriers, v, margin * units)
@@ -59,7 +51,7 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
     slopes = Expansion.at(flat, found, v).gradient + barriers.piece(v, True).slope
     fitted = solve(Vector(-slopes, no_price))
     reduced = -fitted.v / units**2  # the part of the slopes that no prices explain
-    least = _SLOPE_SHARE * long_sum(jnp.abs(slopes) * units) / len(v)
+    least = tuning.SLOPE_SHARE * long_sum(jnp.abs(slopes) * units) / len(v)
     multiplier = usable_scale(jnp.maximum(long_max(jnp.abs(reduced) * units), least))
     limits, *kinks = barriers.centered(v, kept * inset, margin * multiplier)
     pressing = jnp.maximum(jnp.stack([reduced, -reduced]), 0)
@@ -88,13 +80,13 @@ def _pushed_inside(barriers: Barriers, v: Array, margins: Array) -> tuple[Array,
 def _share_short_of_steep_costs(flat: FlatProblem, x0: Array, x: Array) -> Array:
     """Return how much of its way from x0 to x each entry may go."""
     first = flat.gradient(flat.inside(x0))
-    power = jnp.where(jnp.abs(first) > flat.resolution, *_STEEP_POWERS)
+    power = jnp.where(jnp.abs(first) > flat.resolution, *tuning.STEEP_POWERS)
 
     def retreat(search: tuple[Array, Array]) -> tuple[Array, Array]:
         move = search[0] * (x - x0)
         gradient, change = flat.gradient_change(flat.inside(x0 + move), move)
         gentle = jnp.abs(change) <= power * (jnp.abs(gradient - first) + jnp.abs(first))
         steep = ~(gentle & jnp.isfinite(gradient)) & jnp.isfinite(first) & (search[0] > epsilon(x))
-        return jnp.where(steep, search[0] / _SHRINKING, search[0]), anywhere(steep)
+        return jnp.where(steep, search[0] / _RETREAT, search[0]), anywhere(steep)
 
     return control.while_loop(lambda s: s[1], retreat, (jnp.ones_like(x), jnp.asarray(True)))[0]

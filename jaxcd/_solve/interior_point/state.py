@@ -14,24 +14,24 @@ from jaxcd._solve.optimality.rounding import Sizes
 from jaxcd._status import Status
 from jaxcd._trees import u32
 
-# ρ follows this share of the barrier. It is what limits ten scales away would add to the Hessian.
-PROXIMAL_SHARE = 0.01
-
 
 class Polish(NamedTuple):
     guess: Guess
     running: Array
     due: Array  # the barrier below which it may begin again
+    proximal: Array  # its own ρ, so that interior steps can go on with theirs
     steps: Array  # since it began
     changes: Array  # of the active set, in its last step
     distance: Array  # that its last step moved
-    row_error: Array  # after its last step, as is the next
-    residual: Array
+    residual: Array  # after its last step
+    hardest: Array  # as in `Polished`
 
     @classmethod
-    def of(cls, guess: Guess, running: Array | bool, due: Array | float) -> "Polish":
+    def of(
+        cls, guess: Guess, running: Array | bool, due: Array | float, proximal: Array
+    ) -> "Polish":
         unknown, due = (jnp.asarray(number, guess.point.v.dtype) for number in (jnp.inf, due))
-        return cls(guess, jnp.asarray(running), due, jnp.asarray(0, u32), *[unknown] * 4)
+        return cls(guess, jnp.asarray(running), due, proximal, jnp.asarray(0, u32), *[unknown] * 4)
 
 
 class Interior(NamedTuple):
@@ -41,7 +41,6 @@ class Interior(NamedTuple):
     polish: Polish
     found: FoundKinks | None
     regularization: Regularization
-    least_primal: Array  # keeps ρ from falling straight back to where a solve was poor
     first: Sizes  # at the start, or the last restart
     first_barrier: Array
     restarts: Array

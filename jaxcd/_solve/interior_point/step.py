@@ -22,24 +22,24 @@ from jaxcd._arrays.floats import epsilon, ratio
 from jaxcd._arrays.reductions import long_max, long_sum
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._solve.interior_point.barriers import Barriers, complementarity, longest_steps, moved
 from jaxcd._solve.interior_point.found_kinks import FoundKinks
-from jaxcd._solve.interior_point.iterate import Expansion, Iterate, scale_of, sizes_at, slope_terms
+from jaxcd._solve.interior_point.iterate import (
+    Expansion,
+    Iterate,
+    scale_of,
+    sizes_at,
+    slope_terms,
+    weights_at,
+)
+from jaxcd._solve.kkt.refinement import refined
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, residual, split
+from jaxcd._solve.optimality.noise import cost_noise
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding
 from jaxcd._trees import select, u32
 
-_SHORT_PREDICTOR = 0.1  # below this length its second-order term is scaled down to match
-_CURVED_SHARE = 0.1  # of the fall that is still to come in f: the least target for Σ s z
-_LEFT_OVER = (1e-4, 5e-3)  # of the nearest slack: the range that a step leaves
-# x and the prices go different lengths only if f gives less than this share of the step's
-# curvature. Otherwise that would spoil the balance between gradient and prices.
-_NEARLY_LINEAR = 0.1
-_ACCURATE = 1e-3  # a step that leaves this share of the rows' residual needs no refinement
-_MOST_SOLVES = 4  # more did not save steps on the Netlib problems
 _UNSEEN_EXPONENT = 0.75  # a residual below ε to this power, relative to x, is for the polish
-_NOISE = 0.25  # of what rounding allows a row: about the error of computing its residual
-_ARMIJO = 0.1  # the share of the predicted fall that a step must achieve
 MAX_HALVINGS = 60  # a step is then below the rounding of x in either precision
 
 
@@ -89,7 +89,7 @@ def newton_step(
     unmet = residual(rows, costs.gradient, point)
     # Rows that leave no room may cross by their rounding, and no finite prices would close that.
     rounding = row_rounding(rows, *split(rows, point.v), sizes)
-    unmet = Vector(unmet.v, jnp.where(jnp.abs(unmet.y) > _NOISE * rounding, unmet.y, 0))
+    unmet = Vector(unmet.v, jnp.where(jnp.abs(unmet.y) > tuning.ROW_NOISE * rounding, unmet.y, 0))
 
     def right_side(targets: list[Array]) -> Vector:
         return Vector(unmet.v - barriers.gradient(pairs, targets), unmet.y - elasticity * point.y)
@@ -105,32 +105,36 @@ def newton_step(
     left = ratio(complementarity(moved(pairs, predicted, *reach)), complementarity(pairs))
     fall = jnp.clip(left**3, eps**0.5, 1)
     # On a curved cost the barrier must not fall faster than Newton's method closes in.
-    to_come = jnp.where(count > 0, _CURVED_SHARE * curvature_along(affine) / count, 0)
+    to_come = jnp.where(count > 0, tuning.CURVED_SHARE * curvature_along(affine) / count, 0)
     target = jnp.maximum(fall * barrier, jnp.minimum(barrier / 2, to_come))
 
     # The corrector aims at that target, less the predictor's second-order term.
-    trust = jnp.where(jnp.minimum(*reach) < _SHORT_PREDICTOR, reach[0] * reach[1], 1)
+    trust = jnp.where(jnp.minimum(*reach) < tuning.SHORT_PREDICTOR, reach[0] * reach[1], 1)
     targets = [target - trust * change.products for change in predicted]
     wanted = right_side(targets)
     infeasibility = long_max(jnp.abs(wanted.y) / rows.row_units) + eps**_UNSEEN_EXPONENT * sizes.x
 
-    def missed_by(step: Vector) -> Vector:
+    def measured(step: Vector, before: _Measured) -> _Measured:
         more = residual(rows, costs.change(rows, step.v) + diagonal * step.v, step)
-        return Vector(wanted.v + more.v, wanted.y + more.y - elasticity * step.y)
-
-    def error_of(missed: Vector) -> Array:
-        return (
-            long_max(jnp.maximum(jnp.abs(missed.y) - rounding, 0) / rows.row_units) / infeasibility
-        )
+        in_slopes = jnp.where(free, wanted.v + more.v, 0)
+        missed = Vector(in_slopes, wanted.y + more.y - elasticity * step.y)
+        beyond_rounding = jnp.maximum(jnp.abs(missed.y) - rounding, 0)
+        error = long_max(beyond_rounding / rows.row_units) / infeasibility
+        unsolved = (error > tuning.ACCURATE_STEP) & (error < before.error / 2)
+        step, error = select(error > before.error, (before.point, before.error), (step, error))
+        return _Measured(step, missed, error, unsolved)
 
     # While δ is too small to matter, its centre is y = 0. That keeps the prices of redundant rows
     # from drifting together, which would cost them digits.
     pull = jnp.where((delta * point.y**2).sum() <= barrier, delta * point.y, 0)
-    step, error = _refined(solve, Vector(wanted.v, wanted.y - pull), missed_by, error_of)
+    step = solve(Vector(wanted.v, wanted.y - pull))
+    first_step = _Measured(step, step, jnp.full_like(barrier, jnp.inf), jnp.asarray(True))
+    weights = weights_at(rows, point, slopes, sizes)
+    step, _, error, _ = refined(solve, measured, first_step, weights, tuning.STEP_SOLVES - 1)
 
     # Go most of the way to the nearest limit at most, and only as far as the model of f holds.
     changes = barriers.change(pairs, targets, step.v)
-    length, dual_length = longest_steps(pairs, changes, 1 - jnp.clip(fall, *_LEFT_OVER))
+    length, dual_length = longest_steps(pairs, changes, 1 - jnp.clip(fall, *tuning.LEFT_OVER))
     curvature = curvature_along(step)
     decrement = curvature + long_sum(diagonal * step.v**2)
     x, dx, gradient = (split(rows, v)[0] for v in (point.v, step.v, costs.gradient))
@@ -140,8 +144,9 @@ def newton_step(
         x = flat.limits.clip(x)
         return flat.costs(x) if found is None else found.costs(flat, x)
 
-    length, halvings = _shortened(costs_at, x, dx, gradient, decrement, length, ~elastic)
-    together = (halvings > 0) | (curvature > _NEARLY_LINEAR * decrement) | elastic
+    noise = long_sum(cost_noise(flat, flat.limits.clip(x)))
+    length, halvings = shortened(costs_at, noise, x, dx, gradient, decrement, length, ~elastic)
+    together = (halvings > 0) | (curvature > tuning.NEARLY_LINEAR * decrement) | elastic
     shorter = jnp.minimum(length, dual_length)
     length, dual_length = (jnp.where(together, shorter, own) for own in (length, dual_length))
     pairs = moved(pairs, changes, length, dual_length)
@@ -166,38 +171,16 @@ def newton_step(
     )
 
 
-class _Refinement(NamedTuple):
-    step: Vector
+class _Measured(NamedTuple):
+    point: Vector  # the step
     missed: Vector
     error: Array
-    solves: Array
-    going: Array
+    unsolved: Array
 
 
-def _refined(
-    solve: Callable[[Vector], Vector],
-    right_side: Vector,
-    missed_by: Callable[[Vector], Vector],
-    error_of: Callable[[Vector], Array],
-) -> tuple[Vector, Array]:
-    """Refine iteratively, which undoes δ and the factor's rounding for as long as that works."""
-
-    def refine(old: _Refinement) -> _Refinement:
-        step = old.step.plus(solve(old.missed))
-        error = error_of(missed := missed_by(step))
-        going = (error > _ACCURATE) & (error < old.error / 2) & (old.solves + 1 < _MOST_SOLVES)
-        step, error = select(error > old.error, (old.step, old.error), (step, error))
-        return _Refinement(step, missed, error, old.solves + 1, going)
-
-    zero = Vector(*map(jnp.zeros_like, right_side))
-    unknown = jnp.asarray(jnp.inf, right_side.y.dtype)
-    first = _Refinement(zero, right_side, unknown, jnp.asarray(0, u32), jnp.asarray(True))
-    last = control.while_loop(lambda now: now.going, refine, first)
-    return last.step, last.error
-
-
-def _shortened(
+def shortened(
     costs_at: Callable[[Array], Array],
+    noise: Array,
     x: Array,
     dx: Array,
     gradient: Array,
@@ -205,15 +188,18 @@ def _shortened(
     length: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """Backtrack by Armijo's rule on the Lagrangian, whose slope is minus the decrement."""
+    """Backtrack by Armijo's rule on the Lagrangian, whose slope is minus the decrement.
+
+    `noise` is that of the sum of the costs at x.
+    """
     costs = costs_at(x)
     terms = long_sum(jnp.abs(costs)) + long_sum(jnp.abs(gradient) * (jnp.abs(x) + jnp.abs(dx)))
-    slope, noise = long_sum(gradient * dx), 2 * ROUNDING * epsilon(x) * terms
+    slope, noise = long_sum(gradient * dx), 2 * (noise + ROUNDING * epsilon(x) * terms)
 
     def too_long(search: tuple[Array, Array]) -> Array:
         length, halvings = search
         rise = long_sum(costs_at(x + length * dx) - costs) - length * slope
-        allowed = noise + (1 - _ARMIJO) * length * decrement
+        allowed = noise + (1 - tuning.ARMIJO) * length * decrement
         return wanted & ~(rise <= allowed) & (halvings < MAX_HALVINGS)
 
     first = length, jnp.asarray(0, u32)

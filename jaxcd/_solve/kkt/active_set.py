@@ -21,16 +21,11 @@ from jaxcd._arrays.floats import default_tolerance, epsilon, tiny
 from jaxcd._arrays.reductions import long_max
 from jaxcd._compat import control
 from jaxcd._model.constraints.rows import LinearRows
+from jaxcd._solve import tuning
 from jaxcd._solve.kkt.blocks import diagonal_of, times_blocks
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, split
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes
 from jaxcd._trees import select, u32
-
-# ρ starts at ε to this power of a typical slope over a typical x. That is well above rounding, so
-# that flat entries do not swamp their rows, and below √ε, so that two refinements undo it.
-_PROXIMAL_EXPONENT = 0.6
-_SOLVES = 4  # in a round
-_MOST_ROUNDS = 12  # enough for ρ to adapt by 1/ε
 
 
 class _Round(NamedTuple):
@@ -71,7 +66,9 @@ def solve_active_set(
             change = Vector(split(rows, dv)[0], jnp.where(binding, dy, 0))
             return (carry[0].plus(change), change), None
 
-        (z, change), _ = control.scan(refine, (old.solution, old.solution), length=_SOLVES)
+        (z, change), _ = control.scan(
+            refine, (old.solution, old.solution), length=tuning.ROUND_SOLVES
+        )
         missed, bending = missed_by(z), times_blocks(jnp.abs(hessian), jnp.abs(z.v))
         terms = jnp.where(free, jnp.abs(right.v) + rows.slope_terms(z.y) + bending, 0)
         balanced = is_within(missed.v, terms, 1 / rows.units)
@@ -88,9 +85,8 @@ def solve_active_set(
         answer = select(
             solved | partial, Vector(jnp.where(balanced, z.v, jnp.nan), z.y), old.answer
         )
-        regularization = old.regularization.adapted(
-            failed, ~rows_met & ~failed, ~balanced.all() & ~failed
-        )
+        imbalance = jnp.where(rows_met, jnp.where(balanced.all(), 1, 0), jnp.inf)
+        regularization = old.regularization.adapted(failed, imbalance)
         return _Round(
             answer, select(failed, old.solution, z), regularization, solved, old.number + 1
         )
@@ -98,8 +94,8 @@ def solve_active_set(
     zero, unknown = (
         Vector(*(jnp.full_like(part, fill) for part in right)) for fill in (0, jnp.nan)
     )
-    regularization = Regularization.first(eps**_PROXIMAL_EXPONENT * sizes.x * sizes.slope)
+    regularization = Regularization.first(eps**tuning.FIRST_PROXIMAL * sizes.x * sizes.slope)
     first = _Round(unknown, zero, regularization, jnp.asarray(False), jnp.asarray(0, u32))
     return control.while_loop(
-        lambda now: ~now.solved & (now.number < _MOST_ROUNDS), one_round, first
+        lambda now: ~now.solved & (now.number < tuning.ROUNDS), one_round, first
     ).answer

@@ -24,25 +24,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxcd._arrays.dense import cholesky_solver, gram
 from jaxcd._arrays.floats import epsilon, usable_scale
-from jaxcd._arrays.reductions import gram
 from jaxcd._compat.host import on_host
 from jaxcd._compat.settings import with_highest_precision
 from jaxcd._model.constraints.matrix import Dense, Sparse, Sums
 from jaxcd._model.constraints.rows import LinearRows, is_tall
+from jaxcd._solve import tuning
 from jaxcd._solve.kkt.blocks import block_inverse, diagonal_of, times_blocks
 from jaxcd._solve.kkt.sparse import HOST_EPSILON, solve_sparse
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes
-
-# Eliminating dy divides by δ, which must then be ε to this power for the rest to keep some digits.
-_TALL_EXPONENT = 0.8
-# A sparse order may take a row's δ as a pivot, and its inverse then blurs the tiny ρ of flat
-# entries. So those count this many times in δ. On power grids both 1 and 64 cost tens of steps.
-_FLAT_WEIGHT = 4
-_PRICE_NOISE = 10  # rounding in a row may move its price by 1/this of a typical slope
-_AFTER_FAILURE, _AFTER_ERROR = 16, 32  # the factors by which δ and ρ change
 
 
 class Regularization(NamedTuple):
@@ -55,16 +47,18 @@ class Regularization(NamedTuple):
     def first(cls, primal: Array) -> "Regularization":
         return cls(primal, jnp.full_like(primal, ROUNDING))
 
-    def adapted(self, failed: Any, rows_unmet: Any, slopes_unmet: Any) -> "Regularization":
-        """A failed factorization needs a larger δ. Otherwise ρ is what can be too large or small.
+    def adapted(self, failed: Any, imbalance: Any) -> "Regularization":
+        """Raise δ after a failed factorization, and multiply ρ by the imbalance.
 
         Refinement is slow to balance the slopes where ρ exceeds the curvature. It is slow to meet
-        the rows where a flat entry's 1/ρ, and so δ, swamps the other entries of a row. The
-        rows come first, because their slow moves unbalance the slopes too.
+        the rows where a flat entry's 1/ρ, and so δ, swamps the other entries of a row. So ρ
+        balances the two errors, as in ADMM: `imbalance` is above 1 where the rows are the worse.
         """
-        primal = jnp.where(slopes_unmet, self.primal / _AFTER_ERROR, self.primal)
-        primal = jnp.where(rows_unmet, self.primal * _AFTER_ERROR, primal)
-        return Regularization(primal, jnp.where(failed, _AFTER_FAILURE * self.dual, self.dual))
+        change = jnp.clip(imbalance, 1 / tuning.MOST_ADAPTATION, tuning.MOST_ADAPTATION)
+        return Regularization(
+            jnp.where(failed | jnp.isnan(change), self.primal, change * self.primal),
+            jnp.where(failed, tuning.AFTER_FAILURE * self.dual, self.dual),
+        )
 
 
 class Vector(NamedTuple):
@@ -108,10 +102,12 @@ def factor(
     roundings: Any,
     sizes: Sizes | None = None,
     elasticity: Any = 0,
+    looseness: Any = 1,
 ) -> Factor:
     """Factor the system.
 
-    `roundings` sets δ, and `elasticity` is added to it. Solves are NaN if the factor fails.
+    `roundings` sets δ, `looseness` multiplies it for each row, and `elasticity` is added to it.
+    Solves are NaN if the factor fails.
     """
     matrix, (of_x, of_s) = rows.matrix, split(rows, diagonal)
     eps, inverse_of_s = epsilon(diagonal), 1 / of_s
@@ -119,22 +115,24 @@ def factor(
         of_x += roundings * eps * jnp.abs(diagonal_of(hessian))
     inverse = block_inverse(hessian, of_x)
     if isinstance(matrix, Sparse):
-        weights = diagonal_of(inverse) * jnp.where(diagonal_of(hessian) == 0, _FLAT_WEIGHT, 1)
+        weights = diagonal_of(inverse) * jnp.where(diagonal_of(hessian) == 0, tuning.FLAT_WEIGHT, 1)
         normal = rows.squares.times(weights.ravel())
         # The host has float64, but the right-hand side's rounding must not move the prices far.
         typical = (
-            jnp.inf if sizes is None else _PRICE_NOISE * rows.row_units**2 * sizes.x / sizes.slope
+            jnp.inf
+            if sizes is None
+            else tuning.PRICE_NOISE * rows.row_units**2 * sizes.x / sizes.slope
         )
         delta = roundings * jnp.clip(eps * typical, HOST_EPSILON * normal, eps * normal)
         reduce = functools.partial(_on_host, matrix, inverse)
     elif isinstance(matrix, Dense) and hessian.ndim < 3 and is_tall(rows.spans, matrix.shape):
-        delta = roundings * eps**_TALL_EXPONENT * rows.squares.times(inverse.ravel())
+        delta = roundings * eps**tuning.TALL_DELTA * rows.squares.times(inverse.ravel())
         reduce = functools.partial(_without_y, matrix, inverse.ravel())
     else:
         normal = _normal_matrix(matrix, inverse)
         delta = roundings * eps * (normal if normal.ndim < 2 else jnp.diagonal(normal))
         reduce = functools.partial(_without_x, matrix, inverse, normal)
-    reduced = reduce(usable_scale(inverse_of_s + delta + elasticity))
+    reduced = reduce(usable_scale(inverse_of_s + looseness * delta + elasticity))
 
     def solve(right: Vector) -> Vector:
         r, r_s = split(rows, jnp.where(diagonal < jnp.inf, right.v, 0))
@@ -191,5 +189,4 @@ def _cholesky(product: Array, diagonal: Array) -> Callable[[Array], Array]:
     """Return a solver for the sum of the two. The product may be diagonal too."""
     if product.ndim < 2:
         return lambda right: right / (product + diagonal)
-    lower = lax.linalg.cholesky(product + jnp.diag(diagonal), symmetrize_input=False)
-    return functools.partial(cho_solve, (lower, True))
+    return cholesky_solver(product + jnp.diag(diagonal))

@@ -105,7 +105,8 @@ def certify_at_prices(
 
     shift = tol * jnp.abs(x) + flat.resolution + uncertainty
     slopes = slopes_around(flat, x, gradient, shift)
-    in_slopes = slope_rounding(rows, own, price, sizes) + slope_noise(flat, x)
+    noise = slope_noise(flat, x)
+    in_slopes = slope_rounding(rows, own, price, sizes) + noise
     in_rows = row_rounding(rows, x, bound, sizes)
     # An error that is only rounding is reported as that, so a smaller tolerance can be met too.
     scales = _Scales(
@@ -116,10 +117,10 @@ def certify_at_prices(
     # Price times violation is the error in f. Rounding errors mostly cancel in its sum, while
     # errors that build on each other along a chain of rows do not.
     objective_scale = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
-    noise = ROUNDING * epsilon(x) * objective_scale + _norm(price * in_rows) / ROUNDING
-    objective_error = ratio(
-        jnp.abs(long_sum(price * missed)), jnp.minimum(noise / tol, objective_scale)
-    )
+    allowed = ROUNDING * epsilon(x) * objective_scale + _norm(price * in_rows)
+    # Huge prices that cancel excuse no more than the tolerance, and what the slopes' noise hides.
+    allowed = jnp.minimum(allowed, tol * objective_scale + long_sum(noise * jnp.abs(x)))
+    objective_error = ratio(jnp.abs(long_sum(price * missed)), allowed / tol)
     objective_error *= jnp.where(objective_error <= tol, scales.within, 1)
     gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
     return certificate._replace(

@@ -6,9 +6,9 @@ moved as such errors would move it:
 
 1. Over a probe of length Δ to either side, an entry's slope draws away from its price by at least
    r. That gives it the curvature r / Δ. On a limit or a kink r is large, and the entry stays.
-2. The KKT system with these curvatures, for the right-hand side η times a fixed irregular pattern,
-   gives a move dx that keeps the rows which bind. One such solve estimates the worst move to a
-   small factor (Kenney and Laub, 1994).
+2. The KKT system with these curvatures, for a right-hand side of ±η, gives a move dx that keeps the
+   rows. The signs are first an irregular pattern, and then those of the move, which finds nearly the
+   worst ones (Hager's estimate of a norm, 1984).
 
 f is off by the square of dx. So x counts as placed if (dx / scale)² is within the tolerance.
 """
@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, ratio, tiny, usable_scale
 from jaxcd._arrays.reductions import long_max
+from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
@@ -56,14 +57,14 @@ def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Pla
         jnp.where(at_lower, jnp.inf, target - slopes.left),
         jnp.where(at_upper, jnp.inf, slopes.right - target),
     )
-    # Slopes that agree to the tolerance are ties, among which any x is right. A linear cost has no
-    # one best x, so it is asked only for as many digits of its slope as others are of x.
+    # Slopes that agree to the tolerance are ties, among which any x is right.
     linear = (slopes.left == slopes.right) & (own <= tol * size)
-    rise = jnp.maximum(rise, 0) + jnp.where(linear, tol**0.5, tol) * size
+    rise = jnp.maximum(rise, 0) + jnp.where(linear, 0, tol * size)
     move = _move_within_rows(rows, price.ravel(), noise, rise, shift)
 
-    costless = linear & (size == 0)
-    moves = jnp.where(costless, 0, jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), 1))
+    # A linear cost has no one best x. If it is free to move, its slope must have as many digits.
+    most = jnp.where(linear, jnp.where(size > 0, noise / size, 0), 1)
+    moves = jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), jnp.minimum(most, 1))
     causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
     causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
     worst = moves.argmax()
@@ -73,16 +74,24 @@ def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Pla
 def _move_within_rows(
     rows: LinearRows, price: Array, noise: Array, rise: Array, shift: Array
 ) -> Array:
-    """Carry out step 2."""
+    """Carry out step 2. An inequality resists as an entry on a limit does, with its price."""
+    pattern = (_GOLDEN_RATIO * jnp.arange(rise.size, dtype=rise.dtype)) % 1 * 2 - 1
+    rise = join(rise, jnp.where(rows.lower == rows.upper, jnp.inf, jnp.abs(price)))
+    shift = join(shift, usable_scale(rows.sizes.times(shift.ravel())))
+    noise, pattern = (join(part, jnp.zeros_like(price)) for part in (noise, pattern))
+
     # By itself an entry would move this many probes, but by no more than its scale.
     probes = jnp.minimum(ratio(noise, rise), default_tolerance(rise) ** -0.5)
     # Only the curvatures' ratios matter, and the slopes may be near underflow.
     steepest = usable_scale(long_max(jnp.where(rise < jnp.inf, jnp.maximum(rise, noise), 0)))
     relative = jnp.maximum(rise / steepest, default_tolerance(rise) ** 0.5 * (noise / steepest))
     curvature = jnp.maximum(relative, epsilon(rise) ** 2) * (long_max(shift) / shift)
-    binding = (price != 0) | (rows.lower == rows.upper)
-    diagonal = join(curvature, jnp.where(binding, jnp.inf, tiny(rise) ** 0.5).astype(rise.dtype))
-    pattern = (_GOLDEN_RATIO * jnp.arange(rise.size, dtype=rise.dtype)) % 1 * 2 - 1
-    alone = pattern.reshape(rise.shape) * shift * probes
-    right = Vector(join(curvature * alone, jnp.zeros_like(price)), jnp.zeros_like(price))
-    return split(rows, factor(rows, jnp.zeros_like(rise), diagonal, ROUNDING).solve(right).v)[0]
+    solve = factor(rows, jnp.zeros(rows.shape, rise.dtype), curvature, ROUNDING).solve
+
+    def moved(last: Array, _: None) -> tuple[Array, None]:
+        errors = jnp.where(last == 0, pattern, jnp.sign(last)) * probes * shift
+        return solve(
+            Vector(jnp.where(errors == 0, 0, curvature * errors), jnp.zeros_like(price))
+        ).v, None
+
+    return split(rows, control.scan(moved, jnp.zeros_like(rise), length=2)[0])[0]

@@ -41,7 +41,7 @@ def _minimized(flat: FlatProblem, x: Array, wanted: Array) -> interior_point.Int
         unsolved = ~(state.certificate.residual <= default_tolerance(x))
         return wanted & unsolved & (state.status == Status.SUCCESS)
 
-    first = interior_point.begin(flat, x, warm=jnp.asarray(True))
+    first = interior_point.begin(flat, x, warm=True)
     return control.while_loop(going, lambda state: interior_point.advance(flat, state), first)
 
 
