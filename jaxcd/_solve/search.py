@@ -172,7 +172,8 @@ def _begin(
 
     def started() -> tuple[Array, PyTree]:
         start = termination.start(flat, None if x0 is None else flat.layout.join(x0))
-        one = stepper.prepare(termination.handed_over(start, x0 is not None)), stepper.seed(key)
+        given = termination.handed_over(start, x0 is not None)
+        one = None if given is None else stepper.prepare(given), stepper.seed(key)
         lanes = jax.tree.map(lambda a: a.reshape(schedule.lane_shape + a.shape), one)
         return start, stepper.start(*lanes)
 

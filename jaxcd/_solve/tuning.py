@@ -42,6 +42,8 @@ PRICE_NOISE = 10  # Rounding in a row may move its price by 1/this of a typical 
 
 # Refinement.
 KRYLOV_MOVES = 8  # that are kept. With 4, a power grid of 10,000 buses does not finish.
+SLOW_REFINEMENT = 0.01  # A solve that leaves less of the residual needs no such help.
+SHRINKING = 0.5  # Corrections that keep more than this share of their size are noise.
 ACCURATE_STEP = 1e-3  # An interior step that leaves this share of the rows' residual is solved.
 STEP_SOLVES, POLISH_SOLVES = 4, 12  # Beyond these a new factorization gains more.
 SOLVED = 0.7  # roundings, which leaves the rest for the certificate's own arithmetic

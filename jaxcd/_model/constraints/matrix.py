@@ -37,6 +37,10 @@ class Dense:
         used = (self.values != 0).astype(jnp.float32)
         return used @ jnp.ones_like(used[0]), jnp.ones_like(used[:, 0]) @ used
 
+    def row_sizes(self) -> Array:
+        """Return the sum of the absolute values in each row."""
+        return jnp.abs(self.values).sum(1)
+
     def by_rows(self, factors: Array) -> "Dense":
         """Return the matrix with each row times its factor."""
         return Dense(self.values * factors[:, None])
@@ -79,6 +83,9 @@ class Sparse:
     def nonzeros(self) -> tuple[Array, Array]:
         used = (self.values != 0).astype(jnp.float32)
         return _summed(used, self.rows, self.shape[0]), _summed(used, self.columns, self.shape[1])
+
+    def row_sizes(self) -> Array:
+        return _summed(jnp.abs(self.values), self.rows, self.shape[0])
 
     def by_rows(self, factors: Array) -> "Sparse":
         return dataclasses.replace(self, values=self.values * take(factors, self.rows))

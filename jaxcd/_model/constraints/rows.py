@@ -64,16 +64,15 @@ class LinearRows(Coupling):
         It finds that angles and megawatts differ in size, and leaves matrices of 0 and ±1 alone.
         The rows themselves are first brought near 1, so that their squares fit a float.
         """
-        sizes = entrywise(jnp.abs, lax.stop_gradient(matrix))
         row_ones, ones = (jnp.ones(count, lower.dtype) for count in matrix.shape)
+        divisors = row_ones
+        if not isinstance(matrix, Sums):
+            divisors = power_of_two_below(usable_scale(lax.stop_gradient(matrix).row_sizes()))
+            matrix, lower, upper = matrix.by_rows(1 / divisors), lower / divisors, upper / divisors
+        sizes = entrywise(jnp.abs, lax.stop_gradient(matrix))
         in_rows, in_columns = (
             usable_scale(count.astype(lower.dtype)) for count in sizes.nonzeros()
         )
-        divisors = row_ones
-        if not isinstance(matrix, Sums):
-            divisors = power_of_two_below(usable_scale(sizes.times(ones) / in_rows))
-            matrix, sizes = matrix.by_rows(1 / divisors), sizes.by_rows(1 / divisors)
-            lower, upper = lower / divisors, upper / divisors
 
         def one_round(old: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             row_units = usable_scale(sizes.times(old[0])) / in_rows

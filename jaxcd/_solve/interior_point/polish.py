@@ -35,7 +35,7 @@ from jaxcd._solve.interior_point.prices import ascended, has_few_prices
 from jaxcd._solve.kkt.refinement import refined
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, join, residual, split
 from jaxcd._solve.optimality.noise import slope_noise
-from jaxcd._solve.optimality.rounding import Sizes, row_rounding, slope_rounding
+from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding, slope_rounding
 
 
 class Polished(NamedTuple):
@@ -44,9 +44,7 @@ class Polished(NamedTuple):
     distance: Array  # the longest move, relative to the entry's scale
     row_error: Array  # that refinement left, in roundings
     slope_error: Array
-    # If only the rounding of larger rows can be keeping some row unmet, this is that row's own
-    # rounding, in equilibrated units. Otherwise it is infinite.
-    hardest: Array
+    looseness: Array  # for each row, the factor on δ that the next step should use
     exact: Array  # whether the true conditions hold to rounding, and not only their linearization
     right_guess: Array  # whether any changes are only rounding
     far: Array  # whether the step only raised the dual function, and was not refined
@@ -60,8 +58,12 @@ class _Equations(NamedTuple):
     guess: Guess
     piece: Piece
     costs: Expansion
-    sizes: Sizes
+    first: Sizes
     scale: Array
+
+    @property
+    def sizes(self) -> Sizes:
+        return sizes_at(self.flat.rows, self.guess.point.v, self.slopes, self.first)
 
     @property
     def slopes(self) -> Array:
@@ -86,7 +88,7 @@ def polish_step(
     guess: Guess,
     first: Sizes,
     regularization: Regularization,
-    hardest: Array,
+    looseness: Array,
 ) -> Polished:
     rows, barriers, (start, held, rising) = flat.rows, Barriers.of(flat, found), guess
     eps, piece = epsilon(start.v), barriers.piece(start.v, rising)
@@ -94,7 +96,7 @@ def polish_step(
     slopes, curvature = costs.gradient + piece.slope, costs.curvature(rows)
     sizes = sizes_at(rows, start.v, slopes, first)
     scale = scale_of(rows, start.v, sizes, first)
-    equations = _Equations(flat, found, guess, piece, costs, sizes, scale)
+    equations = _Equations(flat, found, guess, piece, costs, first, scale)
 
     # Factor, with the active set held.
     room, terms = (
@@ -107,10 +109,6 @@ def polish_step(
     proximal = regularization.primal / scale**2
     proximal += jnp.where(curvature > 0, jnp.minimum(least, eps**0.5 * curvature), least)
     diagonal = jnp.where(held, jnp.inf, proximal)
-    # Rows that depend on each other disagree by the rounding of the largest, and δ shares that out.
-    # So where a small row could not be met, δ grows with each row's rounding, as in least squares.
-    rounding = row_rounding(rows, *split(rows, start.v), sizes) / rows.row_units
-    looseness = jnp.clip(rounding / hardest, 1, 1 / eps) ** 2
     solve = factor(
         rows, costs.hessian, diagonal, regularization.dual, sizes, looseness=looseness
     ).solve
@@ -130,7 +128,7 @@ def polish_step(
     far, zero, no = rose & ((changes > 0) | surprised), jnp.zeros_like(changes), jnp.asarray(False)
     return control.cond(
         far,
-        lambda: Polished(new, changes, distance, zero, zero, zero + jnp.inf, no, no, far),
+        lambda: Polished(new, changes, distance, zero, zero, jnp.ones_like(looseness), no, no, far),
         to_rounding,
     )
 
@@ -141,7 +139,6 @@ class _Measured(NamedTuple):
     allowed: Array  # the rounding of each slope
     row_error: Array
     slope_error: Array
-    hardest: Array  # the rounding of the row with the largest error
     exact: Array
     correction: Array  # the last one, relative to x
     converging: Array  # whether the corrections still shrink
@@ -157,8 +154,8 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
     Along a chain, residuals at the level of rounding add up to an error that only the size of a
     correction shows. So noise in the rows is ignored only once the corrections have stopped.
     """
-    flat, _, (start, held, _), _, costs, sizes, _ = equations
-    rows, eps = flat.rows, epsilon(start.v)
+    flat, _, (start, held, _), _, costs, _, _ = equations
+    rows, eps, sizes = flat.rows, epsilon(start.v), equations.sizes
     binding, curvature = split(rows, held)[1], costs.curvature(rows)
     noise = slope_noise(flat, flat.inside(split(rows, start.v)[0]))
     scale = jnp.abs(start.v) + sizes.x * units_of(rows)
@@ -166,7 +163,9 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
     def measured(point: Vector, before: _Measured) -> _Measured:
         first = jnp.isnan(before.correction)
         correction = jnp.where(first, jnp.inf, long_max(jnp.abs(point.v - before.point.v) / scale))
-        shrinking = (correction < tuning.PROGRESS * before.correction) & (correction > eps)
+        shrinking = (correction < tuning.SHRINKING * before.correction) & (
+            correction > ROUNDING * eps
+        )
         converging = before.converging & (first | shrinking)
 
         # What has lost half its digits by cancellation is taken for 0. If that is wrong, the next
@@ -184,8 +183,7 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
         allowed = slope_rounding(rows, split(rows, modelled)[0], point.y, sizes)
         allowed = join(allowed + noise, jnp.ones_like(s)) + eps * curvature * jnp.abs(point.v)
         in_slopes = jnp.where(held, 0, ratio(jnp.abs(missed.v), allowed))
-        rounding = row_rounding(rows, x, s, sizes)
-        in_rows = ratio(jnp.abs(missed.y), rounding)
+        in_rows = ratio(jnp.abs(missed.y), row_rounding(rows, x, s, sizes))
         missed = Vector(
             jnp.where(held | ((in_slopes <= tuning.SLOPE_NOISE) & (curvature == 0)), 0, missed.v),
             jnp.where((in_rows <= tuning.ROW_NOISE) & ~converging, 0, missed.y),
@@ -194,20 +192,19 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
         errors = (
             long_max(in_rows),
             long_max(in_slopes),
-            (rounding / rows.row_units)[in_rows.argmax()],
         )
         return _Measured(point, missed, allowed, *errors, exact, correction, converging)
 
     unknown, yes = jnp.full_like(sizes.x, jnp.nan), jnp.asarray(True)
-    unmeasured = _Measured(start, start, scale, unknown, unknown, unknown, yes, unknown, yes)
+    unmeasured = _Measured(start, start, scale, unknown, unknown, yes, unknown, yes)
     weights = weights_at(rows, start, equations.slopes, sizes)
     return refined(solve, measured, unmeasured, weights, tuning.POLISH_SOLVES)
 
 
 def _mended(equations: _Equations, last: _Measured) -> Polished:
     """Hold what crossed an end of its piece, and free what pulls away from where it is held."""
-    flat, found, (start, held, rising), piece, costs, sizes, _ = equations
-    rows, barriers = flat.rows, Barriers.of(flat, found)
+    flat, found, (start, held, rising), piece, costs, _, _ = equations
+    rows, barriers, sizes = flat.rows, Barriers.of(flat, found), equations.sizes
     clipped, y = jnp.clip(last.point.v, piece.begin, piece.end), last.point.y
     v = short_of_steep_limits(flat, found, costs, start.v, Vector(clipped, y), piece.slope)
     pull = residual(rows, Expansion.at(flat, found, v).gradient, Vector(v, y)).v
@@ -225,17 +222,21 @@ def _mended(equations: _Equations, last: _Measured) -> Polished:
     unbalanced += rows.slope_terms(jnp.where(freed_s, y, 0))
     guess = Guess(Vector(v, jnp.where(freed_s, 0, y)), holds, jnp.where(held, upward > 0, rising))
     changes, distance = equations.changes_to(guess)
-    large = jnp.abs(last.missed.y) > epsilon(v) ** 0.5 * sizes.x * rows.row_units
-    only_rounding = (
-        (last.row_error > 1) & (last.hardest > 0) & (last.slope_error <= 1) & ~anywhere(large)
-    )
+
+    # Rows that depend on each other disagree by the rounding of the largest, and δ shares that out.
+    # So where only a small row is unmet, δ grows with each row's rounding, as in least squares.
+    eps, rounding = epsilon(v), row_rounding(rows, x, s, sizes) / rows.row_units
+    missed = jnp.abs(last.missed.y) / rows.row_units
+    hardest = rounding[ratio(missed, rounding).argmax()]
+    only_rounding = (last.row_error > 1) & (hardest > 0) & (long_max(missed) < eps**0.5 * sizes.x)
+    only_rounding &= (last.slope_error <= 1) & (changes == 0)
     return Polished(
         guess,
         changes,
         distance,
         row_error=last.row_error,
         slope_error=last.slope_error,
-        hardest=jnp.where(only_rounding & (changes == 0), last.hardest, jnp.inf),
+        looseness=jnp.where(only_rounding, jnp.clip(rounding / hardest, 1, 1 / eps) ** 2, 1),
         exact=last.exact & (last.slope_error <= 1) & ~anywhere(v != clipped),
         right_guess=~broken & ~anywhere(unbalanced > split(rows, last.allowed)[0]),
         far=jnp.asarray(False),

@@ -67,7 +67,7 @@ def ascended(
         pull -= jnp.where(pull > above, above, jnp.where(pull < below, below, pull))
         moved = jnp.clip(x + pull / curvature, begin, end)
         gains = (moved - x) * (pull - curvature / 2 * (moved - x))
-        return moved, (price * unmet).sum() - long_sum(gains)
+        return moved, (price * unmet).sum() - gains.sum()
 
     before = responses(y)[1]
     negligible = default_tolerance(x) * long_sum(

@@ -136,7 +136,7 @@ def _with_polish_if_due(
 def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     old = state.polish
     regularization = state.regularization._replace(primal=old.proximal)
-    new = polish_step(flat, state.found, old.guess, state.first, regularization, old.hardest)
+    new = polish_step(flat, state.found, old.guess, state.first, regularization, old.looseness)
     x, price = split(flat.rows, new.guess.point.v)[0], new.guess.point.y
     latest = control.cond(
         new.far, lambda: Certificate.of_nothing(x, price), lambda: _certified(flat, state, x, price)
@@ -166,7 +166,7 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
         changes=jnp.where(new.far, jnp.inf, new.changes),
         distance=new.distance,
         residual=residual,
-        hardest=new.hardest,
+        looseness=new.looseness,
     )
     return state._replace(
         x=x,
@@ -198,7 +198,7 @@ def _goes_on(old: Polish, new: Polished, residual: Array) -> Array:
     closing_in = jnp.where(new.far, approaching, closing_in | confirming)
     # Equations that keep half their digits unsolved have no solution, so the guess was wrong.
     error = jnp.where(changes == 0, new.row_error, jnp.maximum(new.row_error, new.slope_error))
-    solvable = (error < epsilon(residual) ** -0.5) | jnp.isfinite(new.hardest)
+    solvable = (error < epsilon(residual) ** -0.5) | anywhere(new.looseness > 1)
     return closing_in & solvable
 
 

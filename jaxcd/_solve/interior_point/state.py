@@ -20,18 +20,19 @@ class Polish(NamedTuple):
     running: Array
     due: Array  # the barrier below which it may begin again
     proximal: Array  # its own ρ, so that interior steps can go on with theirs
+    looseness: Array  # of each row
     steps: Array  # since it began
     changes: Array  # of the active set, in its last step
     distance: Array  # that its last step moved
     residual: Array  # after its last step
-    hardest: Array  # as in `Polished`
 
     @classmethod
     def of(
         cls, guess: Guess, running: Array | bool, due: Array | float, proximal: Array
     ) -> "Polish":
         unknown, due = (jnp.asarray(number, guess.point.v.dtype) for number in (jnp.inf, due))
-        return cls(guess, jnp.asarray(running), due, proximal, jnp.asarray(0, u32), *[unknown] * 4)
+        looseness, steps = jnp.ones_like(guess.point.y), jnp.asarray(0, u32)
+        return cls(guess, jnp.asarray(running), due, proximal, looseness, steps, *[unknown] * 3)
 
 
 class Interior(NamedTuple):

@@ -31,9 +31,7 @@ from jaxcd._solve.interior_point.iterate import (
     scale_of,
     sizes_at,
     slope_terms,
-    weights_at,
 )
-from jaxcd._solve.kkt.refinement import refined
 from jaxcd._solve.kkt.system import Regularization, Vector, factor, residual, split
 from jaxcd._solve.optimality.noise import cost_noise
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding
@@ -114,23 +112,19 @@ def newton_step(
     wanted = right_side(targets)
     infeasibility = long_max(jnp.abs(wanted.y) / rows.row_units) + eps**_UNSEEN_EXPONENT * sizes.x
 
-    def measured(step: Vector, before: _Measured) -> _Measured:
+    def missed_by(step: Vector) -> Vector:
         more = residual(rows, costs.change(rows, step.v) + diagonal * step.v, step)
-        in_slopes = jnp.where(free, wanted.v + more.v, 0)
-        missed = Vector(in_slopes, wanted.y + more.y - elasticity * step.y)
-        beyond_rounding = jnp.maximum(jnp.abs(missed.y) - rounding, 0)
-        error = long_max(beyond_rounding / rows.row_units) / infeasibility
-        unsolved = (error > tuning.ACCURATE_STEP) & (error < before.error / 2)
-        step, error = select(error > before.error, (before.point, before.error), (step, error))
-        return _Measured(step, missed, error, unsolved)
+        return Vector(wanted.v + more.v, wanted.y + more.y - elasticity * step.y)
+
+    def error_of(missed: Vector) -> Array:
+        return (
+            long_max(jnp.maximum(jnp.abs(missed.y) - rounding, 0) / rows.row_units) / infeasibility
+        )
 
     # While δ is too small to matter, its centre is y = 0. That keeps the prices of redundant rows
     # from drifting together, which would cost them digits.
     pull = jnp.where((delta * point.y**2).sum() <= barrier, delta * point.y, 0)
-    step = solve(Vector(wanted.v, wanted.y - pull))
-    first_step = _Measured(step, step, jnp.full_like(barrier, jnp.inf), jnp.asarray(True))
-    weights = weights_at(rows, point, slopes, sizes)
-    step, _, error, _ = refined(solve, measured, first_step, weights, tuning.STEP_SOLVES - 1)
+    step, error = _refined(solve, Vector(wanted.v, wanted.y - pull), missed_by, error_of)
 
     # Go most of the way to the nearest limit at most, and only as far as the model of f holds.
     changes = barriers.change(pairs, targets, step.v)
@@ -171,11 +165,41 @@ def newton_step(
     )
 
 
-class _Measured(NamedTuple):
-    point: Vector  # the step
+class _Refinement(NamedTuple):
+    step: Vector
     missed: Vector
     error: Array
-    unsolved: Array
+    solves: Array
+    going: Array
+
+
+def _refined(
+    solve: Callable[[Vector], Vector],
+    right_side: Vector,
+    missed_by: Callable[[Vector], Vector],
+    error_of: Callable[[Vector], Array],
+) -> tuple[Vector, Array]:
+    """Refine iteratively, which undoes δ and the factor's rounding for as long as that works.
+
+    An interior step needs three digits, and Krylov's method would save no steps here.
+    """
+
+    def refine(old: _Refinement) -> _Refinement:
+        step = old.step.plus(solve(old.missed))
+        error = error_of(missed := missed_by(step))
+        going = (
+            (error > tuning.ACCURATE_STEP)
+            & (error < old.error / 2)
+            & (old.solves + 1 < tuning.STEP_SOLVES)
+        )
+        step, error = select(error > old.error, (old.step, old.error), (step, error))
+        return _Refinement(step, missed, error, old.solves + 1, going)
+
+    zero = Vector(*map(jnp.zeros_like, right_side))
+    unknown = jnp.asarray(jnp.inf, right_side.y.dtype)
+    first = _Refinement(zero, right_side, unknown, jnp.asarray(0, u32), jnp.asarray(True))
+    last = control.while_loop(lambda now: now.going, refine, first)
+    return last.step, last.error
 
 
 def shortened(

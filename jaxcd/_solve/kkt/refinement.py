@@ -1,7 +1,7 @@
 """Solving the KKT system with the factor of a nearby one, by a Krylov method.
 
 The factor holds the proximal terms ρ and δ. Plain iterative refinement, z ← z + solve(r(z)), undoes
-them at once in most directions, and hardly at all in a few. So before each solve, z takes the
+them at once in most directions, and hardly at all in a few. So where a solve gained little, z takes the
 combination of its last few moves that leaves the least residual. The moves are kept with the
 changes that they made in the residual, and those changes are kept orthonormal, so the combination
 needs only their products with r. This is the generalized conjugate residual method (Eisenstat,
@@ -42,29 +42,23 @@ M = TypeVar("M", bound=Measured)
 
 
 class _Basis(NamedTuple):
-    """A row for each of the last moves, with the newest first."""
+    """A state is a weighted residual and a point, as two rows. A move is a difference of states."""
 
-    moves: Array
-    changes: Array  # of the weighted residual
-    residual: Array  # where the last move ended, and NaN before the first
-    point: Array
+    moves: Array  # the last few, with the newest first
+    state: Array  # where the last one ended
+    length: Array  # of its residual, and infinite before the first
 
-    def extended_to(self, residual: Array, point: Array) -> "_Basis":
-        """Add the move to this point, unless what is new in its change is only rounding."""
-        change, move = self.along(residual - self.residual, point - self.point)
-        length = jnp.sqrt((change**2).sum())
-        eps = epsilon(length)
-        usable = length > eps + eps**0.5 * jnp.sqrt((residual**2).sum())
+    def reduced(self, state: Array) -> Array:
+        """Return a state less the moves that leave the least of its residual."""
+        shares = (self.moves[:, 0] * state[0]).sum(1)
+        return state - (shares[:, None, None] * self.moves).sum(0)
 
-        def pushed(row: Array, rows: Array) -> Array:
-            return jnp.vstack([jnp.where(usable, row / length, 0), rows[:-1]])
-
-        return _Basis(pushed(move, self.moves), pushed(change, self.changes), residual, point)
-
-    def along(self, residual: Array, move: Array) -> tuple[Array, Array]:
-        """Return a residual less its part in the span of the changes, and the move to match."""
-        shares = (self.changes * residual).sum(1)[:, None]
-        return residual - (shares * self.changes).sum(0), move - (shares * self.moves).sum(0)
+    def extended_to(self, state: Array) -> "_Basis":
+        """Add the move to this state, unless what is new in its residual is only rounding."""
+        move, eps = self.reduced(state - self.state), epsilon(state)
+        length = jnp.sqrt((move[0] ** 2).sum())
+        move = jnp.where(length > eps + eps**0.5 * self.length, move / length, 0)
+        return self._replace(moves=jnp.concatenate([move[None], self.moves[:-1]]))
 
 
 def refined(
@@ -82,11 +76,17 @@ def refined(
     size, weight = len(first.point.v), jnp.concatenate(weights)
 
     def improved(basis: _Basis, now: M) -> tuple[_Basis, Vector]:
-        residual, point = weight * jnp.concatenate(now.missed), jnp.concatenate(now.point)
-        basis = basis.extended_to(residual, point)
-        residual, point = basis.along(residual, point)
+        state = jnp.stack([weight * jnp.concatenate(now.missed), jnp.concatenate(now.point)])
+        length = jnp.sqrt((state[0] ** 2).sum())
+
+        def accelerated() -> tuple[Array, Array]:
+            extended = basis.extended_to(state)
+            return extended.moves, extended.reduced(state)
+
+        slow = length > tuning.SLOW_REFINEMENT * basis.length
+        moves, (residual, point) = control.cond(slow, accelerated, lambda: (basis.moves, state))
         step = solve(Vector(*jnp.split(residual / weight, [size])))
-        return basis, Vector(*jnp.split(point, [size])).plus(step)
+        return _Basis(moves, state, length), Vector(*jnp.split(point, [size])).plus(step)
 
     def trip(state: tuple[_Basis, M, Array]) -> tuple[_Basis, M, Array]:
         basis, now, trips = state
@@ -97,6 +97,6 @@ def refined(
     def going(state: tuple[_Basis, M, Array]) -> Array:
         return state[1].unsolved & (state[2] <= most)
 
-    rows = jnp.zeros((min(tuning.KRYLOV_MOVES, most - 1), len(weight)), weight.dtype)
-    empty = _Basis(rows, rows, weight * jnp.nan, weight)
+    moves = jnp.zeros((tuning.KRYLOV_MOVES, 2, len(weight)), weight.dtype)
+    empty = _Basis(moves, moves[0], jnp.asarray(jnp.inf, weight.dtype))
     return control.while_loop(going, trip, (empty, first, jnp.asarray(0, u32)))[1]

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, ratio, tiny, usable_scale
-from jaxcd._arrays.reductions import long_max
+from jaxcd._arrays.reductions import anywhere, long_max
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._model.constraints.rows import LinearRows
@@ -35,7 +35,7 @@ _GOLDEN_RATIO = 0.618034
 
 
 class Placement(NamedTuple):
-    residual: Array  # (dx / scale)² for the entry that moves the most
+    residual: Array  # (dx / scale)² for the entry that moves the most, or 0 if plainly small
     cause: Array  # an `Imprecision`
 
 
@@ -60,15 +60,22 @@ def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Pla
     # Slopes that agree to the tolerance are ties, among which any x is right.
     linear = (slopes.left == slopes.right) & (own <= tol * size)
     rise = jnp.maximum(rise, 0) + jnp.where(linear, 0, tol * size)
-    move = _move_within_rows(rows, price.ravel(), noise, rise, shift)
-
     # A linear cost has no one best x. If it is free to move, its slope must have as many digits.
-    most = jnp.where(linear, jnp.where(size > 0, noise / size, 0), 1)
-    moves = jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), jnp.minimum(most, 1))
-    causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
-    causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
-    worst = moves.argmax()
-    return Placement(moves.ravel()[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
+    most = jnp.minimum(jnp.where(linear, jnp.where(size > 0, noise / size, 0), 1), 1)
+
+    def estimated() -> Placement:
+        move = _move_within_rows(rows, price.ravel(), noise, rise, shift)
+        moves = jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), most).ravel()
+        causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
+        causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
+        worst = moves.argmax()
+        return Placement(moves[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
+
+    # Nearly always, not even the largest error of all could move any entry by a probe.
+    relative = shift / long_max(shift)
+    exposed = anywhere((most**2 > tol) & (rise * relative <= long_max(noise * relative)))
+    placed = Placement(jnp.zeros((), x.dtype), jnp.int32(Imprecision.NONE))
+    return control.cond(exposed, estimated, lambda: placed)
 
 
 def _move_within_rows(
