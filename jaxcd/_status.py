@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
 class Imprecision(enum.IntEnum):
     """Why the precision cannot place x, if that is the reason for STALLED."""
 
+    UNCHECKED = -1  # Only a search returns this, and `solve` then checks.
     NONE = 0
     UNDERFLOW = 1
     FORMULA = 2

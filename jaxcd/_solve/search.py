@@ -1,6 +1,5 @@
 """Running a method until its point is certified."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._arrays.floats import COST_ROUNDING, default_tolerance, epsilon
+from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._arrays.reductions import anywhere
-from jaxcd._compat.caches import by_shapes, jitted
+from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.programs import shapes_of
 from jaxcd._execution import scheduling
 from jaxcd._execution.legs import set_up_on, take_legs
@@ -21,7 +20,6 @@ from jaxcd._execution.steppers.binding import bind
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import margins_at
-from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.diagnosis import Symptoms, first_of, has_risen, judge
 from jaxcd._results.solution import Solution
@@ -29,15 +27,12 @@ from jaxcd._solve.inputs import name_method
 from jaxcd._solve.optimality.certificate import Certificate
 from jaxcd._solve.optimality.convexity import is_visibly_nonconvex
 from jaxcd._solve.optimality.noise import cost_noise
-from jaxcd._solve.optimality.placement import placement_of
-from jaxcd._solve.optimality.rays import is_ray, keeping_total
 from jaxcd._solve.termination import Check, Termination, is_far_out, termination_of
-from jaxcd._status import Status
+from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree, select, u32
 
 # At most, on an accelerator. A Newton search needs from one to thirty, and wastes the spare ones.
 _CHECKS_PER_WAIT = 3
-MAY_BE_UNBOUNDED = (Status.STALLED, Status.MAX_STEPS, Status.NOT_CONVEX)
 
 
 class Settings(NamedTuple):
@@ -122,18 +117,15 @@ def search(
     )
     last, steps, _ = progress
 
-    x, (price, residual, gap, shift) = last.x, termination.last_certificate(flat, last, tol)
+    x, (price, residual, gap, shift, noisy) = last.x, termination.last_certificate(flat, last, tol)
     margins = margins_at(flat, x, price, shift)
     value, size = margins.costs.sum(), jnp.abs(margins.costs).sum()
     optimal = (residual <= tol) & ~is_far_out(x)
     unbounded = last.trouble == Status.UNBOUNDED
-    placement = placement_of(flat, x, price, start)
-    unplaced = optimal & (placement.residual > jnp.maximum(tol, default_tolerance(x)))
-    ending = jnp.where(unplaced, jnp.int32(Status.STALLED), jnp.int32(Status.SUCCESS))
     diverged, lost = termination.faults(flat, start, only_run(stepper.position(state)), value)
     symptoms = Symptoms(
         given=given,
-        reported=jnp.where(optimal & ~unbounded, ending, last.trouble),
+        reported=jnp.where(optimal & ~unbounded, 0, last.trouble),
         not_convex=is_visibly_nonconvex(flat, jnp.where(is_far_out(x) | unbounded, start, x)),
         rose=method.monotone and _has_risen_from(flat, start, value, size) & ~(residual <= tol),
         non_finite=~jnp.isfinite(value) | jnp.isnan(residual),
@@ -151,13 +143,13 @@ def search(
         price=price,
         prices=prices,
         gap=jnp.where(proven & ~jnp.isnan(gap), gap + 2 * epsilon(x) * size, jnp.inf),
-        residual=jnp.where(unplaced, placement.residual, residual),
+        residual=residual,
         steps=steps,
         evaluations=method.gradients_per_step(problem) * work,
         status=status,
         method=name_method(method),
         _margins=margins,
-        _imprecision=jnp.where(unplaced & (status == Status.STALLED), placement.cause, 0),
+        _imprecision=jnp.int32(Imprecision.UNCHECKED) * (noisy & (status == Status.SUCCESS)),
         _layout=flat.layout,
         _step_cost=cost_of_step(method, problem),
         _if_stalled=termination.checks.advice,
@@ -199,25 +191,3 @@ def _has_risen_from(flat: FlatProblem, start: Array, value: Array, size: Array) 
     before = flat.values(start)
     noise = COST_ROUNDING * epsilon(value) * (size + jnp.abs(before).sum())
     return has_risen(before.sum(), value, noise + 2 * cost_noise(flat, start).sum())
-
-
-@jitted
-def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
-    """Tell an unbounded problem from a search that failed. Only a failure needs this compiled.
-
-    Far out along a ray, rounding can also make a convex cost look as if it were not.
-    """
-    if (flat := flat_of(problem)).has_rows:
-        return found  # the search within several constraints looks for rays itself
-    x = flat.layout.join(found.x)
-    near = flat.limits.nearest_to_zero if x0 is None else flat.limits.clip(flat.layout.join(x0))
-    x, near, flat = and_its_slack(flat, x), and_its_slack(flat, near), with_slack(flat)
-    start = flat.total.fill(near, *flat.limits.box)
-    failed = jnp.isin(found.status, jnp.array(MAY_BE_UNBOUNDED, jnp.int32))
-    ray = is_ray(flat.in_rows(), x, keeping_total(flat, x - start))
-    unbounded = failed & ray & ~is_visibly_nonconvex(flat, start)
-    return dataclasses.replace(
-        found,
-        status=first_of((unbounded, Status.UNBOUNDED), (True, found.status)),
-        gap=jnp.where(unbounded, jnp.inf, found.gap),
-    )

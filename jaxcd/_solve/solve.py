@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance
+from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.options import options_for
@@ -35,16 +36,15 @@ from jaxcd._solve.masks import without_masked_entries
 from jaxcd._solve.optimality.scales import allowed_shift
 from jaxcd._solve.price_search import PriceSearch
 from jaxcd._solve.search import (
-    MAY_BE_UNBOUNDED,
     Pause,
     Settings,
     schedule_for_search,
     search,
     shapes_of_pause,
-    with_rays_probed,
 )
+from jaxcd._solve.second_looks import MAY_BE_UNBOUNDED, with_placement_checked, with_rays_probed
 from jaxcd._solve.termination import termination_of
-from jaxcd._status import Status
+from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree, is_traced
 
 _DEFAULT_METHOD = PriceSearch()
@@ -95,6 +95,8 @@ def solve(
         solution = _search_from_the_host(*inputs)
         if int(solution.status) in MAY_BE_UNBOUNDED:
             solution = with_rays_probed(problem, x0, solution)
+        elif int(solution._imprecision) == Imprecision.UNCHECKED:
+            solution = with_placement_checked(problem, x0, solution, settings.tol)
     if is_traced(inputs, solution):
         solution = _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
     elif (status := int(solution.status)) != Status.SUCCESS:
@@ -150,8 +152,21 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    found, _ = by_platform(_search, (on_cpu, elsewhere), (problem, method, key, x0, settings))
+    found = by_platform(_placed, (on_cpu, elsewhere), (problem, method, key, x0, settings))
     return with_rays_probed(problem, x0, found)
+
+
+def _placed(
+    schedule: Schedule, problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
+) -> Solution:
+    found, _ = _search(schedule, problem, method, key, x0, settings)
+
+    def checked() -> Solution:
+        return with_placement_checked(problem, x0, found, settings.tol)
+
+    if schedule.side_by_side:  # A branch would wait for the host.
+        return checked()
+    return control.cond(found._imprecision == Imprecision.UNCHECKED, checked, lambda: found)
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:

@@ -1,12 +1,12 @@
 """The safeguard that lets the polish start far from the optimum, where all costs are curved.
 
-At prices y, each entry responds with the x_i(y) that minimizes its quadratic model less (Aᵀ y)_i x_i,
-within its limits. The dual function D(y) is concave, and its gradient is each row's bound less
-A x(y). Its Hessian is -A H⁻¹ Aᵀ over the entries that are off their limits, which is the matrix that
-the polish factors. So a polishing step is a Newton step on D.
+At prices y, each entry responds with the x_i(y) within its limits that minimizes its quadratic
+model less (Aᵀ y)_i x_i. The dual function D(y) is concave, and its gradient is each row's bound
+less A x(y). Its Hessian is -A H⁻¹ Aᵀ over the entries that are off their limits, which is the
+matrix that the polish factors. So a polishing step is a Newton step on D.
 
 Such steps may cycle among active sets, unless each raises D. So the prices are taken back along the
-step until it does, by Armijo's rule, and a price that would change its sign stays at 0. This is
+step until D has risen, and a price that would change its sign stays at 0. This is
 Bertsekas's projected Newton method (1982). The responses then are the next guess.
 """
 
@@ -50,7 +50,7 @@ class _Trial(NamedTuple):
 def ascended(
     flat: FlatProblem, barriers: Barriers, costs: Expansion, guess: Guess, dy: Array
 ) -> tuple[Guess, Array]:
-    """Return the guess at the best prices along dy, and whether D rose by more than the tolerance."""
+    """Return the guess at new prices along dy, and whether D rose by more than the tolerance."""
     rows, ((v, y), held, rising) = flat.rows, guess
     (x, s), binding, gradient = split(rows, v), split(rows, held)[1], split(rows, costs.gradient)[0]
     (_, end, above), (begin, _, below) = (

@@ -181,7 +181,7 @@ def _refined(
 ) -> tuple[Vector, Array]:
     """Refine iteratively, which undoes δ and the factor's rounding for as long as that works.
 
-    An interior step needs three digits, and Krylov's method would save no steps here.
+    An interior step needs only three digits, so Krylov's method would save no steps.
     """
 
     def refine(old: _Refinement) -> _Refinement:

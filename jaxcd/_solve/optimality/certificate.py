@@ -43,11 +43,12 @@ class Certificate(NamedTuple):
     residual: Array
     gap: Array  # without the rounding error of f itself
     shift: Array  # how far each entry was allowed to move
+    noisy: Array  # whether more was excused as noise than a probe changes a slope
 
     @classmethod
     def of_nothing(cls, x: Array, price: Array) -> "Certificate":
         unknown = jnp.asarray(jnp.inf, x.dtype)
-        return cls(price, unknown, unknown, jnp.zeros_like(x))
+        return cls(price, unknown, unknown, jnp.zeros_like(x), jnp.asarray(False))
 
 
 class Slopes(NamedTuple):
@@ -83,7 +84,8 @@ def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certif
     in_slopes = jnp.abs(constraint.slopes_at(price)) + noise / own.probe
     scales = _Scales(own.scale, in_slopes, own.total)
     certificate = _judged(flat, x, price, constraint.excess(x), slopes, scales, own.probe)
-    return certificate._replace(shift=certificate.shift[:count])
+    noisy = anywhere((noise > 0) & _is_within_noise(slopes, noise))
+    return certificate._replace(shift=certificate.shift[:count], noisy=noisy)
 
 
 def certify_at_prices(
@@ -123,9 +125,17 @@ def certify_at_prices(
     objective_error = ratio(jnp.abs(long_sum(price * missed)), allowed / tol)
     objective_error *= jnp.where(objective_error <= tol, scales.within, 1)
     gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
-    return certificate._replace(
-        residual=jnp.maximum(certificate.residual, objective_error), gap=gap
-    )
+    # The rows pass any entry's noise on to the others.
+    largest = long_max(in_slopes * rows.units) / rows.units
+    noisy = anywhere(((own != 0) | (noise > 0)) & _is_within_noise(slopes, largest))
+    residual = jnp.maximum(certificate.residual, objective_error)
+    return certificate._replace(residual=residual, gap=gap, noisy=noisy)
+
+
+def _is_within_noise(slopes: Slopes, noise: Array) -> Array:
+    """Return where noise exceeds both a slope's tolerance and its change across the probes."""
+    rise = slopes.right - slopes.left
+    return noise > default_tolerance(noise) * jnp.abs(slopes.above) + rise
 
 
 def _norm(values: Array) -> Array:
@@ -168,9 +178,8 @@ def _judged(
     in_rows = long_max(ratio(jnp.abs(missed), scales.rows))
     residual = jnp.maximum(long_max(needed), in_rows * jnp.where(in_rows <= probe, within, 1))
     residual = jnp.where(anywhere(jnp.isnan(price + missed)), jnp.nan, residual)
-    return Certificate(
-        price, residual, long_sum(gain) + long_sum(jnp.abs(price * missed)), probe * scale
-    )
+    gap = long_sum(gain) + long_sum(jnp.abs(price * missed))
+    return Certificate(price, residual, gap, probe * scale, jnp.asarray(False))
 
 
 def _fitting_price(flat: FlatProblem, slopes: Slopes, at_lower: Array, at_upper: Array) -> Array:

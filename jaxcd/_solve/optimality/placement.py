@@ -7,8 +7,8 @@ moved as such errors would move it:
 1. Over a probe of length Δ to either side, an entry's slope draws away from its price by at least
    r. That gives it the curvature r / Δ. On a limit or a kink r is large, and the entry stays.
 2. The KKT system with these curvatures, for a right-hand side of ±η, gives a move dx that keeps the
-   rows. The signs are first an irregular pattern, and then those of the move, which finds nearly the
-   worst ones (Hager's estimate of a norm, 1984).
+   rows. The signs are first an irregular pattern, and then those of the move, which finds nearly
+   the worst ones (Hager's estimate of a norm, 1984).
 
 f is off by the square of dx. So x counts as placed if (dx / scale)² is within the tolerance.
 """
@@ -19,9 +19,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, ratio, tiny, usable_scale
-from jaxcd._arrays.reductions import anywhere, long_max
+from jaxcd._arrays.reductions import long_max
 from jaxcd._compat import control
-from jaxcd._compat.caches import jitted
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solve.kkt.system import Vector, factor, join, split
@@ -35,11 +34,10 @@ _GOLDEN_RATIO = 0.618034
 
 
 class Placement(NamedTuple):
-    residual: Array  # (dx / scale)² for the entry that moves the most, or 0 if plainly small
+    residual: Array  # (dx / scale)² for the entry that moves the most
     cause: Array  # an `Imprecision`
 
 
-@jitted
 def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Placement:
     """The start sets the least scale, where the optimum is x = 0."""
     eps, tol, rows = epsilon(x), default_tolerance(x), flat.constraint.as_rows()
@@ -63,19 +61,12 @@ def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Pla
     # A linear cost has no one best x. If it is free to move, its slope must have as many digits.
     most = jnp.minimum(jnp.where(linear, jnp.where(size > 0, noise / size, 0), 1), 1)
 
-    def estimated() -> Placement:
-        move = _move_within_rows(rows, price.ravel(), noise, rise, shift)
-        moves = jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), most).ravel()
-        causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
-        causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
-        worst = moves.argmax()
-        return Placement(moves[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
-
-    # Nearly always, not even the largest error of all could move any entry by a probe.
-    relative = shift / long_max(shift)
-    exposed = anywhere((most**2 > tol) & (rise * relative <= long_max(noise * relative)))
-    placed = Placement(jnp.zeros((), x.dtype), jnp.int32(Imprecision.NONE))
-    return control.cond(exposed, estimated, lambda: placed)
+    move = _move_within_rows(rows, price.ravel(), noise, rise, shift)
+    moves = jnp.minimum(jnp.nan_to_num(jnp.abs(move) / scale), most).ravel()
+    causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
+    causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
+    worst = moves.argmax()
+    return Placement(moves[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
 
 
 def _move_within_rows(
