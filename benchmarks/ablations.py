@@ -113,10 +113,22 @@ PIECES = {
         study("quadratic", 1000, 64, 8, 50_000),
     ),
     "small products go by tiles": (
-        "jaxcd._arrays.reductions._MOST_TILES",
+        "jaxcd._arrays.dense._MOST_TILES",
         0,
         "`solve`, 54 dense rows",
         solve_of(lambda: dense_rows(54, 200)),
+    ),
+    "tiny matrices call no library": (
+        "jaxcd._arrays.dense._TINY_ORDER",
+        0,
+        "`solve` under `vmap`, N = 24, 4 rows",
+        Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
+    ),
+    "Newton's method on the prices comes first": (
+        "jaxcd._solve.tuning.FEW_ROWS",
+        0,
+        "`solve` under `vmap`, N = 24, 4 rows",
+        Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
     ),
     "long sums go by slices": (
         "jaxcd._arrays.reductions._in_slices",

@@ -1,8 +1,9 @@
 """Time `solve` with several constraints, with many goods and with a penalty, beside its peers.
 
-python -m benchmarks.constraints [--write] [peers] [networks] [sizes]
+python -m benchmarks.constraints [--write] [peers] [batches] [networks] [sizes]
 """
 
+import functools
 import sys
 
 import cvxpy
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxcd
-from benchmarks import grids, harness, solve_peers
+from benchmarks import grids, harness, solve_peers, workloads
 
 SAMPLED_LEVELS = 25  # of the demand levels, that the peers are timed on
 LARGE_GRIDS = (
@@ -199,6 +200,26 @@ def peers():
     return harness.table(header, rows)
 
 
+def batches():
+    """Of moreau's two methods, the faster counts."""
+    rows = []
+    for blocks, count in ((24, 4), (54, 60)):
+        a, slopes, matrix, bound, ours = workloads.batch_with_rows(blocks, count)
+        calls = {
+            method: functools.partial(
+                solve_peers.batch_moreau(a, matrix, bound, len(slopes), method), slopes
+            )
+            for method in ("active_set", "ipm")
+        }
+        times = harness.race({"ours": ours} | calls, rounds=15)
+        figures = [f"{times[name] * 1e3:,.0f}" for name in ("ours", *calls)]
+        ratio = times["ours"] / min(times[name] for name in calls)
+        difference = abs(calls["active_set"]() / ours() - 1)
+        rows.append([blocks, count, *figures, f"{ratio:.2f}", f"{difference:.0e}"])
+    header = ["N", "rows", "`solve` ms", "moreau's active set, ms", "its interior point, ms"]
+    return harness.table([*header, "`solve` / the faster", "difference in f"], rows)
+
+
 def networks():
     """PIQP is set up in each call, because `solve` too scales and starts anew."""
     rows = []
@@ -241,7 +262,7 @@ def main():
     if "fresh" in sys.argv:
         _, ours, _ = PROBLEMS[sys.argv[-2]](int(sys.argv[-1]))
         return print(harness.seconds(ours), harness.seconds(ours), harness.peak_megabytes())
-    harness.report_sections("performance.md", "constraints", (peers, networks, sizes))
+    harness.report_sections("performance.md", "constraints", (peers, batches, networks, sizes))
 
 
 if __name__ == "__main__":

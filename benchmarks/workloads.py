@@ -3,6 +3,7 @@
 The costs are written as users write them, and not taken from `jaxcd.costs`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -68,3 +69,35 @@ def make(kind, blocks, goods=None, layout="columns"):
     if goods is None:
         return Workload(kind, problem, np.column_stack([lipschitz, a, *rest]), np.zeros((0, 0, 0)))
     return Workload(kind, problem, np.column_stack([lipschitz, a]), np.stack(rest, axis=1))
+
+
+class Batch(NamedTuple):
+    """Costs a/2 x² + slope x on [0, 1]. The first row is a total, and the others are caps."""
+
+    a: np.ndarray
+    slopes: np.ndarray  # with a row for each problem
+    rows: np.ndarray
+    bound: np.ndarray
+    solve: Callable  # returns the sum of the optima
+
+
+def batch_with_rows(blocks, count, size=1000):
+    rng = np.random.default_rng(0)
+    rows = np.vstack([np.ones(blocks), rng.normal(size=(count, blocks))])
+    bound = rows @ np.full(blocks, 0.3) + np.append(0, rng.uniform(0.1, 2, count))
+    a, slopes = rng.uniform(0.5, 2, blocks), rng.normal(size=(size, blocks))
+
+    @jax.jit
+    @jax.vmap
+    def optima(slope):
+        costs = jaxcd.costs.quadratic(a, slope=slope, lower=0, upper=1)
+        caps = {"caps": jaxcd.Constraint(rows[1:], at_most=bound[1:])}
+        solution = jaxcd.solve(jaxcd.Problem(costs, bound[0], constraints=caps))
+        return solution.value, solution.converged
+
+    def solve():
+        values, converged = map(np.asarray, optima(slopes))
+        assert converged.all()
+        return values.sum()
+
+    return Batch(a, slopes, rows, bound, solve)

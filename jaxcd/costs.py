@@ -8,6 +8,7 @@ Limits are cut to the cost's domain.
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._arrays.floats import huge, tiny
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.family import ready_made
 from jaxcd._problem.blocks import LIMITS, Blocks, labelled_blocks
@@ -176,7 +178,8 @@ def log_utility(
 
 @ready_made
 def _log_utility(x: Array, p: _Row) -> Array:
-    return -(p["scale"] * jnp.log(_unless_zero(p["scale"], p["alpha"] + x))).sum()
+    level = p["alpha"] + x
+    return -(p["scale"] * jnp.log(_unless_zero(p["scale"], level, _is_clear_of_zero(level)))).sum()
 
 
 @_as_users_hold_data
@@ -237,7 +240,7 @@ def reciprocal(
 
 @ready_made
 def _reciprocal(x: Array, p: _Row) -> Array:
-    return (p["a"] / _unless_zero(p["a"], x)).sum()
+    return (p["a"] / _unless_zero(p["a"], x, _is_clear_of_zero(x))).sum()
 
 
 @_as_users_hold_data
@@ -263,7 +266,8 @@ def exponential(
 
 @ready_made
 def _exponential(x: Array, p: _Row) -> Array:
-    return (p["a"] * jnp.exp(_unless_zero(p["a"], p["b"] * x))).sum()
+    power = p["b"] * x
+    return (p["a"] * jnp.exp(_unless_zero(p["a"], power, power < math.log(huge(x))))).sum()
 
 
 @_as_users_hold_data
@@ -298,13 +302,22 @@ def power(
 def _power(x: Array, p: _Row) -> Array:
     a, exponent = p["a"], p["exponent"]
     # At x = 0 the derivatives of the powers 0 and 1 would multiply 0 by infinity.
-    curved = a * _unless_zero(a * exponent * (exponent - 1), x) ** exponent
+    finite = jnp.abs(jnp.log(x)) * (jnp.abs(exponent) + 2) < -math.log(tiny(x))
+    curved = a * _unless_zero(a * exponent * (exponent - 1), x, finite) ** exponent
     return jnp.where(exponent == 1, a * x, curved).sum()
 
 
-def _unless_zero(factor: Array, x: Array) -> Array:
-    """Return x, or 1 where a factor of 0 must cancel a term that could be infinite."""
-    return jnp.where(factor == 0, 1, x)
+def _unless_zero(factor: Array, x: Array, finite: Any = False) -> Array:
+    """Return x, or 1 where a factor of 0 must cancel a term that could be infinite.
+
+    Where the term is known to be `finite` x stays, since the derivative in the factor needs it.
+    """
+    return jnp.where((factor != 0) | finite, x, 1)
+
+
+def _is_clear_of_zero(x: Array) -> Array:
+    """Return where 1 / x⁴ is finite, which second derivatives of 1 / x compute on their way."""
+    return x > tiny(x) ** 0.25
 
 
 def _library(*values: Any) -> Any:

@@ -21,6 +21,7 @@ from jaxcd._solve.kkt.active_set import solve_active_set
 from jaxcd._solve.kkt.blocks import diagonal_of
 from jaxcd._solve.kkt.system import Vector
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes
+from jaxcd._solve.zero_priors import has_priors, moves_and_costs
 
 _KINK = 100  # a slope that jumps this many times more than its curvature explains has a kink
 
@@ -43,6 +44,7 @@ class _ActiveSet(NamedTuple):
     shift: Array  # how far away that kink may be
     row_sides: Array  # the sign of each row's price
     binding: Array
+    asked: Array  # the slope that the prices ask of each cost, without its penalty's
 
     @classmethod
     def at(cls, flat: FlatProblem, x: Array, price: Array, shift: Array) -> "_ActiveSet":
@@ -56,7 +58,8 @@ class _ActiveSet(NamedTuple):
             at_knot = (jnp.abs(flat.kinks.nearest_kink(x) - x) <= shift) & (sides == 0)
         jump = jnp.where((sides == 0) & ~at_knot, _jump_of_slope(flat, x, shift), 0)
         binding = (price != 0) | (flat.rows.lower == flat.rows.upper)
-        return cls(x, sides < 0, sides > 0, at_knot, jump, shift, jnp.sign(price), binding)
+        asked = margins.slopes - flat.slopes_beside(x, jnp.zeros_like(x))[1]
+        return cls(x, sides < 0, sides > 0, at_knot, jump, shift, jnp.sign(price), binding, asked)
 
     @property
     def free(self) -> Array:
@@ -73,6 +76,8 @@ class _ActiveSet(NamedTuple):
             kinked = self.jump > 0
             rise = _rise_across(flat, self.x, jnp.where(kinked, self.shift, 0))
             ends = jnp.where(kinked, -rise / jnp.where(kinked, self.jump, 1), ends)
+        if has_priors(flat):
+            ends += moves_and_costs(flat, self.asked)[0]
         return jnp.where(self.free, x, self.x + (ends - lax.stop_gradient(ends)))
 
     def excess(self, flat: FlatProblem, x: Array) -> Array:
@@ -137,7 +142,8 @@ def _lagrangian(flat: FlatProblem, point: Vector, active: _ActiveSet) -> Array:
     """Return f(x), with the derivative that the optimal value has in the problem's numbers."""
     x = active.placed(flat, point.v)
     excess = active.excess(flat, x)
-    return flat.value(x) - (point.y * (excess - lax.stop_gradient(excess))).sum()
+    unseen = moves_and_costs(flat, active.asked)[1].sum() if has_priors(flat) else 0
+    return flat.value(x) + unseen - (point.y * (excess - lax.stop_gradient(excess))).sum()
 
 
 def _may_have_kinks(flat: FlatProblem) -> bool:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
@@ -97,4 +99,74 @@ def origins(seed):
     return Case(problem, error_of, 512, oracle=1e-3)
 
 
-STRUCTURES = {make.__name__: make for make in (chain, big_m, tiny_masses, origins)}
+def _raking(w, d):
+    return w * jnp.log(w / d) - w + d
+
+
+def calibrated(seed):
+    """Weights that already meet their margins. Every slope and price cancels to 0."""
+    rng = np.random.default_rng(seed)
+    d = (rng.uniform(10, 60, 200) * 10.0 ** rng.integers(-3, 4)).astype(np.float32).astype(float)
+    groups = {str(size): rng.permutation(len(d)) % size for size in (5, 2, 4)}
+    rows = {name: Constraint.groups(at, np.bincount(at, d)) for name, at in groups.items()}
+    problem = Problem(Blocks(_raking, d, lower=0), constraints=rows)
+    return Case(problem, lambda solution: relative(solution.x, d), 64)
+
+
+def no_turnover(seed):
+    """A portfolio that may not trade has no interior, and meets its total only to rounding."""
+    rng, eye = np.random.default_rng(seed), np.eye(12)
+    held = rng.dirichlet(np.ones(12)) * (rng.random(12) < 0.7)
+    held[0] += 1 - held.sum()
+    risk, gain = rng.uniform(0.05, 0.4, (2, 12))
+    blocks = {"x": costs.quadratic(risk, slope=-gain, lower=0), "trade": costs.linear(0 * gain)}
+    rows = {
+        "all": Constraint({"x": np.ones((1, 12)), "trade": None}, 1),
+        "bought": Constraint({"x": eye, "trade": -eye}, at_most=held),
+        "sold": Constraint({"x": eye, "trade": eye}, at_least=held),
+        "cap": Constraint({"x": None, "trade": np.ones((1, 12))}, at_most=0),
+    }
+    problem = Problem(blocks, constraints=rows)
+    return Case(problem, lambda solution: relative(solution.x["x"], held, 1), 16)
+
+
+def _expanded(x, p):
+    return p[0] * x**2 - 2 * p[0] * p[1] * x + p[0] * p[1] ** 2
+
+
+def idle_rows(seed):
+    """Expanded squares, with rows that are too tiny or far to bind, and one that may."""
+    rng = np.random.default_rng(seed)
+    a, c = np.float32([rng.uniform(1, 2, 6), rng.choice([0, 100]) + rng.normal(size=6)])
+    matrix = rng.normal(size=(4, 6)) * 10.0 ** -rng.integers(0, 36, (4, 1))
+    matrix[0], matrix[1], short = 1, rng.normal(size=6), rng.choice([0, 1])
+    bound = [c.sum(dtype=float) + (-1 if short else 1), 10.0 ** rng.integers(4, 20), 1e3, 1e3]
+    blocks = Blocks(_expanded, (np.float64(a), np.float64(c)), lower=-1e3, upper=1e3)
+    problem = Problem(blocks, constraints={"rows": Constraint(matrix, at_most=bound)})
+    x = c - short / np.float64(a) / (1 / np.float64(a)).sum()
+    return Case(problem, lambda solution: relative(solution.x, x, np.abs(c).max()), 64)
+
+
+def huge_limits(seed):
+    """A flow in which flat edges carry as much as their limits allow around some cycles."""
+    rng, nodes = np.random.default_rng(seed), np.arange(64).reshape(8, 8)
+    edges = np.concatenate([np.stack([n[:-1], n[1:]], -1).reshape(-1, 2) for n in (nodes, nodes.T)])
+    supply, slope = np.diff(rng.integers(-9, 9, 63) / 4, prepend=0, append=0), rng.random(112)
+    a = rng.uniform(0.5, 2, 112) * (rng.random(112) < 0.5)
+    limit = 1e6 if jax.config.jax_enable_x64 else 1e2
+    roads = costs.quadratic(a, slope=slope, lower=-limit, upper=limit)
+    incidence = (np.eye(64)[edges[:, 0]] - np.eye(64)[edges[:, 1]]).T
+
+    def error_of(solution):
+        """By weak duality, which needs no peer."""
+        x = np.asarray(solution.x, float)
+        reduced = a * x + slope - np.asarray(solution.prices["flow"], float) @ incidence
+        wrong = np.where(np.abs(x) == limit, np.maximum(reduced * np.sign(x), 0), np.abs(reduced))
+        unmet = relative(incidence @ x, supply, 1 + np.abs(incidence) @ np.abs(x))
+        return max(wrong.max() / np.abs(solution.prices["flow"]).max(), unmet)
+
+    return Case(Problem(roads, constraints={"flow": Constraint.flow(edges, supply)}), error_of, 64)
+
+
+_MAKERS = chain, big_m, tiny_masses, origins, calibrated, no_turnover, idle_rows, huge_limits
+STRUCTURES = {make.__name__: make for make in _MAKERS}

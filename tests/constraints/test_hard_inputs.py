@@ -296,3 +296,49 @@ def test_the_start_keeps_clear_of_steep_costs_and_grows_to_a_far_optimum():
     solution = solve(Problem(costs.linear([-2, -1, -1], lower=0), constraints=rows))
     np.testing.assert_allclose(solution.x, [4.5, 4.5, 0], atol=1e-11)
     assert solution.steps <= 30 and solution.status == Status.SUCCESS
+
+
+@slow
+def test_shedding_that_hides_the_plants_slopes_is_no_success(request):
+    """In float64 the same prices leave the plants' outputs exact, so that is the oracle."""
+
+    def power_flow(seed, buses=12):
+        rng, eye, none = np.random.default_rng(seed), np.eye(buses), np.zeros(buses)
+        starts = np.r_[np.arange(buses), rng.integers(buses, size=6)]
+        spans = np.r_[np.ones(buses, int), rng.integers(2, buses - 1, size=6)]
+        ends = eye[starts] - eye[(starts + spans) % buses]
+        flows = rng.uniform(5, 20, (len(ends), 1)) * ends
+        load, rating = rng.uniform(20, 150, buses), rng.uniform(20, 100, len(ends))
+        slope = np.r_[rng.uniform(20, 22, buses), none + 1e6, none]
+        a = np.r_[rng.uniform(0.005, 0.1, buses), none, none]
+        upper = np.r_[rng.uniform(0, 500, buses) * (rng.random(buses) < 0.7), load, none + np.inf]
+        blocks = costs.quadratic(
+            a, slope=slope, lower=np.r_[none, none, none - np.inf], upper=upper
+        )
+        rows = {
+            "buses": Constraint(np.c_[eye, eye, -ends.T @ flows], load),
+            "lines": Constraint(np.c_[0 * ends, 0 * ends, flows], at_least=-rating, at_most=rating),
+        }
+        return Problem(blocks, constraints=rows)
+
+    exact = [np.asarray(solve(power_flow(seed)).x[:12]) for seed in range(100)]
+    request.getfixturevalue("x64_off")
+    with pytest.warns(StatusWarning, match="cannot place x.*large prices"):
+        found = [solve(power_flow(seed)) for seed in range(100)]
+    errors = [np.abs(s.x[:12] - x).max() / x.max() for s, x in zip(found, exact, strict=True)]
+    converged = np.array([s.converged for s in found])
+    assert max(errors) > 0.05 and np.max(errors, where=converged, initial=0) < 0.01
+    assert converged.sum() >= 80
+
+
+@slow
+def test_a_row_of_tiny_numbers_leaves_the_derivatives_finite(x64_off):
+    def optimum(c):
+        rows = Constraint(np.array([[1, 1, 0.2], [0.3e-20, -1e-20, 1e-20]]), at_most=1)
+        blocks = costs.quadratic(np.ones(3), c, lower=-2, upper=2)
+        return solve(Problem(blocks, constraints={"rows": rows})).x
+
+    c, row = jnp.array([1, 1.5, 0.3]), np.array([1, 1, 0.2])
+    x, change = jax.jvp(optimum, (c,), (jnp.array([1.0, 0, 0]),))
+    np.testing.assert_allclose(x, c - row * (row @ c - 1) / (row @ row), rtol=1e-5)
+    np.testing.assert_allclose(change, np.array([1, 0, 0]) - row / (row @ row), rtol=1e-5)

@@ -22,7 +22,8 @@ A = np.array([[1.0, 0, 2], [0, -1, 3]])
 @jax.jit
 def _rows(problem):
     rows = flat_of(problem).constraint
-    return rows.matrix.toarray(), rows.lower, rows.upper
+    lower, upper = (bound * rows.divisors for bound in rows.bounds)
+    return rows.matrix.toarray() * rows.divisors[:, None], lower, upper
 
 
 def rows_of(blocks, constraint, **options):

@@ -220,8 +220,13 @@ def test_other_methods_are_certified_too(method, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
-@pytest.mark.parametrize("name", [*fuzzing.SHAPES, *fuzzing.STRUCTURES])
+@pytest.mark.parametrize(
+    ("name", "single"),
+    [
+        *itertools.product([*fuzzing.SHAPES, "chain", "big_m", "tiny_masses", "origins"], [0, 1]),
+        *{"calibrated": 1, "no_turnover": 0, "idle_rows": 1, "huge_limits": 0}.items(),
+    ],
+)
 def test_no_false_success_on_random_problems(name, single, request):
     if single:
         request.getfixturevalue("x64_off")

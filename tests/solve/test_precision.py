@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcd
-from jaxcd import Blocks, Problem, Status
+from jaxcd import Blocks, Problem, Status, costs
 from jaxcd._compat.inspection.error_bounds import rounding_error
 
 FORMULAS = {
@@ -67,7 +67,7 @@ def test_costs_that_are_truly_flat_succeed(x64_off):
 
 def test_the_total_places_one_saturated_block(x64_off):
     saturated = Blocks(lambda x, a: -a * (1 - jnp.exp(-x)), np.float32([1]), lower=0)
-    solution = jaxcd.solve(Problem([saturated, jaxcd.costs.quadratic([1.0], c=[5.0])], 400))
+    solution = jaxcd.solve(Problem([saturated, costs.quadratic([1.0], c=[5.0])], 400))
     assert solution.converged
     np.testing.assert_allclose(np.concatenate(solution.x), [395, 5], rtol=1e-6)
 
@@ -92,3 +92,31 @@ def test_noisy_slopes_that_still_place_x_succeed():
     solution = jaxcd.solve(Problem(blocks, 10))
     assert solution.converged
     np.testing.assert_allclose(solution.x, [1, 2, 3, 4], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a: costs.log_utility(np.ones(1), scale=a),
+        lambda a: costs.entropy(a),
+        *(
+            pytest.param(make, marks=pytest.mark.slow)
+            for make in (
+                lambda a: costs.reciprocal(a),
+                lambda a: costs.exponential(a, 2.0, lower=0),
+                lambda a: costs.power(a, 3.0),
+                lambda a: costs.entropy(a, penalty=jaxcd.penalties.l1(0.5)),
+            )
+        ),
+    ],
+)
+def test_the_derivative_at_a_factor_of_zero_is_that_from_the_right(make):
+    def outcome(a):
+        blocks = {"x": make(a[None]), "y": costs.quadratic([2.0], c=[1.5])}
+        solution = jaxcd.solve(Problem(blocks, 3))
+        return jnp.stack([solution.value, solution.x["y"][0], solution.price])
+
+    with_slope = jax.jit(lambda a: jax.jvp(outcome, (a,), (1.0,)))
+    (value, slope), step = with_slope(0.0), 1e-9
+    np.testing.assert_allclose(slope, (with_slope(step)[0] - value) / step, rtol=1e-4)
+    assert np.abs(slope).min() > 0.1

@@ -1,8 +1,8 @@
 """Solving the KKT system with the factor of a nearby one, by a Krylov method.
 
 The factor holds the proximal terms ρ and δ. Plain iterative refinement, z ← z + solve(r(z)), undoes
-them at once in most directions, and hardly at all in a few. So where a solve gained little, z takes the
-combination of its last few moves that leaves the least residual. The moves are kept with the
+them at once in most directions, and hardly at all in a few. So where a solve gained little, z takes
+the combination of its last few moves that leaves the least residual. The moves are kept with the
 changes that they made in the residual, and those changes are kept orthonormal, so the combination
 needs only their products with r. This is the generalized conjugate residual method (Eisenstat,
 Elman and Schultz, 1983), preconditioned by the factor.
