@@ -17,6 +17,7 @@ from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem, conform, flat_of, has_separable_costs, layout_of
+from jaxcd._solve import tuning
 from jaxcd._solve.interior_point import search as interior_point
 from jaxcd._solve.interior_point.gradient_steps import approach, can_approach
 from jaxcd._solve.optimality.certificate import Certificate
@@ -25,7 +26,6 @@ from jaxcd._solve.projection.feasible import first_iterate, project
 from jaxcd._solve.termination import Check, Checker, Termination, certifier
 from jaxcd._trees import PyTree, select, u32
 
-_MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
 _NO_DERIVATIVE = (
     "The steps of a Newton search have no useful derivative. Differentiate solve(problem), "
@@ -75,7 +75,7 @@ class PriceSearch(Method):
         return refusing_derivatives(inputs, _NO_DERIVATIVE)
 
     def _termination(self, problem: Problem) -> "_Bracketing | _InteriorPoint":
-        checks = Checks(1, _MAX_STEPS, _MAX_STEPS)
+        checks = Checks(1, tuning.MAX_STEPS, tuning.MAX_STEPS)
         if has_separable_costs(problem) and not problem.constraints:
             return _Bracketing(checks)
         return _InteriorPoint(checks._replace(advice=advice_on_kinks(problem)))

@@ -15,6 +15,7 @@ SLOPE_SHARE = 0.01  # of the mean slope: the least multiplier, if the prices fit
 # these powers of the distance, for Newton's method comes back from there only slowly. Where x0 has
 # no slope to compare with, only the second holds, which no usual polynomial reaches.
 STEEP_POWERS = 3.5, 8
+RETREAT = 4  # Each retreat from a steep cost divides the move by this.
 GRADIENT_STEPS_PER_GOOD = 20  # In all they are about the work of three Newton steps.
 
 # Interior steps.
@@ -24,6 +25,7 @@ LEFT_OVER = (1e-4, 5e-3)  # of the nearest slack: the range that a step leaves
 # x and the prices go different lengths only if f gives less than this share of the step's
 # curvature. Otherwise that would spoil the balance between gradient and prices.
 NEARLY_LINEAR = 0.1
+UNSEEN = 0.75  # a residual below ε to this power, relative to x, is for the polish
 ARMIJO = 0.1  # the share of the predicted gain that a step must achieve
 
 # The proximal terms ρ and δ.
@@ -41,7 +43,7 @@ FLAT_WEIGHT = 4
 PRICE_NOISE = 10  # Rounding in a row may move its price by 1/this of a typical slope.
 
 # Refinement.
-KRYLOV_MOVES = 8  # that are kept. With 4, a power grid of 10,000 buses does not finish.
+KRYLOV_MOVES = 8  # This many are kept. With 4, a power grid of 10,000 buses does not finish.
 SLOW_REFINEMENT = 0.01  # A solve that leaves less of the residual needs no such help.
 SHRINKING = 0.5  # Corrections that keep more than this share of their size are noise.
 ACCURATE_STEP = 1e-3  # An interior step that leaves this share of the rows' residual is solved.
@@ -61,8 +63,15 @@ EARLY_POLISH, TENFOLD = 1e-3, 0.1
 # With up to this many rows, Newton's method on the prices takes no more steps than the barrier.
 FEW_ROWS = 64
 FAR_STEPS = 20  # on the prices. With 61 rows, 999 in 1,000 cold starts need fewer.
+BACKTRACKING = 4  # A singular Hessian makes a step too long by many decades.
 CONFIRMING_STEPS = 8  # within the tolerance, where a degenerate active set may cycle for ever
 STEEP = 2  # A slope that changes this many times more than foretold has outrun its Hessian.
+
+# Kinks that are found in the costs.
+KINKS_KEPT = 3  # for each entry: the one that it ends on, and a neighbour on either side
+UNEXPLAINED = 0.25  # the share of a gradient's change that starts a search
+SHARP = 100  # a jump is this many times what the curvature gives across the width
+KNOT_ACCURACY = 1024  # x may yet get this much smaller, and a knot near 0 must still be accurate
 
 # Derivatives.
 # ρ starts at ε to this power of a typical slope over a typical x. That is well above rounding, so
@@ -71,6 +80,7 @@ FIRST_PROXIMAL = 0.6
 ROUND_SOLVES, ROUNDS = 4, 12  # The rounds are enough for ρ to adapt by 1/ε.
 
 # Trouble.
+MAX_STEPS = 300  # twice what bisecting a price and a barrier down to rounding can take
 PROGRESS = 0.9  # A measure makes progress when it falls to this share.
 # Steps without progress, and elastic steps: about twice what solvable problems have needed.
 PATIENCE, ELASTIC_STEPS = 20, 80

@@ -312,9 +312,8 @@ def test_shedding_that_hides_the_plants_slopes_is_no_success(request):
         slope = np.r_[rng.uniform(20, 22, buses), none + 1e6, none]
         a = np.r_[rng.uniform(0.005, 0.1, buses), none, none]
         upper = np.r_[rng.uniform(0, 500, buses) * (rng.random(buses) < 0.7), load, none + np.inf]
-        blocks = costs.quadratic(
-            a, slope=slope, lower=np.r_[none, none, none - np.inf], upper=upper
-        )
+        lower = np.r_[none, none, none - np.inf]
+        blocks = costs.quadratic(a, slope=slope, lower=lower, upper=upper)
         rows = {
             "buses": Constraint(np.c_[eye, eye, -ends.T @ flows], load),
             "lines": Constraint(np.c_[0 * ends, 0 * ends, flows], at_least=-rating, at_most=rating),

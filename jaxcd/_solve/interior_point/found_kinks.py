@@ -15,13 +15,10 @@ from jaxcd._arrays.reductions import anywhere, block_sum
 from jaxcd._compat import control
 from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._trees import select, u32
 
-_KEPT = 3  # for each entry: the one that it ends on, and a neighbour on either side
 _WIDTH = 4  # in units of ε times an entry's scale: nearer to a knot, either slope may be returned
-_UNEXPLAINED = 0.25  # the share of a gradient's change that starts a search
-_SHARP = 100  # a jump is this many times what the curvature gives across the width
-_SHRINKING = 1024  # x may yet get this much smaller, and a knot near 0 must still be accurate
 _MAX_HALVINGS = 120  # enough for a move of 1/ε scales
 
 
@@ -46,7 +43,7 @@ class FoundKinks(NamedTuple):
         """Return room for kinks, or None if there can be none or they could not be used."""
         if not flat.separable or not any(may_have_kinks(f.function) for f in flat.families):
             return None
-        return cls(*[jnp.zeros((*flat.shape, _KEPT), flat.dtype)] * 3)
+        return cls(*[jnp.zeros((*flat.shape, tuning.KINKS_KEPT), flat.dtype)] * 3)
 
     def uncertainty(self, x: Array) -> Array:
         """Return, for an entry on one of these knots, how far away the cost's own kink may be."""
@@ -78,7 +75,7 @@ class FoundKinks(NamedTuple):
 
         def is_open(low: _Reading, high: _Reading) -> Array:
             jump, size = _unexplained(low, high), jnp.abs(low.gradient) + jnp.abs(high.gradient)
-            finest = epsilon(x) * (jnp.abs(low.x) + typical / _SHRINKING)
+            finest = epsilon(x) * (jnp.abs(low.x) + typical / tuning.KNOT_ACCURACY)
             return (jump > epsilon(x) ** 0.75 * size) & (high.x - low.x > finest)
 
         def halve(search: tuple[_Reading, _Reading, Array]) -> tuple[_Reading, _Reading, Array]:
@@ -88,7 +85,9 @@ class FoundKinks(NamedTuple):
             return select(below, low, middle), select(below, middle, high), halvings + 1
 
         low, high = read(jnp.minimum(x, y)), read(jnp.maximum(x, y))
-        suspect = wanted & (_unexplained(low, high) > _UNEXPLAINED * (high.gradient - low.gradient))
+        suspect = wanted & (
+            _unexplained(low, high) > tuning.UNEXPLAINED * (high.gradient - low.gradient)
+        )
         low, high, halvings = control.while_loop(
             lambda now: anywhere(suspect & is_open(now[0], now[1])) & (now[2] < _MAX_HALVINGS),
             halve,
@@ -97,10 +96,10 @@ class FoundKinks(NamedTuple):
         knot, width = low.x, width_at(low.x)
         low, high = read(flat.limits.clip(knot - width)), read(flat.limits.clip(knot + width))
         jump, size = high.gradient - low.gradient, jnp.abs(low.gradient) + jnp.abs(high.gradient)
-        real = jump > _SHARP * (width * (low.curvature + high.curvature) + epsilon(x) * size)
+        real = jump > tuning.SHARP * (width * (low.curvature + high.curvature) + epsilon(x) * size)
         real &= suspect & (flat.limits.room(knot) > width) & jnp.isfinite(jump)
         distance = jnp.where(self.jumps > 0, jnp.abs(self.knots - knot[..., None]), jnp.inf)
-        new = real[..., None] & (jnp.arange(_KEPT) == distance.argmax(-1)[..., None])
+        new = real[..., None] & (jnp.arange(tuning.KINKS_KEPT) == distance.argmax(-1)[..., None])
         found = FoundKinks(knot[..., None], jump[..., None], width[..., None])
         return select(new, found, self), new, halvings + 4
 

@@ -72,9 +72,8 @@ class _Equations(NamedTuple):
     def surprise_at(self, v: Array) -> tuple[Array, Array]:
         """Return the change in the slopes that the Hessian foretells, and the rest of it."""
         change = self.costs.change(self.flat.rows, v - self.guess.point.v)
-        return change, Expansion.at(
-            self.flat, self.found, v
-        ).gradient - self.costs.gradient - change
+        gradient = Expansion.at(self.flat, self.found, v).gradient
+        return change, gradient - self.costs.gradient - change
 
     def changes_to(self, guess: Guess) -> tuple[Array, Array]:
         """Return the number of entries held or freed, and the longest move."""
@@ -99,19 +98,14 @@ def polish_step(
     equations = _Equations(flat, found, guess, piece, costs, first, scale)
 
     # Factor, with the active set held.
-    room, terms = (
-        jnp.minimum(start.v - piece.begin, piece.end - start.v),
-        slope_terms(rows, slopes, start.y),
-    )
-    least = (
-        eps**tuning.LEAST_PROXIMAL * terms / jnp.where(room > 0, jnp.minimum(room, scale), scale)
-    )
+    room = jnp.minimum(start.v - piece.begin, piece.end - start.v)
+    terms = slope_terms(rows, slopes, start.y)
+    reach = jnp.where(room > 0, jnp.minimum(room, scale), scale)
+    least = eps**tuning.LEAST_PROXIMAL * terms / reach
     proximal = regularization.primal / scale**2
     proximal += jnp.where(curvature > 0, jnp.minimum(least, eps**0.5 * curvature), least)
     diagonal = jnp.where(held, jnp.inf, proximal)
-    solve = factor(
-        rows, costs.hessian, diagonal, regularization.dual, sizes, looseness=looseness
-    ).solve
+    solve, _ = factor(rows, costs.hessian, diagonal, regularization.dual, sizes, 0, looseness)
 
     def to_rounding() -> Polished:
         return _mended(equations, _solved(equations, solve))
@@ -124,13 +118,12 @@ def polish_step(
     v = short_of_steep_limits(flat, found, costs, start.v, new.point, piece.slope, roughly=True)
     new = Guess(Vector(v, new.point.y), new.held & (v == new.point.v), rising)
     changes, distance = equations.changes_to(new)
-    surprised = anywhere(jnp.abs(equations.surprise_at(v)[1]) > default_tolerance(v) ** 0.5 * terms)
-    far, zero, no = rose & ((changes > 0) | surprised), jnp.zeros_like(changes), jnp.asarray(False)
-    return control.cond(
-        far,
-        lambda: Polished(new, changes, distance, zero, zero, jnp.ones_like(looseness), no, no, far),
-        to_rounding,
-    )
+    # From within this, refinement gets to rounding in two more solves.
+    surprised = jnp.abs(equations.surprise_at(v)[1]) > default_tolerance(v) ** 0.5 * terms
+    far = rose & ((changes > 0) | anywhere(surprised))
+    zero, no = jnp.zeros_like(changes), jnp.asarray(False)
+    unrefined = Polished(new, changes, distance, zero, zero, jnp.ones_like(looseness), no, no, far)
+    return control.cond(far, lambda: unrefined, to_rounding)
 
 
 class _Measured(NamedTuple):
@@ -163,10 +156,8 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
     def measured(point: Vector, before: _Measured) -> _Measured:
         first = jnp.isnan(before.correction)
         correction = jnp.where(first, jnp.inf, long_max(jnp.abs(point.v - before.point.v) / scale))
-        shrinking = (correction < tuning.SHRINKING * before.correction) & (
-            correction > ROUNDING * eps
-        )
-        converging = before.converging & (first | shrinking)
+        shrinking = first | (correction < tuning.SHRINKING * before.correction)
+        converging = before.converging & shrinking & (correction > ROUNDING * eps)
 
         # What has lost half its digits by cancellation is taken for 0. If that is wrong, the next
         # step brings it back.
@@ -189,10 +180,7 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
             jnp.where((in_rows <= tuning.ROW_NOISE) & ~converging, 0, missed.y),
         )
         exact = ~anywhere(~trusted & ~(jnp.abs(surprise) <= allowed)) & ~converging
-        errors = (
-            long_max(in_rows),
-            long_max(in_slopes),
-        )
+        errors = long_max(in_rows), long_max(in_slopes)
         return _Measured(point, missed, allowed, *errors, exact, correction, converging)
 
     unknown, yes = jnp.full_like(sizes.x, jnp.nan), jnp.asarray(True)

@@ -25,8 +25,6 @@ from jaxcd._solve.interior_point.barriers import Barriers
 from jaxcd._solve.interior_point.iterate import Expansion
 from jaxcd._solve.kkt.system import Vector, join, split
 
-_BACKTRACKING = 4  # A singular Hessian makes a step too long by many decades.
-
 
 def has_few_prices(flat: FlatProblem) -> bool:
     """Return whether the safeguard is worth compiling. It needs goods that do not interact."""
@@ -79,7 +77,7 @@ def ascended(
         moved, dual = responses(price)
         rose = dual - before > negligible
         going = ~rose & (jnp.abs((price - y) * unmet).sum() > negligible)
-        return _Trial(old.length / _BACKTRACKING, price, moved, rose, going)
+        return _Trial(old.length / tuning.BACKTRACKING, price, moved, rose, going)
 
     first = _Trial(jnp.ones_like(before), y, x, jnp.asarray(False), is_curved(flat, costs))
     _, price, x, rose, _ = control.while_loop(lambda trial: trial.going, tried, first)

@@ -89,16 +89,14 @@ def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     x, certificate = select(keeps, (state.x, state.certificate), latest)
     # ρ follows the barrier down, as far as the rows are still solved accurately.
     primal, dual = state.regularization.adapted(failed, step.error / tuning.STEP_ERROR)
-    regularization = Regularization(
-        jnp.maximum(primal, tuning.PROXIMAL_SHARE * iterate.barrier), dual
-    )
+    primal = jnp.maximum(primal, tuning.PROXIMAL_SHARE * iterate.barrier)
     measures = jnp.stack([iterate.barrier, step.infeasibility])
     progress = (measures < tuning.PROGRESS * state.least) & ~elastic
     state = state._replace(
         x=x,
         certificate=certificate,
         iterate=iterate,
-        regularization=regularization,
+        regularization=Regularization(primal, dual),
         least=jnp.where(progress, measures, state.least),
         steps_without_progress=jnp.where(progress.any(), 0, state.steps_without_progress + 1),
         repeats=state.repeats + step.halvings,
@@ -121,9 +119,8 @@ def _with_polish_if_due(
     in_doubt = anywhere((growth**2 > fall) & (growth**2 * fall < 1))
     least_scale = default_tolerance(fall) * state.first.x * state.first.slope
     gap = now.barrier / (step.objective_scale / count + least_scale)
-    plain = (gap < epsilon(gap) ** 0.5) | (
-        (gap < tuning.EARLY_POLISH) & (fall < tuning.TENFOLD) & ~in_doubt
-    )
+    early = (gap < tuning.EARLY_POLISH) & (fall < tuning.TENFOLD) & ~in_doubt
+    plain = early | (gap < epsilon(gap) ** 0.5)
 
     def begun() -> Polish:
         guess = guess_from_interior(flat, state.found, now.point, growth > 1)
@@ -155,9 +152,8 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
 
     # The errors of a wrong guess say nothing about ρ.
     imbalance = jnp.sqrt(jnp.maximum(new.row_error, 1) / jnp.maximum(new.slope_error, 1))
-    primal, dual = regularization.adapted(
-        jnp.isnan(imbalance), jnp.where(new.changes, 1, imbalance)
-    )
+    failed, imbalance = jnp.isnan(imbalance), jnp.where(new.changes == 0, imbalance, 1)
+    primal, dual = regularization.adapted(failed, imbalance)
     polish = old._replace(
         guess=new.guess,
         running=running,

@@ -19,8 +19,6 @@ from jaxcd._solve.interior_point.iterate import Expansion, Iterate, units_of
 from jaxcd._solve.kkt.system import Vector, factor, join, residual, split
 from jaxcd._solve.optimality.rounding import Sizes
 
-_RETREAT = 4  # Each retreat from a steep cost divides the move by this.
-
 
 def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tuple[Iterate, Sizes]:
     """Return the first iterate, from an x0 within the limits.
@@ -87,6 +85,6 @@ def _share_short_of_steep_costs(flat: FlatProblem, x0: Array, x: Array) -> Array
         gradient, change = flat.gradient_change(flat.inside(x0 + move), move)
         gentle = jnp.abs(change) <= power * (jnp.abs(gradient - first) + jnp.abs(first))
         steep = ~(gentle & jnp.isfinite(gradient)) & jnp.isfinite(first) & (search[0] > epsilon(x))
-        return jnp.where(steep, search[0] / _RETREAT, search[0]), anywhere(steep)
+        return jnp.where(steep, search[0] / tuning.RETREAT, search[0]), anywhere(steep)
 
     return control.while_loop(lambda s: s[1], retreat, (jnp.ones_like(x), jnp.asarray(True)))[0]

@@ -37,7 +37,6 @@ from jaxcd._solve.optimality.noise import cost_noise
 from jaxcd._solve.optimality.rounding import ROUNDING, Sizes, row_rounding
 from jaxcd._trees import select, u32
 
-_UNSEEN_EXPONENT = 0.75  # a residual below ε to this power, relative to x, is for the polish
 MAX_HALVINGS = 60  # a step is then below the rounding of x in either precision
 
 
@@ -110,7 +109,7 @@ def newton_step(
     trust = jnp.where(jnp.minimum(*reach) < tuning.SHORT_PREDICTOR, reach[0] * reach[1], 1)
     targets = [target - trust * change.products for change in predicted]
     wanted = right_side(targets)
-    infeasibility = long_max(jnp.abs(wanted.y) / rows.row_units) + eps**_UNSEEN_EXPONENT * sizes.x
+    infeasibility = long_max(jnp.abs(wanted.y) / rows.row_units) + eps**tuning.UNSEEN * sizes.x
 
     def missed_by(step: Vector) -> Vector:
         more = residual(rows, costs.change(rows, step.v) + diagonal * step.v, step)

@@ -10,6 +10,7 @@ from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._model.family import capture_cost, family_of, ready_made
 from jaxcd._model.flat import FlatProblem
+from jaxcd._solve import tuning
 from jaxcd._solve.derivatives import differentiable
 from jaxcd._solve.interior_point import search as interior_point
 from jaxcd._solve.optimality.certificate import Certificate, certify_at_prices
@@ -39,7 +40,8 @@ def _distance_to(flat: FlatProblem, x: Array) -> FlatProblem:
 def _minimized(flat: FlatProblem, x: Array, wanted: Array) -> interior_point.Interior:
     def going(state: interior_point.Interior) -> Array:
         unsolved = ~(state.certificate.residual <= default_tolerance(x))
-        return wanted & unsolved & (state.status == Status.SUCCESS)
+        unsolved &= state.status == Status.SUCCESS
+        return wanted & unsolved & (state.steps < tuning.MAX_STEPS)
 
     first = interior_point.begin(flat, x, warm=True)
     return control.while_loop(going, lambda state: interior_point.advance(flat, state), first)
