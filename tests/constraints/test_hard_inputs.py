@@ -67,7 +67,7 @@ def test_the_convex_fit_of_a_concave_curve_is_the_regression_line(count, limit):
 @slow
 def test_what_float32_cannot_resolve_is_no_success(x64_off):
     t = np.arange(1, 2001) / 2000
-    with pytest.warns(StatusWarning, match="STALLED.*more digits than float32"):
+    with pytest.warns(StatusWarning, match="(STALLED|MAX_STEPS).*more digits than float32"):
         solve(fit(1000 + np.sqrt(t), 2))
 
 

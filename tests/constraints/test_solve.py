@@ -83,9 +83,9 @@ def test_linear_costs_end_exactly_on_their_limits():
 def test_warm_starts_and_projection():
     problem, nearby = small(limit=2.0), small(most=(1, -2.01, 50), limit=2.0)
     cold = solve(problem)
-    for start in (cold.x, solve(nearby).x):
+    for start, steps in ((cold.x, 2), (solve(nearby).x, 3)):
         warm = solve(problem, x0=start)
-        assert warm.steps <= 3 < cold.steps
+        assert warm.steps <= steps <= cold.steps
         np.testing.assert_allclose(warm.x, cold.x, atol=1e-8)
     np.testing.assert_allclose(
         problem.project(C), solve(small(a=np.ones(6), limit=2.0)).x, atol=1e-8

@@ -94,6 +94,7 @@ class Measured(NamedTuple):
     point: Vector
     missed: Vector
     unsolved: bool
+    beyond_rounding: bool = True
 
 
 def test_refinement_removes_the_directions_that_the_factor_hardly_moves():

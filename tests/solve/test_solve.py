@@ -272,7 +272,7 @@ def test_a_year_of_demands_in_one_call():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("total", [1, 1e6, 1e12])
+@pytest.mark.parametrize("total", [1, 1e6, 1e12, 1e13])
 def test_goods_that_run_off_together_are_no_optimum_at_any_size(total):
     with pytest.warns(StatusWarning):
         assert not solve(with_two_goods(poly(0, [1, 2]), total, 1.0)).converged

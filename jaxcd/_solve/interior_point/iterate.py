@@ -69,8 +69,14 @@ def slope_terms(rows: LinearRows, slopes: Array, y: Array) -> Array:
     return jnp.abs(slopes) + join(rows.slope_terms(y), jnp.abs(y))
 
 
-def weights_at(rows: LinearRows, point: Vector, slopes: Array, sizes: Sizes) -> Vector:
-    """Return the inverse size of each equation: its own terms, and those of a typical one."""
-    in_slopes = slope_terms(rows, slopes, point.y) + sizes.slope / units_of(rows)
+def weights_at(
+    rows: LinearRows, point: Vector, slopes: Array, curvature: Array, sizes: Sizes
+) -> Vector:
+    """Return the inverse size of each equation: its own terms, and those of a typical one.
+
+    H x is one of a slope's terms, even where the rest of the slope cancels it.
+    """
+    in_slopes = slope_terms(rows, slopes, point.y) + curvature * jnp.abs(point.v)
+    in_slopes += sizes.slope / units_of(rows)
     in_rows = rows.sizes.times(jnp.abs(split(rows, point.v)[0]).ravel()) + sizes.x * rows.row_units
     return Vector(1 / in_slopes, 1 / in_rows)

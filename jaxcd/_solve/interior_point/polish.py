@@ -137,8 +137,12 @@ class _Measured(NamedTuple):
     converging: Array  # whether the corrections still shrink
 
     @property
+    def beyond_rounding(self) -> Array:
+        return jnp.maximum(self.row_error, self.slope_error) > tuning.SOLVED
+
+    @property
     def unsolved(self) -> Array:
-        return self.converging | (jnp.maximum(self.row_error, self.slope_error) > tuning.SOLVED)
+        return self.converging | self.beyond_rounding
 
 
 def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measured:
@@ -185,7 +189,7 @@ def _solved(equations: _Equations, solve: Callable[[Vector], Vector]) -> _Measur
 
     unknown, yes = jnp.full_like(sizes.x, jnp.nan), jnp.asarray(True)
     unmeasured = _Measured(start, start, scale, unknown, unknown, yes, unknown, yes)
-    weights = weights_at(rows, start, equations.slopes, sizes)
+    weights = weights_at(rows, start, equations.slopes, curvature, sizes)
     return refined(solve, measured, unmeasured, weights, tuning.POLISH_SOLVES)
 
 

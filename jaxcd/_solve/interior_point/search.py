@@ -10,6 +10,7 @@
 whichever kind, factors one matrix.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,7 +36,7 @@ from jaxcd._solve.interior_point.step import MAX_HALVINGS, Step, newton_step
 from jaxcd._solve.interior_point.trouble import checked_for_trouble
 from jaxcd._solve.kkt.system import Regularization, split
 from jaxcd._solve.optimality.certificate import Certificate, certify_at_prices
-from jaxcd._solve.optimality.rays import is_ray
+from jaxcd._solve.optimality.rays import falls_along
 from jaxcd._status import Status
 from jaxcd._trees import select, u32
 
@@ -178,9 +179,11 @@ def _certified(flat: FlatProblem, state: Interior, x: Array, price: Array) -> Ce
     if flat.separable:
         return certificate
     # The certificate probes each good by itself. Far out along a direction in which several goods
-    # together have no curvature, those probes pass any price, though f still falls.
-    falls = is_ray(flat, x, x - split(flat.rows, state.polish.guess.point.v)[0])
-    return certificate._replace(residual=jnp.where(falls, jnp.inf, certificate.residual))
+    # together have no curvature, those probes pass any price, though f still falls. The
+    # step is then along that direction, and the slopes' noise decides which way.
+    move = x - split(flat.rows, state.polish.guess.point.v)[0]
+    falls = jax.vmap(lambda move: falls_along(flat, x, price, move))(jnp.stack([move, -move]))
+    return certificate._replace(residual=jnp.where(falls.any(), jnp.inf, certificate.residual))
 
 
 def _goes_on(old: Polish, new: Polished, residual: Array) -> Array:

@@ -34,6 +34,10 @@ class Measured(Protocol):
     def missed(self) -> Vector: ...
 
     @property
+    def beyond_rounding(self) -> Array:
+        """Whether the residual is more than noise, so that making it smaller means something."""
+
+    @property
     def unsolved(self) -> Array:
         """Whether another solve is wanted."""
 
@@ -83,7 +87,7 @@ def refined(
             extended = basis.extended_to(state)
             return extended.moves, extended.reduced(state)
 
-        slow = length > tuning.SLOW_REFINEMENT * basis.length
+        slow = (length > tuning.SLOW_REFINEMENT * basis.length) & now.beyond_rounding
         moves, (residual, point) = control.cond(slow, accelerated, lambda: (basis.moves, state))
         step = solve(Vector(*jnp.split(residual / weight, [size])))
         return _Basis(moves, state, length), Vector(*jnp.split(point, [size])).plus(step)

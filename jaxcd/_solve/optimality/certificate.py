@@ -120,8 +120,11 @@ def certify_at_prices(
     # errors that build on each other along a chain of rows do not.
     objective_scale = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
     allowed = ROUNDING * epsilon(x) * objective_scale + _norm(price * in_rows)
-    # Huge prices that cancel excuse no more than the tolerance, and what the slopes' noise hides.
-    allowed = jnp.minimum(allowed, tol * objective_scale + long_sum(noise * jnp.abs(x)))
+    # Huge prices that cancel excuse no more than the tolerance. Where the slopes are noise they give
+    # f no scale, so their noise counts instead, as far as that scale is made of it.
+    hidden = long_sum(noise * jnp.abs(x))
+    hidden *= ratio(hidden, jnp.maximum(objective_scale, hidden))
+    allowed = jnp.minimum(allowed, tol * objective_scale + hidden)
     objective_error = ratio(jnp.abs(long_sum(price * missed)), allowed / tol)
     objective_error *= jnp.where(objective_error <= tol, scales.within, 1)
     gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
