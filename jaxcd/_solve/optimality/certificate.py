@@ -120,8 +120,8 @@ def certify_at_prices(
     # errors that build on each other along a chain of rows do not.
     objective_scale = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
     allowed = ROUNDING * epsilon(x) * objective_scale + _norm(price * in_rows)
-    # Huge prices that cancel excuse no more than the tolerance. Where the slopes are noise they give
-    # f no scale, so their noise counts instead, as far as that scale is made of it.
+    # Huge prices that cancel excuse no more than the tolerance. Where the slopes are noise they
+    # give f no scale, so their noise counts instead, as far as that scale is made of it.
     hidden = long_sum(noise * jnp.abs(x))
     hidden *= ratio(hidden, jnp.maximum(objective_scale, hidden))
     allowed = jnp.minimum(allowed, tol * objective_scale + hidden)
