@@ -9,8 +9,10 @@ from jax import Array
 
 from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
+from jaxcd._trees import even_share
 
 _SLICES = 8
+_LONGEST_PRODUCT = 1024  # It adds its terms in turn, so its rounding grows with its length.
 _WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
 
 
@@ -20,8 +22,19 @@ def anywhere(mask: Array) -> Array:
 
 
 def long_sum(terms: Array) -> Array:
-    """Return the sum of many terms that each take some arithmetic."""
-    return _in_slices(terms, jnp.add, jnp.sum)
+    """Return the sum of many terms that each take some arithmetic.
+
+    On a CPU a product with ones is one vectorized kernel, where a reduction is three scalar ones.
+    """
+
+    def by_product(terms: Array) -> Array:
+        width = even_share(terms.size, _LONGEST_PRODUCT)
+        rows = jnp.pad(terms, (0, -terms.size % width)).reshape(-1, width)
+        return (rows @ jnp.ones(width, terms.dtype)).sum()
+
+    if terms.size <= _WINDOW:
+        return terms.sum()
+    return control.platform_dependent(terms.ravel(), cpu=by_product, default=jnp.sum)
 
 
 def long_max(terms: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.sharding import AbstractMesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
 
 
 def with_standard_settings(function: Callable[P, T]) -> Callable[P, T]:
@@ -22,6 +23,8 @@ def with_standard_settings(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if _are_standard():  # Looking is much quicker than setting.
+            return function(*args, **kwargs)
         with (
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
@@ -31,6 +34,17 @@ def with_standard_settings(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def _are_standard() -> bool:
+    config: Any = jax.config
+    guards = (getattr(config, f"jax_transfer_guard_{way}") for way in _TRANSFERS)
+    return (
+        config.jax_numpy_dtype_promotion == "standard"
+        and config.jax_numpy_rank_promotion == "allow"
+        and not config.jax_disable_jit
+        and all(guard in (None, "allow") for guard in guards)
+    )
 
 
 def members_with_standard_settings(cls: type[T]) -> type[T]:

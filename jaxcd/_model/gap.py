@@ -36,30 +36,20 @@ class GapReference:
         row_scale = flat.constraint.scale(start)
         return cls(x, price, target, flat.costs(x), gradient - target, own, row_scale)
 
-    def measure(self, flat: FlatProblem, x: Array, costs: Array) -> Array:
-        gap = long_sum(self.terms(flat, x, costs)) + self.unused(flat, x)
-        return gap if flat.kinks is None else gap + long_sum(self.penalty_terms(flat, x))
-
-    def trapezoids(self, flat: FlatProblem, x: Array) -> Array:
-        """Estimate each entry's term by the trapezoid rule alone, for the cost of one gradient.
-
-        That is exact for quadratics, and by convexity a block's sum is at least half of its gap.
-        It is infinite where a slope is.
-        """
-        slopes = self.slope + (flat.gradient(x) - self.target)
-        return slopes * (x - self.x) / 2 + self.penalty_terms(flat, x)
+    def sum_of(self, flat: FlatProblem, x: Array, terms: Array) -> Array:
+        """Return the gap: the terms, and what is lost by not using up priced inequalities."""
+        return long_sum(terms) + flat.constraint.complementarity(self.price, x, self.row_scale)
 
     def penalty_terms(self, flat: FlatProblem, x: Array) -> Any:
         if flat.kinks is None or self.penalty_slope is None:
             return 0
         return flat.kinks.above_line(x, self.x, self.penalty_slope)
 
-    def unused(self, flat: FlatProblem, x: Array) -> Any:
-        """Return what is lost by not using up the inequalities that have a price."""
-        return flat.constraint.complementarity(self.price, x, self.row_scale)
-
     def terms(self, flat: FlatProblem, x: Array, values: Array) -> Array:
-        """Near the optimum a term is the integral of the slope, which has far less noise."""
+        """Return each block's term, given its cost.
+
+        Near the optimum a term is the integral of the slope, which has far less noise.
+        """
         move = x - self.x
         direct = values - self.values - block_sum(self.target * move)
         noise = 4 * epsilon(x) * (jnp.abs(values) + jnp.abs(self.values))
@@ -67,4 +57,5 @@ class GapReference:
         trapezoid = block_sum((self.slope + (flat.gradient(x) - self.target)) / 2 * move)
         simpson = (2 * midpoint + trapezoid) / 3
         accurate = jnp.minimum(jnp.abs(simpson - direct), jnp.abs(trapezoid - midpoint)) <= noise
-        return jnp.where(accurate, simpson, direct)
+        terms = jnp.where(accurate, simpson, direct)
+        return terms if flat.kinks is None else terms + block_sum(self.penalty_terms(flat, x))

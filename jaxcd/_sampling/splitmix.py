@@ -70,12 +70,12 @@ def top_bits(word: Word) -> Array:
     return word[0] if isinstance(word, tuple) else (word >> u64(32)).astype(u32)
 
 
-def uniform(state: Array, dtype: Any) -> Array:
-    """Return the state's current word as a number in [0, 1).
+def uniform(state: Array, offsets: Array, dtype: Any) -> Array:
+    """Return the word that lies `offsets` ahead as a number in [0, 1).
 
     It has 24 bits, which any float holds.
     """
-    return (top_bits(words(state, jnp.asarray(0, u32))) >> u32(8)).astype(dtype) / 2**24
+    return (top_bits(words(state, offsets)) >> u32(8)).astype(dtype) / 2**24
 
 
 def halves(word: Word) -> Array:

@@ -97,7 +97,8 @@ def expected_gap(
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, as_built=as_built)
     settles = method.monotone or method._theorems() is not None
-    job = Islands(setup.study, setup.gap_floor, u32(shape.size), shape.room, shape.stage, settles)
+    sizes = u32(shape.size), shape.room, shape.stage, shape.cycle
+    job = Islands(setup.study, setup.gap_floor, *sizes, settles)
     islands = np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
@@ -185,10 +186,11 @@ def _as_one_or_random(x0: Any, problem: Problem) -> Any:
 
 
 def _warn_if_plain(mean: ExpectedGap) -> None:
-    doubtful = (
+    if mean.resampled:
+        return
+    if (
         np.asarray(mean.resolved) & ~np.asarray(mean.reliable) & (np.asarray(mean.stderr) > 0)
-    )
-    if not mean.resampled and doubtful.any():
+    ).any():
         warnings.warn(
             f"The runs of {mean.method} could not be resampled, so its late means are not "
             "reliable. Keep a jax.random.key in its state, and split it, or fold a new number into "

@@ -31,7 +31,7 @@ class Recorder:
         costs = flat.costs(x)
         gap = drift_gap = None
         if self.reference is not None:
-            gap = self.reference.measure(flat, x, costs)
+            gap = self.reference.sum_of(flat, x, self.reference.terms(flat, x, costs))
             drift_gap = gap_of_drift(flat, self.reference, x)
         metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
         return Record(flat.with_penalties(x, costs).sum(), gap, None, metrics, drift_gap)

@@ -150,7 +150,7 @@ def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Me
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
         hessians, quadratic = (flat.hessian(best), flat.hessian(start)), is_quadratic(flat, best)
     law = law_of_method(method, flat)
-    gap = reference.measure(flat, start, flat.costs(start))
+    gap = reference.sum_of(flat, start, reference.terms(flat, start, flat.costs(start)))
     return Measurements(
         flat, start, flat.is_feasible(start), reference, gap, hessians, quadratic, law
     )

@@ -19,7 +19,6 @@ def test_each_run_has_its_share_of_children_and_the_weight_is_kept_on_average():
     children = (parents[..., None] == np.arange(6)).sum(1)
     np.testing.assert_allclose(children.mean(0), 6 * CHANCES, atol=1e-12)
     assert (np.abs(children - 6 * CHANCES) < 1).all()
-    assert (parents == np.arange(6))[children > 0].all()
     kept = [(after * (parents == run)).sum(1).mean() for run in range(6)]
     np.testing.assert_allclose(kept, weights * (CHANCES > 0))
 

@@ -31,6 +31,8 @@ _TILE_BYTES, _TILE_GROUPS = 2**20, 1024
 # recording has at most 200. More stops take several calls a group, unless those would be so many
 # that it is quicker to compile a program with four times the room.
 _USUAL_ROOM, _ROOM_BYTES, _MOST_CALLS, _ROOM_GROWTH = 256, 2**23, 4096, 4
+# A unit of many runs has wide records, and takes so long between them that more calls cost little.
+_ROOM_FOR_MANY_RUNS = 32
 
 
 class Workload(NamedTuple):
@@ -70,7 +72,9 @@ def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Pro
     """Compile ahead, so that timings leave compilation out."""
     shapes = state_shapes(job, key, task)
     with jax.default_device(placement.device):
-        lowered = jax.jit(placement.run_tile).lower(job, key, task, _blank(placement, shapes))
+        # Each call writes its state over the last one's, since new memory is slow to touch.
+        run_tile = jax.jit(placement.run_tile, donate_argnums=3)
+        lowered = run_tile.lower(job, key, task, _blank(placement, shapes))
         options = options_for(job, long_loops=True, scatters=job.stepper.scatters)
         return _Program(shapes, lowered.compile(options))
 
@@ -79,8 +83,9 @@ def _blank(placement: Placement, shapes: PyTree) -> PyTree:
     return placement.send(placement.blank_state(shapes, np), split=True)
 
 
-def _room_for(stops: int, groups: int, bytes_per_stop: int) -> int:
-    room = max(2, min(_USUAL_ROOM, _ROOM_BYTES // bytes_per_stop))
+def _room_for(job: Job, stops: int, groups: int, bytes_per_stop: int) -> int:
+    usual = _USUAL_ROOM if job.runs_per_unit == 1 else _ROOM_FOR_MANY_RUNS
+    room = max(2, min(usual, _ROOM_BYTES // bytes_per_stop))
     while room < stops and groups * (stops // room + 1) > _MOST_CALLS:
         room *= _ROOM_GROWTH
     return room
@@ -108,7 +113,7 @@ class Dispatcher:
         count = 1 if units is None else len(units)
         self._groups, stops = -(-count // self._width), len(self._legs)
         stop_bytes = (job.lanes or 1) * workload.record_bytes
-        self._room = stops if self._bursts else _room_for(stops, self._groups, stop_bytes)
+        self._room = stops if self._bursts else _room_for(job, stops, self._groups, stop_bytes)
         fit = _TILE_BYTES // (self._room * stop_bytes + (job.lanes or 1) * workload.ending_bytes)
         self._capacity = 1 if units is None or self._bursts else max(1, min(_TILE_GROUPS, fit))
         self._threads, self._report = min(workload.threads, self._groups), report
@@ -129,17 +134,16 @@ class Dispatcher:
     def run(self) -> None:
         idle = self._task(0, 0, _Slice(self._legs, 0, 0, 0), False)
         program = _compile(self._placement, self._job, self._key, idle)
-        blank = _blank(self._placement, program.state_shapes)
         threads = self._threads
 
         def work(settings: Any) -> None:
             with settings_as(settings):
-                self._work(program, blank)
+                self._work(program)
 
         started = time.perf_counter()
         try:
             if threads == 1:
-                return self._work(program, blank)
+                return self._work(program)
             with ThreadPoolExecutor(threads) as pool:
                 try:
                     jobs = {pool.submit(work, current_settings()) for _ in range(threads)}
@@ -153,8 +157,9 @@ class Dispatcher:
         finally:
             self.seconds = time.perf_counter() - started
 
-    def _work(self, program: _Program, blank: PyTree) -> None:
+    def _work(self, program: _Program) -> None:
         whole_unit = int(self._work_done_by[-1])
+        state = _blank(self._placement, program.state_shapes)
         while not self._stop.is_set():
             with self._lock:
                 first, left = self._next_group, self._groups - self._next_group
@@ -166,7 +171,7 @@ class Dispatcher:
             if not count:
                 return
             units = min(count * self._width, len(self.finished) - first * self._width)
-            rows, state = slice(first * self._width, first * self._width + units), blank
+            rows = slice(first * self._width, first * self._width + units)
             for number, part in enumerate(self._slices(program, fit > 0)):
                 if self._stop.is_set():
                     return

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays.indexing import put_tree, take, take_tree
+from jaxcd._arrays.indexing import put_tree, take, take_span, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.control import count_up
@@ -17,7 +17,7 @@ from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.legs import Loop, set_up_on, take_legs
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
-from jaxcd._trees import PyTree, select, zeros_like_rows
+from jaxcd._trees import PyTree, select, u32, zeros_like_rows
 
 
 class Begun(NamedTuple):
@@ -114,39 +114,57 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
     """Return the results, and the last group's state."""
     launches, side_by_side = _launches(job, key, task.units), job.stepper.schedule.side_by_side
     shapes = shapes_of(_begin, job, take_tree(launches, 0))
-    blank_records = jax.tree.map(_lowest, zeros_like_rows(len(task.legs), shapes.record))
-
-    def at_stop(notes: _Notes, state: PyTree, due: Any) -> _Notes:
-        # The next stop's row is overwritten until it is reached; the last, with the same numbers.
-        row = jnp.minimum(notes.stop, task.last_stop - 1)
-        records = put_tree(notes.records, row, job.record(state))
-        return _Notes(records, notes.stop + jnp.asarray(due, notes.stop.dtype))
+    groups, stops = 1 if task.units is None else len(task.units), len(task.legs)
 
     def one_group(group: Array, carry: tuple[Results, PyTree]) -> tuple[Results, PyTree]:
         (results, earlier), begun = carry, _begin(job, take_tree(launches, group))
 
+        def with_record(records: PyTree, stop: Any, record: PyTree) -> PyTree:
+            return put_tree(records, group * u32(stops) + stop, record)
+
+        def at_stop(notes: _Notes, state: PyTree, due: Any) -> _Notes:
+            # The next stop's row is overwritten until it is reached; the last, with the same numbers.
+            row = jnp.minimum(notes.stop, task.last_stop - 1)
+            records = with_record(notes.records, row, job.record(state))
+            return _Notes(records, notes.stop + jnp.asarray(due, notes.stop.dtype))
+
         def all_legs() -> tuple[PyTree, _Notes]:
+            records = with_record(results.records, u32(0), begun.record)
             return take_legs(
                 job.loop,
-                select(task.resume, earlier, begun.state),
-                _Notes(put_tree(blank_records, 0, begun.record), jnp.maximum(task.first_stop, 1)),
+                _either(task.resume, earlier, begun.state, side_by_side),
+                _Notes(records, jnp.maximum(task.first_stop, 1)),
                 going=lambda notes: notes.stop < task.last_stop,
                 next_leg=lambda notes: take(task.legs, notes.stop),
                 at_stop=at_stop,
             )
 
         state, (records, _) = all_legs() if side_by_side else natively(all_legs)
-        ending = _end(job, begun.scales, state, records, task.resume)
-        return put_tree(results, group, Results(records, ending)), state
+        own = take_span(records, group * u32(stops), stops)
+        ending = _end(job, begun.scales, state, own, task.resume)
+        return Results(records, put_tree(results.endings, group, ending)), state
 
-    groups = 1 if task.units is None else len(task.units)
-    ending = shapes_of(_end, job, shapes.scales, state, blank_records, task.resume)
-    first = zeros_like_rows(groups, Results(blank_records, ending)), state
-    if not side_by_side:
-        return count_up(0, task.groups, one_group, first)
-    # Every group is done, so that this loop too has a length that is known.
-    numbers = jnp.arange(groups, dtype=task.legs.dtype)
-    return control.scan(lambda carry, group: (one_group(group, carry), None), first, numbers)[0]
+    one_groups = zeros_like_rows(stops, shapes.record)
+    ending = shapes_of(_end, job, shapes.scales, state, one_groups, task.resume)
+    records = jax.tree.map(_lowest, zeros_like_rows(groups * stops, shapes.record))
+    first = Results(records, zeros_like_rows(groups, ending)), state
+    if side_by_side:  # Every group is done, so that this loop too has a length that is known.
+        numbers = jnp.arange(groups, dtype=task.legs.dtype)
+        last, _ = control.scan(lambda carry, group: (one_group(group, carry), None), first, numbers)
+    else:
+        last = count_up(0, task.groups, one_group, first)
+    (records, endings), state = last
+    by_group = jax.tree.map(lambda rows: rows.reshape(groups, stops, *rows.shape[1:]), records)
+    return Results(by_group, endings), state
+
+
+def _either(resume: Array, earlier: PyTree, fresh: PyTree, side_by_side: bool) -> PyTree:
+    """A loop of at most one trip only copies, where `select` compiles a kernel for each leaf."""
+    if side_by_side:
+        return select(resume, earlier, fresh)
+    return control.while_loop(
+        lambda carry: carry[0], lambda _: (jnp.asarray(False), fresh), (~resume, earlier)
+    )[1]
 
 
 def _lowest(zeros: Array) -> Array:

@@ -107,11 +107,14 @@ class BlockStepper(Stepper):
         if period is None:
             return natively(self._in_turns, state, count, lanes)
 
+        def refreshed(runs: Runs) -> Runs:
+            return self._refreshed_in_turns(runs, lanes)
+
         def until_refresh(leg: _Leg) -> _Leg:
             now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
             runs = natively(self._in_turns, leg.runs, now, lanes)
             # A `while` of at most one trip, because a `cond` would copy the rows.
-            runs = control.while_loop(lambda runs: runs.phase == period, self._refreshed, runs)
+            runs = control.while_loop(lambda runs: runs.phase == period, refreshed, runs)
             return _Leg(runs, leg.left - now)
 
         return control.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
@@ -251,6 +254,21 @@ class BlockStepper(Stepper):
         rows, shared = refresh(self._by_lane(runs.rows), runs.shared)
         phase = jnp.zeros_like(runs.phase)
         return runs._replace(rows=self._end_to_end(rows), shared=shared, phase=phase)
+
+    def _refreshed_in_turns(self, runs: Runs, in_use: Array) -> Runs:
+        """Refresh a group of lanes at a time, so that the temporaries stay in the cache."""
+        if self.schedule.turns == 1:
+            return self._refreshed(runs)
+        group = self.on(self.schedule.one_turn)
+        lanes = group.schedule.lanes
+
+        def one_turn(turn: Array, runs: Runs) -> Runs:
+            first = turn * u32(lanes or 1)
+            own = group._refreshed(group.from_runs(take_span(runs, first, lanes)))
+            return put_tree(runs, first, group.by_run(own))
+
+        turns = (in_use - u32(1)) // u32(lanes or 1) + u32(1)
+        return self.from_runs(count_up(0, turns, one_turn, self.by_run(runs)))
 
     def _places(self, drawn: Drawn, first_row: Array | None) -> Drawn:
         drawn = drawn if first_row is None else tuple(index + first_row for index in drawn)

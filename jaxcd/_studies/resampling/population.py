@@ -3,20 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcd._arrays.indexing import put_tree, take_span, take_tree
+from jaxcd._arrays.indexing import take_span, take_tree
 from jaxcd._compat.barriers import unfused
 from jaxcd._compat.control import count_up
 from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.steppers.stepper import Stepper
-from jaxcd._trees import PyTree, static, struct, u32, zeros_like_rows
+from jaxcd._trees import PyTree, static, struct, u32
 
+T = TypeVar("T")
+OfRun = Callable[[Stepper, Any], PyTree]  # It is given one run's state, as if that were alone.
 _READ_ENTRIES = 2**15  # of x, read at once in turn: the temporaries then stay in cache
 _READ_RUNS = 64  # at most, so that few spare places are read
 
@@ -52,48 +53,43 @@ class Population:
         state, backlog = _holding(stepper, self.size).burst(self.state, backlog)
         return replace(self, state=state), backlog
 
-    def read(self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> PyTree:
-        """Return `function(stepper, state)` for each run, as if it were alone."""
-        many, runs = _for_each_run(stepper, function), self._runs(stepper)
+    def read(self, stepper: Stepper, function: OfRun, numbers: Array | None = None) -> PyTree:
+        """Return `function(stepper, state)` for all runs, or those with these numbers."""
+        runs = self._runs(stepper)
+        chosen = take_span(runs, 0, self.size) if numbers is None else take_tree(runs, numbers)
+        return _for_each_run(stepper, function)(chosen)
+
+    def fold(
+        self,
+        stepper: Stepper,
+        function: OfRun,
+        add: Callable[[T, Array, Array, PyTree], T],
+        total: T,
+    ) -> T:
+        """Read the runs a span at a time, and gather them with `add(total, first, is_new, rows)`.
+
+        The last span may overlap the one before, and `is_new` is false for the runs of both.
+        """
         span = max(1, min(_READ_ENTRIES // math.prod(stepper.flat.shape), _READ_RUNS))
         if stepper.schedule.side_by_side or span >= self.size:
-            return jax.tree.map(lambda rows: rows[: self.size], many(runs))
+            everyone = jnp.ones(self.size, bool)
+            return add(total, jnp.asarray(0, u32), everyone, self.read(stepper, function))
+        many, runs = _for_each_run(stepper, function), self._runs(stepper)
 
-        def read_span(number: Array, results: PyTree) -> PyTree:
-            first = jnp.minimum(number * u32(span), u32(self.size - span))  # the last may overlap
-            return put_tree(results, first, many(take_span(runs, first, span)))
+        def with_span(number: Array, total: T) -> T:
+            first = jnp.minimum(number * u32(span), u32(self.size - span))
+            is_new = first + jnp.arange(span, dtype=u32) >= number * u32(span)
+            return add(total, first, is_new, many(take_span(runs, first, span)))
 
-        row = jax.eval_shape(lambda runs: take_tree(many(runs), 0), runs)
-        return count_up(
-            0,
-            (self.in_use + u32(span - 1)) // u32(span),
-            read_span,
-            zeros_like_rows(self.size, row),
-        )
-
-    def read_some(
-        self, stepper: Stepper, function: Callable[[Stepper, Any], PyTree], numbers: np.ndarray
-    ) -> PyTree:
-        """Return the same for the few runs that have these numbers."""
-        return _for_each_run(stepper, function)(take_tree(self._runs(stepper), numbers))
+        return count_up(0, (self.in_use + u32(span - 1)) // u32(span), with_span, total)
 
     def descended_from(self, stepper: Stepper, parents: Array) -> "Population":
-        """Each run takes the state of its parent, but keeps its own future draws.
-
-        A run that is anyone's parent must be its own, so that the others can be replaced in place.
-        """
+        """Each run takes the state of its parent, but keeps its own future draws."""
         runs = self._runs(stepper)
-        if stepper.schedule.side_by_side:
-            return self._of_runs(stepper, stepper.inherit(runs, take_tree(runs, parents)))
-        replaced = parents != jnp.arange(self.size, dtype=parents.dtype)
-        (children,) = jnp.nonzero(replaced, size=self.size)
-
-        def copy_one(number: Array, runs: PyTree) -> PyTree:
-            child = take_tree(children, number).astype(u32)
-            own, parent = take_tree(runs, child), take_tree(runs, take_tree(parents, child))
-            return put_tree(runs, child, unfused(stepper.inherit(own, parent)))
-
-        return self._of_runs(stepper, count_up(0, replaced.sum(dtype=u32), copy_one, runs))
+        parents = jnp.pad(parents, (0, len(jax.tree.leaves(runs)[0]) - self.size))
+        # Fused with a change of shape, the rows would be copied a number at a time.
+        inherited = unfused(take_tree(unfused(runs), parents))
+        return self._of_runs(stepper, stepper.inherit(runs, inherited))
 
     def first_run(self, stepper: Stepper) -> PyTree:
         """Return the first run's state, as if it were alone."""
@@ -106,7 +102,7 @@ class Population:
         return replace(self, state=_holding(stepper, self.size).from_runs(runs))
 
 
-def _for_each_run(stepper: Stepper, function: Callable[[Stepper, Any], PyTree]) -> Any:
+def _for_each_run(stepper: Stepper, function: OfRun) -> Any:
     one = stepper.alone()
     return jax.vmap(lambda run: function(one, one.from_runs(run)))
 

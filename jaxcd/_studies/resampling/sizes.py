@@ -25,7 +25,8 @@ _LEAST_ROOM, _ROOM_ENTRIES = 256, 2**20
 class Island(NamedTuple):
     number: int  # of such islands
     size: int
-    stage: int
+    stage: int  # the usual steps between two chances to resample
+    cycle: int  # the steps of a pass, at whose end a stage always ends
     room: int  # The program has places for this many runs, so that other sizes compile nothing.
 
 
@@ -39,8 +40,9 @@ def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> I
     if number * size > 2**32:
         raise ValueError("runs must be at most 2**32, the range of fold_in.")
     partners = max(method.gradients_per_step(problem) - 1, 1)
-    stage = -(-problem.num_blocks // (_STAGES_PER_E_FOLD * partners))
     # A copy gets new draws, which in the middle of a matching would change the method.
     whole = method._steps_per_draw(problem)
+    cycle = whole * -(-problem.num_blocks // (partners * whole))
+    stage = whole * -(-cycle // (_STAGES_PER_E_FOLD * whole))
     room = max(size, min(max(_LEAST_ROOM, 1 << (size - 1).bit_length()), _ROOM_ENTRIES // entries))
-    return Island(number, size, whole * -(-stage // whole), room if padded else size)
+    return Island(number, size, stage, cycle, room if padded else size)

@@ -17,11 +17,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import ratio
+from jaxcd._arrays.indexing import take
 from jaxcd._trees import u32
 
 
 class Offspring(NamedTuple):
-    parents: Array  # of each place; a run that has children is its own parent
+    parents: Array  # of each place
     weights: Array
 
 
@@ -36,17 +37,11 @@ def squared_cv(chances: Array, size: Any) -> Array:
 def resample(weights: Array, chances: Array, uniform: Array, size: Any) -> Offspring:
     """Resample systematically: at M evenly spaced points, shifted by one uniform number.
 
-    M is `size`. Any places beyond it have no chance, and stay as they are.
+    M is `size`. Any places beyond it have no chance, and get no weight.
     """
-    size, places = jnp.asarray(size, jnp.int32), jnp.arange(len(weights), dtype=jnp.int32)
-    ends = jnp.cumsum(chances)
-    points_so_far = jnp.clip(jnp.floor(size * (ends / ends[-1]) + uniform), 0, size)
-    children = jnp.diff(
-        jnp.where(places < size - 1, points_so_far.astype(jnp.int32), size), prepend=0
-    )
-    # The k-th run with no child gives its place to the k-th of the children beyond the first.
-    spare_so_far = jnp.cumsum(jnp.maximum(children - 1, 0))
-    vacant = (children <= 0) & (places < size)
-    donors = jnp.searchsorted(spare_so_far, jnp.cumsum(vacant), method="scan_unrolled")
-    parents = jnp.where(vacant, jnp.minimum(donors, size - 1), places).astype(u32)
-    return Offspring(parents, ratio(weights, size * chances)[parents])
+    places, ends = jnp.arange(len(weights), dtype=u32), jnp.cumsum(chances)
+    count = jnp.asarray(size, chances.dtype)
+    parents = jnp.searchsorted(ends, (places + uniform) * (ends[-1] / count), side="right")
+    parents = jnp.minimum(parents.astype(u32), jnp.asarray(size, u32) - 1)
+    shared_out = take(ratio(weights, count * chances), parents)
+    return Offspring(parents, jnp.where(places < size, shared_out, 0))
