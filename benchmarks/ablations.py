@@ -77,8 +77,8 @@ PIECES = {
         first_call(alike_costs),
     ),
     "compiler options": (
-        "jaxcd._compat.options.IS_TESTED",
-        False,
+        "jaxcd._compat.options.knows_option",
+        lambda *_: False,
         "first `solve` and `estimate`, three blocks",
         first_call(waiting.first_answer),
     ),

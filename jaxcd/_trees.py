@@ -59,6 +59,24 @@ def zeros_like_rows(count: int, row: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
 
 
+def zeros_of(shapes: PyTree, xp: Any, leading: tuple[int, ...] = ()) -> PyTree:
+    """Return zeros from NumPy or `jax.numpy`, with more axes in front. Keys stay keys."""
+
+    def zeros(leaf: Any) -> Any:
+        if not is_key(leaf):
+            return xp.zeros(leading + leaf.shape, leaf.dtype)
+        generator: list[Any] = []  # A key's type does not show it, but a traced key does.
+        data = jax.eval_shape(lambda key: _key_data(key, generator), leaf)
+        return jax.random.wrap_key_data(zeros(data), impl=generator[0])
+
+    return jax.tree.map(zeros, shapes)
+
+
+def _key_data(key: Array, generators: list[Any]) -> Array:
+    generators.append(jax.random.key_impl(key))
+    return jax.random.key_data(key)
+
+
 class AttributeTree(abc.ABC):  # noqa: B024
     """Each subclass is a pytree: attributes that hold arrays are traced, and the rest static."""
 

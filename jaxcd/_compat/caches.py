@@ -45,14 +45,17 @@ class _Recent:
 
 
 def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
-    """Cache a function that depends on its pytree arguments as `jit` does: not on their values."""
+    """Cache a function that depends on its pytree arguments as `jit` does: not on their values.
+
+    Keyword arguments are passed on, but do not tell one call from another.
+    """
     recent = _Recent()
 
     @functools.wraps(function)
-    def cached(*args: Any) -> T:
+    def cached(*args: Any, **others: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         key = structure, tuple(map(jax.typeof, leaves)), trace_settings()
-        return recent.get(key, lambda: function(*args), args)
+        return recent.get(key, lambda: function(*args, **others), args)
 
     return cached
 
@@ -69,17 +72,21 @@ def jitted(
     """
     recent = _Recent()
 
-    def make(structure: Any, static: dict[str, Any], chosen: Any) -> Callable[..., T]:
+    def make(structure: Any, static: dict[str, Any]) -> Callable[..., T]:
         flat = OnLeaves(functools.partial(function, **static), structure, function.__name__)
-        program = jax.jit(flat, inline=inline, compiler_options=chosen)
-        return lambda *leaves: flat.tree_of(program(*leaves))
+
+        @functools.cache
+        def program(chosen: tuple[Any, ...]) -> Any:  # All options share one trace of `flat`.
+            return jax.jit(flat, inline=inline, compiler_options=dict(chosen) or None)
+
+        return lambda chosen, *leaves: flat.tree_of(program(chosen)(*leaves))
 
     @functools.wraps(function)
     def call(*args: P.args, **static: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten(args)
-        chosen = options and options(*args)
+        chosen = tuple(((options and options(*args)) or {}).items())
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        key = structure, kinds, tuple(static.items()), tuple((chosen or {}).items())
-        return recent.get(key, lambda: make(structure, static, chosen), args)(*leaves)
+        key = structure, kinds, tuple(static.items())
+        return recent.get(key, lambda: make(structure, static), args)(chosen, *leaves)
 
     return call

@@ -16,7 +16,7 @@ from jaxcd._compat.control import count_up
 from jaxcd._compat.derivatives import with_derivatives_of
 from jaxcd._compat.internals import experimental
 from jaxcd._compat.programs import primitives, traced
-from jaxcd._compat.releases import IS_TESTED, OLD_XLA
+from jaxcd._compat.releases import OLD_XLA
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ def natively(function: Callable[..., T], *args: Any) -> T:
 
 def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
     set_xla_metadata = experimental("xla_metadata", "set_xla_metadata")
-    if not IS_TESTED or set_xla_metadata is None:
+    if set_xla_metadata is None:
         return function(*args)
     program, closure = traced(lambda: function(*args))
     if not all([*map(_is_plain_array, closure), *map(_can_inline, primitives(program.jaxpr))]):

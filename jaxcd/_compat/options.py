@@ -1,6 +1,7 @@
 """XLA's options: less effort for small jobs, whose time is nearly all compiling, and wide vectors.
 
-XLA takes options only for a whole program, so they apply to plain calls, and only on a CPU.
+XLA takes options only for a whole program, so they apply to plain calls, and only on a CPU. They
+are internal to XLA, so each is set only if the installed release knows it.
 """
 
 import math
@@ -11,7 +12,7 @@ import jax
 
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
-from jaxcd._compat.releases import HAS_OLD_EMITTERS, IS_TESTED
+from jaxcd._compat.releases import knows_option
 from jaxcd._trees import is_tracer
 
 P = ParamSpec("P")
@@ -22,7 +23,7 @@ T = TypeVar("T")
 _SMALL = 1024
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 # These compile in half the time, and their code is as fast except on long arrays and scatters.
-_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if HAS_OLD_EMITTERS else {}
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # XLA leaves half of an AVX-512 register unused unless asked. Other processors ignore this.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -34,11 +35,12 @@ def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dic
     """
     leaves = jax.tree.leaves(arguments)
     traced = under_transformation() or any(is_tracer(leaf) for leaf in leaves)
-    if traced or not IS_TESTED or jax.default_backend() != "cpu":
+    if traced or jax.default_backend() != "cpu":
         return None
     small = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves) <= _SMALL
-    options = _WIDE_VECTORS if long_loops else _UNOPTIMIZED if small else {}
-    return options | (_OLD_EMITTERS if small and not scatters else {}) or None
+    wanted: dict[str, Any] = _WIDE_VECTORS if long_loops else _UNOPTIMIZED if small else {}
+    wanted = wanted | (_OLD_EMITTERS if small and not scatters else {})
+    return {name: value for name, value in wanted.items() if knows_option(name, value)} or None
 
 
 def jitted_for_one_pass(function: Callable[P, T]) -> Callable[P, T]:

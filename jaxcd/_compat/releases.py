@@ -1,7 +1,9 @@
 """What the installed release of XLA can do."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import Array, lax
@@ -15,10 +17,15 @@ _RELEASE = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
 # They also fuse across optimization barriers.
 OLD_XLA = _RELEASE < (0, 12)
 
-# The compiler's options, and the attribute that asks for one native function, are internal to XLA.
-# So they are set only in the releases in which they have been tested.
-IS_TESTED = _RELEASE <= (0, 12)
-HAS_OLD_EMITTERS = _RELEASE <= (0, 10)
+
+@functools.cache
+def knows_option(name: str, value: Any) -> bool:
+    """Return whether XLA takes this option, by compiling an empty program in about 10 ms."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def product_high(a: Any, b: Any) -> Array:

@@ -45,7 +45,7 @@ from jaxcd._solve.search import (
 from jaxcd._solve.second_looks import MAY_BE_UNBOUNDED, with_placement_checked, with_rays_probed
 from jaxcd._solve.termination import termination_of
 from jaxcd._status import Imprecision, Status
-from jaxcd._trees import PyTree, is_traced
+from jaxcd._trees import PyTree, is_traced, zeros_of
 
 _DEFAULT_METHOD = PriceSearch()
 _FIRST_CALL_WORK = 2**22  # in block gradients: most searches end within these, in one call
@@ -133,7 +133,7 @@ def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Sol
     arguments = schedule, problem, method, *others
     if termination_of(method, problem).checks.steps_between == 1:
         return _search(*arguments)[0]
-    state, progress = placement.blank_state(shapes_of_pause(*arguments), np)
+    state, progress = zeros_of(shapes_of_pause(*arguments), np)
     steps, resume = _FIRST_CALL_WORK / method.gradients_per_step(problem), False
     counter = progress.steps.dtype
     while True:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.indexing import take_tree
+from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._compat.internals import under_transformation
 from jaxcd._execution.devices.placement import Placement
@@ -34,10 +35,18 @@ from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
 from jaxcd._studies.collecting import collect, progress_bar
 from jaxcd._studies.functions import as_start
-from jaxcd._studies.plan import Request, make_plan
+from jaxcd._studies.plan import Plan, Request, make_plan
 from jaxcd._studies.resampling.islands import Islands
-from jaxcd._studies.resampling.sizes import size_islands
-from jaxcd._studies.setup import Inputs, as_optimum, raise_for_setup, set_up, trouble_among
+from jaxcd._studies.resampling.sizes import Island, size_islands
+from jaxcd._studies.setup import (
+    Inputs,
+    Setup,
+    as_optimum,
+    blank_setup,
+    raise_for_setup,
+    set_up,
+    trouble_among,
+)
 from jaxcd._trees import PyTree, is_traced, u32
 
 _NO_DERIVATIVE = (
@@ -85,21 +94,13 @@ def expected_gap(
         (True, True)
     """
     as_built = problem
-    problem, method, _ = check_call(problem, method)
-    key, runs = as_key(key), as_count("runs", runs, least=2)
     request = Request(steps, record_every, record_at, schedule, devices, runs)
-    on_a_cpu = not is_side_by_side(schedule, Placement.on(devices, problem).device.platform)
-    padded = on_a_cpu and not under_transformation() and steps_run_by_run(problem, method)
-    shape = size_islands(problem, method, runs, padded)
-    plan = make_plan(problem, method, request, shape)
-    start = as_start(_as_one_or_random(x0, problem), problem, None)
+    inputs, plan, shape = prepare_islands(problem, key, method, x0, request)
+    problem, method, key = inputs[:3]
     solution = _solved(problem) if optimum is None else optimum
-    inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
+    inputs = inputs._replace(optimum=as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, as_built=as_built)
-    settles = method.monotone or method._theorems() is not None
-    sizes = u32(shape.size), shape.room, shape.stage, shape.cycle
-    job = Islands(setup.study, setup.gap_floor, *sizes, settles)
-    islands = np.arange(shape.number, dtype=u32)
+    job, islands = _job(setup, method, shape), np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
         (particles, noise), (ending, rose, resampled) = results
@@ -129,7 +130,7 @@ def expected_gap(
             method=name_method(method),
             _islands=numbers,
             _floors=floors,
-            _settles=settles,
+            _settles=job.settles,
             _particles=particles,
             _identity=setup.identity,
             _recording=plan.recording,
@@ -167,6 +168,37 @@ def expected_gap(
     warn_about(mean.status, units="islands")
     _warn_if_plain(mean)
     return mean
+
+
+def prepare_islands(
+    problem: Problem, key: Array, method: Method, x0: PyTree, request: Request
+) -> tuple[Inputs, Plan, Island]:
+    """Check and plan a call. Its slowest program starts to compile, while the others are made."""
+    problem, method, _ = check_call(problem, method)
+    key, runs = as_key(key), as_count("runs", request.runs, least=2)
+    platform = Placement.on(request.devices, problem).device.platform
+    plain = not under_transformation()
+    in_turn = not is_side_by_side(request.schedule, platform) and steps_run_by_run(problem, method)
+    shape = size_islands(problem, method, runs, padded=plain and in_turn)
+    plan = make_plan(problem, method, request._replace(runs=runs), shape)
+    start = as_start(_as_one_or_random(x0, problem), problem, None)
+    inputs = Inputs(problem, method, key, start, {}, None)
+    if plain:
+        _start_compiling(inputs, plan.schedule, plan.workload.placement, plan=plan, shape=shape)
+    return inputs, plan, shape
+
+
+@by_shapes
+def _start_compiling(inputs: Inputs, *_: Any, plan: Plan, shape: Island) -> None:
+    job = _job(blank_setup(inputs, plan.schedule), inputs.method, shape)
+    islands = np.arange(shape.number, dtype=u32)
+    Dispatcher(job, inputs.key, islands, plan.workload, lambda _: None).start_compiling()
+
+
+def _job(setup: Setup, method: Method, shape: Island) -> Islands:
+    settles = method.monotone or method._theorems() is not None
+    sizes = u32(shape.size), shape.room, shape.stage, shape.cycle
+    return Islands(setup.study, setup.gap_floor, *sizes, settles)
 
 
 def _solved(problem: Problem) -> Solution:

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon
+from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.derivatives import differentiated_as
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.options import jitted_for_one_pass
+from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.jobs.reversible import run_reversibly
 from jaxcd._execution.jobs.tile import Results
 from jaxcd._execution.jobs.traced import run_in_one_piece
@@ -33,7 +35,7 @@ from jaxcd._studies.identity import identify, identify_costs
 from jaxcd._studies.plan import Plan
 from jaxcd._studies.starts import Origin, OwnStarts, Recorder, SharedStart, Starts
 from jaxcd._studies.study import Study
-from jaxcd._trees import PyTree, is_traced, u32
+from jaxcd._trees import PyTree, is_traced, u32, zeros_of
 
 
 class Optimum(NamedTuple):
@@ -87,6 +89,20 @@ def as_optimum(problem: Problem, optimum: Any) -> Optimum:
     if jax.tree.map(jnp.shape, optimum.prices) != shapes:
         raise ValueError("optimum is of a problem with other constraints. Pass solve(problem).")
     return Optimum(x, optimum.price, optimum.prices, optimum._margins)
+
+
+def blank_setup(inputs: Inputs, schedule: Schedule) -> Setup:
+    """Return zeros with the shapes of what `set_up` will give, once the optimum is known."""
+
+    def from_zeros(inputs: Inputs) -> Setup:
+        flat = flat_of(inputs.problem)
+        x, price = jnp.zeros(flat.shape, flat.dtype), jnp.zeros_like(flat.constraint.bounds[0])
+        margins = Margins(block_sum(x), x, x, x.astype(jnp.int8))
+        optimum = Optimum(flat.layout.split(x), *flat.constraint.split_prices(price), margins)
+        return _set_up(inputs._replace(optimum=optimum), identified=True)
+
+    setup = zeros_of(shapes_of(from_zeros, inputs), np)
+    return setup._replace(study=setup.study.on(schedule))
 
 
 def set_up(

@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jax.ref import AbstractRef
 
 from jaxcd._compat.internals import is_literal
 from jaxcd._compat.programs import inner_programs, primitives
@@ -65,4 +66,4 @@ def operation_names(jaxpr: Any) -> list[str]:
 
 
 def has_references(jaxpr: Any) -> bool:
-    return any(hasattr(v.aval, "inner_aval") for e in primitives(jaxpr) for v in e.outvars)
+    return any(isinstance(v.aval, AbstractRef) for e in primitives(jaxpr) for v in e.outvars)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcd._execution.jobs.tile import Job, Results, Task, run_tile
 from jaxcd._machine import usable_cores
-from jaxcd._trees import PyTree, as_row, is_key, is_traced, static, struct, u32
+from jaxcd._trees import PyTree, as_row, is_key, is_traced, static, struct, u32, zeros_of
 
 _AXIS = "runs"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -129,15 +129,7 @@ class Placement:
 
     def blank_state(self, shapes: PyTree, xp: Any) -> PyTree:
         """Return zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
-        rows = () if self.mesh is None else (self.size,)
-
-        def zeros(leaf: Any) -> Any:
-            if not is_key(leaf):
-                return xp.zeros(rows + leaf.shape, leaf.dtype)
-            data = zeros(jax.eval_shape(jax.random.key_data, leaf))
-            return jax.random.wrap_key_data(data, impl=_key_impl_of(leaf))
-
-        return jax.tree.map(zeros, shapes)
+        return zeros_of(shapes, xp, () if self.mesh is None else (self.size,))
 
     def run_tile(
         self, job: Job, key: jax.Array, task: Task, state: PyTree
@@ -157,13 +149,6 @@ class Placement:
         return jax.shard_map(
             function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
-
-
-def _key_impl_of(shape: Any) -> Any:
-    """Return the generator of keys of which only the type is known."""
-    found = []
-    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), shape)
-    return found[0]
 
 
 def _is_committed(leaf: Any) -> bool:

@@ -7,8 +7,8 @@ import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
 from jaxcd._trees import PyTree, u32
 
+T = TypeVar("T")
 CALL_SECONDS = 0.2  # short enough to answer Ctrl-C at once, and long beside the cost of a call
 _FIRST_CALL_WORK = 2**12  # in block gradients
 MAX_GROWTH = 32  # of the work from one call to the next, since a short call is timed poorly
@@ -49,7 +50,7 @@ class Workload(NamedTuple):
 @dataclasses.dataclass
 class _Program:
     state_shapes: PyTree
-    run_tile: Callable[..., tuple[Results, PyTree]]
+    run_tile: Future[Callable[..., tuple[Results, PyTree]]]
     budget: float = 0.0  # the steps that one group can take in a call, once that is measured
 
 
@@ -69,14 +70,28 @@ class _Slice(NamedTuple):
 
 @by_shapes
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
-    """Compile ahead, so that timings leave compilation out."""
+    """Trace the program now, and compile it on a thread, so that the caller can go on."""
     shapes = state_shapes(job, key, task)
     with jax.default_device(placement.device):
         # Each call writes its state over the last one's, since new memory is slow to touch.
         run_tile = jax.jit(placement.run_tile, donate_argnums=3)
         lowered = run_tile.lower(job, key, task, _blank(placement, shapes))
         options = options_for(job, long_loops=True, scatters=job.stepper.scatters)
-        return _Program(shapes, lowered.compile(options))
+        compiler = ThreadPoolExecutor(1)
+        compiled = compiler.submit(_with_present_settings(lowered.compile), options)
+    compiler.shutdown(wait=False)
+    return _Program(shapes, compiled)
+
+
+def _with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """Return the function, for another thread to call under JAX's settings in this one."""
+    settings = current_settings()
+
+    def call(*args: Any) -> T:
+        with settings_as(settings):
+            return function(*args)
+
+    return call
 
 
 def _blank(placement: Placement, shapes: PyTree) -> PyTree:
@@ -131,22 +146,22 @@ class Dispatcher:
         done = self.finished
         return jax.tree.map(lambda rows: rows if done.all() else rows[done], self._results)
 
-    def run(self) -> None:
+    def start_compiling(self) -> _Program:
+        """Only the shapes of the job matter here."""
         idle = self._task(0, 0, _Slice(self._legs, 0, 0, 0), False)
-        program = _compile(self._placement, self._job, self._key, idle)
-        threads = self._threads
+        return _compile(self._placement, self._job, self._key, idle)
 
-        def work(settings: Any) -> None:
-            with settings_as(settings):
-                self._work(program)
-
+    def run(self) -> None:
+        program, threads = self.start_compiling(), self._threads
+        program.run_tile.result()  # The timing leaves compilation out.
         started = time.perf_counter()
         try:
             if threads == 1:
                 return self._work(program)
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    jobs = {pool.submit(work, current_settings()) for _ in range(threads)}
+                    work = _with_present_settings(self._work)
+                    jobs = {pool.submit(work, program) for _ in range(threads)}
                     while jobs:
                         # On Windows before Python 3.14, Ctrl-C does not end a wait.
                         done, jobs = wait(jobs, CALL_SECONDS, FIRST_EXCEPTION)
@@ -177,7 +192,7 @@ class Dispatcher:
                     return
                 task = self._task(first, count, part, number > 0)
                 began = time.perf_counter()
-                results, state = program.run_tile(self._job, self._key, task, state)
+                results, state = program.run_tile.result()(self._job, self._key, task, state)
                 results = jax.tree.map(np.asarray, results)
                 speed = count * part.work / (time.perf_counter() - began)
                 program.budget = min(speed * CALL_SECONDS, MAX_GROWTH * self._budget(program))

@@ -123,7 +123,7 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
             return put_tree(records, group * u32(stops) + stop, record)
 
         def at_stop(notes: _Notes, state: PyTree, due: Any) -> _Notes:
-            # The next stop's row is overwritten until it is reached; the last, with the same numbers.
+            # Until a stop is reached, its row is written again after every burst.
             row = jnp.minimum(notes.stop, task.last_stop - 1)
             records = with_record(notes.records, row, job.record(state))
             return _Notes(records, notes.stop + jnp.asarray(due, notes.stop.dtype))
