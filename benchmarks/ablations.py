@@ -130,9 +130,9 @@ PIECES = {
         "`solve` under `vmap`, N = 24, 4 rows",
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
     ),
-    "long sums go by slices": (
-        "jaxcd._arrays.reductions._in_slices",
-        lambda terms, _, reduce: reduce(terms),
+    "long sums are products": (
+        "jaxcd._arrays.reductions._WINDOW",
+        10**9,
         "`expected_gap`, 300-bus case",
         Case(resampled_study),
     ),

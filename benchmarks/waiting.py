@@ -69,6 +69,10 @@ def other_sizes(key):
     return jaxcd.solve(small(1.5)).x, jaxcd.estimate(small(1.5), key, 500, 300).mean
 
 
+def first_mean_gap(key):
+    return jaxcd.expected_gap(jaxcd.datasets.ieee300(), key, 300, 1000).mean
+
+
 def compare(key):
     return repr(jaxcd.theory.compare(jaxcd.datasets.ieee300(), key, 300, 200))
 
@@ -95,6 +99,7 @@ JOBS = {
     "`solve` and then `estimate`, three blocks": (None, first_answer, 3),
     "both again, with another constant in the cost and other sizes": (first_answer, other_sizes, 1),
     "both in a later process, from the persistent cache": (None, first_answer, 3),
+    "`expected_gap`, 300-bus case": (None, first_mean_gap, 3),
     "`theory.compare`, 300-bus case": (None, compare, 1),
     "`estimate`, 200 costs that differ in their constants": (None, alike, 1),
     "`estimate`, 200 costs that differ in their operations": (None, unlike, 1),

@@ -1,13 +1,14 @@
 """A convergence study of the IEEE 300-bus dispatch, beside the proven bounds.
 
 There mu = 1, and the older bound of NNG is exact. So the figure also has a problem with a small mu,
-where the bounds of FXY are the better ones.
+where the sublinear bounds are the better ones.
 """
 
 import argparse
 import sys
 
 import jax
+import numpy as np
 
 import jaxcd
 
@@ -48,22 +49,31 @@ def main(arguments: list[str] | None = None) -> None:
         f"{jax.devices()[0].device_kind}"
     )
     harder = jaxcd.theory.compare(
-        jaxcd.datasets.random_quadratic(50, seed=0, mu=1e-4),
+        _with_small_mu(problem.num_blocks),
         key,
         _SLOWER * options.steps,
         max(options.runs // _SLOWER, 2),
         progress=sys.stderr.isatty(),
     )
-    print(f"\nA quadratic of 50 blocks with mu = 1e-4\n\n{harder}\n")
+    print(f"\nA random quadratic with mu = 1e-4\n\n{harder}\n")
     panels = {
         "IEEE 300-bus dispatch, $\\mu$ = 1": result,
-        "quadratic, N = 50, $\\mu$ = 1e-4": harder,
+        "random quadratic, $\\mu$ = 1e-4": harder,
     }
     try:
         _save_figure(panels, options.figure)
     except (OSError, ValueError) as error:
         parser.error(f"--figure: cannot write {options.figure}: {error}")
     print(f"Figure written to {options.figure}")
+
+
+def _with_small_mu(count: int) -> jaxcd.Problem:
+    """It is written as the dispatch is, so that the two share their compiled programs."""
+    drawn = jaxcd.datasets.random_quadratic(count, seed=0, mu=1e-4).blocks
+    a, c = (np.asarray(drawn.params[name]) for name in "ac")
+    costs = jaxcd.costs.quadratic(a, slope=-a * c)
+    blocks = jaxcd.Blocks(costs.cost, costs.params, lipschitz=drawn.lipschitz, convexity=a)
+    return jaxcd.Problem(blocks, total=0.0)
 
 
 def _save_figure(panels: dict[str, jaxcd.theory.Comparison], path: str) -> None:

@@ -1,12 +1,16 @@
 """What is compiled, and when."""
 
 import contextlib
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
 import pytest
 
 import jaxcd
+from jaxcd._compat.releases import OLD_XLA
 
 
 @contextlib.contextmanager
@@ -51,3 +55,26 @@ def test_compare_compiles_at_most_eight_programs(key):
     with programs() as seen:
         repr(jaxcd.theory.compare(problem, key, 50, 16))
     assert 0 < len(seen) <= 8
+
+
+def test_the_islands_that_are_compiled_ahead_are_the_ones_that_run(key):
+    with programs() as seen:
+        jaxcd.expected_gap(jaxcd.datasets.random_quadratic(6, seed=0), key, 20, 16)
+    assert [name for name in seen if name != "jit(<lambda>)"] == [
+        "jit(run_tile)",
+        "jit(search)",
+        "jit(_set_up)",
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(OLD_XLA, reason="Each release of XLA fuses in its own way.")
+def test_a_first_study_compiles_few_kernels(tmp_path):
+    """The wait for it goes as their number. The limits are a tenth above today's counts."""
+    study = "jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 1000)"
+    flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path} --xla_dump_hlo_as_text"}
+    command = [sys.executable, "-c", f"import jax, jaxcd; {study}"]
+    subprocess.run(command, check=True, env=os.environ | flags)
+    for program, most in {"search": 218, "_set_up": 103, "run_tile": 230}.items():
+        (dump,) = tmp_path.glob(f"*jit_{program}.*after_optimizations.txt")
+        assert most / 2 < dump.read_text().count(" fusion(") <= most, program
