@@ -5,7 +5,9 @@ import json
 from importlib import resources
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcd import costs
 from jaxcd._problem.blocks import Blocks
@@ -13,7 +15,7 @@ from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.graph import Graph
 
-__all__ = ["ieee300", "ieee300_graph", "random_logistic", "random_quadratic"]
+__all__ = ["ieee300", "ieee300_graph", "random_logistic", "random_quadratic", "worst_case"]
 
 
 def ieee300(*, limits: bool = False) -> Problem:
@@ -99,6 +101,36 @@ def random_logistic(num_blocks: int, *, seed: int, goods: int | None = None) -> 
     """
     a, (b, c, d), total = _draw(num_blocks, seed, goods, 3)
     return Problem(costs.logistic(a, b, c, d), total)
+
+
+def worst_case(num_blocks: int, steps: int) -> Problem:
+    """Return a problem on which `Pairwise()` comes within a factor of 2 of the sharp convex bound.
+
+    Each cost is Huber's: e²/2 while the error e is within a width h, and straight beyond. All L_i
+    are 1, and the default start has the errors 1 and -1 in turn. With h = m / (m + 2k) and
+    m = N - 1, the mean gap after k steps is at least (m + k) / (m + 2k) of the bound.
+
+    Args:
+        num_blocks: N. If it is odd, the last block starts at its optimum, and the mean gap may be
+            smaller by a share of 1/N.
+        steps: The k for which the problem is hardest.
+
+    Examples:
+        >>> import jax, jaxcd
+        >>> problem = jaxcd.datasets.worst_case(20, steps=100)
+        >>> mean = jaxcd.expected_gap(problem, jax.random.key(0), 100, 500).mean[-1]
+        >>> bool(0.5 < mean / jaxcd.theory.analyze(problem).sublinear_bound(100, "sharp") < 1)
+        True
+    """
+    count, steps = as_count("num_blocks", num_blocks, least=2), as_count("steps", steps, least=0)
+    centers = np.append(np.tile([-1.0, 1.0], count // 2), np.zeros(count % 2))
+    widths = np.full(count, (count - 1) / (count - 1 + 2 * steps))
+    return Problem(Blocks(_huber, {"center": centers, "width": widths}, lipschitz=1.0), 0.0)
+
+
+def _huber(x: Array, p: dict[str, Array]) -> Array:
+    error, width = x - p["center"], p["width"]
+    return jnp.where(jnp.abs(error) <= width, error**2 / 2, width * (jnp.abs(error) - width / 2))
 
 
 def _draw(num_blocks: int, seed: int, goods: int | None, others: int) -> tuple[Any, Any, Any]:

@@ -131,3 +131,13 @@ class Neighbours(jaxcd.samplers.Sampler):
     def draw(self, problem, key, step):
         i = jax.random.randint(key, (), 0, problem.num_blocks)
         return i, (i + 1) % problem.num_blocks
+
+
+def dense_constants(edges, chances, lipschitz):
+    """Return gamma, nu and the pseudoinverse of the expected step, from their definitions."""
+    b = np.eye(len(lipschitz))[edges[:, 0]] - np.eye(len(lipschitz))[edges[:, 1]]
+    sums, root = lipschitz[edges].sum(1), np.sqrt(lipschitz)
+    step = b.T @ (b * (chances / chances.sum() / sums)[:, None])
+    inverse = np.linalg.pinv(step, hermitian=True)
+    nu = (((b @ inverse) * b).sum(1) / sums)[chances > 0].max()
+    return np.linalg.eigvalsh(root[:, None] * step * root)[1], nu, inverse

@@ -29,7 +29,12 @@ def test_plots_draw_the_numbers(grid):
     for rho, shown in ((0.05, True), (1e-4, False)):  # 300 runs cannot show the second
         labels = labelled(jaxcd.plot.success(grid.estimate, eps=1.0, rho=rho))
         assert ("measured" not in labels) == shown
-    for by, end in (("steps", 6000), ("evaluations", 12000), ("time", grid.estimate.seconds / 300)):
+    for by, end in (
+        ("steps", 6000),
+        ("passes", 6000 / 69),
+        ("evaluations", 12000),
+        ("time", grid.estimate.seconds / 300),
+    ):
         jaxcd.plot.methods({"a": grid, "b": grid.estimate}, by=by, ax=axes[2])
         curves = {line.get_label(): line.get_xdata() for line in axes[2].lines}
         assert curves["b"][-1] == pytest.approx(end)
@@ -52,4 +57,40 @@ def test_metrics_and_failures_are_drawn(grid):
     assert not any(
         "%" in label for label in labelled(jaxcd.plot.success(grid.expected_gap, eps=1.0))
     )
+    plt.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "draw",
+    [
+        jaxcd.plot.convergence,
+        lambda study, by: jaxcd.plot.metric(study, "two", by=by),
+        lambda study, by: jaxcd.plot.success(study, eps=1.0, by=by),
+        lambda study, by: jaxcd.plot.failure(study, eps=1.0, by=by),
+    ],
+    ids=["convergence", "metric", "success", "failure"],
+)
+def test_passes_are_steps_in_units_of_n(grid, draw):
+    steps, passes = (draw(grid, by=by) for by in ("steps", "passes"))
+    assert "passes" in passes.get_xlabel()
+    np.testing.assert_allclose(69 * np.array(passes.get_xlim()), steps.get_xlim())
+    for ours, theirs in zip(passes.lines, steps.lines, strict=True):
+        if list(theirs.get_xdata()) != [0, 1]:  # A horizontal line spans the axes.
+            np.testing.assert_allclose(69 * np.array(ours.get_xdata()), theirs.get_xdata())
+    with pytest.raises(ValueError, match="by must be 'steps' or 'passes'"):
+        draw(grid, by="time")
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_comparison_is_a_table_with_every_bound(grid):
+    table, mean = grid.to_dataframe(), grid.expected_gap
+    np.testing.assert_array_equal(table["step"], mean.steps)
+    np.testing.assert_allclose(table["passes"], mean.steps / 69)
+    np.testing.assert_array_equal(table[["mean", "low", "high"]].T, [mean.mean, *mean.interval()])
+    assert sum("linear" in column for column in table) == 6
+    np.testing.assert_allclose(2 * table["sharp_sublinear"], table["fxy_sublinear"])
+    assert "sharp sublinear" in repr(grid)
+    assert "sharp linear" in labelled(jaxcd.plot.convergence(grid))
     plt.close("all")

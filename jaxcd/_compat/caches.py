@@ -22,14 +22,15 @@ P = ParamSpec("P")
 MOST_KEPT = 32  # for each function: a notebook's worth of problems
 
 
-class _Recent:
+class Recent:
     """The results for the most recently used keys."""
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, make: Callable[[], T], arguments: Any) -> T:
+    def get(self, key: Hashable, make: Callable[[], T], arguments: Any = None) -> T:
+        """A result is not kept if its `arguments` close over a tracer."""
         with self._lock:
             entry = self._entries.pop(key, None)
             if entry is not None:  # The first key is kept, so that the newer one can be freed.
@@ -49,7 +50,7 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
 
     Keyword arguments are passed on, but do not tell one call from another.
     """
-    recent = _Recent()
+    recent = Recent()
 
     @functools.wraps(function)
     def cached(*args: Any, **others: Any) -> T:
@@ -70,7 +71,7 @@ def jitted(
 
     `options` takes the positional arguments, and returns XLA's options for their program.
     """
-    recent = _Recent()
+    recent = Recent()
 
     def make(structure: Any, static: dict[str, Any]) -> Callable[..., T]:
         flat = OnLeaves(functools.partial(function, **static), structure, function.__name__)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
 from jaxcd._sampling.laws import DrawnLaw
+from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree
 
 DrawnBlocks = tuple[Block, ...]  # the two blocks of a pair, or one stack of blocks
@@ -27,6 +28,15 @@ class BlockRule(abc.ABC):
         The shared part is then at most a count, which `update` only adds to.
         """
         return True
+
+    @property
+    def asks_for(self) -> tuple[str, ...]:
+        """The fields of its step's `Tick` that `update` needs."""
+        return ()
+
+    def at(self, tick: Tick | None) -> "BlockRule":
+        """Return the rule for the step that has this tick."""
+        return self
 
     def searches(self, flat: FlatProblem) -> bool:
         """Return whether `update` holds a loop. It only helps accelerators to plan their bursts."""

@@ -159,7 +159,7 @@ class Method(AttributeTree):
 
 def cost_of_step(method: Method, problem: Problem) -> StepCost:
     stated = overrides(method, Method, "gradients_per_step")
-    return StepCost(method.gradients_per_step(problem), assumed=not stated)
+    return StepCost(method.gradients_per_step(problem), not stated, problem.num_blocks)
 
 
 def repeats_of(state: Any) -> Array | None:

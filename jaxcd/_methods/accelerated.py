@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcd._arrays.floats import quotient
@@ -11,14 +12,17 @@ from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat import control
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
 from jaxcd._execution.method import Momentum, refuse_penalty
-from jaxcd._methods.block_method import BlockMethod, refuse_own_update
+from jaxcd._methods.block_method import refuse_own_update
+from jaxcd._methods.pair_method import WithSampling
 from jaxcd._methods.steps.pair import along_the_trade
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
-from jaxcd._sampling.laws import Law, subsets
+from jaxcd._sampling.laws import Law, Sampling, check_fit, check_kind, is_built_in, law_of
+from jaxcd._sampling.network.traced import gamma_and_nu
+from jaxcd._sampling.sampler import Sampler, Weighted
 from jaxcd._solve.projection.feasible import rebalance
-from jaxcd._trees import PyTree, select, static, struct, u32
+from jaxcd._trees import PyTree, is_traced, select, static, struct, u32
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
 # A pass is N - 1 steps. Testing for a restart costs half a pass of gradients, so this many passes
@@ -29,7 +33,7 @@ _PASSES_PER_RESCALING = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class Accelerated(BlockMethod):
+class Accelerated(WithSampling):
     """The pair method with momentum, which needs about √μ times the steps of `Pairwise`.
 
     If every block has a positive `convexity` it uses the form for μ > 0, and otherwise the form
@@ -38,6 +42,9 @@ class Accelerated(BlockMethod):
     Args:
         restart: In the form for μ = 0, test every few passes whether the momentum points
             uphill, and drop it if so. That recovers a linear rate, but has no proven bound.
+        sampling: `"lipschitz"`, `"uniform"`, a `Graph` or `Weighted` pairs. For any but the first,
+            the momentum is tuned to the constants γ and ν of `theory.analyze`. They are found on
+            the host, also under `jit`, and derivatives hold them fixed.
 
     Examples:
         >>> import jax, jaxcd
@@ -49,9 +56,25 @@ class Accelerated(BlockMethod):
     """
 
     restart: bool = True
+    sampling: Sampling = "lipschitz"
+
+    def __post_init__(self) -> None:
+        check_kind(self.sampling)
+        if isinstance(self.sampling, Sampler) and not is_built_in(self.sampling, Weighted):
+            raise ValueError(
+                "Accelerated needs independent pairs whose chances are known, which "
+                f"{type(self.sampling).__name__} lacks. Use 'lipschitz', 'uniform', a Graph or "
+                "Weighted."
+            )
+
+    def __repr__(self) -> str:
+        # Saved studies know their method by this text, so the default sampling stays out of it.
+        sampling = "" if self._sampling() == "lipschitz" else f", sampling={self.sampling!r}"
+        return f"{type(self).__qualname__}(restart={self.restart!r}{sampling})"
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        check_fit(self._sampling(), problem)
         refuse_own_update(self)
         refuse_penalty(self, problem, "Use Pairwise, MultiBlock or solve(problem).")
         if problem.total is None or problem.constraints:
@@ -69,9 +92,19 @@ class Accelerated(BlockMethod):
                 raise ValueError(
                     f"Accelerated needs lipschitz, and {where} has none. Give it, or use Pairwise."
                 )
+            known = family.weight is not None and not is_traced(family.weight)
+            if known and self._sampling() != "lipschitz" and not np.all(family.weight):
+                raise ValueError(
+                    f"Accelerated with other pairs needs nonzero weights, and {where} has a 0: "
+                    "such a block passes nothing on. Use Pairwise."
+                )
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        return subsets(flat, None), _MomentumRule(self.restart)
+        law, nu = law_of(self._sampling(), flat), jnp.asarray(flat.num_blocks - 1, flat.dtype)
+        if self._sampling() == "lipschitz":
+            return law, _MomentumRule(nu, jnp.ones_like(nu), self.restart)
+        gamma, nu = gamma_and_nu(law, flat)
+        return law, _MomentumRule(nu, nu * gamma, self.restart)
 
     def _theorems(self) -> Momentum | None:
         return Momentum(self.restart) if self._follows_its_scheme() else None
@@ -85,8 +118,8 @@ class _Rows(NamedTuple):
 class _Scalars(NamedTuple):
     inverse_s: Array
     steps: Array  # since the last refresh
-    m: Array  # N - 1
-    kappa: Array | None  # 1 / √μ; infinite or None for the form with μ = 0
+    nu: Array
+    kappa: Array | None  # 1 / (ν α); infinite or None for the form with μ = 0
     growth: Array | None  # of 1/s in a step, relative to itself: 2α / (1 - α)
     first_t: Array  # for μ = 0, t at the last refresh
     remainder: Array  # what 1/s (μ > 0) or t (μ = 0) would lose to rounding, kept apart
@@ -105,14 +138,15 @@ class _Coefficients(NamedTuple):
 class _MomentumRule(BlockRule):
     """Nesterov's method, stored so that a step touches only its pair.
 
-    The mean of the pair step is a projection divided by m = N - 1 (Fang, Xu and Ying's Lemma 3.2),
-    as in uniform coordinate descent on m coordinates, so that method's acceleration carries over.
-    With D(y) the plain step at y, and z⁰ = x⁰:
+    The mean of the pair step is -W ∇f, and its mean square in the norm of W⁺ is at most
+    ν ∇fᵀ W ∇f (see `_sampling/network/connectivity.py`). So it is as in uniform coordinate descent
+    on ν coordinates, whose acceleration carries over. For the pairs of Fang, Xu and Ying,
+    ν = 1/γ = N - 1. With D(y) the plain step at y, and z⁰ = x⁰:
 
-                  μ > 0, α = √μ / m                  μ = 0, θ⁰ = 1 / m
+                  μ > 0, α = √(μ γ / ν)              μ = 0, θ⁰ = 1 / ν
         y         (x + α z) / (1 + α)                (1 - θ) x + θ z
         x⁺        y + D(y)                           y + D(y)
-        z⁺        (1 - α) z + α y + D(y) / (m α)     z + D(y) / (m θ)
+        z⁺        (1 - α) z + α y + D(y) / (ν α)     z + D(y) / (ν θ)
 
     and θ⁺ solves θ⁺² = (1 - θ⁺) θ². Apart from D, this is the same scalar map for every block.
     One combination u of x and z is fixed by the map, and the difference x - u shrinks by a
@@ -120,11 +154,13 @@ class _MomentumRule(BlockRule):
 
         u         (x + z) / 2                        z
         factor    (1 - α) / (1 + α)                  1 - θ
-        gain      (1 + 1/√μ) / 2                     1 / (m θ)
+        gain      (1 + 1 / (ν α)) / 2                1 / (ν θ)
 
     After s has taken its factor, y = u + s v. Then u += gain · D and v += (1 - gain) D / s.
     """
 
+    nu: Array
+    mixing: Array  # ν γ, which is 1 if all pairs can trade as FXY's do, and small on a long ring
     restart: bool = static()
 
     @property
@@ -133,12 +169,13 @@ class _MomentumRule(BlockRule):
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[_Rows, _Scalars]:
         one, none = jnp.ones((), x.dtype), jnp.asarray(0, u32)
-        m, kappa, growth = (flat.num_blocks - 1) * one, None, None
+        nu, kappa, growth = self.nu, None, None
         if flat.convexity is not None and flat.lipschitz is not None:
-            mu = (flat.convexity / flat.lipschitz).min()
-            alpha = jnp.minimum(jnp.sqrt(jnp.where(mu > 0, mu, 1)) / m, _LARGEST_ALPHA)
-            kappa, growth = jnp.where(mu > 0, 1 / (m * alpha), jnp.inf), 2 * alpha / (1 - alpha)
-        return _Rows(x, jnp.zeros_like(x)), _Scalars(one, none, m, kappa, growth, m, 0 * one, none)
+            mu = (flat.convexity / flat.lipschitz).min() * self.mixing
+            alpha = jnp.minimum(jnp.sqrt(jnp.where(mu > 0, mu, 1)) / nu, _LARGEST_ALPHA)
+            kappa, growth = jnp.where(mu > 0, 1 / (nu * alpha), jnp.inf), 2 * alpha / (1 - alpha)
+        scalars = _Scalars(one, none, nu, kappa, growth, nu, 0 * one, none)
+        return _Rows(x, jnp.zeros_like(x)), scalars
 
     def iterate(self, rows: _Rows, shared: _Scalars) -> Array:
         return rows.u + rows.v / shared.inverse_s
@@ -160,15 +197,18 @@ class _MomentumRule(BlockRule):
     def lyapunov_term(
         self, flat: FlatProblem, rows: _Rows, shared: _Scalars, optimum: Array
     ) -> Array:
-        """Return μ/2 ‖z - x*‖² in the norm of L. For μ = 0, (m θ)² takes the place of μ."""
+        """Return μ/2 ‖z - x*‖² in the norm of L. For μ = 0, ν θ² / γ takes the place of μ.
+
+        That is the term of the proof, with the norm of W⁺ replaced by its bound.
+        """
         lag, mu = _by_form(
             shared,
             lambda shared: (1 / shared.inverse_s, 1 / shared.kappa**2),
-            lambda shared: (0 * shared.m, (shared.m / _inverse_theta(shared)) ** 2),
+            lambda shared: (0 * shared.nu, (shared.nu / _inverse_theta(shared)) ** 2),
         )
         error = rows.u - lag * rows.v - optimum
         assert flat.lipschitz is not None
-        return mu / 2 * (block_sum(error * error) * flat.lipschitz).sum()
+        return mu / (2 * self.mixing) * (block_sum(error * error) * flat.lipschitz).sum()
 
     def period(self, flat: FlatProblem) -> int:
         # At N = 2, α can be near 1, and 1/s then grows by 1e6 a step.
@@ -192,7 +232,7 @@ class _MomentumRule(BlockRule):
         def test_momentum(shared: _Scalars) -> tuple[PyTree, PyTree]:
             uphill = (tangent(flat.gradient(x)) * v).sum() < 0  # the momentum z - x is -v
             counted = shared._replace(repeats=shared.repeats + u32((flat.num_blocks + 1) // 2))
-            restarted = (_Rows(x, jnp.zeros_like(x)), counted._replace(first_t=shared.m))
+            restarted = (_Rows(x, jnp.zeros_like(x)), counted._replace(first_t=shared.nu))
             return select(uphill, restarted, (_Rows(x - v, v), counted))
 
         return _by_form(rescaled, lambda shared: (_Rows(x - v, v), shared), test_momentum)
@@ -222,7 +262,7 @@ def _convex_form(shared: _Scalars) -> _Coefficients:
     # At the very start with N = 2, t₀ = 1; but v = 0 there, so any positive s will do.
     inverse_s = t**2 / (first * jnp.maximum(first - 1, 0.25))
     beyond_half = 0.5 / (jnp.sqrt(1 + 4 * t**2) + 2 * t)
-    return _Coefficients(inverse_s, t / shared.m, shared.remainder + beyond_half)
+    return _Coefficients(inverse_s, t / shared.nu, shared.remainder + beyond_half)
 
 
 def _inverse_theta(shared: _Scalars) -> Array:

@@ -26,6 +26,7 @@ from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
 from jaxcd._problem.reading.constraints import mixes_goods
 from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._sampling.laws import ByViolation, Law
+from jaxcd._sampling.ticks import skip_ticks, start_ticks, tick_ahead
 from jaxcd._solve.projection.feasible import first_iterate
 from jaxcd._trees import PyTree, is_traced, struct, u32
 
@@ -92,7 +93,9 @@ class BlockMethod(Method):
             chooser = _Drawing(draws, draws.stream(key))
         rows, shared = rule.begin(flat, x)
         rows = Rows.of(rows, chooser.choose(flat, rule.levels(shared)))
-        return BlockState(rule, BlockTable.of(flat), chooser, rows, shared, jnp.asarray(0, u32))
+        ticks = start_ticks(key, rule.asks_for) if rule.asks_for else None
+        table, phase = BlockTable.of(flat), jnp.asarray(0, u32)
+        return BlockState(rule, table, chooser, ticks, rows, shared, phase)
 
     @with_standard_settings
     def step(self, problem: Problem, state: Any) -> Any:
@@ -126,6 +129,7 @@ class BlockState:
     rule: BlockRule
     table: BlockTable
     chooser: _Drawing | Greedily
+    ticks: Stream | None
     rows: Rows
     shared: PyTree
     phase: Array  # It counts the steps since the last refresh.
@@ -135,12 +139,15 @@ class BlockState:
         return self.chooser.choose(self.table.flat, self.rule.levels(self.shared))
 
     def stepped(self) -> "BlockState":
-        rule, drawn = self.rule, self.next_blocks
+        rule, drawn, ticks = self.rule, self.next_blocks, self.ticks
+        if ticks is not None:
+            rule = rule.at(tick_ahead(ticks, jnp.asarray(1, u32), rule.asks_for))
+            ticks = skip_ticks(ticks, u32(1))
         blocks = tuple(Block(self.table, index, branch=True) for index in drawn)
         rows, shared = self.rows.updated(drawn, lambda rows: rule.update(blocks, rows, self.shared))
         x = tuple(rule.iterate(row, shared) for row in rows.pending)
         chooser = self.chooser.after_step(blocks, x)
-        state = replace(self, chooser=chooser, rows=rows, shared=shared, phase=self.phase + 1)
+        state = BlockState(self.rule, self.table, chooser, ticks, rows, shared, self.phase + 1)
         if (period := rule.period(self.table.flat)) is None:
             return state
         return bounded_while(lambda state: state.phase == period, BlockState._refreshed, state, 1)

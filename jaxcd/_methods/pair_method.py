@@ -1,6 +1,8 @@
 """Pair methods with an update of the user's own."""
 
 import abc
+import dataclasses
+import inspect
 import zlib
 from typing import Any, ClassVar, Self
 
@@ -30,6 +32,7 @@ from jaxcd._sampling.laws import (
     one_draw,
 )
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled, Weighted
+from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree, is_traced, struct, u32, with_attributes
 
 _FEWEST_GREEDY_STEPS = 8  # between two checks of `solve`
@@ -41,7 +44,26 @@ _DRAWS_ARE_HELD = (
 )
 
 
-class PairMethod(BlockMethod):
+class WithSampling(BlockMethod):
+    """A method whose pairs are chosen by its field `sampling`, if it has one."""
+
+    def _sampling(self) -> Any:
+        # A default on this class would become the default of every subclass's dataclass field.
+        sampling = getattr(self, "sampling", None)
+        return "lipschitz" if sampling is None else sampling
+
+    def _aligned_with(self, problem: Problem) -> Self:
+        if (sampling := in_order_of_blocks(self._sampling(), problem)) is self._sampling():
+            return self
+        return with_attributes(self, sampling=sampling)
+
+    def _before_differentiating(self, inputs: Any) -> Any:
+        if isinstance(sampling := self._sampling(), Graph | Weighted) and is_traced(sampling):
+            warn_if_differentiated(jax.tree.leaves(sampling), _DRAWS_ARE_HELD)
+        return inputs
+
+
+class PairMethod(WithSampling):
     """Subclass this, with `update`, for a pair method that runs as fast as `Pairwise`.
 
     Give it a field `sampling` to choose its pairs, with any value that `Pairwise` takes. Without
@@ -72,6 +94,10 @@ class PairMethod(BlockMethod):
         where the problem does not give them. A problem with a penalty is refused unless the class
         sets `handles_penalties`. With a range on the sum, the two blocks first take a gradient
         step each, as far as the range allows.
+
+        It may also name the arguments `key` and `step`, with no default or with None. `key` is a
+        JAX key of this step's own, which is independent of the pair. `step` is the number of steps
+        already taken, as a uint32.
         """
 
     def check(self, problem: Problem) -> None:
@@ -122,16 +148,6 @@ class PairMethod(BlockMethod):
             )
         return ""
 
-    def _sampling(self) -> Any:
-        # A default on this class would become the default of every subclass's dataclass field.
-        sampling = getattr(self, "sampling", None)
-        return "lipschitz" if sampling is None else sampling
-
-    def _aligned_with(self, problem: Problem) -> Self:
-        if (sampling := in_order_of_blocks(self._sampling(), problem)) is self._sampling():
-            return self
-        return with_attributes(self, sampling=sampling)
-
     def _user_code(self) -> UserCode | None:
         is_own = self._has_own_update() or has_own_draw(self._sampling())
         return super()._user_code() or (PairMethod._own_draw_and_update if is_own else None)
@@ -145,17 +161,21 @@ class PairMethod(BlockMethod):
             traced.append(one_draw(sampling, problem))
         if self._has_own_update():
             block = _StandIn(flat)
-            traced.append(self.update((block, block), (x, x + 1)))
+            given = {"key": jax.random.key(0, impl="threefry2x32"), "step": jnp.asarray(0, u32)}
+            named = {name: given[name] for name in _named_by(self)}
+            traced.append(self.update((block, block), (x, x + 1), **named))
         return traced
-
-    def _before_differentiating(self, inputs: Any) -> Any:
-        if isinstance(sampling := self._sampling(), Graph | Weighted) and is_traced(sampling):
-            warn_if_differentiated(jax.tree.leaves(sampling), _DRAWS_ARE_HELD)
-        return inputs
 
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
         bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds
         return law_of(self._sampling(), flat), _OwnUpdate(self, bounds)
+
+
+def _named_by(method: PairMethod) -> tuple[str, ...]:
+    """Return which of `key` and `step` the update asks for. `step=0.5` would be its own setting."""
+    others = list(inspect.signature(method.update).parameters.values())[2:]
+    asked = (p.name for p in others if p.default is None or p.default is p.empty)
+    return tuple(name for name in asked if name in Tick._fields)
 
 
 class _StandIn(Block):
@@ -176,6 +196,14 @@ class _StandIn(Block):
 class _OwnUpdate(BlockRule):
     method: PairMethod
     bounds: tuple[Array, Array] | None  # of a range on the sum, whose level is the shared part
+    tick: Tick | None = None
+
+    @property
+    def asks_for(self) -> tuple[str, ...]:
+        return _named_by(self.method)
+
+    def at(self, tick: Tick | None) -> "_OwnUpdate":
+        return dataclasses.replace(self, tick=tick)
 
     @property
     def commutes(self) -> bool:
@@ -190,7 +218,8 @@ class _OwnUpdate(BlockRule):
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
         if self.bounds is not None:
             rows, shared = use_slack(given_models(blocks, rows), shared, self.bounds)
-        new = afresh(self.method.update)((blocks[0], blocks[1]), (rows[0], rows[1]))
+        named = {} if self.tick is None else self.tick.as_arguments()
+        new = afresh(self.method.update)((blocks[0], blocks[1]), (rows[0], rows[1]), **named)
         shapes = [jnp.shape(part) for part in new] if hasattr(new, "__len__") else new
         if shapes != [rows[0].shape] * 2:
             raise TypeError(

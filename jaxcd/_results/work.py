@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 
 class StepCost(NamedTuple):
     gradients: int
-    assumed: bool  # It is true if the method did not say.
+    assumed: bool  # True if the method did not say.
+    blocks: int | None  # N, which a saved study may lack.
 
 
 class Counted:
@@ -18,11 +19,23 @@ class Counted:
 
 
 def cost_fields(cost: StepCost) -> dict[str, Any]:
-    return {"gradients_per_step": cost.gradients, "evaluations_assumed": cost.assumed}
+    return {
+        "gradients_per_step": cost.gradients,
+        "evaluations_assumed": cost.assumed,
+        "num_blocks": cost.blocks,
+    }
 
 
 def cost_from(fields: dict[str, Any]) -> StepCost:
-    return StepCost(fields["gradients_per_step"], fields.get("evaluations_assumed", False))
+    assumed, blocks = fields.get("evaluations_assumed", False), fields.get("num_blocks")
+    return StepCost(fields["gradients_per_step"], assumed, blocks)
+
+
+def in_passes(steps: Any, cost: StepCost) -> Any:
+    """Return steps in units of N."""
+    if cost.blocks is None:
+        raise ValueError("This study was saved without its number of blocks. Use by='steps'.")
+    return steps / cost.blocks
 
 
 class Timed:

@@ -4,7 +4,7 @@ Step k of a run reads its own `words_per_step` words, so any step can be drawn b
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ _FEW_DRAWS = 256
 class Stream(NamedTuple):
     """Where a run is in its sequence of draws."""
 
-    state: Array  # of the generator
+    state: Any  # of the generator
     taken: Array  # steps, modulo 2**32
 
     @classmethod
@@ -43,7 +43,10 @@ class Stream(NamedTuple):
 
 
 class Draws(abc.ABC):
-    may_fail: ClassVar[bool] = False  # if so, a failed draw is a pair of equal blocks
+    @property
+    def may_fail(self) -> bool:
+        """If so, a failed draw is a pair of equal blocks."""
+        return False
 
     @property
     def words_per_step(self) -> int:
@@ -107,10 +110,13 @@ class EdgeDraws(Draws):
 class OwnDraws(Draws):
     """Pairs from a user's `Sampler`, which gets each step's word as a JAX key."""
 
-    may_fail: ClassVar[bool] = True
     sampler: Any
     problem: Any
     code: Stamp  # of the sampler, so that one which reads other globals gets another program
+
+    @property
+    def may_fail(self) -> bool:
+        return True
 
     def as_given(self, stream: Stream, ahead: Array) -> Drawn:
         bits = splitmix.halves(words(stream.state, ahead))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
-from jaxcd.plot._studies import Curve, Study, labelled_elements, unpack
+from jaxcd.plot._studies import Curve, Study, labelled_elements, on_axis, unpack
 from jaxcd.plot._style import AXES, color, finish, prepare, theorem_style
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._comparison import Comparison
@@ -27,6 +27,7 @@ def convergence(
     quantiles: tuple[float, float] | None = (0.05, 0.95),
     level: float = 0.95,
     labels: Any = None,
+    by: str = "steps",
 ) -> Axes:
     """Plot the mean gap with its confidence band and the runs' quantiles, under every bound.
 
@@ -37,6 +38,7 @@ def convergence(
 
     Args:
         labels: For a batch, a label for each element, such as the values of a sweep.
+        by: `"steps"`, or `"passes"` for steps in units of N. The other plots take it too.
 
     Examples:
         >>> import jax, jaxcd
@@ -46,22 +48,23 @@ def convergence(
     """
     (curves, analysis), ax = unpack(study, analysis, labels), prepare(ax)
     steps = curves[0].mean.steps
+    x = on_axis(steps, curves[0].timed, by)
     for number, curve in enumerate(curves):
         if quantiles is not None and curve.runs is not None:
             band = np.maximum(np.asarray(curve.runs.quantile(quantiles)), curve.runs.floor)
-            _draw_quantiles(ax, steps, band, color(number), None if number else quantiles)
+            _draw_quantiles(ax, x, band, color(number), None if number else quantiles)
         label = f"mean{curve.suffix}{_law_of(curve.mean, level)}"
-        _draw_gap(ax, steps, curve.mean, color(number), label, level)
+        _draw_gap(ax, x, curve.mean, color(number), label, level)
     highest = [_highest(curves)]
     for (source, kind), bound in (analysis.bounds(steps) if analysis else {}).items():
-        ax.plot(steps, bound, label=f"{name_source(source)} {kind}", **theorem_style(source, kind))
+        ax.plot(x, bound, label=f"{name_source(source)} {kind}", **theorem_style(source, kind))
         highest.append(bound[len(bound) // 10] if np.isinf(bound[0]) else bound[0])
     if isinstance(study, Comparison) and study.asymptotic_rate is not None:
-        _draw_slope(ax, study._mean, study.asymptotic_rate)
+        _draw_slope(ax, x, study._mean, study.asymptotic_rate)
     _frame_gaps(ax, curves, max(filter(np.isfinite, highest), default=1))
     if all(isinstance(c.mean, ExpectedGap) and c.mean.decay().kind == "power" for c in curves):
         ax.set_xscale("log", nonpositive="mask")
-    return finish(ax, steps, AXES["steps"])
+    return finish(ax, steps, AXES[by])
 
 
 @with_standard_settings
@@ -74,7 +77,7 @@ def methods(
     level: float = 0.95,
     labels: Any = None,
 ) -> Axes:
-    """Plot several studies' mean gaps against `"steps"`, `"evaluations"` or `"time"`.
+    """Plot several studies' mean gaps by `"steps"`, `"passes"`, `"evaluations"` or `"time"`.
 
     A mapping's keys label the curves, and `labels` those of a batch. Time is a study's `seconds`,
     shared out by evaluations.
@@ -112,6 +115,7 @@ def metric(
     quantiles: tuple[float, float] | None = (0.05, 0.95),
     level: float = 0.95,
     labels: Any = None,
+    by: str = "steps",
 ) -> Axes:
     """Plot a metric's mean with its confidence band, with a curve for each of its entries.
 
@@ -136,7 +140,8 @@ def metric(
             for entry in np.ndindex(band.shape[2:]):
                 label = f"{name}{path}{list(entry) or ''}{suffix}"
                 lines.append((label, [array[:, *entry] for array in arrays], band[:, :, *entry]))
-    ax, steps = prepare(ax), study.steps
+    steps = on_axis(study.steps, study, by)
+    ax = prepare(ax)
     for number, (label, (mean, low, high, reliable), band) in enumerate(lines):
         if quantiles is not None and len(lines) == 1:
             _draw_quantiles(ax, steps, band, color(0), quantiles)
@@ -144,7 +149,7 @@ def metric(
         _draw_mean(ax, steps, mean, (low, high), reliable, color(number), shown)
     means = np.array([arrays[0] for _, arrays, _ in lines])
     ax.set(ylabel=name, yscale="log" if 0 < 100 * means.min() < means.max() else "linear")
-    return finish(ax, steps, AXES["steps"])
+    return finish(ax, steps, AXES[by])
 
 
 def _paths(tree: Any) -> list[str]:
@@ -163,15 +168,16 @@ def _law_of(mean: Any, level: float) -> str:
     return f" ({law}), {level:.0%} interval"
 
 
-def _draw_slope(ax: Axes, gaps: Any, rate: float) -> None:
+def _draw_slope(ax: Axes, x: np.ndarray, gaps: Any, rate: float) -> None:
     """The rate fixes only a slope, so its line is put a little below the mean's last point."""
     last = max(np.flatnonzero(gaps.resolved), default=0)
-    steps = gaps.steps[(gaps.steps <= gaps.steps[last]) & (2 * gaps.steps >= gaps.steps[last])]
+    shown = (gaps.steps <= gaps.steps[last]) & (2 * gaps.steps >= gaps.steps[last])
+    steps = gaps.steps[shown]
     with np.errstate(all="ignore"):
         line = (
             float(gaps.mean[last]) / 4 * (1 - min(rate, 1.0)) ** (steps - steps[-1]).astype(float)
         )
-    ax.plot(steps, line, color="black", linewidth=1, label=f"asymptotic slope, $r$ = {rate:.3g}")
+    ax.plot(x[shown], line, color="black", linewidth=1, label=f"asymptotic slope, $r$ = {rate:.3g}")
 
 
 def _draw_quantiles(ax: Axes, steps: np.ndarray, band: Any, color: str, levels: Any) -> None:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import runs_to_show
-from jaxcd.plot._studies import Curve, Study, unpack
+from jaxcd.plot._studies import Curve, Study, on_axis, unpack
 from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend
 from jaxcd.theory._analysis import Analysis, name_source
 
@@ -22,8 +22,11 @@ def success(
     rho: float = 0.05,
     ax: Axes | None = None,
     level: float = 0.95,
+    by: str = "steps",
 ) -> Axes:
     """Plot P[f(x^k) - f* ≤ eps] against k, with the steps that each theorem asks for 1 - rho.
+
+    The legend counts steps, even if the axis is `by="passes"`.
 
     Examples:
         >>> import jax, jaxcd
@@ -32,19 +35,23 @@ def success(
         'log'
     """
     (curves, analysis), ax = unpack(study, analysis), prepare(ax)
-    steps, firsts = curves[0].mean.steps, []
+    steps, firsts, unit = curves[0].mean.steps, [], on_axis(1, curves[0].timed, by)
     for number, curve in enumerate(curves):
         chance, low, high = _failures(curve.runs or curve.mean, eps, level)
         # With too few runs a chance of 0 does not show that it is below rho, but its interval may.
         shows_rho = (curve.runs or curve.mean).runs >= runs_to_show(rho)
         label = _label(curve, steps, chance if shows_rho else high, rho)
-        ax.fill_between(steps, 1 - high, 1 - low, color=color(number), alpha=0.25, linewidth=0)
-        ax.plot(steps, 1 - chance, color=color(number), label=label)
+        ax.fill_between(
+            unit * steps, 1 - high, 1 - low, color=color(number), alpha=0.25, linewidth=0
+        )
+        ax.plot(unit * steps, 1 - chance, color=color(number), label=label)
         firsts.append(int(steps[(chance < 1).argmax()]))
     ax.axhline(1 - rho, color="0.5", linewidth=0.7)
-    last = max([int(steps[-1]), 1, *_mark_counts(ax, analysis, eps, rho, np.inf)])
-    ax.set(xscale="log", xlim=(max(min(firsts), 3) / 3, 2.0 * last), ylim=(-0.02, 1.02))
-    ax.set(xlabel=AXES["steps"], ylabel=rf"$P\,[f(x^k) - f^* \leq {eps:.3g}]$")
+    last = max([int(steps[-1]), 1, *_mark_counts(ax, analysis, eps, rho, np.inf, unit)])
+    ax.set(
+        xscale="log", xlim=(unit * max(min(firsts), 3) / 3, unit * 2.0 * last), ylim=(-0.02, 1.02)
+    )
+    ax.set(xlabel=AXES[by], ylabel=rf"$P\,[f(x^k) - f^* \leq {eps:.3g}]$")
     return with_legend(ax)
 
 
@@ -57,6 +64,7 @@ def failure(
     rho: float = 1e-6,
     ax: Axes | None = None,
     level: float = 0.95,
+    by: str = "steps",
 ) -> Axes:
     """Plot P[f(x^k) - f* > eps] on a log scale, with those step counts for rho that are in view.
 
@@ -70,16 +78,16 @@ def failure(
         'log'
     """
     (curves, analysis), ax = unpack(study, analysis), prepare(ax)
-    steps = curves[0].mean.steps
+    steps, unit = curves[0].mean.steps, on_axis(1, curves[0].timed, by)
     for number, curve in enumerate(curves):
         chance, low, high = _failures(curve.mean, eps, level)
-        ax.fill_between(steps, low, high, color=color(number), alpha=0.25, linewidth=0)
+        ax.fill_between(unit * steps, low, high, color=color(number), alpha=0.25, linewidth=0)
         shown = np.where(chance > 0, chance, np.nan)
-        ax.plot(steps, shown, color=color(number), label=_label(curve, steps, high, rho))
+        ax.plot(unit * steps, shown, color=color(number), label=_label(curve, steps, high, rho))
     ax.axhline(rho, color="0.5", linewidth=0.7)
-    _mark_counts(ax, analysis, eps, rho, 2 * steps[-1])
+    _mark_counts(ax, analysis, eps, rho, 2 * steps[-1], unit)
     ax.set(yscale="log", ylim=(rho / 100, 2))
-    ax.set(xlabel=AXES["steps"], ylabel=rf"$P\,[f(x^k) - f^* > {eps:.3g}]$")
+    ax.set(xlabel=AXES[by], ylabel=rf"$P\,[f(x^k) - f^* > {eps:.3g}]$")
     return with_legend(ax)
 
 
@@ -96,11 +104,11 @@ def _label(curve: Curve, steps: np.ndarray, chance: np.ndarray, rho: float) -> s
 
 
 def _mark_counts(
-    ax: Axes, analysis: Analysis | None, eps: float, rho: float, most: float
+    ax: Axes, analysis: Analysis | None, eps: float, rho: float, most: float, unit: float
 ) -> list[int]:
     counts = analysis._step_counts(eps, rho) if analysis else {}
     for (source, kind), count in counts.items():
         if count <= most:
             label = f"{name_source(source)} {kind}: {count:{',' if count < 1e6 else '.1e'}}"
-            ax.axvline(float(count), label=label, **theorem_style(source, kind))
+            ax.axvline(unit * float(count), label=label, **theorem_style(source, kind))
     return list(counts.values())

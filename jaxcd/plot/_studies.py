@@ -8,6 +8,7 @@ from jaxcd._results.batch import elements
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps
+from jaxcd._results.work import in_passes
 from jaxcd.theory._analysis import Analysis
 from jaxcd.theory._comparison import Comparison
 
@@ -23,14 +24,21 @@ class Curve(NamedTuple):
     timed: ExpectedGap | Estimate
 
     def work(self, by: str) -> np.ndarray:
-        if by == "steps":
-            return self.mean.steps
+        if by in ("steps", "passes"):
+            return on_axis(self.mean.steps, self.timed, by)
         evaluations = np.atleast_2d(self.timed.evaluations).mean(0)
         if by == "evaluations":
             return evaluations
         if self.timed.seconds is None:
             raise ValueError("This study has no time, because it was made under jit or vmap.")
         return evaluations / max(evaluations[-1], 1) * self.timed.seconds / self.timed.runs
+
+
+def on_axis(steps: Any, study: ExpectedGap | Estimate, by: str) -> Any:
+    """Return where steps lie on an axis of `"steps"` or of `"passes"`."""
+    if by not in ("steps", "passes"):
+        raise ValueError(f"by must be 'steps' or 'passes', got {by!r}.")
+    return steps if by == "steps" else in_passes(steps, study._step_cost)
 
 
 def unpack(

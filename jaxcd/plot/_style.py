@@ -8,9 +8,14 @@ from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_SOURCE_COLORS = {"fxy": _COLORS[1], "nng": _COLORS[2], "nesterov": _COLORS[3]}
+_SOURCE_COLORS = {"fxy": _COLORS[1], "nng": _COLORS[2], "sharp": _COLORS[3], "nesterov": _COLORS[3]}
 _DASHES = {"sublinear": (0, (5, 2)), "linear": (0, (4, 1.5, 1, 1.5))}
-AXES = {"steps": "step $k$", "evaluations": "block gradients", "time": "seconds a run"}
+AXES = {
+    "steps": "step $k$",
+    "passes": "passes $k / N$",
+    "evaluations": "block gradients",
+    "time": "seconds a run",
+}
 
 
 def color(number: int) -> str:

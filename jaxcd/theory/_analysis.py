@@ -11,16 +11,18 @@ from jaxcd._results.statistics import as_probability
 from jaxcd.theory._bounds import Constants, Theorem
 from jaxcd.theory._guarantees import Guarantees
 
-_CONSTANTS = ("optimum", "initial_gap", "distance_sq", "radius_sq", "mu", "gamma")
+_CONSTANTS = ("optimum", "initial_gap", "distance_sq", "radius_sq", "mu", "gamma", "nu")
+_SOURCE_NAMES = {"fxy": "FXY", "nng": "NNG", "sharp": "sharp", "nesterov": "Nesterov"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
     """The result of `analyze`. Distances are in the norm ‖x‖² = Σ L_i ‖x_i‖².
 
-    `source` names a theorem: `"fxy"` (Fang, Xu and Ying), `"nng"` (Necoara, Nesterov and Glineur)
-    or, for `Accelerated`, `"nesterov"`. By default it is the first of `sources`. A bound whose
-    assumptions fail raises a `ValueError` that says why.
+    `source` names a theorem: `"fxy"` (Fang, Xu and Ying), `"nng"` (Necoara, Nesterov and Glineur),
+    `"sharp"` (proven in this manual, for any independent pairs) or, for `Accelerated`,
+    `"nesterov"`. By default it is the first of `sources`. A bound whose assumptions fail raises a
+    `ValueError` that says why.
 
     Attributes:
         optimum: f*.
@@ -29,6 +31,8 @@ class Analysis:
         radius_sq: R², the largest such distance among points that are no worse than x⁰.
         mu: μ = min σ_i / L_i.
         gamma: γ, the least nonzero eigenvalue of the expected step: 1 / (N - 1) for `Pairwise()`.
+        nu: ν, the largest effective resistance across a pair that can be drawn, over its L_i + L_j.
+            It is at least N - 1 for pairs and at most 1 / γ, and is both for `Pairwise()`.
         accuracy: For each of these names: `"exact"`, `"upper bound"`, `"lower bound"`,
             `"supplied"` or `"unknown"`.
         solution: The `Solution` at the optimum, with x* and the price.
@@ -41,10 +45,12 @@ class Analysis:
     radius_sq: float
     mu: float
     gamma: float
+    nu: float
     accuracy: dict[str, str]
     solution: Solution
     method: str
     _guarantees: Guarantees
+    _network_distance_sq: float
 
     @property
     def x(self) -> Any:
@@ -98,7 +104,13 @@ class Analysis:
     @property
     def _constants(self) -> Constants:
         return Constants(
-            1 / self.gamma, self.initial_gap, self.distance_sq, self.radius_sq, self.mu
+            m=1 / self.gamma,
+            nu=self.nu,
+            initial_gap=self.initial_gap,
+            distance_sq=self.distance_sq,
+            network_distance_sq=self._network_distance_sq,
+            radius_sq=self.radius_sq,
+            mu=self.mu,
         )
 
     def _available(self) -> list[tuple[str, str, bool]]:
@@ -123,12 +135,12 @@ class Analysis:
                 "it needs mu > 0, and mu = 0 here. If the costs are strongly convex, give convexity"
             )
         if entry.needs_radius and math.isinf(self.radius_sq):
-            return "it needs a finite R², and none is known. Pass radius_sq to analyze"
+            return "it needs a finite R², and none is known. Pass radius_sq, or use source 'sharp'"
         return entry
 
     def _theorem(self, source: str | None, strong: bool) -> Theorem:
-        if source not in (None, "fxy", "nng", "nesterov"):
-            raise ValueError(f"source must be 'fxy', 'nng' or 'nesterov', got {source!r}.")
+        if source is not None and source not in _SOURCE_NAMES:
+            raise ValueError(f"source must be one of {tuple(_SOURCE_NAMES)}, got {source!r}.")
         if isinstance(entry := self._entry(source, bool(strong)), str):
             raise ValueError(f"This bound does not apply: {entry}.")
         return entry
@@ -152,4 +164,4 @@ def _as_steps(k: Any) -> np.ndarray:
 
 
 def name_source(source: str) -> str:
-    return source.title() if source == "nesterov" else source.upper()
+    return _SOURCE_NAMES[source]

@@ -20,6 +20,7 @@ from jaxcd._model.gap import GapReference
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
+from jaxcd._sampling.network.connectivity import is_fxy_law, network_distance_sq
 from jaxcd._solve.inputs import check_call, check_start, name_method
 from jaxcd._solve.projection.feasible import start_of
 from jaxcd._solve.solve import solve
@@ -33,6 +34,7 @@ from jaxcd.theory._guarantees import (
     has_positive_lipschitz,
     none_because,
 )
+from jaxcd.theory._network import scaled_lipschitz
 from jaxcd.theory._quadratic import Spectrum, is_quadratic
 from jaxcd.theory._radius import radius_bound
 
@@ -95,13 +97,18 @@ def analyze(
             _declared_mu(flat),
             found["mu"][1] if found["mu"][0] <= _declared_mu(flat) * (1 + 1e-6) else "lower bound",
         )
-    found["gamma"] = (guarantees.gamma, guarantees.accuracy)
+    gamma, nu, gamma_accuracy, nu_accuracy = guarantees.connectivity
+    found |= {"gamma": (gamma, gamma_accuracy), "nu": (nu, nu_accuracy)}
+    far = found["distance_sq"][0] / gamma
+    if not guarantees.obstacle:
+        far = _network_distance_sq(measurements, gamma, at_most=far)
     return Analysis(
         **{name: value for name, (value, _) in found.items()},
         accuracy={name: accuracy for name, (_, accuracy) in found.items()},
         solution=solution,
         method=name_method(method),
         _guarantees=guarantees,
+        _network_distance_sq=far,
     )
 
 
@@ -154,6 +161,17 @@ def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Me
     return Measurements(
         flat, start, flat.is_feasible(start), reference, gap, hessians, quadratic, law
     )
+
+
+def _network_distance_sq(measurements: Measurements, gamma: float, at_most: float) -> float:
+    """Return eᵀ W⁺ e at the start. For FXY's pairs it is R̃² / γ, which bounds it for any."""
+    flat, law, lipschitz = measurements.flat, measurements.law, scaled_lipschitz(measurements.flat)
+    if is_fxy_law(law, lipschitz):
+        return at_most
+    error = np.asarray(measurements.start, float) - np.asarray(measurements.reference.x, float)
+    weight = 1 if flat.constraint.weight is None else np.asarray(flat.constraint.weight)[:, None]
+    error = weight * error.reshape(flat.num_blocks, -1)
+    return min(network_distance_sq(law, lipschitz, gamma, error), at_most)
 
 
 def _check_supplied(supplied: dict[str, Any]) -> Found:

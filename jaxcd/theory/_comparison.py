@@ -14,6 +14,7 @@ from jaxcd._problem.reading.numbers import as_count
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps, describe_gap
+from jaxcd._results.work import in_passes
 from jaxcd._studies.estimate import estimate
 from jaxcd._studies.expected_gap import expected_gap, prepare_islands
 from jaxcd._studies.plan import Request
@@ -47,6 +48,20 @@ class Comparison:
     @property
     def _mean(self) -> ExpectedGap | Gaps:
         return self.expected_gap or self.estimate.gap(self.analysis)
+
+    @with_standard_settings
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame with a row for each recorded step.
+
+        It has the columns of `ExpectedGap.to_dataframe`, the steps over N as `passes`, and a column
+        for each bound, such as `sharp_sublinear`.
+        """
+        if self.expected_gap is None:
+            raise ValueError("This comparison has no expected_gap. Make it with theory.compare.")
+        table, steps = self.expected_gap.to_dataframe(), self.expected_gap.steps
+        table.insert(1, "passes", in_passes(steps, self.expected_gap._step_cost))
+        bounds = self.analysis.bounds(steps)
+        return table.assign(**{"_".join(name): bound for name, bound in bounds.items()})
 
     def __repr__(self) -> str:
         return self._table({})

@@ -21,14 +21,14 @@ from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
-from jaxcd._sampling.laws import ByBlocks
+from jaxcd._sampling.network.connectivity import is_fxy_law
 from jaxcd._solve.inputs import check_call
 from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import Measurements, measure_at, measured
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
-from jaxcd.theory._network import is_fxy_law, pair_chances, require_known_pairs
+from jaxcd.theory._network import pair_chances, require_known_pairs
 
 MAX_UNKNOWNS = 2000
 MAX_WORK = 10**10  # (N n)² steps
@@ -158,7 +158,7 @@ def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tupl
     sums, shares = lipschitz[:, None] + lipschitz, 1 / lipschitz / (1 / lipschitz).sum()
     rates, own = pair_chances(law, blocks, xp) / sums, np.arange(blocks)
     laplacian, noise_rates = xp.diag(rates.sum(1)) - rates, (rates / sums)[:, :, None, None]
-    rank_one = xp is np and isinstance(law, ByBlocks) and is_fxy_law(law, lipschitz)
+    rank_one = xp is np and is_fxy_law(law, lipschitz)
     times, on_diagonal = xp.multiply if goods == 1 else xp.matmul, xp.eye(blocks)[..., None, None]
 
     def expected_move(gradients: Any) -> Any:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxcd._execution.method import Descent, Momentum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.network.connectivity import Connectivity, connectivity, is_fxy_law
 from jaxcd.theory import _bounds as bounds
-from jaxcd.theory._network import gamma_of, is_fxy_law, scaled_lipschitz
+from jaxcd.theory._network import scaled_lipschitz
 
 Entry = bounds.Theorem | str  # a theorem, or why there is none
 
@@ -20,8 +21,7 @@ class Guarantees:
     """For each source, the entries for convex and for strongly convex costs."""
 
     sources: dict[str, tuple[Entry, Entry]]
-    gamma: float = math.nan
-    accuracy: str = "exact"
+    connectivity: Connectivity
     obstacle: str | None = None  # why no theorem applies at all
 
 
@@ -46,13 +46,12 @@ def beyond_the_theorems(flat: FlatProblem) -> str | None:
 
 
 def none_because(obstacle: str) -> Guarantees:
-    return Guarantees({}, accuracy="unknown", obstacle=obstacle)
+    return Guarantees({}, Connectivity(math.nan, math.nan, "unknown", "unknown"), obstacle)
 
 
 def guarantees_for(
     theorems: Descent | Momentum | None, name: str, flat: FlatProblem, law: Any
 ) -> Guarantees:
-    pairs = flat.num_blocks - 1
     if theorems is None:
         return none_because(f"no bound is proven for {name}")
     if obstacle := beyond_the_theorems(flat):
@@ -63,17 +62,21 @@ def guarantees_for(
         return none_because("the theorems need a positive lipschitz for every block")
     if has_zero_weight(flat):
         return none_because("the theorems need every weight to be nonzero")
-    if isinstance(theorems, Momentum):
-        return Guarantees({"nesterov": _momentum(flat, theorems)}, 1 / pairs)
-
-    lipschitz = scaled_lipschitz(flat)
     if not isinstance(law, ByBlocks | ByEdges):
         return none_because(f"no bound is proven for pairs from {type(law.sampler).__name__}")
-    nng = (bounds.NNG_CONVEX, bounds.NNG_STRONG)
-    if isinstance(law, ByBlocks) and (pairs == 1 or is_fxy_law(law, lipschitz)):
-        fxy = (bounds.FXY_CONVEX, bounds.FXY_STRONG)
-        return Guarantees({"fxy": fxy, "nng": nng}, ((law.size or 2) - 1) / pairs)
-    return Guarantees({"nng": nng}, *gamma_of(law, lipschitz))
+    lipschitz = scaled_lipschitz(flat)
+    found, nng = connectivity(law, lipschitz), (bounds.NNG_CONVEX, bounds.NNG_STRONG)
+    if isinstance(theorems, Momentum):
+        return Guarantees({"nesterov": _momentum(flat, theorems)}, found)
+    if is_fxy_law(law, lipschitz):
+        fxy, sharp = (
+            (bounds.FXY_CONVEX, bounds.FXY_STRONG),
+            (bounds.SHARP_CONVEX, bounds.SHARP_STRONG),
+        )
+        return Guarantees({"fxy": fxy, "nng": nng, "sharp": sharp}, found)
+    return Guarantees(
+        {"nng": nng, "sharp": (bounds.ANY_PAIRS_CONVEX, bounds.ANY_PAIRS_STRONG)}, found
+    )
 
 
 def _momentum(flat: FlatProblem, momentum: Momentum) -> tuple[Entry, Entry]:

@@ -1,4 +1,4 @@
-"""γ, the least nonzero eigenvalue of the expected step in the norm of L."""
+"""The chances with which pairs are drawn, and the expected step among some of the blocks."""
 
 from typing import Any
 
@@ -10,30 +10,15 @@ from jaxcd._methods.block_method import law_of_method
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.laws import ByBlocks, ByEdges
-from jaxcd.theory._modes import incidence, slow_modes
+from jaxcd._sampling.network.connectivity import least_ratio, shares_of
+from jaxcd._sampling.network.modes import incidence, slow_modes
 from jaxcd.theory._quadratic import Spectrum
-
-_DENSE_PAIR_NODES = 2000
-_SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same law
 
 
 def scaled_lipschitz(flat: FlatProblem) -> np.ndarray:
     """Return L_i / c_i²: the constants in the variables c_i x_i, which simply add up."""
     lipschitz, weight = np.asarray(flat.lipschitz, float), flat.constraint.weight
     return lipschitz if weight is None else lipschitz / np.asarray(weight, float) ** 2
-
-
-def shares_of(law: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
-    """Return the law's weights, of its blocks or of its edges, scaled to add up to 1."""
-    weights = xp.ones(blocks) if law.weights is None else xp.asarray(law.weights, float)
-    return weights / weights.sum()
-
-
-def is_fxy_law(law: ByBlocks, lipschitz: np.ndarray) -> bool:
-    """Return whether the weights are ∝ 1 / L_i, as Fang, Xu and Ying's theorems assume."""
-    products = shares_of(law, len(lipschitz)) * lipschitz
-    eps = np.finfo(float if law.weights is None else law.weights.dtype).eps
-    return bool(np.ptp(products) <= _SAME_WEIGHTS * eps * products.max())
 
 
 def pair_chances(law: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
@@ -90,30 +75,4 @@ def expected_step_bounds(
     own, ideal = shares[members], 1 / lipschitz / (1 / lipschitz).sum()
     value = Spectrum(curvature, lipschitz, None).least_curvature() / (len(members) - 1)
     with np.errstate(divide="ignore"):
-        return value * _least_ratio(own, ideal), value / _least_ratio(ideal, own)
-
-
-def gamma_of(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> tuple[float, str]:
-    """Return γ for pairs from a law, and whether it is exact."""
-    blocks, shares = len(lipschitz), shares_of(law, len(lipschitz))
-    if isinstance(law, ByEdges):
-        (value,) = slow_modes(incidence(law.edges, lipschitz), shares, lipschitz).values
-        return float(value), "exact"
-    if blocks > _DENSE_PAIR_NODES:
-        ideal = 1 / lipschitz / (1 / lipschitz).sum()
-        return _least_ratio(shares, ideal) / (blocks - 1), "lower bound"
-    rates = pair_chances(law, blocks) / np.add.outer(lipschitz, lipschitz)
-    matrix = (np.diag(rates.sum(1)) - rates) * np.sqrt(np.outer(lipschitz, lipschitz))
-    return float(np.linalg.eigvalsh(matrix)[1]), "exact"
-
-
-def _least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
-    """Return the least (s_i + s_j) / (w_i + w_j) over pairs, by Dinkelbach's iteration.
-
-    Each pair is drawn at least this fraction as often as under the law whose γ is 1 / (N - 1).
-    """
-    best, ratio = np.inf, shares.sum() / ideal.sum()
-    while ratio < best:
-        best, pair = ratio, np.argpartition(shares - ratio * ideal, 1)[:2]
-        ratio = shares[pair].sum() / ideal[pair].sum()
-    return float(best)
+        return value * least_ratio(own, ideal), value / least_ratio(ideal, own)

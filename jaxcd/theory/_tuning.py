@@ -18,12 +18,13 @@ from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.laws import ByBlocks, ByEdges, in_order_of_blocks
+from jaxcd._sampling.network.connectivity import shares_of
+from jaxcd._sampling.network.modes import incidence, slow_modes
 from jaxcd._sampling.sampler import Weighted
 from jaxcd._studies.collecting import progress_bar
 from jaxcd.theory._guarantees import beyond_the_theorems, has_positive_lipschitz
 from jaxcd.theory._local import local_model
-from jaxcd.theory._modes import incidence, slow_modes
-from jaxcd.theory._network import pair_chances, scaled_lipschitz, shares_of
+from jaxcd.theory._network import pair_chances, scaled_lipschitz
 from jaxcd.theory._rate import PairSteps, arrival_chances, rate_of
 
 _MODES = 24  # of a graph: enough for the clusters of eigenvalues that tuning makes

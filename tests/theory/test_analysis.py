@@ -32,6 +32,7 @@ def test_constants_of_a_quadratic(seed):
         "radius_sq": (a * best**2).sum() / least,
         "mu": (a / lipschitz).min(),
         "gamma": 1 / 4,
+        "nu": 4,
     }
     assert {name: getattr(analysis, name) for name in expected} == pytest.approx(expected, rel=1e-8)
     assert set(analysis.accuracy.values()) == {"exact"}
@@ -200,7 +201,7 @@ def test_no_bound_is_below_the_exact_expectation(seed, sampling, flat_blocks):
     a, c, lipschitz = random_quadratic(seed)
     a[:flat_blocks] = 0
     problem, method = quadratic(a, c, lipschitz), Pairwise(sampling)
-    count = (2 if sampling == "lipschitz" else 1) * (1 if flat_blocks else 2)
+    count = (3 if sampling == "lipschitz" else 2) * (1 if flat_blocks else 2)
     assert_bounds_hold(
         analyze(problem, method=method),
         exact_expectation(problem, 300, method=method, gap=True),
@@ -227,7 +228,7 @@ def test_multi_block_bounds_hold_exactly(seed, tau):
         gaps.append(a @ np.diag(moment) / 2)
         moment = sum(chance * step @ moment @ step.T for chance, step in steps)
     assert_bounds_hold(
-        analyze(quadratic(a, c, lipschitz), method=MultiBlock(tau)), np.array(gaps), 4
+        analyze(quadratic(a, c, lipschitz), method=MultiBlock(tau)), np.array(gaps), 6
     )
 
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import linalg
 
 from jaxcd import Blocks, Graph, Pairwise, Problem, datasets
-from jaxcd.theory import _modes, analyze, asymptotic_rate, tune_graph, tune_sampling
+from jaxcd._sampling.network import modes
+from jaxcd.theory import analyze, asymptotic_rate, tune_graph, tune_sampling
 from tests.oracles import quadratic, random_quadratic
 
 
@@ -62,9 +63,9 @@ def test_gamma_of_a_well_connected_graph_with_a_chain_needs_no_factor(monkeypatc
     network = networkx.random_regular_graph(8, 1500, seed=0)
     networkx.add_path(network, range(1499, 1700))
     lipschitz = 10 ** np.random.default_rng(0).uniform(0, 3, 1700)
-    steps = _modes.incidence(list(network.edges), lipschitz)
-    monkeypatch.delattr(_modes, "_with_factor")
-    (found,) = _modes.slow_modes(steps, np.ones(steps.shape[0]), lipschitz).values
+    steps = modes.incidence(list(network.edges), lipschitz)
+    monkeypatch.delattr(modes, "_with_factor")
+    (found,) = modes.slow_modes(steps, np.ones(steps.shape[0]), lipschitz).values
     assert found == pytest.approx(np.linalg.eigvalsh((steps.T @ steps).toarray())[1], rel=1e-6)
 
 
@@ -78,7 +79,7 @@ def test_tuning_a_graph_beyond_the_dense_size_comes_near_the_dense_result(monkey
         return analyze(problem, method=Pairwise(tuned)).gamma
 
     dense = tuned_gamma()
-    monkeypatch.setattr(_modes, "_DENSE_NODES", 0)
+    monkeypatch.setattr(modes, "_DENSE_NODES", 0)
     assert tuned_gamma() == pytest.approx(dense, rel=0.03)
     assert "100%" in capsys.readouterr().err
 

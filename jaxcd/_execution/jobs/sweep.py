@@ -28,6 +28,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.kinks import Kinks
 from jaxcd._model.table import Block, family_numbers, family_places, fields_of
 from jaxcd._sampling.draws import Drawn, Draws
+from jaxcd._sampling.ticks import tick_of
 from jaxcd._trees import PyTree, even_share, static, struct, u32
 
 T = TypeVar("T")
@@ -161,7 +162,7 @@ class _WideStepper(BlockStepper):
             blocks = tuple(
                 Block(_OneBlock(job.stepper.flat, take(numbers, i), *own), i) for i, own in each
             )
-            return job.stepper.rule.update(blocks, rows, shared)
+            return job.stepper.rule.at(tick_of(drawn)).update(blocks, rows, shared)
 
         return self.elements.map(update, ([axes] * len(drawn), -1, -1), -1, fetched, rows, shared)
 

@@ -12,6 +12,7 @@ from jaxcd._execution.steppers.plain import PlainStepper
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.table import BlockTable
 from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._sampling.ticks import WithTicks
 
 
 def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Any]:
@@ -24,4 +25,5 @@ def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper,
     if flat.lipschitz is not None and not flat.limits and flat.kinks is None:
         valid &= (flat.lipschitz > 0).all()
     kind = MatchingStepper if takes_whole_matchings(flat, law, rule) else BlockStepper
-    return kind(rule, BlockTable.of(flat), law.draws(problem), schedule), valid
+    draws = WithTicks(law.draws(problem), rule.asks_for) if rule.asks_for else law.draws(problem)
+    return kind(rule, BlockTable.of(flat), draws, schedule), valid

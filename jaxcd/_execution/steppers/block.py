@@ -24,6 +24,7 @@ from jaxcd._execution.steppers.waves import Front, Waves, Window
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._sampling.draws import Drawn, Draws, Stream
+from jaxcd._sampling.ticks import tick_of
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, select, static, struct, u32, zeros_like_rows
 
@@ -240,7 +241,8 @@ class BlockStepper(Stepper):
         return control.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
 
     def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
-        return self.rule.update(tuple(Block(self.table, i, branch) for i in drawn), rows, shared)
+        blocks = tuple(Block(self.table, index, branch) for index in drawn)
+        return self.rule.at(tick_of(drawn)).update(blocks, rows, shared)
 
     def _after(self, runs: Runs, drawn: Drawn, ahead: Array, count: Array) -> Runs:
         """Move the counters past `count` of the drawn steps."""

@@ -25,7 +25,7 @@ def takes_whole_matchings(flat: FlatProblem, law: Law, rule: BlockRule) -> bool:
     Steps that search would all wait for the slowest, and each step would evaluate every cost.
     """
     simple = rule.commutes and not rule.searches(flat) and len(flat.families) <= FEW_FAMILIES
-    return simple and isinstance(law, ByMatchings)
+    return simple and not rule.asks_for and isinstance(law, ByMatchings)
 
 
 @struct

@@ -67,6 +67,21 @@ def slow_modes(
     return Modes(values[order], vectors[:, order], squares[:, order])
 
 
+def laplacian_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what solves with a plain Laplacian, for columns that each add up to 0."""
+    from scipy.sparse import linalg
+
+    if _factors_cheaply(matrix):
+        return _grounded_solver(matrix)
+    grounded, tree = matrix[1:, 1:], _tree_solver(matrix[1:, 1:], np.ones(matrix.shape[0] - 1))
+    options = {"M": linalg.LinearOperator(grounded.shape, tree), "maxiter": sum(_ROUNDS)}
+
+    def solve(column: np.ndarray) -> np.ndarray:
+        return np.append(0, linalg.cg(grounded, column[1:], rtol=_SETTLED, **options)[0])
+
+    return lambda columns: np.column_stack([solve(column) for column in columns.T])
+
+
 def _factors_cheaply(matrix: Any) -> bool:
     """The envelope of a Cuthill-McKee ordering bounds the work, and is found in linear time."""
     from scipy.sparse import csgraph

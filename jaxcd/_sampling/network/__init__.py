@@ -1,0 +1,1 @@
+"""How well a distribution of pairs connects the blocks. All of it runs in NumPy and SciPy."""

@@ -1,0 +1,122 @@
+"""The constants γ and ν of independent pairs, and the distance in which they are measured.
+
+Pair {i, j} has the chance p_ij and the direction b = e_i - e_j. The expected step is -W ∇f, with
+
+    W = Σ p_ij b bᵀ / (L_i + L_j).
+
+γ is the least nonzero eigenvalue of W in the norm of L. ν is the largest bᵀ W⁺ b / (L_i + L_j) over
+the pairs that can be drawn, in which bᵀ W⁺ b is an effective resistance. It lies between N - 1 and
+the lesser of 1/γ and max 1/p_ij. Any lower γ and higher ν keep the theorems true, if ν γ ≤ 1.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.network.modes import incidence, laplacian_solver, slow_modes
+from jaxcd._sampling.network.resistance import laplacian, resistances
+
+_MOST_LISTED_BLOCKS = 2000  # Beyond this, all pairs are too many to list.
+_SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same law
+_EXACT = 1e-6  # the relative error up to which ν is called exact
+
+
+class Connectivity(NamedTuple):
+    gamma: float
+    nu: float
+    gamma_accuracy: str = "exact"
+    nu_accuracy: str = "exact"
+
+
+def shares_of(law: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
+    """Return the law's weights, of its blocks or of its edges, scaled to add up to 1."""
+    weights = xp.ones(blocks) if law.weights is None else xp.asarray(law.weights, float)
+    return weights / weights.sum()
+
+
+def is_fxy_law(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> bool:
+    """Return whether p_ij ∝ 1/L_i + 1/L_j over all pairs, as Fang, Xu and Ying assume."""
+    if isinstance(law, ByEdges):
+        return False
+    products = shares_of(law, len(lipschitz)) * lipschitz
+    eps = np.finfo(float if law.weights is None else law.weights.dtype).eps
+    return len(lipschitz) == 2 or bool(np.ptp(products) <= _SAME_WEIGHTS * eps * products.max())
+
+
+def connectivity(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> Connectivity:
+    """Return γ and ν of a law that connects the blocks. The L_i must be positive."""
+    blocks = len(lipschitz)
+    if isinstance(law, ByBlocks) and is_fxy_law(law, lipschitz):
+        partners = (law.size or 2) - 1
+        return Connectivity(partners / (blocks - 1), (blocks - 1) / partners)
+    if (listed := _listed_pairs(law, blocks)) is None:
+        gamma = _gamma_at_least(shares_of(law, blocks), lipschitz)
+        return Connectivity(gamma, 1 / gamma, "lower bound", "upper bound")
+    edges, chances = listed
+    gamma = float(slow_modes(incidence(edges, lipschitz), chances, lipschitz).values[0])
+    most, sums = min(1 / gamma, 1 / chances.min()), lipschitz[edges].sum(1)
+    found = resistances(edges, laplacian(edges, chances / sums, blocks))
+    low, high = blocks - 1.0, most
+    if found is not None:
+        low = max(low, ((found.values - found.errors) / sums).max())
+        high = min(most, ((found.values + found.errors) / sums).max())
+    if len(edges) == blocks - 1:  # In a tree an edge is the only path between its ends.
+        low = high = most
+    accuracy = "exact" if high <= low * (1 + _EXACT) else "upper bound"
+    return Connectivity(gamma, float(high), "exact", accuracy)
+
+
+def network_distance_sq(
+    law: ByBlocks | ByEdges, lipschitz: np.ndarray, gamma: float, error: np.ndarray
+) -> float:
+    """Bound eᵀ W⁺ e from above, for an error with a row a block and a column a good.
+
+    For any potentials φ and their residual r = e - W φ, it is φᵀ (e + r) + rᵀ W⁺ r. The last term
+    is at most ‖r‖² / γ in the norm of L, and vanishes with an accurate solve.
+    """
+    shares = 1 / lipschitz / (1 / lipschitz).sum()
+    error = error - shares[:, None] * error.sum(0)  # Rounding leaves it a little off the total.
+    potentials, residual = np.zeros_like(error), error
+    if not is_fxy_law(law, lipschitz) and (listed := _listed_pairs(law, len(error))) is not None:
+        edges, chances = listed
+        matrix = laplacian(edges, chances / lipschitz[edges].sum(1), len(error))
+        potentials = laplacian_solver(matrix)(error)
+        residual = error - matrix @ potentials
+    return float((potentials * (error + residual)).sum() + lipschitz @ (residual**2).sum(1) / gamma)
+
+
+def least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
+    """Return the least (s_i + s_j) / (w_i + w_j) over pairs, by Dinkelbach's iteration."""
+    best, ratio = np.inf, shares.sum() / ideal.sum()
+    while ratio < best:
+        best, pair = ratio, np.argpartition(shares - ratio * ideal, 1)[:2]
+        ratio = shares[pair].sum() / ideal[pair].sum()
+    return float(best)
+
+
+def _gamma_at_least(shares: np.ndarray, lipschitz: np.ndarray) -> float:
+    """Bound γ for p_ij ∝ s_i + s_j. W grows with each p_ij, so compare with two simpler laws.
+
+    One is FXY's, scaled down. The other is the star around the likeliest block h, in which
+    eᵀ W⁺ e = Σ e_j² (L_j + L_h) / p_hj.
+    """
+    hub = shares.argmax()
+    star = (shares + shares[hub]) * lipschitz / (lipschitz + lipschitz[hub])
+    scaled = least_ratio(shares, 1 / lipschitz / (1 / lipschitz).sum())
+    return float(max(scaled, np.delete(star, hub).min()) / (len(shares) - 1))
+
+
+def _listed_pairs(law: ByBlocks | ByEdges, blocks: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each pair that can be drawn, once, and its chance. None if they are too many."""
+    shares = shares_of(law, blocks)
+    if isinstance(law, ByEdges):
+        first, second = np.sort(np.asarray(law.edges, np.int64), axis=1).T
+        codes, places = np.unique(first * blocks + second, return_inverse=True)
+        edges, chances = np.column_stack(divmod(codes, blocks)), np.bincount(places, shares)
+    elif blocks <= _MOST_LISTED_BLOCKS:
+        edges = np.column_stack(np.triu_indices(blocks, 1))
+        chances = shares[edges].sum(1) / (blocks - 1)
+    else:
+        return None
+    return edges[chances > 0], chances[chances > 0]
