@@ -155,7 +155,8 @@ def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Me
     hessians = None
     quadratic = None
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
-        hessians, quadratic = (flat.hessian(best), flat.hessian(start)), is_quadratic(flat, best)
+        hessians = flat.hessian(best), flat.hessian(start)
+        quadratic = is_quadratic(flat, best, start)
     law = law_of_method(method, flat)
     gap = reference.sum_of(flat, start, reference.terms(flat, start, flat.costs(start)))
     return Measurements(

@@ -14,9 +14,10 @@ from jaxcd._model.flat import FlatProblem
 
 
 @jitted
-def is_quadratic(flat: FlatProblem, x: Array) -> Array:
-    """Return, for each block, whether its gradient is affine to rounding, near and far."""
-    scale = usable_scale(flat.scale(x))
+def is_quadratic(flat: FlatProblem, x: Array, start: Array) -> Array:
+    """Return, for each block, whether its gradient is affine to rounding, near x and far away."""
+    # An optimum at 0 has no size but its rounding, and the probes must reach where the runs go.
+    scale = usable_scale(jnp.maximum(flat.scale(x), flat.scale(start)))
     curvature = jnp.abs(flat.hessian(x)).reshape(flat.num_blocks, -1).max(1)
 
     def agrees(k: Array, so_far: Array) -> Array:

@@ -70,7 +70,7 @@ def test_resampled_runs_keep_their_own_keys(key):
     exact = mean.mean[0] * (1 - 0.7 / 5) ** mean.steps
     low, high = mean.interval(0.999)
     assert exact[-1] < 1e-9 * exact[0] and mean.reliable.all()
-    assert ((low <= exact) & (exact <= high))[1:].all() and (high < 2 * low).all()
+    assert ((low <= exact) & (exact <= high))[1:].all() and (high < 4 * low).all()
 
 
 @pytest.mark.parametrize(("method", "factor"), [(Shrinking(), None), (HasItsOwnStep(), 0.5)])

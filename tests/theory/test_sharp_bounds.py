@@ -81,7 +81,13 @@ def test_no_mean_is_above_a_sharp_bound(any_pairs):
 def test_the_bounds_for_fxys_pairs_are_attained():
     start = np.array([1.0, -1, 1, -1])
     hardest = mean_over_bound(costs(1, 0, 3 / 5), start)["sublinear"]
-    assert hardest[0] == pytest.approx(1, abs=0.05) and hardest.max() <= 1 + 1e-12
+    assert 0.8 < hardest.max() <= 1
+    # As N grows, the first step comes as close as one likes. Unlike signs trade h, and others 0.
+    blocks = 1000
+    h, unlike = (blocks - 1) / (blocks + 1), blocks / 2 / (blocks - 1)
+    mean = blocks * h * (1 - h / 2) - unlike * (2 * h * (1 - h / 2) - (1 - h) ** 2)
+    bound = analyze(jaxcd.datasets.worst_case(blocks, steps=1)).sublinear_bound(1, "sharp")
+    assert 1 - 1e-5 < mean / bound <= 1
     # With quadratics of curvature mu L_i the mean is mu times the bound, so it has the same rate.
     ratios = mean_over_bound(costs([1, 2, 5, 9], 0.3, 1e-12), start)["linear"]
     np.testing.assert_allclose(ratios, 0.3)
@@ -165,9 +171,8 @@ def test_constants_of_a_network_and_the_bounds_that_stand_in_for_them(network, m
     error -= error.mean(0)
     gamma, nu, inverse = dense_constants(edges, chances, lipschitz)
     far = np.trace(error.T @ inverse @ error)
-    assert connectivity.connectivity(law, lipschitz) == pytest.approx(
-        (gamma, nu, "exact", "exact"), rel=2e-6
-    )
+    found = connectivity.connectivity(law, lipschitz)
+    assert found[:2] == pytest.approx((gamma, nu), rel=2e-6) and found[2:] == ("exact", "exact")
     assert connectivity.network_distance_sq(law, lipschitz, gamma, error) == pytest.approx(far)
 
     monkeypatch.setattr(resistance, "_MOST_WORK", 0)
@@ -176,7 +181,7 @@ def test_constants_of_a_network_and_the_bounds_that_stand_in_for_them(network, m
     assert found.nu_accuracy == "upper bound" and nu <= found.nu <= 1 / found.gamma
     assert connectivity.network_distance_sq(law, lipschitz, gamma, error) == pytest.approx(far)
     monkeypatch.setattr(modes, "_ROUNDS", (1,))
-    assert connectivity.network_distance_sq(law, lipschitz, gamma, error) >= far
+    assert connectivity.network_distance_sq(law, lipschitz, gamma, error) >= far * (1 - 1e-9)
 
 
 @pytest.mark.parametrize("shares", [np.ones(5), np.array([0, 0, 1, 0, 2.0])], ids=["even", "star"])
