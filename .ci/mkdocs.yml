@@ -24,6 +24,7 @@ nav:
       - devices.md
   - Explanation:
       - theory.md
+      - proofs.md
       - How solve works: solver.md
       - resampling.md
       - performance.md

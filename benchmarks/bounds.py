@@ -1,4 +1,4 @@
-"""Measured convergence beside both papers' bounds: the figures and tables of docs/theory.md.
+"""Measured convergence beside the bounds: the figures and tables of docs/theory.md.
 
 python -m benchmarks.bounds [--write]
 """
@@ -16,7 +16,8 @@ from jaxcd import datasets, plot, theory
 
 CUT, RHO = 1e-4, 0.05
 HEADLINES = ("300-bus dispatch", "quadratic, N = 50, μ = 1e-4")
-KINDS = [(source, kind) for kind in ("sublinear", "linear") for source in ("fxy", "nng")]
+SOURCES = {"fxy": "FXY", "nng": "NNG", "sharp": "sharp"}
+KINDS = [(source, kind) for kind in ("sublinear", "linear") for source in SOURCES]
 
 
 def cases():
@@ -58,8 +59,8 @@ def describe(name, problem, result):
     everywhere = analysis.bounds(k)
     if ("nng", "linear") not in everywhere:
         return counts, [*looseness, ""]
-    nng, fxy = everywhere["nng", "linear"], everywhere["fxy", "linear"]
-    smaller = (nng < fxy)[fxy > 1e-300]
+    nng, sharp = everywhere["nng", "linear"], everywhere["sharp", "linear"]
+    smaller = (nng <= sharp * (1 + 1e-6))[sharp > 1e-300]
     return counts, [*looseness, "always" if smaller.all() else f"k < {k[smaller.argmin()]:.2g}"]
 
 
@@ -67,6 +68,24 @@ def failures():
     problem, figure = datasets.ieee300(), Figure(figsize=(7, 3.6), layout="constrained")
     rare = jaxcd.expected_gap(problem, jax.random.key(0), 1900, 4000)
     plot.failure(rare, theory.analyze(problem), eps=1.0, rho=1e-6, ax=figure.subplots())
+    return figure
+
+
+def worst_case(blocks=50):
+    figure, steps = Figure(figsize=(7, 3.6), layout="constrained"), 2 ** np.arange(14)
+    problems, ax = [datasets.worst_case(blocks, k) for k in steps], figure.subplots()
+    means = [
+        jaxcd.estimate(problem, jax.random.key(0), k, 2000, record_at=[]).mean[-1]
+        for problem, k in zip(problems, steps, strict=True)
+    ]
+    analysis = theory.analyze(problems[0])  # The convex bounds are the same for every width.
+    for source, color in (("fxy", "C1"), ("sharp", "C4")):
+        bound = analysis.sublinear_bound(steps, source)
+        ax.loglog(steps, bound, "--", color=color, label=f"{SOURCES[source]} bound")
+    ax.loglog(steps, means, "o", label="mean on the worst case for $k$")
+    ax.set(xlabel="step $k$", ylabel="$f(x^k) - f^*$")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(edgecolor="none")
     return figure
 
 
@@ -84,14 +103,15 @@ def main():
         if name in panels:
             plot.convergence(result, ax=panels[name]).set_title(name, loc="left")
         rows.append(describe(name, problem, result))
-    names = [f"{source.upper()} {kind}" for source, kind in KINDS]
+    names = [f"{SOURCES[source]} {kind}" for source, kind in KINDS]
     counts, looseness = zip(*rows, strict=True)
     harness.report("theory.md", "counts", harness.table(["problem", "measured", *names], counts))
-    header = ["problem", *names, "NNG linear is smaller"]
+    header = ["problem", *names, "NNG's is the least linear one"]
     harness.report("theory.md", "looseness", harness.table(header, looseness))
     if "--write" in sys.argv:
         figure.savefig(harness.DOCS / "figures" / "bounds.png", dpi=90)
         failures().savefig(harness.DOCS / "figures" / "failure.png", dpi=110)
+        worst_case().savefig(harness.DOCS / "figures" / "worst_case.png", dpi=110)
         headline.savefig(harness.DOCS / "figures" / "dispatch.png", dpi=110)
 
 

@@ -98,6 +98,12 @@ def memory():
     return harness.table(["study", "s, with compiling", "peak MB"], rows)
 
 
+class Lossy(jaxcd.Pairwise):
+    def update(self, blocks, x, key):
+        arrives, moved = jax.random.bernoulli(key, 0.7), super().update(blocks, x)
+        return [jnp.where(arrives, new, old) for new, old in zip(moved, x, strict=True)]
+
+
 def steps():
     """The cost of a step of each block method, beside `Pairwise`."""
     harness.use_cores(1)
@@ -112,6 +118,7 @@ def steps():
         spread = np.random.default_rng(0).uniform(0.5, 2, blocks)
         shares = jaxcd.Blocks(lambda x, prior: x * jnp.log(x / prior), spread, lower=0)
 
+        ring = jaxcd.Graph(np.c_[np.arange(blocks), np.roll(np.arange(blocks), 1)])
         cases = {
             "`Pairwise()`": (problem, jaxcd.Pairwise()),
             "without `lipschitz`": (with_only(), jaxcd.Pairwise()),
@@ -125,6 +132,9 @@ def steps():
             "`Shuffled()` pairs": (problem, jaxcd.Pairwise(jaxcd.samplers.Shuffled())),
             "`Cyclic()` pairs": (problem, jaxcd.Pairwise(jaxcd.samplers.Cyclic())),
             "`Greedy()` pairs": (problem, jaxcd.Pairwise(jaxcd.samplers.Greedy())),
+            "an update that loses messages at random": (problem, Lossy()),
+            "`Pairwise(ring)`": (problem, jaxcd.Pairwise(ring)),
+            "`Accelerated(sampling=ring)`": (problem, jaxcd.Accelerated(sampling=ring)),
             "`Accelerated()`": (problem, jaxcd.Accelerated()),
             "`Accelerated()` without `convexity`": (
                 with_only(lipschitz=known),

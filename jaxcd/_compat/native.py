@@ -28,7 +28,8 @@ _PLAIN = frozenset(
     is_finite jit le log log1p logistic lt max min mul mulhi ne neg not or pad pow rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice
     split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
-    custom_vmap_call optimization_barrier platform_index xla_metadata_value xor""".split()
+    custom_vmap_call optimization_barrier platform_index xla_metadata_value xor
+    erf_inv random_bits random_fold_in random_split random_unwrap random_wrap""".split()
 )
 # These are emitted too while they are small; large ones go to libraries that cannot be inlined.
 _SMALL_ONLY = {"dot_general": 256} | {

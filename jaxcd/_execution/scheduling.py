@@ -20,7 +20,9 @@ from jaxcd._results.recording import cut_legs
 from jaxcd._trees import even_share
 
 _VECTOR_LANES = 8  # the float64s in the widest register
-_SEARCHING_LANES = 16  # A search tests all lanes for its end, which is a fixed cost in each step.
+# A search, or the rounds of a key's hash, is a loop within each step, whose fixed cost more lanes
+# share.
+_LOOPING_LANES = 16
 _MATCHED_ENTRIES, _MATCHED_LANES = 2**12, 32  # enough to hide the fixed cost of each operation
 _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
@@ -47,6 +49,7 @@ class _RuleFacts(NamedTuple):
     commutes: bool
     searches: bool
     by_matchings: bool
+    is_random: bool
 
 
 def in_turn(problem: Problem, method: Method, lanes: int | None, usual_leg: int | None) -> Schedule:
@@ -130,7 +133,12 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
         flat = flat_of(problem)
         if (steps := method._block_steps(flat)) is not None:
             rule, matched = steps.rule, takes_whole_matchings(flat, *steps)
-            found.append(_RuleFacts(rule.period(flat), rule.commutes, rule.searches(flat), matched))
+            period, searches, is_random = (
+                rule.period(flat),
+                rule.searches(flat),
+                "key" in rule.asks_for,
+            )
+            found.append(_RuleFacts(period, rule.commutes, searches, matched, is_random))
 
     shapes_of(look, problem, method)
     return found[0] if found else None
@@ -138,8 +146,8 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
 
 @by_shapes
 def vector_lanes(problem: Problem, method: Method) -> int | None:
-    """On a CPU, lanes pay only where they put exponentials in vector registers, or fill out short
-    matchings.
+    """On a CPU, lanes pay only where they put exponentials or random bits in vector registers, or
+    fill out short matchings.
 
     The choice must not depend on the number of runs, so that any split of a study gives the
     same bits.
@@ -157,9 +165,9 @@ def vector_lanes(problem: Problem, method: Method) -> int | None:
     if problem.num_blocks > _CACHED_BLOCKS or len(families) > FEW_FAMILIES:
         return None
     used = _operations(problem)
-    if not used & _SLOW_AS_SCALARS or used & {"cond", "while"}:
+    if not (used & _SLOW_AS_SCALARS or facts.is_random) or used & {"cond", "while"}:
         return None
-    return _SEARCHING_LANES if facts.searches else _VECTOR_LANES
+    return _LOOPING_LANES if facts.searches or facts.is_random else _VECTOR_LANES
 
 
 @by_shapes

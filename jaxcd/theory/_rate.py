@@ -13,6 +13,7 @@ eigenvectors of B, so good a preconditioner that LOBPCG needs few steps on any g
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,10 +59,17 @@ def rate_of(model: LocalModel, law: ByBlocks | ByEdges) -> float:
             f"N n = {model.free.size:,} is past the limit of the asymptotic rate, {MAX_ENTRIES:,}. "
             f"It lies between {low:.4g} and {high:.4g}. To measure it, use expected_gap."
         )
-    steps = PairSteps(model)
-    rate = steps.rate(pair_chances(law, len(model.free)))
+    rate = PairSteps(model).slowest_moment(pair_chances(law, len(model.free))).rate
     _require_arrivals(model, law, rate)
     return rate
+
+
+class SlowestMoment(NamedTuple):
+    """The second moment M that falls at the rate r."""
+
+    rate: float
+    modes: np.ndarray  # H^½ times the eigenvectors of B
+    matrix: np.ndarray  # M in the basis of those eigenvectors, with a Frobenius norm of 1
 
 
 class PairSteps:
@@ -75,6 +83,7 @@ class PairSteps:
         # A block of weight 0 steps by itself, so its partner may be held.
         able = free[:, None, :] | (c == 0)[None, :, None]
         self._moves = able & able.swapaxes(0, 1)
+        self._both_move = self._moves[..., None] & self._moves[..., None, :]
         values, vectors = np.linalg.eigh(model.hessians)
         self._root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.swapaxes(1, 2)
 
@@ -91,17 +100,19 @@ class PairSteps:
             )
         return values, self._times_root(vectors)
 
-    def gains(self, modes: np.ndarray, emphasis: np.ndarray) -> np.ndarray:
-        """Return the derivative in each p_ij of a weighted sum of the eigenvalues of B."""
-        along = np.diagonal(self._along_pairs((modes * emphasis) @ modes.T), axis1=2, axis2=3)
-        return (along * self._moves).sum(-1) * self._inverse
+    def gains(self, moment: SlowestMoment) -> np.ndarray:
+        """Return the derivative of r in each p_ij, which is 2 tr(P M²) - tr(P M P M)."""
+        half = moment.modes @ moment.matrix
+        drift = np.diagonal(self._along_pairs(half @ half.T), axis1=2, axis2=3) * self._moves
+        noise = self._along_pairs(half @ moment.modes.T) ** 2 * self._both_move
+        return (2 * drift.sum(2) - noise.sum((2, 3)) * self._inverse) * self._inverse
 
-    def rate(self, chances: np.ndarray) -> float:
+    def slowest_moment(self, chances: np.ndarray, accuracy: float = _ACCURACY) -> SlowestMoment:
         from scipy.sparse.linalg import lobpcg
 
         values, modes = self.modes(chances)
         factor = (chances * self._inverse**2 / values[0])[..., None, None]
-        factor = factor * (self._moves[..., None] & self._moves[..., None, :])
+        factor = factor * self._both_move
         sums = np.add.outer(values, values) / values[0]
 
         def apply(vector: np.ndarray) -> np.ndarray:
@@ -112,7 +123,7 @@ class PairSteps:
         slowest = np.eye(1, sums.size).T
         shift = apply(slowest)[0, 0]  # It is at least r, and less than 2b.
         if len(values) == 1:
-            return float(shift * values[0])
+            return SlowestMoment(float(shift * values[0]), modes, np.ones((1, 1)))
         inverse = 1 / np.maximum(sums - shift, _ACCURACY)
         # The eigenvector is a positive semidefinite matrix, so a definite start cannot miss it.
         start = np.diag(np.diag(inverse)).reshape(-1, 1)
@@ -121,13 +132,13 @@ class PairSteps:
                 lambda block: np.column_stack([apply(column) for column in block.T]),
                 start,
                 M=lambda block: inverse.reshape(-1, 1) * block,
-                tol=_ACCURACY,
+                tol=accuracy,
                 maxiter=_MOST_PRODUCTS,
                 largest=False,
             )
-        if not np.linalg.norm(apply(vector) - least * vector) <= _ACCURACY**0.5:
+        if not np.linalg.norm(apply(vector) - least * vector) <= accuracy**0.5:
             raise no_rate(f"its eigenvalue was not found. It is from {values[0]:.4g} to twice that")
-        return float(least * values[0])
+        return SlowestMoment(float(least * values[0]), modes, vector.reshape(sums.shape))
 
     def _along_pairs(self, matrix: np.ndarray) -> np.ndarray:
         """Return uᵀ K u for each pair, and each two goods."""

@@ -1,7 +1,8 @@
 """Probabilities that make the pair method converge faster.
 
-The least eigenvalue of the expected step is concave in the probabilities, but not smooth. So Adam
-climbs a soft minimum of the eigenvalues, which is sharpened as it goes.
+γ and the asymptotic rate are least eigenvalues of operators that are linear in the probabilities.
+So they are concave, but need not be smooth. Adam climbs a soft minimum, which is sharpened as it
+goes: of the slowest modes for γ, and of the rate and the chances that held blocks arrive for r.
 """
 
 import contextlib
@@ -28,9 +29,10 @@ from jaxcd.theory._network import pair_chances, scaled_lipschitz
 from jaxcd.theory._rate import PairSteps, arrival_chances, rate_of
 
 _MODES = 24  # of a graph: enough for the clusters of eigenvalues that tuning makes
-# The rate is up to twice an eigenvalue of the step. A held block may need several draws to arrive,
-# so unless it is drawn some times more often than that, runs take very long to show the rate.
-_ARRIVAL_MARGIN = 8
+# A held block may need several draws to arrive. Unless it is drawn this many times more often than
+# the rate, runs take very long to show that rate.
+_ARRIVAL_MARGIN = 4
+_GRADIENT_ACCURACY = 1e-3  # of the rate's eigenvector, which only gives Adam a direction
 # These are eigenvalues, and the gradient in the shares of any weighted sum of them.
 _Spectrum = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
@@ -124,17 +126,17 @@ def tune_sampling(
         return ByBlocks(shares) if edges is None else ByEdges(edges, shares)
 
     def spectrum(shares: np.ndarray) -> _Spectrum:
-        values, modes = pairs.modes(pair_chances(law_of(shares), count))
+        moment = pairs.slowest_moment(pair_chances(law_of(shares), count), _GRADIENT_ACCURACY)
         arrivals = arrival_chances(model, law_of(shares))[held, goods] / _ARRIVAL_MARGIN
 
         def gains(emphasis: np.ndarray) -> np.ndarray:
-            of_modes, of_held = np.split(emphasis, [len(values)])
+            of_rate, of_held = emphasis[0], emphasis[1:]
             arriving = np.zeros((count, count))
             np.add.at(arriving, held, of_held[:, None] * partners / _ARRIVAL_MARGIN)
-            by_pair = pairs.gains(modes, of_modes) + arriving + arriving.T
+            by_pair = of_rate * pairs.gains(moment) + arriving + arriving.T
             return by_pair.sum(1) / (count - 1) if edges is None else by_pair[*edges.T]
 
-        return np.append(values, arrivals), gains
+        return np.append(moment.rate, arrivals), gains
 
     start = (best + (1 / count if edges is None else _even_shares(edges))) / 2
     tuned = _climb(spectrum, start, steps, progress)
