@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import null_space
 
 import jaxcd
 from jaxcd import Blocks, Graph, Pairwise, Problem, costs, penalties, samplers, theory
@@ -123,6 +124,23 @@ def test_tuned_weights_raise_the_rate_and_never_lower_it():
     assert tuned > 4 * 0.002215
     best = Pairwise(theory.tune_sampling(limited(), steps=3))
     assert asymptotic_rate(limited(), best) >= asymptotic_rate(limited()) * (1 - 1e-9)
+
+
+def test_a_tuned_complete_graph_has_the_rate_of_the_semidefinite_program():
+    import cvxpy
+
+    a, c, lipschitz = random_quadratic(1, blocks=6)
+    edges, basis = np.column_stack(np.triu_indices(6, 1)), null_space(a[None] ** -0.5)
+    chances, rate, operator = cvxpy.Variable(len(edges), nonneg=True), cvxpy.Variable(), 0
+    for chance, (i, j) in zip(chances, edges, strict=True):
+        u = a[i] ** 0.5 * basis[i] - a[j] ** 0.5 * basis[j]
+        step = np.eye(5) - np.outer(u, u) / (lipschitz[i] + lipschitz[j])
+        operator += chance * np.kron(step, step)
+    constraints = [operator << (1 - rate) * np.eye(25), chances.sum() == 1]
+    best = cvxpy.Problem(cvxpy.Maximize(rate), constraints).solve("CLARABEL")
+    problem = Problem(Blocks(half_square, {"a": a, "c": c}, lipschitz=lipschitz))
+    tuned = Pairwise(theory.tune_sampling(problem, jaxcd.Graph(edges)))
+    assert asymptotic_rate(problem, tuned) == pytest.approx(best, rel=3e-3)
 
 
 @pytest.mark.slow
