@@ -3,7 +3,7 @@
 python -m benchmarks.ablations [--write] [part of a piece's name ...]
 
 A process with the piece and one without it take turns, so that a slow spell of the machine hits
-both. They have one core, but for tiles, which avoid waking threads and so get two.
+both. They have one core.
 """
 
 import contextlib
@@ -51,17 +51,42 @@ def solve_of(make):
     return Case(prepare, calls=10)
 
 
-def resampled_study():
-    problem, key = jaxcd.datasets.ieee300(), jax.random.key(0)
-    best, steps = jaxcd.solve(problem), 32 * problem.num_blocks
+def resampled_study(problem, passes=32):
+    key, best, steps = jax.random.key(0), jaxcd.solve(problem), passes * problem.num_blocks
     return lambda: jaxcd.expected_gap(problem, key, steps, 1000, optimum=best).status
 
 
-def dense_rows(rows, blocks):
-    rng = np.random.default_rng(0)
-    constraint = jaxcd.Constraint(rng.normal(size=(rows, blocks)), at_most=1)
-    costs = jaxcd.costs.quadratic(rng.uniform(1, 2, blocks), rng.normal(size=blocks), lower=-1)
-    return jaxcd.Problem(costs, constraints={"rows": constraint})
+def method_steps(method, blocks=1000):
+    def prepare():
+        problem, key = workloads.make("quadratic", blocks).problem, jax.random.key(0)
+        return lambda: jaxcd.estimate(problem, key, 30_000, 32, method=method, record_at=[]).values
+
+    return Case(prepare, calls=10)
+
+
+def sweep_of_totals():
+    blocks, key = workloads.make("logistic", 1000).problem.blocks, jax.random.key(0)
+    last = jax.jit(jax.vmap(lambda total: jaxcd.run(jaxcd.Problem(blocks, total), key, 50_000).x))
+    return lambda: last(jnp.arange(16.0))
+
+
+def first_traced_solve(key):
+    blocks = workloads.make("limits", 24).problem.blocks
+    return jax.jit(lambda total: jaxcd.solve(jaxcd.Problem(blocks, total)).x)(1.0)
+
+
+def gradient_of_a_run():
+    blocks, key = workloads.make("quadratic", 10_000).problem.blocks, jax.random.key(0)
+    slope = jax.jit(jax.grad(lambda t: jaxcd.run(jaxcd.Problem(blocks, t), key, 20_000).values[-1]))
+    return lambda: slope(1.0)
+
+
+def interacting_goods(blocks=1000, goods=32):
+    def cost(x, center):
+        return ((x - center) ** 2).sum() / 2 + jax.nn.logsumexp(x)
+
+    centers = np.random.default_rng(0).normal(size=(blocks, goods))
+    return jaxcd.Problem(jaxcd.Blocks(cost, centers, lipschitz=2), np.zeros(goods))
 
 
 def alike_costs(key):
@@ -112,12 +137,6 @@ PIECES = {
         "steps on a quadratic, n = 64",
         study("quadratic", 1000, 64, 8, 50_000),
     ),
-    "small products go by tiles": (
-        "jaxcd._arrays.dense._MOST_TILES",
-        0,
-        "`solve`, 54 dense rows",
-        solve_of(lambda: dense_rows(54, 200)),
-    ),
     "tiny matrices call no library": (
         "jaxcd._arrays.dense._TINY_ORDER",
         0,
@@ -125,16 +144,64 @@ PIECES = {
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
     ),
     "Newton's method on the prices comes first": (
-        "jaxcd._solve.tuning.FEW_ROWS",
+        "jaxcd._solvers.tuning.FEW_ROWS",
         0,
         "`solve` under `vmap`, N = 24, 4 rows",
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
+    ),
+    "whole matchings": (
+        "jaxcd._execution.steppers.matching.ByMatchings",
+        type(None),
+        "steps of `Shuffled()` pairs",
+        method_steps(jaxcd.Pairwise(jaxcd.samplers.Shuffled())),
+    ),
+    "cyclic matchings": (
+        "jaxcd._execution.steppers.matching.ByMatchings",
+        type(None),
+        "steps of `Cyclic()` pairs",
+        method_steps(jaxcd.Pairwise(jaxcd.samplers.Cyclic())),
+    ),
+    "a sweep shares its draws": (
+        "jaxcd._execution.jobs.sweep._NARROWEST",
+        10**9,
+        "`run` under `vmap`, 16 totals, logistic cost",
+        Case(sweep_of_totals, calls=10),
+    ),
+    "only the platform in use is traced": (
+        "jaxcd._execution.jobs.traced.platform_dependent_lazily",
+        jax.lax.platform_dependent,
+        "first `solve` under `jit`, N = 24",
+        first_call(first_traced_solve),
+    ),
+    "reverse mode keeps only the drawn rows": (
+        "jaxcd._methods.block_method.BlockMethod._block_steps",
+        lambda *_: None,
+        "`grad` of `run`, N = 10,000",
+        Case(gradient_of_a_run, calls=3),
+    ),
+    "a block's numbers share a cache line": (
+        "jaxcd._model.table._LONGEST_PACKED_ROW",
+        0,
+        "steps on the logistic cost, N = 1e6",
+        study("logistic", 10**6, None, 1, 2 * 10**6),
+    ),
+    "gradient steps come before Newton steps": (
+        "jaxcd._solve.price_search.can_approach",
+        lambda _: False,
+        "`solve`, N = 1,000, 32 goods that interact",
+        solve_of(interacting_goods),
+    ),
+    "populations are read in spans": (
+        "jaxcd._execution.population._READ_ENTRIES",
+        10**12,
+        "`expected_gap`",
+        Case(lambda: resampled_study(jaxcd.datasets.random_quadratic(10000, seed=0), 4), calls=3),
     ),
     "long sums are products": (
         "jaxcd._arrays.reductions._WINDOW",
         10**9,
         "`expected_gap`, 300-bus case",
-        Case(resampled_study),
+        Case(lambda: resampled_study(jaxcd.datasets.ieee300())),
     ),
 }
 if OLD_XLA:  # Later releases compile a loop as one function unasked.
@@ -151,7 +218,7 @@ if OLD_XLA:  # Later releases compile a loop as one function unasked.
 
 def serve(name, how):
     """Time the piece's case once for each line of input."""
-    harness.use_cores(2 if "tiles" in name else 1)
+    harness.use_cores(1)
     target, replacement, _, case = PIECES[name]
     jax.block_until_ready(jnp.zeros(()))
     with mock.patch(target, replacement) if how == "out" else contextlib.nullcontext():

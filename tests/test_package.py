@@ -1,6 +1,8 @@
 """The public surface, the layers, and the package as it is installed."""
 
 import ast
+import collections
+import graphlib
 import re
 import shutil
 import subprocess
@@ -19,6 +21,7 @@ LAYERS = [
     {"_compat"},
     {"_arrays"},
     {"_model"},
+    {"_solvers"},
     {"_problem"},
     {"_sampling", "costs", "datasets", "penalties", "samplers"},
     {"_results"},
@@ -29,8 +32,6 @@ LAYERS = [
     {"theory"},
     {"plot"},
 ]
-# `Problem.project` calls the solver, and `Method` names the type of one of its hooks.
-UPWARD = {("problem.py", "jaxcd._solve.inputs"), ("method.py", "jaxcd._solve.termination")}
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -67,7 +68,15 @@ def test_imports_point_one_way():
         for own, path, node in imports()
         if "__" not in own and rank[node.module.split(".")[1]] > rank[own]
     }
-    assert upward == UPWARD
+    assert not upward
+
+
+def test_no_files_import_each_other_in_a_circle():
+    needs = collections.defaultdict(set)
+    for _, path, node in imports():
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        needs[own] |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > len(needs)
 
 
 def test_only_one_folder_leans_on_the_internals_of_jax():
@@ -81,7 +90,7 @@ def test_only_one_folder_leans_on_the_internals_of_jax():
 def test_drivers_loops_and_theory_never_ask_which_method_they_have():
     methods = "Accelerated|BlockMethod|MultiBlock|PairMethod|Pairwise|PriceSearch|Projected"
     asking = re.compile(rf"(isinstance\(.*|\bis (not )?)({methods})\b")
-    for layer in ("_execution", "_solve", "_studies", "theory"):
+    for layer in ("_execution", "_solve", "_solvers", "_studies", "theory"):
         for path in (ROOT / "jaxcd" / layer).rglob("*.py"):
             code = ast.unparse(ast.parse(path.read_text(encoding="utf-8")))
             assert not asking.search(re.sub(r"'.*'", "", code)), path

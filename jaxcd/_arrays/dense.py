@@ -6,7 +6,6 @@ arithmetic. So tiny matrices are multiplied and factored by plain operations.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -17,44 +16,21 @@ from jaxcd._compat import control
 from jaxcd._compat.settings import with_highest_precision
 
 _TINY_ORDER, _TINY_PRODUCTS = 16, 2**15  # Beyond these the libraries are as fast.
-# On a CPU, XLA hands a product of more multiplications than this to its threads. Waking them takes
-# about 80 µs, which is longer than one core needs for a few times as many.
-_ONE_THREAD = 2**18
-_MOST_TILES = 3  # a side
 
 
 @with_highest_precision
 def gram(vectors: Array) -> Array:
-    """Return the products of the rows with each other.
+    """Return the products of the rows with each other."""
 
-    Small ones go by tiles, and use the symmetry.
-    """
-    tiles = math.ceil(math.sqrt(len(vectors) * vectors.size / _ONE_THREAD))
-
-    def whole(vectors: Array) -> Array:
-        return _products(vectors, vectors)
-
-    def by_tiles(vectors: Array) -> Array:
-        parts = jnp.array_split(vectors, tiles)
-        lower = [
-            [_products(row, column) for column in parts[: i + 1]] for i, row in enumerate(parts)
-        ]
-        return jnp.block(
-            [[lower[i][j] if j <= i else lower[j][i].T for j in range(tiles)] for i in range(tiles)]
-        )
+    def by_library(vectors: Array) -> Array:
+        return lax.dot_general(vectors, vectors, (([1], [1]), ((), ())))
 
     def entry_by_entry(vectors: Array) -> Array:
         return (vectors[:, None] * vectors).sum(-1)
 
-    if len(vectors) <= _TINY_ORDER and len(vectors) * vectors.size <= _TINY_PRODUCTS:
-        return control.platform_dependent(vectors, cpu=entry_by_entry, default=whole)
-    if not 1 < tiles <= min(_MOST_TILES, len(vectors)):
-        return whole(vectors)
-    return control.platform_dependent(vectors, cpu=by_tiles, default=whole)
-
-
-def _products(rows: Array, columns: Array) -> Array:
-    return lax.dot_general(rows, columns, (([1], [1]), ((), ())))
+    if len(vectors) > _TINY_ORDER or len(vectors) * vectors.size > _TINY_PRODUCTS:
+        return by_library(vectors)
+    return control.platform_dependent(vectors, cpu=entry_by_entry, default=by_library)
 
 
 def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:

@@ -1,7 +1,5 @@
 """Sums and maxima over many terms."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +9,6 @@ from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
 from jaxcd._trees import even_share
 
-_SLICES = 8
 _LONGEST_PRODUCT = 1024  # It adds its terms in turn, so its rounding grows with its length.
 _WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
 
@@ -35,27 +32,6 @@ def long_sum(terms: Array) -> Array:
     if terms.size <= _WINDOW:
         return terms.sum()
     return control.platform_dependent(terms.ravel(), cpu=by_product, default=jnp.sum)
-
-
-def long_max(terms: Array) -> Array:
-    """Return the greatest of many terms that are not negative."""
-    return _in_slices(terms, jnp.maximum, jnp.max)
-
-
-def _in_slices(terms: Array, combine: Callable[..., Array], reduce: Callable[..., Array]) -> Array:
-    """Reduce terms that may be padded with zeros.
-
-    On a CPU, a plain reduction pulls the terms' arithmetic into a library, which is
-    slower than a fused loop. So the terms are first combined in a few long slices.
-    """
-
-    def on_a_cpu(terms: Array) -> Array:
-        slices = jnp.pad(terms, (0, -terms.size % _SLICES)).reshape(_SLICES, -1)
-        return reduce(functools.reduce(combine, slices))
-
-    if terms.size <= _WINDOW:
-        return reduce(terms)
-    return control.platform_dependent(terms.ravel(), cpu=on_a_cpu, default=reduce)
 
 
 def per_block(values: Any, x: Array) -> Any:

@@ -104,17 +104,15 @@ def update_in_place(
     back unchanged. Barriers hold only in a `scalar` loop, which steps one run.
     """
 
-    def step_after(done: Array, rows: Any, shared: Any) -> Any:
-        return update(done + u32(1), read(rows, places_at(done + u32(1))), shared)
-
     def direct(done: Array, carry: Any) -> Any:
-        new, shared = step_after(done, *carry)
-        return write(one_by_one, carry[0], places_at(done + u32(1)), unfused(new)), shared
+        (rows, shared), places = carry, places_at(done + u32(1))
+        new, shared = update(done + u32(1), read(rows, places), shared)
+        return write(one_by_one, rows, places, unfused(new)), shared
 
     def deferred(done: Array, carry: Any) -> Any:
         rows, pending, shared = carry
         rows = write(one_by_one, rows, places_at(done), pending)
-        return rows, *step_after(done, rows, shared)
+        return rows, *update(done + u32(1), read(rows, places_at(done + u32(1))), shared)
 
     if scalar and not OLD_XLA:
         return count_up(0, count, direct, state, most)

@@ -56,7 +56,7 @@ def by_shapes(function: Callable[..., T]) -> Callable[..., T]:
     def cached(*args: Any, **others: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         key = structure, tuple(map(jax.typeof, leaves)), trace_settings()
-        return recent.get(key, lambda: function(*args, **others), args)
+        return recent.get(key, functools.partial(function, *args, **others), args)
 
     return cached
 

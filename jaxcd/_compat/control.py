@@ -5,6 +5,7 @@ type. A counter that starts at a constant does not. So in a `shard_map` every st
 branch's result is marked as varying along all axes, and the drivers undo that in their results.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._compat import control
 from jaxcd._trees import u32
 
 T = TypeVar("T")
@@ -71,6 +71,9 @@ def varying_only_as(inputs: Any, results: T) -> T:
 
 
 def _to_varying(function: Callable[..., T]) -> Callable[..., T]:
+    """The result is always a new object, since JAX would keep its trace of one that it has seen."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return functools.partial(function)
     return lambda *args: varying(function(*args))
 
 
@@ -86,8 +89,8 @@ def count_up(
 
     A known bound `most` on stop spares the range checks too.
     """
-    return control.while_loop(
+    return lax.while_loop(
         lambda carry: carry[0] < jnp.minimum(stop, u32(most)),
-        lambda carry: (carry[0] + u32(1), body(*carry)),
-        (jnp.asarray(start, u32), state),
+        lambda carry: varying((carry[0] + u32(1), body(*carry))),
+        varying((jnp.asarray(start, u32), state)),
     )[1]

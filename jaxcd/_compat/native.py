@@ -1,5 +1,6 @@
 """Getting XLA's CPU backend to compile a loop as one native function."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -37,9 +38,9 @@ _SMALL_ONLY = {"dot_general": 256} | {
 }
 
 
-def natively(function: Callable[..., T], *args: Any) -> T:
-    """Call a function that holds a loop, compiled as one native function where XLA can."""
-    return _as_one_kernel(function, *args) if OLD_XLA else function(*args)
+def native(function: Callable[..., T]) -> Callable[..., T]:
+    """Return a function that holds a loop, to be compiled as one native function where XLA can."""
+    return functools.partial(_as_one_kernel, function) if OLD_XLA else function
 
 
 def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:

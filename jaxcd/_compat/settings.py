@@ -5,9 +5,10 @@ code. jaxcd mixes types, broadcasts and moves results to the host on purpose, an
 take hours without `jit`. So it sets these four aside while it works, in this thread alone.
 """
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,36 +16,22 @@ from jax.sharding import AbstractMesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
+
+
+@contextlib.contextmanager
+def standard_settings() -> Iterator[None]:
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+        jax.disable_jit(False),
+    ):
+        yield
 
 
 def with_standard_settings(function: Callable[P, T]) -> Callable[P, T]:
     """Run a function under these settings: whatever users call, and rules that JAX calls later."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if _are_standard():  # Looking is much quicker than setting.
-            return function(*args, **kwargs)
-        with (
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            jax.transfer_guard("allow"),
-            jax.disable_jit(False),
-        ):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def _are_standard() -> bool:
-    config: Any = jax.config
-    guards = (getattr(config, f"jax_transfer_guard_{way}") for way in _TRANSFERS)
-    return (
-        config.jax_numpy_dtype_promotion == "standard"
-        and config.jax_numpy_rank_promotion == "allow"
-        and not config.jax_disable_jit
-        and all(guard in (None, "allow") for guard in guards)
-    )
+    return standard_settings()(function)
 
 
 def members_with_standard_settings(cls: type[T]) -> type[T]:

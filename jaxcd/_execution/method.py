@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,8 @@ from jaxcd._results.work import StepCost
 from jaxcd._status import Status
 from jaxcd._trees import AttributeTree, PyTree, with_attributes
 
-if TYPE_CHECKING:
-    from jaxcd._solve.termination import Termination
-
 T = TypeVar("T")
 UserCode = Callable[[Any, Problem], Any]  # It takes the method and the problem.
-_PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
-_MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:
-_MAX_GRADIENTS = 2 * 10**9  # about a minute on a CPU
-_PATIENCE = 32
 
 
 class Descent(NamedTuple):
@@ -39,13 +32,19 @@ class Momentum(NamedTuple):
     restarts: bool
 
 
-class Checks(NamedTuple):
-    """The rhythm in which `solve` certifies a method's iterates."""
+class Traits(NamedTuple):
+    """What a built-in method knows of its own steps. The defaults assume nothing."""
 
-    steps_between: int
-    max_steps: int
-    patience: int  # The method has stalled after this many checks without any move.
-    advice: str = ""  # It says what to try after a stall, beyond the status's own message.
+    is_local: bool = False  # whether a step touches only a few blocks
+    is_greedy: bool = False  # whether x decides those blocks
+    theorems: Descent | Momentum | None = None  # the kind of step that the proofs know it as
+    steps_per_draw: int = 1  # the steps in a row that share one random draw
+    advice: str = ""  # what to try after a stall, beyond the status's own message
+
+    @property
+    def keeps_feasible(self) -> bool:
+        """Whether the steps provably keep the constraints, so that no one need check."""
+        return isinstance(self.theorems, Descent)
 
 
 class Method(AttributeTree):
@@ -126,35 +125,12 @@ class Method(AttributeTree):
         """Return the method with anything that it holds by label in the order of the blocks."""
         return self
 
-    def _touches_few_blocks(self) -> bool:
-        """Return whether a step is so short that a CPU should compile its loop as one function."""
-        return False
-
-    def _keeps_feasible(self) -> bool:
-        """Return whether the steps provably keep the constraints, so that no one need check."""
-        return False
-
-    def _theorems(self) -> Descent | Momentum | None:
-        """Return the kind of step that the published theorems know it as."""
-        return None
-
-    def _steps_per_draw(self, problem: Problem) -> int:
-        """Return the number of steps in a row that share one random draw."""
-        return 1
+    def _traits(self, problem: Problem) -> Traits:
+        return Traits()
 
     def _before_differentiating(self, inputs: T) -> T:
         """Return the inputs of a traced study, or inputs that refuse derivatives."""
         return inputs
-
-    def _checks(self, problem: Problem) -> Checks:
-        """Return how often `solve` should certify the iterate, and when it should give up."""
-        per_step = self.gradients_per_step(problem)
-        every = min(max(_PASSES_BETWEEN_CHECKS * problem.num_blocks // per_step, 1), 2**30)
-        return Checks(every, min(_MAX_CHECKS * every, _MAX_GRADIENTS // per_step), _PATIENCE)
-
-    def _termination(self, problem: Problem) -> "Termination | None":
-        """Return its own way to start and to stop in `solve`, if it is a solver in itself."""
-        return None
 
 
 def cost_of_step(method: Method, problem: Problem) -> StepCost:

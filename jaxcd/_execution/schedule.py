@@ -2,10 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxcd._compat import control
+from jaxcd._trees import u32
+
+T = TypeVar("T")
 SCHEDULES = ("auto", "in_turn", "side_by_side", "waves")
 
 
@@ -44,6 +51,26 @@ class Schedule:
     def one_turn(self) -> "Schedule":
         lanes = (self.lanes or 1) // self.turns
         return dataclasses.replace(self, lanes=None if lanes == 1 else lanes, turns=1)
+
+    def turns_for(self, in_use: Array | None) -> ArrayLike:
+        """Return the turns that reach this many of the first lanes, or with None all of them."""
+        if in_use is None:
+            return self.turns
+        return (in_use - u32(1)) // u32(self.one_turn.lanes or 1) + u32(1)
+
+    def skipping_unless(self, due: Array, function: Callable[[T], T], state: T) -> T:
+        """Apply a function that changes nothing unless it is `due`.
+
+        A CPU then skips it. An accelerator does not, because a branch would wait for the host.
+        """
+        if self.side_by_side:
+            return function(state)
+        # This is a `while` of at most one trip, because a `cond` would copy the state.
+        return control.while_loop(
+            lambda carry: carry[1],
+            lambda carry: (function(carry[0]), jnp.asarray(False)),
+            (state, due),
+        )[0]
 
     def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function if self.lanes is None else jax.vmap(function)

@@ -21,7 +21,7 @@ from jaxcd._problem.problem import Problem
 from jaxcd._sampling.laws import Law, Sampling, check_fit, check_kind, is_built_in, law_of
 from jaxcd._sampling.network.traced import gamma_and_nu
 from jaxcd._sampling.sampler import Sampler, Weighted
-from jaxcd._solve.projection.feasible import rebalance
+from jaxcd._solvers.projection.feasible import rebalance
 from jaxcd._trees import PyTree, is_traced, select, static, struct, u32
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
@@ -106,8 +106,8 @@ class Accelerated(WithSampling):
         gamma, nu = gamma_and_nu(law, flat)
         return law, _MomentumRule(nu, nu * gamma, self.restart)
 
-    def _theorems(self) -> Momentum | None:
-        return Momentum(self.restart) if self._follows_its_scheme() else None
+    def _theorems(self) -> Momentum:
+        return Momentum(self.restart)
 
 
 class _Rows(NamedTuple):

@@ -15,19 +15,18 @@ from jaxcd._compat import control
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.block_rule import BlockRule, BlockSteps, DrawnBlocks
-from jaxcd._execution.method import Checks, Descent, Method, UserCode, has_own_steps
+from jaxcd._execution.method import Descent, Method, Momentum, Traits, UserCode, has_own_steps
 from jaxcd._methods.greedy import Greedily
 from jaxcd._model.constraints.columns import rank_of
 from jaxcd._model.constraints.matrix import Sparse
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of
-from jaxcd._problem.problem import Problem, flat_of, layout_of, sum_bounds
+from jaxcd._problem.problem import Problem, first_iterate, flat_of, layout_of, sum_bounds
 from jaxcd._problem.reading.constraints import mixes_goods
 from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._sampling.laws import ByViolation, Law
 from jaxcd._sampling.ticks import skip_ticks, start_ticks, tick_ahead
-from jaxcd._solve.projection.feasible import first_iterate
 from jaxcd._trees import PyTree, is_traced, struct, u32
 
 
@@ -40,6 +39,10 @@ class BlockMethod(Method):
 
     @abc.abstractmethod
     def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]: ...
+
+    def _theorems(self) -> Descent | Momentum | None:
+        """Return the kind of step that its scheme takes."""
+        return None
 
     def _is_greedy(self) -> bool:
         """Return whether x decides the blocks, so that they cannot be drawn ahead."""
@@ -59,16 +62,9 @@ class BlockMethod(Method):
         assert not isinstance(law, ByViolation)
         return BlockSteps(law, rule)
 
-    def _touches_few_blocks(self) -> bool:
-        return True
-
-    def _keeps_feasible(self) -> bool:
-        return isinstance(self._theorems(), Descent)
-
-    def _checks(self, problem: Problem) -> Checks:
-        checks = super()._checks(problem)
-        # With linear costs one pair in N² may be the only one left that can trade.
-        return checks._replace(patience=max(checks.patience, problem.num_blocks // 2))
+    def _traits(self, problem: Problem) -> Traits:
+        theorems = self._theorems() if self._follows_its_scheme() else None
+        return Traits(is_local=True, is_greedy=self._is_greedy(), theorems=theorems)
 
     def gradients_per_step(self, problem: Problem) -> int:
         return 2

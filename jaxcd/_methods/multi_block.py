@@ -18,7 +18,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.laws import Law, subsets
-from jaxcd._solve.projection.knapsack import Model, minimize_model
+from jaxcd._solvers.projection.knapsack import Model, minimize_model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +68,8 @@ class MultiBlock(BlockMethod):
         minimize = WithinRows.of(flat) if flat.has_rows else within_sum(flat, _minimize_on_subset)
         return subsets(flat, self.tau), descent_rule(flat, minimize, self.tau)
 
-    def _theorems(self) -> Descent | None:
-        return Descent() if self._follows_its_scheme() else None
+    def _theorems(self) -> Descent:
+        return Descent()
 
 
 def _minimize_on_subset(models: Models, x: Parts) -> Parts:

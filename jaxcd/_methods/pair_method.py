@@ -13,7 +13,7 @@ from jax import Array
 from jaxcd._compat.derivatives import warn_if_differentiated
 from jaxcd._compat.inspection.afresh import afresh
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
-from jaxcd._execution.method import Checks, UserCode, advice_on_kinks, refuse_penalty
+from jaxcd._execution.method import Traits, UserCode, advice_on_kinks, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed
 from jaxcd._methods.steps.models import given_models
 from jaxcd._methods.steps.within_sum import use_slack
@@ -34,9 +34,6 @@ from jaxcd._sampling.laws import (
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled, Weighted
 from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree, is_traced, struct, u32, with_attributes
-
-_FEWEST_GREEDY_STEPS = 8  # between two checks of `solve`
-_GREEDY_PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling
 
 _DRAWS_ARE_HELD = (
     "The derivative of a study in its sampling weights is 0, because the draws are held fixed. For "
@@ -125,17 +122,11 @@ class PairMethod(WithSampling):
     def _is_greedy(self) -> bool:
         return is_built_in(self._sampling(), Greedy)
 
-    def _steps_per_draw(self, problem: Problem) -> int:
+    def _traits(self, problem: Problem) -> Traits:
         in_matchings = is_built_in(self._sampling(), Cyclic, Shuffled)
-        return max(problem.num_blocks // 2, 1) if in_matchings else 1
-
-    def _checks(self, problem: Problem) -> Checks:
-        checks = super()._checks(problem)._replace(advice=self._advice_after_stall(problem))
-        if not self._is_greedy():
-            return checks
-        # Greedy pairs need few steps, and each costs more.
-        every = max(problem.num_blocks // 2, _FEWEST_GREEDY_STEPS)
-        return checks._replace(steps_between=every, patience=_GREEDY_PATIENCE)
+        per_draw = max(problem.num_blocks // 2, 1) if in_matchings else 1
+        traits = super()._traits(problem)
+        return traits._replace(steps_per_draw=per_draw, advice=self._advice_after_stall(problem))
 
     def _advice_after_stall(self, problem: Problem) -> str:
         limited = any(has_limits(family) for _, family in families_of(problem.blocks))

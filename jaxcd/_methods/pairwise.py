@@ -110,15 +110,14 @@ class Pairwise(PairMethod):
         law, own_rule = super()._scheme(flat)
         if self._has_own_update():
             return law, own_rule
-        return law, descent_rule(flat, within_sum(flat, _update))
+        return law, descent_rule(flat, within_sum(flat, _UPDATE))
 
     def _has_own_update(self) -> bool:
         return overrides(self, Pairwise, "update")
 
     def _theorems(self) -> Descent | None:
-        return Descent() if self._follows_its_scheme() and not self._has_own_update() else None
+        return None if self._has_own_update() else Descent()
 
 
-def _update(models: Any, x: Any) -> tuple[Array, Array]:
-    """Every sampling has the same update, so they share this function and its compiled code."""
-    return Pairwise().update(models, x)
+# Every sampling has the same update, so all share this one and its compiled code.
+_UPDATE = Pairwise().update

@@ -14,8 +14,8 @@ from jaxcd._execution.method import Method, UserCode, has_own_steps, refuse_pena
 from jaxcd._methods.optimizer_probe import behaviour_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
-from jaxcd._problem.problem import Problem, flat_of, one_block
-from jaxcd._solve.projection.feasible import first_iterate, project
+from jaxcd._problem.problem import Problem, first_iterate, flat_of, one_block
+from jaxcd._solvers.projection.feasible import project
 from jaxcd._trees import PyTree, struct, u32, with_attributes
 
 

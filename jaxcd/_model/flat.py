@@ -84,7 +84,7 @@ class FlatProblem:
 
     def in_rows(self) -> "FlatProblem":
         """Return the same problem, with a total or a range on the sum written as rows."""
-        return dataclasses.replace(self, constraint=self.constraint.as_rows())
+        return self if self.has_rows else dataclasses.replace(self, constraint=self.sum.as_rows())
 
     def _each(self, function: Callable[..., Any], *arrays: Array) -> Any:
         def over(family: Family) -> Any:

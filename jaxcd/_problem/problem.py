@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxcd._compat.caches import jitted
+from jaxcd._compat.host import interrupts_restored
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.inspection.constants import with_constants_as_data
 from jaxcd._compat.inspection.separability import is_separable
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.settings import members_with_standard_settings
+from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
@@ -30,14 +32,19 @@ from jaxcd._problem.blocks import (
 )
 from jaxcd._problem.constraint import Constraint
 from jaxcd._problem.flatten import flatten
+from jaxcd._problem.infeasibility import check_reachable
 from jaxcd._problem.reading.constraints import check_density, goods_of, read_constraint
 from jaxcd._problem.reading.cost import checked_cost, warn_if_meant_for_goods
 from jaxcd._problem.reading.labels import Axes, Axis, Labels, in_same_order
 from jaxcd._problem.reading.numbers import strong, working_dtype
 from jaxcd._problem.reading.params import with_safe_integers
-from jaxcd._problem.reading.points import read_point
+from jaxcd._problem.reading.points import check_finite, read_point
 from jaxcd._problem.reading.sum_bounds import SumBounds
-from jaxcd._trees import PyTree, row_of, with_attributes
+from jaxcd._problem.stacking import count_rows, sparse_places
+from jaxcd._solvers.kkt.symbolic import Pattern, refuse_if_too_large
+from jaxcd._solvers.projection.feasible import project, start_of
+from jaxcd._status import advice_on_precision
+from jaxcd._trees import PyTree, is_traced, row_of, with_attributes
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -144,11 +151,19 @@ class Problem:
         """Return the objective f(x)."""
         return _value(for_a_plain_call(self), conform(self, x, "x"))
 
+    @interrupts_restored()
     def project(self, x: PyTree) -> PyTree:
         """Return the feasible point nearest to x. Under a trace it is NaN if there is none."""
-        from jaxcd._solve.inputs import checked_projection  # The solvers build on this module.
-
-        return checked_projection(self, conform(self, x, "x"))
+        x = conform(self, x, "x")
+        check_size(self)
+        if not is_traced(x):
+            check_finite(layout_of(self), x, "x")
+        nearest = _project(for_a_plain_call(self), x)
+        if is_traced(nearest) or all(np.isfinite(a).all() for a in jax.tree.leaves(nearest)):
+            return nearest
+        check_reachable(flat_of(self), labels_of(self))
+        advice = advice_on_precision(one_block(self).dtype)
+        raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in _SUM_BOUNDS if self._bounds_sum}
@@ -222,8 +237,40 @@ def check_precision(problem: Problem) -> None:
         )
 
 
+def check_size(problem: Problem) -> None:
+    """Refuse rows that are too large to factor, before anything is compiled.
+
+    Where their places are traced, the factorization itself raises the same error.
+    """
+    if problem._size_checked or not problem.constraints:
+        return
+    matrices = jax.tree.leaves(problem.constraints, lambda node: isinstance(node, Sparse))
+    places = [(matrix.rows, matrix.columns) for matrix in matrices if isinstance(matrix, Sparse)]
+    # Few rows may be factored on the device, and were checked when the problem was built.
+    count = sum(map(count_rows, problem.constraints.values()))
+    if count > MOST_DENSE_ROWS and not is_traced(places):
+        layout = layout_of(problem)
+        goods = 1 if has_separable_costs(problem) else layout.shape[0]
+        found = sparse_places(bool(sum_bounds(problem)), problem.constraints, layout)
+        refuse_if_too_large(Pattern(*found, goods))
+    problem._size_checked = True
+
+
 def flat_of(problem: Problem) -> FlatProblem:
     return flatten(problem.blocks, layout_of(problem), sum_bounds(problem), problem.constraints)
+
+
+def first_iterate(problem: Problem, x0: PyTree) -> tuple[FlatProblem, Array]:
+    """Return the flat problem and the starting point, for an `init`."""
+    flat = flat_of(problem)
+    return flat, start_of(flat, None if x0 is None else conform(problem, x0, "x0"))
+
+
+@jitted
+def _project(problem: Problem, x: PyTree) -> PyTree:
+    flat = flat_of(problem)
+    nearest = project(flat, flat.layout.join(x))
+    return flat.layout.split(jnp.where(flat.is_reachable(), nearest, jnp.nan))
 
 
 @jitted

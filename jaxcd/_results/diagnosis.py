@@ -76,4 +76,4 @@ def warn_about(status: Any, detail: str = "", units: str = "runs", message: str 
     for code in np.unique(status[status != Status.SUCCESS]):
         share = f" in {(status == code).sum()} of {status.size} {units}" if status.ndim else ""
         text = f"{Status(code).name}{share}: {message or Status(code).message}{detail}"
-        warnings.warn(text, StatusWarning, stacklevel=5)
+        warnings.warn(text, StatusWarning, stacklevel=4)

@@ -14,7 +14,7 @@ from jaxcd._arrays.indexing import put, take, take_cell
 from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
-from jaxcd._compat.native import natively
+from jaxcd._compat.native import native
 from jaxcd._trees import u32
 
 _ALWAYS = u32(0xFFFFFFFF)
@@ -77,7 +77,7 @@ def sweep(whole: Array, fraction: Array) -> Array:
 
     padded = jnp.concatenate([keep, spare]), jnp.concatenate([alias, spare])
     start = (*padded, u32(0), first + u32(1), first, take(whole, first) - 1, take(fraction, first))
-    keep, alias = natively(lambda: control.while_loop(unfinished, trip, start)[:2])
+    keep, alias = native(lambda: control.while_loop(unfinished, trip, start)[:2])()
     return jnp.stack([keep[:-1], alias[:-1]], axis=1)
 
 

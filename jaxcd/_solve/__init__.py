@@ -1,1 +1,1 @@
-"""Solving: the optimum, its prices, the proof that it is one, and its derivatives."""
+"""`solve`: it checks a call, runs a method until its point is certified, and differentiates."""

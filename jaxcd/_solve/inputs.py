@@ -7,37 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._compat.caches import jitted
-from jaxcd._compat.host import interrupts_restored
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.method import Method, stamped
-from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
-from jaxcd._model.constraints.rows import describe_infeasibility, name_place
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import check_numbers, families_of
+from jaxcd._problem.infeasibility import check_reachable
 from jaxcd._problem.problem import (
     Problem,
     check_precision,
+    check_size,
     conform,
     flat_of,
     for_a_plain_call,
-    has_separable_costs,
     labels_of,
     layout_of,
     one_block,
-    sum_bounds,
 )
 from jaxcd._problem.reading.constraints import check_rows
 from jaxcd._problem.reading.labels import Labels
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._problem.reading.points import check_finite
 from jaxcd._problem.reading.sum_bounds import check_sum_bounds
-from jaxcd._problem.stacking import count_rows, sparse_places
-from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
-from jaxcd._solve.projection.feasible import project
-from jaxcd._solve.projection.within_rows import farkas_certificate
-from jaxcd._status import Status, advice_on_precision
-from jaxcd._trees import PyTree, is_traced
+from jaxcd._status import Status
+from jaxcd._trees import PyTree
 
 
 def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Problem, Method, PyTree]:
@@ -121,31 +113,6 @@ def name_method(method: Method) -> str:
     )
 
 
-def check_reachable(flat: FlatProblem, labels: Labels) -> None:
-    if flat.has_rows and (weights := farkas_certificate(flat)) is not None:
-        raise_for_farkas_certificate(*flat.constraint.split_prices(weights), labels)
-    if flat.is_reachable():
-        return
-    nearest = flat.sum.fixed_within(flat.limits)
-    least, most, rounding = map(np.atleast_1d, nearest.reach(flat.limits))
-    total = np.atleast_1d(nearest.total)
-    good = first_where((total < least - rounding) | (total > most + rounding)) or 0
-    name = "total"
-    if flat.constraint.has_slack:
-        name = "at_most" if total[good] < least[good] else "at_least"
-    name += f"[{name_place([good], [labels.goods])}]" * nearest.total.ndim
-    raise ValueError(
-        f"The problem is infeasible: {name} is {total[good]:.10g}, but within their limits the "
-        f"blocks can only reach [{least[good]:.10g}, {most[good]:.10g}]. "
-        "Widen the limits or change the total."
-    )
-
-
-def raise_for_farkas_certificate(price: Array, prices: dict[str, Array], labels: Labels) -> None:
-    cause = describe_infeasibility(price, prices, labels.of_prices)
-    raise ValueError(f"The problem is infeasible. {cause} Loosen a bound or a limit.")
-
-
 def check_start(problem: Problem, x0: Array) -> None:
     if (flat := flat_of(problem)).is_feasible(x0):
         return
@@ -155,43 +122,3 @@ def check_start(problem: Problem, x0: Array) -> None:
     else:
         cause = flat.constraint.describe_violation(x0, labels_of(problem).of_prices)
     raise ValueError(f"x0 is infeasible: {cause}. Start from problem.project(x0).")
-
-
-def check_size(problem: Problem) -> None:
-    """Refuse rows that are too large to factor, before anything is compiled.
-
-    Where their places are traced, the factorization itself raises the same error.
-    """
-    if problem._size_checked or not problem.constraints:
-        return
-    matrices = jax.tree.leaves(problem.constraints, lambda node: isinstance(node, Sparse))
-    places = [(matrix.rows, matrix.columns) for matrix in matrices if isinstance(matrix, Sparse)]
-    # Few rows may be factored on the device, and were checked when the problem was built.
-    count = sum(map(count_rows, problem.constraints.values()))
-    if count > MOST_DENSE_ROWS and not is_traced(places):
-        layout = layout_of(problem)
-        goods = 1 if has_separable_costs(problem) else layout.shape[0]
-        found = sparse_places(bool(sum_bounds(problem)), problem.constraints, layout)
-        refuse_if_too_large(Pattern(*found, goods))
-    problem._size_checked = True
-
-
-@interrupts_restored()
-def checked_projection(problem: Problem, x: PyTree) -> PyTree:
-    """Return the feasible point nearest to x, or raise an error that says why there is none."""
-    check_size(problem)
-    if not is_traced(x):
-        check_finite(layout_of(problem), x, "x")
-    nearest = _project(for_a_plain_call(problem), x)
-    if not is_traced(nearest) and not all(np.isfinite(a).all() for a in jax.tree.leaves(nearest)):
-        check_reachable(flat_of(problem), labels_of(problem))
-        advice = advice_on_precision(one_block(problem).dtype)
-        raise ValueError(f"No feasible point was found near x. {advice}".rstrip())
-    return nearest
-
-
-@jitted
-def _project(problem: Problem, x: PyTree) -> PyTree:
-    flat = flat_of(problem)
-    nearest = project(flat, flat.layout.join(x))
-    return flat.layout.split(jnp.where(flat.is_reachable(), nearest, jnp.nan))

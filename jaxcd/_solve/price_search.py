@@ -12,18 +12,25 @@ from jax import Array
 from jaxcd._arrays.floats import epsilon
 from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._compat.settings import with_standard_settings
-from jaxcd._execution.method import Checks, Method, UserCode, advice_on_kinks, has_own_steps
+from jaxcd._execution.method import UserCode, advice_on_kinks, has_own_steps
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
-from jaxcd._problem.problem import Problem, conform, flat_of, has_separable_costs, layout_of
-from jaxcd._solve import tuning
-from jaxcd._solve.interior_point import search as interior_point
-from jaxcd._solve.interior_point.gradient_steps import approach, can_approach
-from jaxcd._solve.optimality.certificate import Certificate
-from jaxcd._solve.price import search as bracketed_search
-from jaxcd._solve.projection.feasible import first_iterate, project
-from jaxcd._solve.termination import Check, Checker, Termination, certifier
+from jaxcd._problem.problem import (
+    Problem,
+    conform,
+    first_iterate,
+    flat_of,
+    has_separable_costs,
+    layout_of,
+)
+from jaxcd._solve.termination import Check, Checker, Checks, Solver, Termination, certifier
+from jaxcd._solvers import tuning
+from jaxcd._solvers.interior_point import search as interior_point
+from jaxcd._solvers.interior_point.gradient_steps import approach, can_approach
+from jaxcd._solvers.optimality.certificate import Certificate
+from jaxcd._solvers.price import search as bracketed_search
+from jaxcd._solvers.projection.feasible import project
 from jaxcd._trees import PyTree, select, u32
 
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
@@ -34,7 +41,7 @@ _NO_DERIVATIVE = (
 
 
 @dataclasses.dataclass(frozen=True)
-class PriceSearch(Method):
+class PriceSearch(Solver):
     """A safeguarded Newton search for the price λ at which the blocks add up to the total.
 
     For scalar blocks, and goods that do not interact, it keeps the price and every entry in a

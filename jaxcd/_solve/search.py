@@ -24,10 +24,10 @@ from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.diagnosis import Symptoms, first_of, has_risen, judge
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import name_method
-from jaxcd._solve.optimality.certificate import Certificate
-from jaxcd._solve.optimality.convexity import is_visibly_nonconvex
-from jaxcd._solve.optimality.noise import cost_noise
 from jaxcd._solve.termination import Check, Termination, is_far_out, termination_of
+from jaxcd._solvers.optimality.certificate import Certificate
+from jaxcd._solvers.optimality.convexity import is_visibly_nonconvex
+from jaxcd._solvers.optimality.noise import cost_noise
 from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree, select, u32
 

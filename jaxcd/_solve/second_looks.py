@@ -13,9 +13,9 @@ from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.diagnosis import first_of
 from jaxcd._results.solution import Solution
-from jaxcd._solve.optimality.convexity import is_visibly_nonconvex
-from jaxcd._solve.optimality.placement import placement_of
-from jaxcd._solve.optimality.rays import is_ray, keeping_total
+from jaxcd._solvers.optimality.convexity import is_visibly_nonconvex
+from jaxcd._solvers.optimality.placement import placement_of
+from jaxcd._solvers.optimality.rays import is_ray, keeping_total
 from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree
 
@@ -23,7 +23,7 @@ MAY_BE_UNBOUNDED = (Status.STALLED, Status.MAX_STEPS, Status.NOT_CONVEX)
 
 
 @jitted_for_one_pass
-def with_placement_checked(problem: Problem, x0: PyTree, found: Solution, tol: Array) -> Solution:
+def with_placement_checked(problem: Problem, x0: PyTree, tol: Array, found: Solution) -> Solution:
     """Withdraw a success whose x the precision cannot place."""
     flat = flat_of(problem)
     x, price = flat.layout.join(found.x), flat.constraint.join_prices(found.price, found.prices)

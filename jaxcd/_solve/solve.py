@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance
-from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.options import options_for
@@ -25,15 +24,14 @@ from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
 from jaxcd._model.margins import Margins
 from jaxcd._problem.blocks import families_of, named_params
+from jaxcd._problem.infeasibility import raise_for_farkas_certificate
 from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._problem.reading.points import check_finite
 from jaxcd._results.diagnosis import warn_about
 from jaxcd._results.solution import Solution
-from jaxcd._solve.derivatives import differentiable
-from jaxcd._solve.inputs import as_key, check_call, raise_for_farkas_certificate, raise_for_input
+from jaxcd._solve.inputs import as_key, check_call, raise_for_input
 from jaxcd._solve.masks import without_masked_entries
-from jaxcd._solve.optimality.scales import allowed_shift
 from jaxcd._solve.price_search import PriceSearch
 from jaxcd._solve.search import (
     Pause,
@@ -44,6 +42,8 @@ from jaxcd._solve.search import (
 )
 from jaxcd._solve.second_looks import MAY_BE_UNBOUNDED, with_placement_checked, with_rays_probed
 from jaxcd._solve.termination import termination_of
+from jaxcd._solvers.derivatives import differentiable
+from jaxcd._solvers.optimality.scales import allowed_shift
 from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree, is_traced, zeros_of
 
@@ -96,7 +96,7 @@ def solve(
         if int(solution.status) in MAY_BE_UNBOUNDED:
             solution = with_rays_probed(problem, x0, solution)
         elif int(solution._imprecision) == Imprecision.UNCHECKED:
-            solution = with_placement_checked(problem, x0, solution, settings.tol)
+            solution = with_placement_checked(problem, x0, settings.tol, solution)
     if is_traced(inputs, solution):
         solution = _with_derivatives(problem, lax.stop_gradient(solution), settings.tol)
     elif (status := int(solution.status)) != Status.SUCCESS:
@@ -160,13 +160,8 @@ def _placed(
     schedule: Schedule, problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
 ) -> Solution:
     found, _ = _search(schedule, problem, method, key, x0, settings)
-
-    def checked() -> Solution:
-        return with_placement_checked(problem, x0, found, settings.tol)
-
-    if schedule.side_by_side:  # A branch would wait for the host.
-        return checked()
-    return control.cond(found._imprecision == Imprecision.UNCHECKED, checked, lambda: found)
+    checked = functools.partial(with_placement_checked, problem, x0, settings.tol)
+    return schedule.skipping_unless(found._imprecision == Imprecision.UNCHECKED, checked, found)
 
 
 def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:

@@ -10,20 +10,34 @@ from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, huge
 from jaxcd._arrays.reductions import anywhere
-from jaxcd._execution.method import Checks, Method
+from jaxcd._execution.method import Method
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem
 from jaxcd._results.diagnosis import first_of, has_blown_up
 from jaxcd._solve.inputs import input_status
-from jaxcd._solve.optimality.certificate import Certificate, certify
-from jaxcd._solve.optimality.rounding import Sizes
-from jaxcd._solve.projection.feasible import project, rebalance, start_of
-from jaxcd._solve.projection.within_rows import certify_within_rows
+from jaxcd._solvers.optimality.certificate import Certificate, certify
+from jaxcd._solvers.optimality.rounding import Sizes
+from jaxcd._solvers.projection.feasible import project, rebalance, start_of
+from jaxcd._solvers.projection.within_rows import certify_within_rows
 from jaxcd._status import Status
 from jaxcd._trees import PyTree
 
 _FAR_OUT = 1 / 64  # of the stand-in for infinity, which methods approach but do not reach
+_PASSES_BETWEEN_CHECKS = 32  # gradients a block; a check costs about five
+_FEWEST_GREEDY_STEPS = 8  # between two checks
+_MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:
+_MAX_GRADIENTS = 2 * 10**9  # about a minute on a CPU
+_PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling
+
+
+class Checks(NamedTuple):
+    """How often `solve` certifies a method's iterate, and when it gives up."""
+
+    steps_between: int
+    max_steps: int
+    patience: int  # The method has stalled after this many checks without any move.
+    advice: str = ""  # what to try after a stall
 
 
 class Check(NamedTuple):
@@ -113,10 +127,26 @@ class CertifiedSteps(Termination):
         return diverged, lost
 
 
+class Solver(Method):
+    """A method that finds its own start and judges its own points."""
+
+    @abc.abstractmethod
+    def _termination(self, problem: Problem) -> Termination: ...
+
+
 def termination_of(method: Method, problem: Problem) -> Termination:
-    return method._termination(problem) or CertifiedSteps(
-        method._checks(problem), method.monotone, method._keeps_feasible()
-    )
+    if isinstance(method, Solver):
+        return method._termination(problem)
+    traits, blocks = method._traits(problem), problem.num_blocks
+    per_step, patience = method.gradients_per_step(problem), _PATIENCE
+    every = min(max(_PASSES_BETWEEN_CHECKS * blocks // per_step, 1), 2**30)
+    max_steps = min(_MAX_CHECKS * every, _MAX_GRADIENTS // per_step)
+    if traits.is_greedy:  # Greedy pairs need few steps, and each costs more.
+        every = max(blocks // 2, _FEWEST_GREEDY_STEPS)
+    elif traits.is_local:  # With linear costs one pair in N² may be the only one that can trade.
+        patience = max(patience, blocks // 2)
+    checks = Checks(every, max_steps, patience, traits.advice)
+    return CertifiedSteps(checks, method.monotone, traits.keeps_feasible)
 
 
 def certifier(flat: FlatProblem, start: Array, tol: Array) -> Callable[[Array], Certificate]:

@@ -143,7 +143,7 @@ def estimate(
             f"After {study.runs} runs the standard error is {_last_stderr(study):.3g}, above "
             f"target_stderr = {target_stderr:.3g}. Raise runs, and pass this result as resume.",
             StatusWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     return study
 

@@ -100,7 +100,7 @@ def expected_gap(
     solution = _solved(problem) if optimum is None else optimum
     inputs = inputs._replace(optimum=as_optimum(problem, solution))
     setup = set_up(inputs, plan.schedule, keep_x=False, as_built=as_built)
-    job, islands = _job(setup, method, shape), np.arange(shape.number, dtype=u32)
+    job, islands = _job(setup, inputs, shape), np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
         (particles, noise), (ending, rose, resampled) = results
@@ -190,13 +190,13 @@ def prepare_islands(
 
 @by_shapes
 def _start_compiling(inputs: Inputs, *_: Any, plan: Plan, shape: Island) -> None:
-    job = _job(blank_setup(inputs, plan.schedule), inputs.method, shape)
+    job = _job(blank_setup(inputs, plan.schedule), inputs, shape)
     islands = np.arange(shape.number, dtype=u32)
     Dispatcher(job, inputs.key, islands, plan.workload, lambda _: None).start_compiling()
 
 
-def _job(setup: Setup, method: Method, shape: Island) -> Islands:
-    settles = method.monotone or method._theorems() is not None
+def _job(setup: Setup, inputs: Inputs, shape: Island) -> Islands:
+    settles = inputs.method.monotone or inputs.method._traits(inputs.problem).theorems is not None
     sizes = u32(shape.size), shape.room, shape.stage, shape.cycle
     return Islands(setup.study, setup.gap_floor, *sizes, settles)
 
@@ -228,5 +228,5 @@ def _warn_if_plain(mean: ExpectedGap) -> None:
             "reliable. Keep a jax.random.key in its state, and split it, or fold a new number into "
             "it, at every step.",
             StatusWarning,
-            stacklevel=5,
+            stacklevel=4,
         )

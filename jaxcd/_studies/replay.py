@@ -41,7 +41,7 @@ def sample_pairs(
         (5, 2)
     """
     problem, method, x0 = check_call(problem, method, x0)
-    if not method._touches_few_blocks():
+    if not method._traits(problem).is_local:
         raise TypeError(f"{type(method).__name__} draws no blocks, so there are no pairs to list.")
     steps = as_count("steps", steps, least=0)
     if steps * method.gradients_per_step(problem) >= 2**32:

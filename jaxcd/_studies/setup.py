@@ -29,7 +29,7 @@ from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, has_risen
 from jaxcd._results.recording import Record
 from jaxcd._results.solution import Solution
 from jaxcd._solve.inputs import input_status, raise_for_input
-from jaxcd._solve.projection.feasible import start_of
+from jaxcd._solvers.projection.feasible import start_of
 from jaxcd._status import Status
 from jaxcd._studies.identity import identify, identify_costs
 from jaxcd._studies.plan import Plan
@@ -139,8 +139,9 @@ def _set_up(inputs: Inputs, *, identified: bool) -> Setup:
         fits = belong_to(optimum.margins, flat, best, price)
     recorder = Recorder(reference, metrics)
     starts: Starts = start if own else SharedStart(Origin.at(stepper, recorder, x))
+    keeps_feasible = method._traits(problem).keeps_feasible
     return Setup(
-        Study(stepper, starts, recorder, False, method.monotone, method._keeps_feasible()),
+        Study(stepper, starts, recorder, False, method.monotone, keeps_feasible),
         input_status(flat, valid & fits, projected),
         None if reference is None else floor_at_optimum(flat, reference),
         identify(problem, method, key, start, metrics) if identified else {},

@@ -14,7 +14,7 @@ from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
 from jaxcd._results.recording import Record
 from jaxcd._sampling import splitmix
-from jaxcd._solve.projection.feasible import project
+from jaxcd._solvers.projection.feasible import project
 from jaxcd._trees import PyTree, struct
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.

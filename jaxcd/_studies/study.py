@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays.reductions import anywhere
-from jaxcd._compat import control
 from jaxcd._execution.jobs.tile import Begun, Job
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
@@ -64,18 +62,13 @@ class Study(Job):
         note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
         return note(self.stepper.position(state))._replace(repeats=self.stepper.repeats(state))
 
-    def end(self, scales: Any, state: PyTree, records: Record, resumed: Any) -> Ending:
+    def end(self, scales: Any, state: PyTree) -> Ending:
         flat, over_lanes = self.stepper.flat, self.stepper.schedule.over_lanes
         x = self.stepper.position(state)
         kept = over_lanes(flat.layout.split)(x) if self.keep_x else None
         x, noise, row_scale = lax.stop_gradient((x, *scales))
         if self.monotone:
-            rose = resumed | anywhere(records.value[1:] > records.value[:-1])
-            last = over_lanes(lambda x: lax.stop_gradient(flat.rounding_of_value(x)))
-            if self.stepper.schedule.side_by_side:  # a branch would wait for the host
-                noise += last(x)
-            else:
-                noise += control.cond(rose, last, lambda _: jnp.zeros_like(noise), x)
+            noise += lax.stop_gradient(over_lanes(flat.rounding_of_value)(x))
         feasible = jnp.ones(noise.shape, bool)
         if not self.keeps_feasible:
             feasible = over_lanes(flat.is_feasible)(x, row_scale)

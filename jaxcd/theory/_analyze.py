@@ -22,8 +22,8 @@ from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
 from jaxcd._sampling.network.connectivity import is_fxy_law, network_distance_sq
 from jaxcd._solve.inputs import check_call, check_start, name_method
-from jaxcd._solve.projection.feasible import start_of
 from jaxcd._solve.solve import solve
+from jaxcd._solvers.projection.feasible import start_of
 from jaxcd._status import StatusWarning
 from jaxcd._trees import PyTree, is_traced
 from jaxcd.theory._analysis import Analysis
@@ -79,7 +79,8 @@ def analyze(
             raise ValueError(f"optimum is {optimum}, which is above f(x0).")
     found |= given
 
-    guarantees = guarantees_for(method._theorems(), name_method(method), flat, measurements.law)
+    theorems = method._traits(problem).theorems
+    guarantees = guarantees_for(theorems, name_method(method), flat, measurements.law)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
     if measurements.hessians is None or not has_positive_lipschitz(flat):
         found = unknown | found
@@ -90,7 +91,7 @@ def analyze(
             found, guarantees = unknown | found, none_because(contradiction)
         else:
             found = _geometry(measurements, spectra[0], found)
-    if isinstance(method._theorems(), Momentum) and _declared_mu(flat) > 0:
+    if isinstance(theorems, Momentum) and _declared_mu(flat) > 0:
         if mu is not None:
             raise ValueError("Accelerated is tuned to the blocks' convexity: change that, not mu.")
         found["mu"] = (

@@ -23,7 +23,7 @@ from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
 from jaxcd._sampling.laws import ByBlocks, ByEdges
 from jaxcd._solve.inputs import check_call
-from jaxcd._solve.optimality.scales import allowed_shift
+from jaxcd._solvers.optimality.scales import allowed_shift
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import solved
 from jaxcd.theory._network import require_known_pairs

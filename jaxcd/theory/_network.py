@@ -50,7 +50,8 @@ def require_known_pairs(problem: Problem, method: Method, subject: str) -> None:
             f"{subject} needs independent draws with known p_ij, which "
             f"{type(laws[0].sampler).__name__} lacks. Use expected_gap."
         )
-    if not isinstance(method._theorems(), Descent) or method.gradients_per_step(problem) != 2:
+    theorems = method._traits(problem).theorems
+    if not isinstance(theorems, Descent) or method.gradients_per_step(problem) != 2:
         raise ValueError(f"{subject} is for Pairwise, not {type(method).__name__}.")
 
 

@@ -71,7 +71,7 @@ def test_a_float64_problem_is_refused_where_x64_is_off(request):
 def test_a_loop_runs_without_the_experimental_module(monkeypatch):
     monkeypatch.setattr(native, "OLD_XLA", True)
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    assert native.natively(lambda x: x + 1, jnp.ones(())) == 2
+    assert native.native(lambda x: x + 1)(jnp.ones(())) == 2
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcd._compat import internals
 from jaxcd._compat.host import on_host
 from jaxcd._compat.inspection.operations import has_references, operation_names
-from jaxcd._compat.native import natively
+from jaxcd._compat.native import native
 from jaxcd._compat.options import options_for
 from jaxcd._compat.programs import traced
 from jaxcd._compat.releases import OLD_XLA, knows_option, product_high
@@ -68,5 +68,5 @@ def test_a_long_loop_is_one_native_function():
     def loop(x):
         return jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x)
 
-    compiled = jax.jit(lambda x: natively(loop, x)).lower(jnp.zeros(5000)).compile()
+    compiled = jax.jit(native(loop)).lower(jnp.zeros(5000)).compile()
     assert "xla_cpu_small_call" in compiled.as_text()

@@ -8,10 +8,10 @@ import pytest
 
 from jaxcd import Constraint, Problem, costs, solve
 from jaxcd._problem.problem import flat_of
-from jaxcd._solve.interior_point.active_set import Guess
-from jaxcd._solve.interior_point.polish import polish_step
-from jaxcd._solve.kkt.system import Regularization, Vector
-from jaxcd._solve.optimality.rounding import Sizes
+from jaxcd._solvers.interior_point.active_set import Guess
+from jaxcd._solvers.interior_point.polish import polish_step
+from jaxcd._solvers.kkt.system import Regularization, Vector
+from jaxcd._solvers.optimality.rounding import Sizes
 
 
 @jax.jit

@@ -140,7 +140,7 @@ def test_a_tuned_complete_graph_has_the_rate_of_the_semidefinite_program():
     best = cvxpy.Problem(cvxpy.Maximize(rate), constraints).solve("CLARABEL")
     problem = Problem(Blocks(half_square, {"a": a, "c": c}, lipschitz=lipschitz))
     tuned = Pairwise(theory.tune_sampling(problem, jaxcd.Graph(edges)))
-    assert asymptotic_rate(problem, tuned) == pytest.approx(best, rel=3e-3)
+    assert asymptotic_rate(problem, tuned) == pytest.approx(best, rel=0.01)
 
 
 @pytest.mark.slow

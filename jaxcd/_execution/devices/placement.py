@@ -1,5 +1,6 @@
 """Spreading tiles over devices, which may belong to several hosts."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -131,24 +132,24 @@ class Placement:
         """Return zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
         return zeros_of(shapes, xp, () if self.mesh is None else (self.size,))
 
-    def run_tile(
-        self, job: Job, key: jax.Array, task: Task, state: PyTree
-    ) -> tuple[Results, PyTree]:
+    @property
+    def run_tile(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:
+        """A new function each time, so that JAX frees its programs once they are out of use."""
         if self.mesh is None:
-            return run_tile(job, key, task, state)
-
-        def on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Any, ...]:
-            mine = task._replace(units=task.units[0])
-            results, state = run_tile(job, key, mine, jax.tree.map(lambda row: row[0], state))
-            return lax.all_gather(results, _AXIS), as_row(state)
-
-        inputs = (_WHOLE, _WHOLE, _TASK, _SPLIT)
-        return self._sharded(on_device, inputs, (_WHOLE, _SPLIT))(job, key, task, state)
-
-    def _sharded(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
+            return functools.partial(run_tile)
         return jax.shard_map(
-            function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+            functools.partial(_on_device),
+            mesh=self.mesh,
+            in_specs=(_WHOLE, _WHOLE, _TASK, _SPLIT),
+            out_specs=(_WHOLE, _SPLIT),
+            check_vma=False,
         )
+
+
+def _on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
+    mine = task._replace(units=task.units[0])
+    results, state = run_tile(job, key, mine, jax.tree.map(lambda row: row[0], state))
+    return lax.all_gather(results, _AXIS), as_row(state)
 
 
 def _is_committed(leaf: Any) -> bool:

@@ -14,7 +14,7 @@ from jaxcd._compat.derivatives import with_batch_first, with_derivatives_of
 from jaxcd._compat.host import interrupts_restored
 from jaxcd._compat.internals import is_batch_tracer, under_transformation
 from jaxcd._compat.programs import traced
-from jaxcd._compat.settings import with_standard_settings
+from jaxcd._compat.settings import standard_settings, with_standard_settings
 from jaxcd._trees import is_tracer
 
 P = ParamSpec("P")
@@ -29,11 +29,11 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.wraps(driver)
-    @with_standard_settings
-    @interrupts_restored()
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not under_transformation():
-            return driver(*args, **kwargs)
+        with standard_settings(), interrupts_restored():
+            return (transformed if under_transformation() else driver)(*args, **kwargs)
+
+    def transformed(*args: P.args, **kwargs: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten((args, kwargs))
         places = [k for k, leaf in enumerate(leaves) if is_tracer(leaf)]
         tracers = [leaves[k] for k in places]

@@ -78,7 +78,7 @@ def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Pro
         lowered = run_tile.lower(job, key, task, _blank(placement, shapes))
         options = options_for(job, long_loops=True, scatters=job.stepper.scatters)
         compiler = ThreadPoolExecutor(1)
-        compiled = compiler.submit(_with_present_settings(lowered.compile), options)
+        compiled: Future[Any] = compiler.submit(_with_present_settings(lowered.compile), options)
     compiler.shutdown(wait=False)
     return _Program(shapes, compiled)
 

@@ -60,7 +60,7 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Resu
         )
         records = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[arrivals], records)
         records = put_tree(records, 0, first_record)
-        return Results(records, job.end(scales, state, records, False))
+        return Results(records, job.end(scales, state))
 
     if run_ids is None:
         return _as_one_lane(one_run, job.launch(key, None))

@@ -139,11 +139,8 @@ class _Sweep(Job):
     def record(self, state: Any) -> PyTree:
         return self.elements.map(lambda job, state: job.record(state), (_STATE_AXES,), -1, state)
 
-    def end(self, scales: Any, state: Any, records: Any, resumed: Any) -> PyTree:
-        axes = -1, _STATE_AXES, -1, None
-        return self.elements.map(
-            lambda job, *a: job.end(*a), axes, -1, scales, state, records, resumed
-        )
+    def end(self, scales: Any, state: Any) -> PyTree:
+        return self.elements.map(lambda job, *a: job.end(*a), (-1, _STATE_AXES), -1, scales, state)
 
 
 @struct

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays.indexing import put_tree, take, take_span, take_tree
+from jaxcd._arrays.indexing import put_tree, take, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.control import count_up
-from jaxcd._compat.native import natively
+from jaxcd._compat.native import native
 from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.legs import Loop, set_up_on, take_legs
 from jaxcd._execution.schedule import Schedule
@@ -69,8 +69,7 @@ class Job(abc.ABC):
     def record(self, state: Any) -> PyTree: ...
 
     @abc.abstractmethod
-    def end(self, scales: Any, state: Any, records: Any, resumed: Any) -> PyTree:
-        """`records` has a row a stop. If the group was `resumed`, the earlier rows are blank."""
+    def end(self, scales: Any, state: Any) -> PyTree: ...
 
 
 class Task(NamedTuple):
@@ -106,8 +105,8 @@ def _begin(job: Job, launch: PyTree) -> Begun:
 
 
 @functools.partial(jitted, inline=True)
-def _end(job: Job, *arguments: Any) -> PyTree:
-    return job.end(*arguments)
+def _end(job: Job, scales: PyTree, state: PyTree) -> PyTree:
+    return job.end(scales, state)
 
 
 def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
@@ -128,26 +127,24 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
             records = with_record(notes.records, row, job.record(state))
             return _Notes(records, notes.stop + jnp.asarray(due, notes.stop.dtype))
 
-        def all_legs() -> tuple[PyTree, _Notes]:
-            records = with_record(results.records, u32(0), begun.record)
-            return take_legs(
-                job.loop,
-                _either(task.resume, earlier, begun.state, side_by_side),
-                _Notes(records, jnp.maximum(task.first_stop, 1)),
-                going=lambda notes: notes.stop < task.last_stop,
-                next_leg=lambda notes: take(task.legs, notes.stop),
-                at_stop=at_stop,
-            )
+        legs = functools.partial(
+            take_legs,
+            job.loop,
+            going=lambda notes: notes.stop < task.last_stop,
+            next_leg=lambda notes: take(task.legs, notes.stop),
+            at_stop=at_stop,
+        )
+        records = with_record(results.records, u32(0), begun.record)
+        state, (records, _) = (legs if side_by_side else native(legs))(
+            _either(task.resume, earlier, begun.state, side_by_side),
+            _Notes(records, jnp.maximum(task.first_stop, 1)),
+        )
+        endings = put_tree(results.endings, group, _end(job, begun.scales, state))
+        return Results(records, endings), state
 
-        state, (records, _) = all_legs() if side_by_side else natively(all_legs)
-        own = take_span(records, group * u32(stops), stops)
-        ending = _end(job, begun.scales, state, own, task.resume)
-        return Results(records, put_tree(results.endings, group, ending)), state
-
-    one_groups = zeros_like_rows(stops, shapes.record)
-    ending = shapes_of(_end, job, shapes.scales, state, one_groups, task.resume)
-    records = jax.tree.map(_lowest, zeros_like_rows(groups * stops, shapes.record))
-    first = Results(records, zeros_like_rows(groups, ending)), state
+    records = zeros_like_rows(groups * stops, shapes.record)
+    endings = zeros_like_rows(groups, shapes_of(_end, job, shapes.scales, state))
+    first = Results(records, endings), state
     if side_by_side:  # Every group is done, so that this loop too has a length that is known.
         numbers = jnp.arange(groups, dtype=task.legs.dtype)
         last, _ = control.scan(lambda carry, group: (one_group(group, carry), None), first, numbers)
@@ -165,12 +162,6 @@ def _either(resume: Array, earlier: PyTree, fresh: PyTree, side_by_side: bool) -
     return control.while_loop(
         lambda carry: carry[0], lambda _: (jnp.asarray(False), fresh), (~resume, earlier)
     )[1]
-
-
-def _lowest(zeros: Array) -> Array:
-    """Blank rows may follow the last stop, and must not look like a rise."""
-    floating = jnp.issubdtype(zeros.dtype, jnp.floating)
-    return jnp.full_like(zeros, jnp.finfo(zeros.dtype).min) if floating else zeros
 
 
 class _Notes(NamedTuple):

@@ -12,7 +12,7 @@ from jaxcd._arrays import row_updates as row_access
 from jaxcd._arrays.indexing import put_tree, take_span, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
-from jaxcd._compat.native import natively
+from jaxcd._compat.native import native
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.block_rule import BlockRule
@@ -100,20 +100,20 @@ class BlockStepper(Stepper):
     def lyapunov_term(self, state: Runs, optimum: Array) -> Array:
         return self.rule.lyapunov_term(self.flat, state.rows, state.shared, optimum)
 
-    def advance(self, state: Runs, count: Array) -> Runs:
-        return self.advance_some(state, count, u32(self.schedule.lanes or 1))
-
-    def advance_some(self, state: Runs, count: Array, lanes: Any) -> Runs:
-        period = self.period
+    def advance(self, state: Runs, count: Array, in_use: Array | None = None) -> Runs:
+        period, has_turns = self.period, self.schedule.turns > 1
+        stepped = native(
+            functools.partial(self._in_turns, in_use=in_use) if has_turns else self._in_chunks
+        )
         if period is None:
-            return natively(self._in_turns, state, count, lanes)
+            return stepped(state, count)
 
         def refreshed(runs: Runs) -> Runs:
-            return self._refreshed_in_turns(runs, lanes)
+            return self._refreshed_in_turns(runs, in_use) if has_turns else self._refreshed(runs)
 
         def until_refresh(leg: _Leg) -> _Leg:
             now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
-            runs = natively(self._in_turns, leg.runs, now, lanes)
+            runs = stepped(leg.runs, now)
             # A `while` of at most one trip, because a `cond` would copy the rows.
             runs = control.while_loop(lambda runs: runs.phase == period, refreshed, runs)
             return _Leg(runs, leg.left - now)
@@ -194,9 +194,7 @@ class BlockStepper(Stepper):
         chunks = self.schedule.bursts.slots // length
         return control.scan(chunk, _Leg(state, count), length=chunks)[0].runs
 
-    def _in_turns(self, state: Runs, count: Array, in_use: Array) -> Runs:
-        if self.schedule.turns == 1:
-            return self._in_chunks(state, count, None)
+    def _in_turns(self, state: Runs, count: Array, in_use: Array | None) -> Runs:
         group, blocks = self.on(self.schedule.one_turn), u32(self.flat.num_blocks)
         lanes = group.schedule.lanes
 
@@ -207,10 +205,10 @@ class BlockStepper(Stepper):
             rows, *own_small, _ = group._in_chunks(own, count, first * blocks)
             return Runs(rows, *put_tree(small, first, tuple(own_small)), runs.phase)
 
-        runs = count_up(0, (in_use - u32(1)) // u32(lanes or 1) + u32(1), one_turn, state)
+        runs = count_up(0, self.schedule.turns_for(in_use), one_turn, state)
         return runs._replace(phase=runs.phase + count)
 
-    def _in_chunks(self, state: Runs, count: Array, first_row: Array | None) -> Runs:
+    def _in_chunks(self, state: Runs, count: Array, first_row: Array | None = None) -> Runs:
         schedule = self.schedule
         ahead = jnp.arange(schedule.chunk + 1, dtype=u32)
         ahead = ahead if schedule.lanes is None else ahead[:, None]
@@ -257,10 +255,8 @@ class BlockStepper(Stepper):
         phase = jnp.zeros_like(runs.phase)
         return runs._replace(rows=self._end_to_end(rows), shared=shared, phase=phase)
 
-    def _refreshed_in_turns(self, runs: Runs, in_use: Array) -> Runs:
+    def _refreshed_in_turns(self, runs: Runs, in_use: Array | None) -> Runs:
         """Refresh a group of lanes at a time, so that the temporaries stay in the cache."""
-        if self.schedule.turns == 1:
-            return self._refreshed(runs)
         group = self.on(self.schedule.one_turn)
         lanes = group.schedule.lanes
 
@@ -269,7 +265,7 @@ class BlockStepper(Stepper):
             own = group._refreshed(group.from_runs(take_span(runs, first, lanes)))
             return put_tree(runs, first, group.by_run(own))
 
-        turns = (in_use - u32(1)) // u32(lanes or 1) + u32(1)
+        turns = self.schedule.turns_for(in_use)
         return self.from_runs(count_up(0, turns, one_turn, self.by_run(runs)))
 
     def _places(self, drawn: Drawn, first_row: Array | None) -> Drawn:

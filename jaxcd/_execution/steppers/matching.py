@@ -51,7 +51,10 @@ class MatchingStepper(BlockStepper):
             backlog.unassigned - stretch + left
         )
 
-    def _in_turns(self, state: Runs, count: Array, in_use: Array) -> Runs:
+    def _in_turns(self, state: Runs, count: Array, in_use: Array | None) -> Runs:
+        return self._in_chunks(state, count)
+
+    def _in_chunks(self, state: Runs, count: Array, first_row: Array | None = None) -> Runs:
         return control.while_loop(lambda leg: leg[1] > 0, self._rest_of_matching, (state, count))[0]
 
     def _rest_of_matching(self, leg: tuple[Runs, Array]) -> tuple[Runs, Array]:

@@ -12,7 +12,7 @@ from jaxcd._compat.control import count_up
 from jaxcd._compat.inspection.afresh import afresh
 from jaxcd._compat.inspection.keys import renews_its_keys
 from jaxcd._compat.inspection.stamps import stamp_of
-from jaxcd._compat.native import natively
+from jaxcd._compat.native import native
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.method import Method, repeats_of
@@ -49,13 +49,12 @@ class PlainStepper(Stepper):
 
         return self.schedule.over_lanes(one)(prepared, seeds)
 
-    def advance(self, state: Any, count: Array) -> Any:
+    def advance(self, state: Any, count: Array, in_use: Array | None = None) -> Any:
         def steps(state: Any, count: Array) -> Any:
             return count_up(0, count, lambda _, state: self._step(state), state)
 
-        if self.method._touches_few_blocks():
-            return natively(steps, state, count)
-        return steps(state, count)
+        is_local = self.method._traits(self.problem).is_local
+        return (native(steps) if is_local else steps)(state, count)
 
     def empty_backlog(self, state: Any) -> Backlog:
         return Backlog.empty(self._resumable(state).fresh())

@@ -56,9 +56,9 @@ class Stepper(Loop):
     def start(self, prepared: PyTree, seeds: PyTree) -> Any:
         """Return the state at step 0."""
 
-    def advance_some(self, state: Any, count: Array, lanes: Array) -> Any:
-        """Advance at least this many of the first lanes."""
-        return self.advance(state, count)
+    @abc.abstractmethod
+    def advance(self, state: Any, count: Array, in_use: Array | None = None) -> Any:
+        """The lanes after the first `in_use` may be left where they are."""
 
     @abc.abstractmethod
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:

@@ -16,7 +16,7 @@ from jaxcd._methods.steps.models import Move, Parts, QuadraticModel
 from jaxcd._methods.steps.within_sum import WithinTotal, over_blocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, gradients
-from jaxcd._solve.projection.feasible import rebalance
+from jaxcd._solvers.projection.feasible import rebalance
 from jaxcd._trees import PyTree, select, struct, u32
 
 # A model is this far above the measured curvature, so that steps on a quadratic are never retried.

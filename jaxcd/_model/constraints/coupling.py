@@ -1,16 +1,13 @@
 """The protocol of the constraints that tie the blocks together: lower ≤ A x ≤ upper."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import clip, epsilon
 from jaxcd._model.limits import Limits
-
-if TYPE_CHECKING:
-    from jaxcd._model.constraints.rows import LinearRows
 
 # For each constraint, and under None for the total, the labels along each axis of its prices.
 RowLabels = dict[str | None, tuple[Any, ...]]
@@ -69,10 +66,6 @@ class Coupling(abc.ABC):
     @abc.abstractmethod
     def describe_violation(self, x: Array, labels: RowLabels) -> str:
         """Say how x misses it, for an error message."""
-
-    @abc.abstractmethod
-    def as_rows(self) -> "LinearRows":
-        """Return the same constraint with an explicit matrix."""
 
     @abc.abstractmethod
     def split_prices(self, price: Array) -> tuple[Array, dict[str, Array]]:

@@ -135,9 +135,6 @@ class LinearRows(Coupling):
         worst = np.arange(len(excess)) == np.nanargmax(excess)
         return f"it misses {name_rows(*self.split_prices(worst.astype(x.dtype)), labels)[0]}"
 
-    def as_rows(self) -> "LinearRows":
-        return self
-
     def split_prices(self, price: Array) -> tuple[Array, dict[str, Array]]:
         ends = itertools.accumulate(math.prod(span.shape) for span in self.spans[:-1])
         parts: dict[Any, Array] = {

@@ -79,6 +79,7 @@ class Sum(Coupling):
         return f"its blocks add up to {self.of(x)}, but {wanted}"
 
     def as_rows(self) -> LinearRows:
+        """Return the same constraint with an explicit matrix."""
         lower, upper = self.bounds
         spans = (Span(None, lower.shape, not self.has_slack),)
         matrix, shape = Sums(self.weights, lower.size), (self.num_blocks, *lower.shape)

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import tiny
 from jaxcd._arrays.indexing import take
 from jaxcd._arrays.reductions import anywhere
-from jaxcd._compat import control
-from jaxcd._execution.bursts import Backlog
 from jaxcd._execution.jobs.tile import Begun, Job
-from jaxcd._execution.legs import Loop
+from jaxcd._execution.population import Population
 from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.stages import Staged
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.floor import lasting_noise, noise_in_gap
 from jaxcd._model.gap import GapReference
@@ -22,7 +22,6 @@ from jaxcd._results.expected_gap import Particles
 from jaxcd._sampling import splitmix
 from jaxcd._studies.resampling.chances import chances_of_copies, emphasis_of_blocks
 from jaxcd._studies.resampling.measurement import Measurement, measured, share_of_drift
-from jaxcd._studies.resampling.population import Population
 from jaxcd._studies.resampling.systematic import resample, squared_cv
 from jaxcd._studies.study import Ending, Launch, Study
 from jaxcd._trees import PyTree, select, static, struct, u32
@@ -66,7 +65,7 @@ class _Stage(NamedTuple):
 class _State(NamedTuple):
     """A group of islands. Apart from the first two, each field has a row an island."""
 
-    population: Population
+    runs: PyTree  # the population's state
     age: Array  # the steps since the start of the pass
     stage: _Stage
     measurement: Measurement
@@ -79,7 +78,7 @@ class _State(NamedTuple):
 
 
 @struct
-class Islands(Job, Loop):
+class Islands(Job, Staged[_State]):
     study: Study
     floor: Array
     size: Any  # The runs in an island.
@@ -97,8 +96,12 @@ class Islands(Job, Loop):
         return self.stepper.schedule
 
     @property
-    def loop(self) -> Loop:
+    def loop(self) -> "Islands":
         return self
+
+    @property
+    def population(self) -> Population:
+        return Population.of(self.stepper, self.lanes * self.room, self.size * u32(self.lanes))
 
     @property
     def lanes(self) -> int:
@@ -126,15 +129,13 @@ class Islands(Job, Loop):
         return jax.vmap(lambda run: self.study.launch(key, run))(runs)
 
     def begin(self, launch: Launch) -> Begun:
-        study, stepper = self.study, self.stepper
-        runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
-        origins = jax.vmap(study.origin_of_run)(runs)
-        population = Population.start(
-            stepper, origins.prepared, runs.seed, self.size * u32(self.lanes)
-        )
+        study, stepper, population = self.study, self.stepper, self.population
+        launches = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
+        origins = jax.vmap(study.origin_of_run)(launches)
+        runs = population.start(origins.prepared, launches.seed)
         gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.lanes, self.floor.dtype)
         no, by_block = zeros > 0, jnp.zeros((self.lanes, stepper.flat.num_blocks), gaps.dtype)
-        weights, first = jnp.broadcast_to(self._even, gaps.shape), population.first_run(stepper)
+        weights, first = jnp.broadcast_to(self._even, gaps.shape), population.first_run(runs)
         stage = _Stage(
             number=zeros.astype(u32),
             end=jnp.full(self.lanes, self.stage, u32),
@@ -148,7 +149,7 @@ class Islands(Job, Loop):
         )
         repeats = None if stepper.alone().repeats(first) is None else jnp.zeros_like(gaps)
         state = _State(
-            population,
+            runs,
             jnp.asarray(0, u32),
             stage,
             Measurement(gaps, gaps, jnp.zeros_like(gaps), repeats, by_block),
@@ -162,33 +163,14 @@ class Islands(Job, Loop):
         )
         return Begun(state, self.record(state), origins.row_scale.max(0))
 
-    def advance(self, state: _State, count: Array) -> _State:
-        def to_next_stop(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-            state, left = carry
-            # A stage is closed only when the next begins, so that records come before resampling.
-            state = control.while_loop(
-                lambda state: state.age == state.stage.end.min(), self._with_next_stage, state
-            )
-            now = jnp.minimum(left, state.stage.end.min() - state.age)
-            return self._moved(state, state.population.advance(self.stepper, now), now), left - now
+    def runs_of(self, state: _State) -> PyTree:
+        return state.runs
 
-        def unfinished(carry: tuple[_State, Array]) -> Array:
-            return (carry[1] > 0) & ~carry[0].stage.at_floor.all()
+    def rest_of_stage(self, state: _State) -> Array:
+        return state.stage.end.min() - state.age
 
-        return control.while_loop(unfinished, to_next_stop, (state, count))[0]
-
-    def empty_backlog(self, state: _State) -> Backlog:
-        return Backlog.empty(state.population.empty_backlog(self.stepper))
-
-    def burst(self, state: _State, backlog: Backlog) -> tuple[_State, Backlog]:
-        backlog = backlog.toward(jnp.asarray(0, u32), state.stage.at_floor.all())
-        state = self._with_next_stage(state, ~backlog.busy & (backlog.unassigned > 0))
-        stretch = backlog.next_stretch(state.stage.end.min() - state.age)
-        population, inner = state.population.burst(
-            self.stepper, backlog.inner.toward(stretch, ~backlog.busy)
-        )
-        backlog = Backlog(backlog.unassigned - stretch, ~inner.arrived, inner)
-        return self._moved(state, population, stretch), backlog
+    def is_finished(self, state: _State) -> Array:
+        return state.stage.at_floor.all()
 
     def record(self, state: _State) -> IslandRecord:
         """At the floor the gaps count as 0."""
@@ -200,43 +182,41 @@ class Islands(Job, Loop):
         noise = jnp.fmax(stage.lasting_noise, noise_in_gap(stage.drift_gap, stage.estimate))
         return IslandRecord(Particles(gaps, state.weights, state.variance, repeats), noise)
 
-    def end(
-        self, row_scale: Array, state: _State, records: IslandRecord, resumed: Any
-    ) -> IslandEnding:
+    def end(self, row_scale: Array, state: _State) -> IslandEnding:
         def judge(stepper: Stepper, run: Any) -> tuple[Any, Array]:
             x = stepper.position(run)
             feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, row_scale)
             return jnp.asarray(feasible), stepper.status(run)
 
-        feasible, status = self._by_island(state.population.read(self.stepper, judge))
+        feasible, status = self._by_island(self.population.read(state.runs, judge))
         # The lowest code that is not SUCCESS, which as an unsigned number less 1 is the highest.
         status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
         feasible = self.study.keeps_feasible | (feasible | (self._even == 0)).all(1)
         ending = Ending(state.rounding, feasible, status, None)
         return IslandEnding(ending, state.rose, state.can_fork)
 
-    def _moved(self, state: _State, population: Population, steps: Array) -> _State:
-        """Return the state with these runs, which are some steps further, and with their gaps."""
+    def moved(self, state: _State, runs: PyTree, steps: Array) -> _State:
         before, stopped = state.measurement, state.stage.at_floor
         now = measured(
-            population, self.stepper, self._reference, state.weights, state.stage.emphasis, before
+            self.population, runs, self._reference, state.weights, state.stage.emphasis, before
         )
-        if now.repeats is not None:  # An island at its floor may go on only for the others' sake.
+        # An island at its floor may go on only for the others' sake, which is not its own work.
+        if now.repeats is not None and before.repeats is not None:
             now = now._replace(repeats=jnp.where(stopped[:, None], before.repeats, now.repeats))
         higher = now.gaps > before.gaps + (state.rounding + self.floor)[:, None]
         rose = jax.vmap(anywhere)(higher & (self._even > 0)) & ~stopped & self.study.monotone
         return state._replace(
-            population=population, age=state.age + steps, measurement=now, rose=state.rose | rose
+            runs=runs, age=state.age + steps, measurement=now, rose=state.rose | rose
         )
 
-    def _with_next_stage(self, state: _State, wanted: Any = True) -> _State:
+    def with_next_stage(self, state: _State, wanted: ArrayLike) -> _State:
         """Begin the next stage of each island whose stage has ended, and resample it if due."""
         old, now, size = state.stage, state.measurement, self.size.astype(self.floor.dtype)
         shares = state.weights * now.potentials
         estimate = shares.sum(1)
         drift_gap = estimate * share_of_drift(
-            state.population,
-            self.stepper,
+            self.population,
+            state.runs,
             self._reference,
             state.weights,
             now.potentials,
@@ -269,13 +249,9 @@ class Islands(Job, Loop):
         stage = jax.vmap(select)(ended & ~old.at_floor, new, old)
         stage = stage._replace(end=jnp.where(ended, end, old.end))
         state, due = state._replace(age=age, stage=stage), ended & ~old.at_floor & uneven
-
-        def resampled(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-            return self._resampled(carry[0], chances, variation, due), jnp.asarray(False)
-
-        if self.schedule.side_by_side:
-            return resampled((state, due))[0]
-        return control.while_loop(lambda carry: carry[1], resampled, (state, due.any()))[0]
+        return self.schedule.skipping_unless(
+            due.any(), lambda state: self._resampled(state, chances, variation, due), state
+        )
 
     def _resampled(self, state: _State, chances: Array, variation: Array, due: Array) -> _State:
         even_share = tiny(chances) ** 0.5 if self.settles else _EVEN_SHARE
@@ -288,7 +264,7 @@ class Islands(Job, Loop):
         parents = (parents + u32(self.room) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
         gaps = self._by_island(take(state.measurement.gaps.ravel(), parents))
         return state._replace(
-            population=state.population.descended_from(self.stepper, parents),
+            runs=self.population.descended_from(state.runs, parents),
             measurement=state.measurement._replace(gaps=gaps),
             weights=jnp.where(due[:, None], weights, state.weights),
             variance=state.variance + jnp.where(due, variation / self.size.astype(gaps.dtype), 0),

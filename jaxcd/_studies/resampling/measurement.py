@@ -9,11 +9,11 @@ from jaxcd._arrays.floats import ratio
 from jaxcd._arrays.indexing import put, take, take_span
 from jaxcd._compat.barriers import unfused
 from jaxcd._compat.settings import with_highest_precision
+from jaxcd._execution.population import Population
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
-from jaxcd._studies.resampling.population import Population
-from jaxcd._trees import u32
+from jaxcd._trees import PyTree, u32
 
 # Drift is measured on this many runs of an island. On all of them it would double the cost.
 _DRIFT_SAMPLE = 8
@@ -32,7 +32,7 @@ class Measurement(NamedTuple):
 @with_highest_precision
 def measured(
     population: Population,
-    stepper: Stepper,
+    runs: PyTree,
     reference: GapReference,
     weights: Array,
     emphasis: Array,
@@ -64,14 +64,12 @@ def measured(
             found.block_gaps + jnp.einsum("ir,irb->ib", own_weights, terms),
         )
 
-    return population.fold(
-        stepper, of_run, add, before._replace(block_gaps=jnp.zeros_like(emphasis))
-    )
+    return population.fold(runs, of_run, add, before._replace(block_gaps=jnp.zeros_like(emphasis)))
 
 
 def share_of_drift(
     population: Population,
-    stepper: Stepper,
+    runs: PyTree,
     reference: GapReference,
     weights: Array,
     potentials: Array,
@@ -89,5 +87,5 @@ def share_of_drift(
     def mean(gaps: Array) -> Array:
         return (take(weights.ravel(), sample) * gaps).reshape(islands, -1).sum(1)
 
-    drift = mean(population.read(stepper, of_run, sample))
+    drift = mean(population.read(runs, of_run, sample))
     return jnp.fmin(ratio(drift, mean(take(potentials.ravel(), sample))), 1)

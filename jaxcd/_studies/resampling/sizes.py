@@ -41,7 +41,7 @@ def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> I
         raise ValueError("runs must be at most 2**32, the range of fold_in.")
     partners = max(method.gradients_per_step(problem) - 1, 1)
     # A copy gets new draws, which in the middle of a matching would change the method.
-    whole = method._steps_per_draw(problem)
+    whole = method._traits(problem).steps_per_draw
     cycle = whole * -(-problem.num_blocks // (partners * whole))
     stage = whole * -(-cycle // (_STAGES_PER_E_FOLD * whole))
     room = max(size, min(max(_LEAST_ROOM, 1 << (size - 1).bit_length()), _ROOM_ENTRIES // entries))

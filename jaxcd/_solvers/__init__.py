@@ -1,0 +1,1 @@
+"""The numerical solvers and the certificate. They know a problem only as a `FlatProblem`."""
