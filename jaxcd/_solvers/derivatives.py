@@ -17,7 +17,7 @@ from jaxcd._compat.derivatives import with_partial_derivative
 from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at
-from jaxcd._solve.zero_priors import has_priors, moves_and_costs
+from jaxcd._solvers.zero_priors import has_priors, moves_and_costs
 from jaxcd._solvers.kkt.active_set import solve_active_set
 from jaxcd._solvers.kkt.blocks import diagonal_of
 from jaxcd._solvers.kkt.system import Vector

@@ -190,11 +190,11 @@ def test_repeated_places_of_a_bcoo_are_summed():
     one = BCOO.fromdense(np.array([[1.0, 0, 2]]))
     both = one * 10001 + one * -10000
 
-    def sizes(matrix):
-        return flat_of(Problem(THREE, constraints={"c": Constraint(matrix, 1)})).rows.sizes.values
+    def rows(matrix):
+        return flat_of(Problem(THREE, constraints={"c": Constraint(matrix, 1)})).rows
 
-    for found in (sizes(both), jax.jit(sizes)(both)):
-        assert found.sum() == 3
+    for found in (rows(both), jax.jit(rows)(both)):
+        assert found.sizes.values.sum() * found.divisors == 3
     assert Problem(THREE, constraints={"c": Constraint(both, 1)}).constraints[
         "c"
     ].matrix.values.tolist() == [1, 2]
