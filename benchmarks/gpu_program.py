@@ -137,7 +137,7 @@ def waits_of(call):
             jax.debug.callback(lambda: tests.append(None))
             return going(state)
 
-        of_driver = sys._getframe(1).f_code.co_name in ("take_legs", "with_few_waits")
+        of_driver = sys._getframe(1).f_code.co_name in ("run_intervals", "with_few_waits")
         return loop(noted if of_driver else going, body, state)
 
     jax.clear_caches()  # traces from before lack the counter, and those from now must not stay

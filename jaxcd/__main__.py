@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _with_small_mu(count: int) -> jaxcd.Problem:
-    """It is written as the dispatch is, so that the two share their compiled programs."""
+    """Return a problem with the same form as the dispatch, so that the two share programs."""
     drawn = jaxcd.datasets.random_quadratic(count, seed=0, mu=1e-4).blocks
     a, c = (np.asarray(drawn.params[name]) for name in "ac")
     costs = jaxcd.costs.quadratic(a, slope=-a * c)

@@ -53,7 +53,7 @@ def _as_users_hold_data(make: Callable[_P, Blocks]) -> Callable[_P, Blocks]:
 
 
 def _with_limits_read(public: Any, **given: Any) -> Blocks:
-    """It takes the public function, because only that one can be pickled."""
+    """Call a ready-made cost, named by its public function since only that can be pickled."""
     limits = {name: as_limit(name, given[name]) for name in LIMITS if given.get(name) is not None}
     return public.__wrapped__(**given | limits)
 

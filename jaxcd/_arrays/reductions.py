@@ -9,7 +9,7 @@ from jaxcd._arrays.floats import ratio
 from jaxcd._compat import control
 from jaxcd._trees import even_share
 
-_LONGEST_PRODUCT = 1024  # It adds its terms in turn, so its rounding grows with its length.
+_LONGEST_PRODUCT = 1024  # A product adds in turn, so its rounding grows with its length.
 _WINDOW = 32  # XLA splits a reduction over any longer axis into three kernels or more
 
 

@@ -1,5 +1,9 @@
-"""Everything that leans on the internals of JAX or XLA, or that differs between their releases.
+"""The code that reads JAX's traced programs, uses its private parts, or differs between releases.
 
-`internals.py` is the only file that calls what JAX does not promise to keep. When a new release
-breaks jaxcd, start there.
+A test keeps those three out of the other layers. Many of their loops are still shaped by what XLA
+compiles well, which docs/architecture.md lists.
+
+When a new release breaks jaxcd, start with `internals.py`, which has the private and experimental
+calls. `programs.py`, `resumable.py` and `inspection/` also rely on the names and the parameters of
+JAX's primitives, and `native.py` and `options.py` on XLA's own attributes and flags.
 """

@@ -98,7 +98,7 @@ class OnLeaves:
         self, function: Callable[..., Any], structure: Any, name: str = "function"
     ) -> None:
         self._function, self._structure, self.__name__ = function, structure, name
-        self.results: list[Any] = []  # It has the structure of the result of each trace.
+        self.results: list[Any] = []  # the tree structure of the result of each trace
 
     def __call__(self, *leaves: Any) -> dict[int, list[Any]]:
         found, structure = jax.tree.flatten(

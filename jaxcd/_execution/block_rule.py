@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
-from jaxcd._sampling.laws import DrawnLaw
+from jaxcd._sampling.distributions import DrawnDistribution
 from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree
 
@@ -83,5 +83,5 @@ class BlockRule(abc.ABC):
 class BlockSteps(NamedTuple):
     """A block method, as how it draws its blocks and what it does to them."""
 
-    law: DrawnLaw
+    distribution: DrawnDistribution
     rule: BlockRule

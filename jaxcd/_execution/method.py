@@ -19,7 +19,7 @@ from jaxcd._status import Status
 from jaxcd._trees import AttributeTree, PyTree, with_attributes
 
 T = TypeVar("T")
-UserCode = Callable[[Any, Problem], Any]  # It takes the method and the problem.
+UserCode = Callable[[Any, Problem], Any]  # a function of the method and the problem
 
 
 class Descent(NamedTuple):
@@ -111,7 +111,7 @@ class Method(AttributeTree):
     # The rest is private: what the built-in methods know about themselves.
 
     def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
-        """Return a law and a rule that say all that the method does, for the fast loops."""
+        """Return how the method draws its blocks and updates them, if that is all that it does."""
         return None
 
     def _user_code(self) -> UserCode | None:

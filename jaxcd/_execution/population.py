@@ -15,7 +15,7 @@ from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, u32
 
 T = TypeVar("T")
-OfRun = Callable[[Stepper, Any], PyTree]  # It is given one run's state, as if that were alone.
+OfRun = Callable[[Stepper, Any], PyTree]  # a function of one run's state, with no lanes
 _READ_ENTRIES = 2**15  # of x, read at once in turn: the temporaries then stay in cache
 _READ_RUNS = 64  # at most, so that few spare places are read
 
@@ -23,7 +23,7 @@ _READ_RUNS = 64  # at most, so that few spare places are read
 class Population(NamedTuple):
     """The layout of some runs in one state, which is padded to a whole number of turns."""
 
-    stepper: Stepper  # It has a lane for each run.
+    stepper: Stepper  # with a lane for each run
     size: int
     in_use: Array  # The runs beyond this many may be left out of steps and of readings.
 

@@ -1,4 +1,7 @@
-"""How runs are laid out: in turn, a few at a time, or all side by side."""
+"""How runs are laid out: in turn, a few at a time, or all side by side.
+
+The runs that advance together share one state. Each is a *lane* of it, as in a vector register.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,8 +23,8 @@ SCHEDULES = ("auto", "in_turn", "side_by_side", "waves")
 class Bursts:
     """The fixed lengths of a schedule for accelerators; see `bursts.py`."""
 
-    slots: int  # in a burst: steps, attempts at a step, or rounds of waves
-    per_batch: int  # bursts between two waits for the host
+    length: int  # in trips, each of which is a step, an attempt at one, or a round of waves
+    per_wait: int  # bursts between two waits for the host
     window: int = 1  # steps of one run that a round may take at once
 
 
@@ -65,7 +68,7 @@ class Schedule:
         """
         if self.side_by_side:
             return function(state)
-        # This is a `while` of at most one trip, because a `cond` would copy the state.
+        # A `cond` would copy the state, so a `while` of at most one trip takes its place.
         return control.while_loop(
             lambda carry: carry[1],
             lambda carry: (function(carry[0]), jnp.asarray(False)),

@@ -16,7 +16,7 @@ from jaxcd._execution.schedule import Bursts, Schedule
 from jaxcd._execution.steppers.matching import takes_whole_matchings
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._problem.problem import Problem, flat_of, one_block
-from jaxcd._results.recording import cut_legs
+from jaxcd._results.recording import cut_intervals
 from jaxcd._trees import even_share
 
 _VECTOR_LANES = 8  # the float64s in the widest register
@@ -28,7 +28,8 @@ _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's ca
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
 _SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())
 _LONGEST_CHUNK = 1024
-# Each chunk of draws has a fixed cost, so only legs that are known to be short get less than this.
+# Each chunk of draws has a fixed cost, so only intervals that are known to be short get less than
+# this.
 _SHORTEST_CHUNK = 128
 # Indices that are drawn at once: on a CPU they must stay in cache, with the rows if prefetched.
 _CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
@@ -40,8 +41,8 @@ _THREADS = 2**16  # that a card keeps busy: a wider round only takes longer
 _ROUND_LAUNCHES = 3  # for each launch of a step; so "auto" wants a round to take many more steps:
 _NARROWEST_AUTO_WINDOW = 128
 _WINDOW_YIELD = 4  # a round takes about one step in this many of a window of N / (2 τ²)
-_DRAIN_ROUNDS = 4  # for the last conflicts at the end of a stretch
-_RETRY_SLACK = 1.25  # slots a step for the slowest lane, if steps may need several attempts
+_DRAIN_ROUNDS = 4  # for the last conflicts before a stop
+_RETRY_SLACK = 1.25  # trips a step for the slowest lane, if steps may need several attempts
 
 
 class _RuleFacts(NamedTuple):
@@ -52,22 +53,26 @@ class _RuleFacts(NamedTuple):
     is_random: bool
 
 
-def in_turn(problem: Problem, method: Method, lanes: int | None, usual_leg: int | None) -> Schedule:
-    """Draw few enough steps at once to stay in cache, and a number that divides the usual leg.
+def in_turn(
+    problem: Problem, method: Method, lanes: int | None, usual_interval: int | None
+) -> Schedule:
+    """Draw few enough steps at once to stay in cache, and a number that divides the usual interval.
 
-    Without one, legs are taken to be multiples of N, so that other steps compile nothing.
+    Without one, intervals are taken to be multiples of N, so that other steps compile nothing.
     """
     # With a cheap cost the processor already runs far enough ahead to overlap its cache misses.
     large = problem.num_blocks > _UNCACHED_BLOCKS and not one_block(problem).ndim
     prefetch = large and bool(_operations(problem) & _SLOW_AS_SCALARS)
     indices = _PREFETCHED_INDICES if prefetch else _CACHED_INDICES
     default = problem.num_blocks * -(-_SHORTEST_CHUNK // problem.num_blocks)
-    leg = default if usual_leg is None else int(usual_leg)
-    return Schedule(lanes, even_share(leg, _most_ahead(problem, method, lanes, indices)), prefetch)
+    interval = default if usual_interval is None else int(usual_interval)
+    return Schedule(
+        lanes, even_share(interval, _most_ahead(problem, method, lanes, indices)), prefetch
+    )
 
 
 def side_by_side(
-    problem: Problem, method: Method, lanes: int, legs: np.ndarray, name: str
+    problem: Problem, method: Method, lanes: int, intervals: np.ndarray, name: str
 ) -> Schedule:
     """Size the bursts of an accelerator. `name` is the schedule that the user asked for."""
     facts, per_step = _rule_facts(problem, method), method.gradients_per_step(problem)
@@ -80,30 +85,30 @@ def side_by_side(
 
     # Steps beyond a few refreshes only repeat the pattern, and there may be billions.
     period = facts.period if facts else None
-    legs = np.minimum(legs, 8 * period + 1).astype(np.uint32) if period else legs
-    steps = cut_legs(legs, 2**31, period)[0]
+    intervals = np.minimum(intervals, 8 * period + 1).astype(np.uint32) if period else intervals
+    steps = cut_intervals(intervals, 2**31, period)[0]
     steps = steps[steps > 0].astype(np.int64)
-    slots, exact = steps, window == 1 and not (facts and facts.searches)
-    if facts and facts.by_matchings:  # a slot is the rest of a matching
+    trips, exact = steps, window == 1 and not (facts and facts.searches)
+    if facts and facts.by_matchings:  # a trip is the rest of a matching
         window = problem.num_blocks // 2
-        slots, exact = np.ceil(steps / window) + (steps % window > 0), True
+        trips, exact = np.ceil(steps / window) + (steps % window > 0), True
     elif window > 1:
-        slots = np.minimum(steps, np.ceil(steps * _WINDOW_YIELD / window) + _DRAIN_ROUNDS)
+        trips = np.minimum(steps, np.ceil(steps * _WINDOW_YIELD / window) + _DRAIN_ROUNDS)
     if facts and facts.searches:
-        slots = np.ceil(_RETRY_SLACK * slots)
+        trips = np.ceil(_RETRY_SLACK * trips)
     size = lanes * problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
     overhead = _BURST_LAUNCHES + size / _BYTES_PER_STEP if facts else 1
-    length, per_batch = size_bursts(
-        steps, slots, overhead / (_ROUND_LAUNCHES if window > 1 else 1), exact
+    length, per_wait = size_bursts(
+        steps, trips, overhead / (_ROUND_LAUNCHES if window > 1 else 1), exact
     )
 
     if facts and facts.by_matchings:
-        return Schedule(lanes, bursts=Bursts(length, per_batch, window))
+        return Schedule(lanes, bursts=Bursts(length, per_wait, window))
     chunk = even_share(length, _most_ahead(problem, method, lanes * window, _DEVICE_INDICES))
     unroll = even_share(chunk, UNROLL)
     chunk = unroll * math.ceil(chunk / unroll)
     length = chunk * math.ceil(length / chunk)
-    return Schedule(lanes, chunk, bursts=Bursts(length, per_batch, window))
+    return Schedule(lanes, chunk, bursts=Bursts(length, per_wait, window))
 
 
 def _check_for_waves(method: Method, facts: _RuleFacts | None) -> None:

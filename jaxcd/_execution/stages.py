@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcd._compat import control
-from jaxcd._execution.bursts import Backlog
-from jaxcd._execution.legs import Loop
+from jaxcd._execution.bursts import Remaining
+from jaxcd._execution.intervals import Loop
 from jaxcd._execution.population import Population
 from jaxcd._trees import PyTree, u32
 
@@ -63,15 +63,15 @@ class Staged(Loop, Generic[State]):
 
         return control.while_loop(going, to_end_of_stage, (state, count))[0]
 
-    def empty_backlog(self, state: State) -> Backlog:
-        return Backlog.empty(self.population.stepper.empty_backlog(self.runs_of(state)))
+    def none_remaining(self, state: State) -> Remaining:
+        return Remaining.none(self.population.stepper.none_remaining(self.runs_of(state)))
 
-    def burst(self, state: State, backlog: Backlog) -> tuple[State, Backlog]:
-        backlog = backlog.toward(jnp.asarray(0, u32), self.is_finished(state))
-        state = self.with_next_stage(state, ~backlog.busy & (backlog.unassigned > 0))
-        stretch = backlog.next_stretch(self.rest_of_stage(state))
+    def burst(self, state: State, remaining: Remaining) -> tuple[State, Remaining]:
+        remaining = remaining.toward(jnp.asarray(0, u32), self.is_finished(state))
+        state = self.with_next_stage(state, ~remaining.busy & (remaining.unassigned > 0))
+        steps = remaining.next_steps(self.rest_of_stage(state))
         runs, inner = self.population.stepper.burst(
-            self.runs_of(state), backlog.inner.toward(stretch, ~backlog.busy)
+            self.runs_of(state), remaining.inner.toward(steps, ~remaining.busy)
         )
-        backlog = Backlog(backlog.unassigned - stretch, ~inner.arrived, inner)
-        return self.moved(state, runs, stretch), backlog
+        remaining = Remaining(remaining.unassigned - steps, ~inner.arrived, inner)
+        return self.moved(state, runs, steps), remaining

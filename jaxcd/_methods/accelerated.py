@@ -18,7 +18,14 @@ from jaxcd._methods.steps.pair import along_the_trade
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem
-from jaxcd._sampling.laws import Law, Sampling, check_fit, check_kind, is_built_in, law_of
+from jaxcd._sampling.distributions import (
+    Distribution,
+    Sampling,
+    check_fit,
+    check_kind,
+    distribution_of,
+    is_built_in,
+)
 from jaxcd._sampling.network.traced import gamma_and_nu
 from jaxcd._sampling.sampler import Sampler, Weighted
 from jaxcd._solvers.projection.feasible import rebalance
@@ -99,12 +106,15 @@ class Accelerated(WithSampling):
                     "such a block passes nothing on. Use Pairwise."
                 )
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        law, nu = law_of(self._sampling(), flat), jnp.asarray(flat.num_blocks - 1, flat.dtype)
+    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
+        distribution, nu = (
+            distribution_of(self._sampling(), flat),
+            jnp.asarray(flat.num_blocks - 1, flat.dtype),
+        )
         if self._sampling() == "lipschitz":
-            return law, _MomentumRule(nu, jnp.ones_like(nu), self.restart)
-        gamma, nu = gamma_and_nu(law, flat)
-        return law, _MomentumRule(nu, nu * gamma, self.restart)
+            return distribution, _MomentumRule(nu, jnp.ones_like(nu), self.restart)
+        gamma, nu = gamma_and_nu(distribution, flat)
+        return distribution, _MomentumRule(nu, nu * gamma, self.restart)
 
     def _theorems(self) -> Momentum:
         return Momentum(self.restart)

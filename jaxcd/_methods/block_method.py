@@ -24,21 +24,21 @@ from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of
 from jaxcd._problem.problem import Problem, first_iterate, flat_of, layout_of, sum_bounds
 from jaxcd._problem.reading.constraints import mixes_goods
+from jaxcd._sampling.distributions import ByViolation, Distribution
 from jaxcd._sampling.draws import Drawn, Draws, Stream
-from jaxcd._sampling.laws import ByViolation, Law
 from jaxcd._sampling.ticks import skip_ticks, start_ticks, tick_ahead
 from jaxcd._trees import PyTree, is_traced, struct, u32
 
 
 class BlockMethod(Method):
-    """A method given as a law for drawing blocks and a rule for updating them.
+    """A method given as a distribution for drawing blocks and a rule for updating them.
 
     The drivers build their fast loops from those two. `init` and `step` take the same steps, for
     users' own loops.
     """
 
     @abc.abstractmethod
-    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]: ...
+    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]: ...
 
     def _theorems(self) -> Descent | Momentum | None:
         """Return the kind of step that its scheme takes."""
@@ -58,9 +58,9 @@ class BlockMethod(Method):
     def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
         if not self._follows_its_scheme():
             return None
-        law, rule = self._scheme(flat)
-        assert not isinstance(law, ByViolation)
-        return BlockSteps(law, rule)
+        distribution, rule = self._scheme(flat)
+        assert not isinstance(distribution, ByViolation)
+        return BlockSteps(distribution, rule)
 
     def _traits(self, problem: Problem) -> Traits:
         theorems = self._theorems() if self._follows_its_scheme() else None
@@ -80,12 +80,12 @@ class BlockMethod(Method):
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
-        law, rule = self._aligned_with(problem)._scheme(flat)
+        distribution, rule = self._aligned_with(problem)._scheme(flat)
         chooser: _Drawing | Greedily
-        if isinstance(law, ByViolation):
+        if isinstance(distribution, ByViolation):
             chooser = Greedily.at(flat, x)
         else:
-            draws = law.draws(problem)
+            draws = distribution.draws(problem)
             chooser = _Drawing(draws, draws.stream(key))
         rows, shared = rule.begin(flat, x)
         rows = Rows.of(rows, chooser.choose(flat, rule.levels(shared)))
@@ -128,7 +128,7 @@ class BlockState:
     ticks: Stream | None
     rows: Rows
     shared: PyTree
-    phase: Array  # It counts the steps since the last refresh.
+    phase: Array  # the steps since the last refresh
 
     @property
     def next_blocks(self) -> Drawn:
@@ -165,21 +165,21 @@ class BlockState:
         return self.chooser.with_own_work(self.rule.repeats(self.shared))
 
 
-def law_of_method(method: Method, flat: FlatProblem) -> Law | None:
+def distribution_of_method(method: Method, flat: FlatProblem) -> Distribution | None:
     """Return how a method chooses its blocks, or None if it steps on all of them."""
     return method._scheme(flat)[0] if isinstance(method, BlockMethod) else None
 
 
 def blocks_of_steps(method: Any, problem: Problem, key: Array, x0: PyTree, steps: int) -> Array:
     """Return the blocks that a `BlockMethod` chooses, with a row for each step."""
-    law, _ = method._scheme(flat_of(problem))
-    if isinstance(law, ByViolation):
+    distribution, _ = method._scheme(flat_of(problem))
+    if isinstance(distribution, ByViolation):
         state = method.init(problem, key, x0)
         drawn = control.scan(lambda now, _: (now.stepped(), now.next_blocks), state, length=steps)[
             1
         ]
     else:
-        draws = law.draws(problem)
+        draws = distribution.draws(problem)
         drawn = draws.as_given(draws.stream(key), jnp.arange(1, steps + 1, dtype=u32))
     return jnp.column_stack(drawn).astype(jnp.int32)
 

@@ -17,7 +17,7 @@ from jaxcd._model.constraints.sums import Total
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count
-from jaxcd._sampling.laws import Law, subsets
+from jaxcd._sampling.distributions import Distribution, subsets
 from jaxcd._solvers.projection.knapsack import Model, minimize_model
 
 
@@ -64,7 +64,7 @@ class MultiBlock(BlockMethod):
     def gradients_per_step(self, problem: Problem) -> int:
         return self.tau
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
+    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
         minimize = WithinRows.of(flat) if flat.has_rows else within_sum(flat, _minimize_on_subset)
         return subsets(flat, self.tau), descent_rule(flat, minimize, self.tau)
 

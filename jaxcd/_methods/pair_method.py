@@ -21,16 +21,16 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem, flat_of, one_block
-from jaxcd._sampling.graph import Graph
-from jaxcd._sampling.laws import (
-    Law,
+from jaxcd._sampling.distributions import (
+    Distribution,
     check_fit,
+    distribution_of,
     has_own_draw,
     in_order_of_blocks,
     is_built_in,
-    law_of,
     one_draw,
 )
+from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled, Weighted
 from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree, is_traced, struct, u32, with_attributes
@@ -147,7 +147,10 @@ class PairMethod(WithSampling):
         flat, sampling, x = flat_of(problem), self._sampling(), one_block(problem)
         traced: list[Any] = []
         if "sampling" not in vars(self):  # The class gives it, so the pytree leaves it out.
-            traced += [zlib.crc32(type(sampling).__name__.encode()) >> 1, law_of(sampling, flat)]
+            traced += [
+                zlib.crc32(type(sampling).__name__.encode()) >> 1,
+                distribution_of(sampling, flat),
+            ]
         if has_own_draw(sampling):
             traced.append(one_draw(sampling, problem))
         if self._has_own_update():
@@ -157,9 +160,9 @@ class PairMethod(WithSampling):
             traced.append(self.update((block, block), (x, x + 1), **named))
         return traced
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
+    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
         bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds
-        return law_of(self._sampling(), flat), _OwnUpdate(self, bounds)
+        return distribution_of(self._sampling(), flat), _OwnUpdate(self, bounds)
 
 
 def _named_by(method: PairMethod) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import alias_table, pick
-from jaxcd._sampling.laws import Law, Sampling, check_kind, inverse_lipschitz
+from jaxcd._sampling.distributions import Distribution, Sampling, check_kind, inverse_lipschitz
 from jaxcd._trees import u32
 
 
@@ -106,11 +106,11 @@ class Pairwise(PairMethod):
     def __post_init__(self) -> None:
         check_kind(self.sampling)
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Law, BlockRule]:
-        law, own_rule = super()._scheme(flat)
+    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
+        distribution, own_rule = super()._scheme(flat)
         if self._has_own_update():
-            return law, own_rule
-        return law, descent_rule(flat, within_sum(flat, _UPDATE))
+            return distribution, own_rule
+        return distribution, descent_rule(flat, within_sum(flat, _UPDATE))
 
     def _has_own_update(self) -> bool:
         return overrides(self, Pairwise, "update")

@@ -294,7 +294,8 @@ def _in_order_of(goods: Axis | None, family: Blocks) -> Blocks:
     """Return the family with its labelled arguments aligned, now that the goods are known."""
     if family._aligned_with is None:
         return family
-    if family._traced is not None or family._goods is not None:  # It was in another problem.
+    was_in_a_problem = family._traced is not None or family._goods is not None
+    if was_in_a_problem:
         if goods is not None and goods.labels is None:
             goods.labels = family._goods
         if goods is None or in_same_order(goods.labels, family._goods):

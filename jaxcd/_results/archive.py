@@ -46,7 +46,7 @@ class Saved:
             _write_atomically(
                 Path(path).resolve(), arrays | {_HEADER: np.array(json.dumps(header))}
             )
-        except OSError as error:  # It may name the temporary file, which the user has never seen.
+        except OSError as error:  # The error may name a temporary file that the user never saw.
             cause = f"Cannot save. {error.strerror or error}"
             raise OSError(error.errno, cause, os.fspath(path)) from error
 

@@ -21,7 +21,7 @@ _WHY_UNCLEAR = (
     "because the runs are too few to tell",
     "neither plainly linear nor a power law",
 )
-_NEAR = 1 / 3  # It leaves a third of the way between the two bends to neither law.
+_NEAR = 1 / 3  # A bend within this distance of 0 or 1 counts as that law.
 # A sum of exponentials can pass for a power law over one window, so the one before must agree.
 _NEAR_EARLIER = 0.6
 # The least fall over the last two windows. Before its first decade (k + k₀)^-q looks linear too.

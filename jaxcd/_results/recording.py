@@ -7,7 +7,7 @@ import numpy as np
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._trees import PyTree, is_traced
 
-_LONGEST_LEG = 2**30  # loop counters are uint32, whatever the number of steps
+_LONGEST_INTERVAL = 2**30  # loop counters are uint32, whatever the number of steps
 _LOG_POINTS = 100
 
 
@@ -24,14 +24,14 @@ class Recording:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recording) and np.array_equal(self.steps, other.steps)
 
-    def legs(self) -> tuple[np.ndarray, np.ndarray]:
+    def intervals(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the steps from each stop to the next, and which stops are records.
 
-        Stop 0 is step 0. Stops that are not records only keep the legs short.
+        Stop 0 is step 0. Stops that are not records only keep the intervals short.
         """
         stops = self.steps
-        if stops[-1] > _LONGEST_LEG:
-            stops = np.union1d(stops, np.arange(0, stops[-1], _LONGEST_LEG))
+        if stops[-1] > _LONGEST_INTERVAL:
+            stops = np.union1d(stops, np.arange(0, stops[-1], _LONGEST_INTERVAL))
         return np.diff(stops, prepend=0).astype(np.uint32), np.searchsorted(stops, self.steps)
 
 
@@ -59,12 +59,14 @@ def at_steps(steps: int, record_at: Any) -> Recording:
     return Recording(np.union1d(wanted.astype(np.int64), [0, steps]))
 
 
-def cut_legs(legs: np.ndarray, longest: int, period: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Cut legs into pieces that are no longer than `longest` and cross no multiple of `period`.
+def cut_intervals(
+    intervals: np.ndarray, longest: int, period: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut intervals into pieces of at most `longest` steps that cross no multiple of `period`.
 
     Returns the pieces' lengths, and for each stop the piece that ends there.
     """
-    stops = np.cumsum(legs, dtype=np.int64)
+    stops = np.cumsum(intervals, dtype=np.int64)
     ends = np.union1d(stops, np.arange(0, stops[-1], period or stops[-1] + 1))
     spans = np.diff(ends, prepend=0)
     pieces = np.maximum(-(-spans // longest), 1)

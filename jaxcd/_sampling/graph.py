@@ -37,7 +37,7 @@ class Graph:
     edges: Array
     probabilities: Any
     _num_nodes: int | None
-    _labels: Any = None  # They are those of the nodes, if only the problem can tell their order.
+    _labels: Any = None  # the nodes' labels, if only the problem can tell their order
 
     @with_standard_settings
     def __init__(self, edges: Any, probabilities: Any = None) -> None:

@@ -80,7 +80,7 @@ class Weighted(Sampler):
         self.weights = jnp.asarray(weights, float)
 
     def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
-        """Return one pair, in O(N). The drivers draw from the same law with a table, in O(1)."""
+        """Return one pair, in O(N). The drivers draw such pairs from a table, in O(1)."""
         first_key, second_key = jax.random.split(key)
         i = jax.random.choice(first_key, len(self.weights), p=self.weights / self.weights.sum())
         j = jax.random.randint(second_key, (), 0, len(self.weights) - 1, i.dtype)

@@ -120,7 +120,7 @@ class _InteriorPoint(Termination):
     """The method in `interior_point/`, which certifies its own points at the prices it finds."""
 
     def start(self, flat: FlatProblem, x0: Array | None) -> Array:
-        """It needs no feasible point."""
+        """The method needs no feasible point, so only the limits are kept."""
         return flat.limits.nearest_to_zero if x0 is None else flat.limits.clip(x0)
 
     def handed_over(self, start: Array, warm: bool) -> Array | None:

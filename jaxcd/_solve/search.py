@@ -13,7 +13,7 @@ from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.programs import shapes_of
 from jaxcd._execution import scheduling
-from jaxcd._execution.legs import set_up_on, take_legs
+from jaxcd._execution.intervals import run_intervals, set_up_on
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.binding import bind
@@ -57,11 +57,11 @@ class Pause(NamedTuple):
 
 
 def schedule_for_search(problem: Problem, method: Method, on_cpu: bool) -> Schedule:
-    leg = termination_of(method, problem).checks.steps_between
+    interval = termination_of(method, problem).checks.steps_between
     if on_cpu:
-        return scheduling.in_turn(problem, method, None, leg)
-    legs = np.full(_CHECKS_PER_WAIT, leg, np.uint32)
-    return scheduling.side_by_side(problem, method, 1, legs, "auto")
+        return scheduling.in_turn(problem, method, None, interval)
+    intervals = np.full(_CHECKS_PER_WAIT, interval, np.uint32)
+    return scheduling.side_by_side(problem, method, 1, intervals, "auto")
 
 
 def search(
@@ -85,12 +85,12 @@ def search(
     given = termination.input_status(flat, valid, start)
     checked = termination.checker(flat, start, tol)
 
-    def next_leg(progress: _Progress) -> Array:
+    def next_interval(progress: _Progress) -> Array:
         left = settings.max_steps - progress.steps
         return jnp.minimum(termination.checks.steps_between, left).astype(u32)
 
     def at_stop(old: _Progress, state: PyTree, due: Any) -> _Progress:
-        steps = old.steps + next_leg(old).astype(old.steps.dtype)
+        steps = old.steps + next_interval(old).astype(old.steps.dtype)
         iterate, reported, own = only_run(
             (stepper.position(state), stepper.status(state), stepper.by_run(state))
         )
@@ -112,8 +112,8 @@ def search(
     def going(now: _Progress) -> Array:
         return now.running if pause is None else now.running & (now.steps < pause.at_step)
 
-    state, progress = take_legs(
-        stepper, state, first, going=going, next_leg=next_leg, at_stop=at_stop
+    state, progress = run_intervals(
+        stepper, state, first, going=going, next_interval=next_interval, at_stop=at_stop
     )
     last, steps, _ = progress
 

@@ -45,11 +45,11 @@ class Check(NamedTuple):
 
     x: Array
     certificate: Certificate
-    trouble: Array  # It is the `Status` that ends the search, or SUCCESS.
-    without_move: Array  # It counts the checks in a row at which x was the same.
+    trouble: Array  # the `Status` that ends the search, or SUCCESS
+    without_move: Array  # the checks in a row at which x was the same
 
 
-# It takes the last check, the method's iterate and its state, and returns the next check.
+# A checker takes the last check, the method's iterate and its state, and returns the next check.
 Checker = Callable[[Check, Array, PyTree], Check]
 
 

@@ -17,11 +17,11 @@ from jaxcd._compat.derivatives import with_partial_derivative
 from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.margins import Margins, margins_at
-from jaxcd._solvers.zero_priors import has_priors, moves_and_costs
 from jaxcd._solvers.kkt.active_set import solve_active_set
 from jaxcd._solvers.kkt.blocks import diagonal_of
 from jaxcd._solvers.kkt.system import Vector
 from jaxcd._solvers.optimality.rounding import ROUNDING, Sizes
+from jaxcd._solvers.zero_priors import has_priors, moves_and_costs
 
 _KINK = 100  # a slope that jumps this many times more than its curvature explains has a kink
 
@@ -113,7 +113,7 @@ def differentiable(
         return Vector(active.placed(flat, x), jnp.where(binding, price, 0))
 
     def conditions(z: Array) -> Array:
-        """They are written so that their Jacobian is symmetric."""
+        """Return the optimality conditions, written so that their Jacobian is symmetric."""
         x, price = point_of(z)
         slopes = flat.slopes_beside(active.x, flat.gradient(still.inside(x)))[1]
         stationary = slopes - flat.rows.slopes_at(price)

@@ -57,7 +57,7 @@ SLOPE_NOISE, ROW_NOISE = 0.6, 0.15
 TRUSTED = 0.1
 
 # The polish.
-# It begins when Σ s z is below √ε of the scale of f. It begins already below this share, if the
+# Polishing begins when Σ s z is below √ε of the scale of f, or already below this share if the
 # last step cut the barrier by the second number and left no entry in doubt.
 EARLY_POLISH, TENFOLD = 1e-3, 0.1
 # With up to this many rows, Newton's method on the prices takes no more steps than the barrier.

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.dispatch import Dispatcher
-from jaxcd._execution.jobs.tile import Results
+from jaxcd._execution.jobs.job import Results
 from jaxcd._execution.jobs.traced import must_trace
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise

@@ -16,7 +16,7 @@ from jaxcd._compat.internals import under_transformation
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.jobs.dispatch import Dispatcher
-from jaxcd._execution.jobs.tile import Results
+from jaxcd._execution.jobs.job import Results
 from jaxcd._execution.jobs.traced import must_trace, run_in_one_piece
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._execution.schedule import is_side_by_side
@@ -197,7 +197,7 @@ def _start_compiling(inputs: Inputs, *_: Any, plan: Plan, shape: Island) -> None
 
 def _job(setup: Setup, inputs: Inputs, shape: Island) -> Islands:
     settles = inputs.method.monotone or inputs.method._traits(inputs.problem).theorems is not None
-    sizes = u32(shape.size), shape.room, shape.stage, shape.cycle
+    sizes = u32(shape.size), shape.capacity, shape.stage, shape.cycle
     return Islands(setup.study, setup.gap_floor, *sizes, settles)
 
 

@@ -20,11 +20,12 @@ from jaxcd._studies.resampling.sizes import Island
 from jaxcd._trees import even_share
 
 _MOST_LANES = 2**16
-# Many listed records, as on a log scale, make many short legs, on which a long chunk is wasted.
-_MANY_LISTED, _UNEVEN_LEG = 16, 256
-_HOST_TILE_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
+# Many listed records, as on a log scale, make many short intervals, on which a long chunk is
+# wasted.
+_MANY_LISTED, _UNEVEN_INTERVAL = 16, 256
+_HOST_GROUP_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
 _RESULT_COPIES = 2  # as it is gathered, and in the result
-_TILE_COPIES = 4  # of the records of the runs in flight
+_COPIES_IN_FLIGHT = 4  # of the records of the runs in flight
 _UNSEEN_DEVICE_BYTES = 2**32  # for a program that may be exported to a card that is not here
 
 
@@ -58,35 +59,35 @@ def make_plan(
     """Plan a study whose units of work are single runs, or else islands of them."""
     runs, per_step = request.runs or 1, method.gradients_per_step(problem)
     recorded, record_bytes, ending_bytes = plan_records(problem, per_step, request)
-    legs, recorded_stops = recorded.legs()
+    intervals, recorded_stops = recorded.intervals()
     result_bytes = len(recorded.steps) * record_bytes + ending_bytes
     alone = request.runs is None
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
-    device, size = placement.device, island.room if island else 1
+    device, size = placement.device, island.capacity if island else 1
     available = memory.device_bytes(device)
-    unit_bytes = size * (memory.run_bytes(problem, method) + _TILE_COPIES * result_bytes)
+    unit_bytes = size * (memory.run_bytes(problem, method) + _COPIES_IN_FLIGHT * result_bytes)
     cure = "Use fewer blocks, goods or records, float32, or a method with a smaller state."
     memory.refuse_if_larger(
         unit_bytes, available, f"One island of {island.size:,} runs" if island else "One run", cure
     )
-    usual_leg = island.stage if island else request.record_every
-    if not island and request.record_at is not None and len(legs) > _MANY_LISTED:
-        usual_leg = _UNEVEN_LEG
+    usual_interval = island.stage if island else request.record_every
+    if not island and request.record_at is not None and len(intervals) > _MANY_LISTED:
+        usual_interval = _UNEVEN_INTERVAL
 
     def schedule_for(platform: str) -> Schedule:
         if not is_side_by_side(request.schedule, platform):
             lanes = None if alone else scheduling.vector_lanes(problem, method)
             fits = 2 * unit_bytes * (lanes or 1) <= available
-            return scheduling.in_turn(problem, method, lanes if fits else None, usual_leg)
-        room = _HOST_TILE_BYTES if platform == "cpu" else _UNSEEN_DEVICE_BYTES
-        room = available // 2 if platform == device.platform != "cpu" else room
+            return scheduling.in_turn(problem, method, lanes if fits else None, usual_interval)
+        budget = _HOST_GROUP_BYTES if platform == "cpu" else _UNSEEN_DEVICE_BYTES
+        budget = available // 2 if platform == device.platform != "cpu" else budget
         # All lanes' rows share one 32-bit index.
-        most = min(room // unit_bytes, min(_MOST_LANES, 2**31 // problem.num_blocks) // size)
+        most = min(budget // unit_bytes, min(_MOST_LANES, 2**31 // problem.num_blocks) // size)
         units = even_share(-(-runs // (size * placement.size)), max(1, most))
         cut = (
-            recording.cut_legs(np.minimum(legs, 8 * island.stage), island.stage, None)[0]
+            recording.cut_intervals(np.minimum(intervals, 8 * island.stage), island.stage, None)[0]
             if island
-            else legs
+            else intervals
         )
         return scheduling.side_by_side(problem, method, units * size, cut, request.schedule)
 
@@ -99,7 +100,7 @@ def make_plan(
     in_flight = 2 * unit_bytes * max((schedule.lanes or 1) // size, 1)
     threads = max(1, min(placement.threads, available // in_flight))
     workload = Workload(
-        placement, threads, legs, per_step, size * record_bytes, size * ending_bytes
+        placement, threads, intervals, per_step, size * record_bytes, size * ending_bytes
     )
     return Plan(recorded, recorded_stops, workload, schedule, schedules, unit_bytes)
 
@@ -124,7 +125,7 @@ def plan_records(
     extras = ["smaller metrics"] * bool(request.metric_bytes)
     extras += ["keep_x=False"] * (request.keep_x and request.runs is not None)
     memory.refuse_if_larger(
-        (_RESULT_COPIES * runs + _TILE_COPIES) * (records * record_bytes + ending_bytes),
+        (_RESULT_COPIES * runs + _COPIES_IN_FLIGHT) * (records * record_bytes + ending_bytes),
         host_bytes(),
         f"{runs:,} runs with {records:,} records each",
         f"Lower runs, or raise record_every{''.join(f', or use {extra}' for extra in extras)}.",

@@ -14,8 +14,8 @@ from jaxcd._compat.derivatives import differentiated_as
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._compat.programs import shapes_of
+from jaxcd._execution.jobs.job import Results
 from jaxcd._execution.jobs.reversible import run_reversibly
-from jaxcd._execution.jobs.tile import Results
 from jaxcd._execution.jobs.traced import run_in_one_piece
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
@@ -169,7 +169,7 @@ def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, method: Meth
         return run_in_one_piece(study, key, run_ids, plan.workload, plan.schedules())
 
     def reversible(study: Study, key: Array) -> Results:
-        return run_reversibly(study, key, run_ids, plan.workload.legs)
+        return run_reversibly(study, key, run_ids, plan.workload.intervals)
 
     return differentiated_as(reversible, fast, method._before_differentiating(study), key)
 
@@ -197,7 +197,7 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
         diverged=~monotone & finite & has_blown_up(values[:, 0], values[:, -1], endings.noise),
     )
     floor, records = _floors(setup, results, xp), records._replace(drift_gap=None)
-    if len(plan.recorded_stops) < len(plan.workload.legs):
+    if len(plan.recorded_stops) < len(plan.workload.intervals):
         records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)
     return Outcome(records, judge(symptoms), endings.x, floor)
 

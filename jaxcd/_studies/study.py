@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._execution.jobs.tile import Begun, Job
+from jaxcd._execution.jobs.job import Begun, Job
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._results.recording import Record

@@ -13,14 +13,14 @@ from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Method, Momentum
-from jaxcd._methods.block_method import law_of_method
+from jaxcd._methods.block_method import distribution_of_method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapReference
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
-from jaxcd._sampling.network.connectivity import is_fxy_law, network_distance_sq
+from jaxcd._sampling.network.connectivity import is_fxys, network_distance_sq
 from jaxcd._solve.inputs import check_call, check_start, name_method
 from jaxcd._solve.solve import solve
 from jaxcd._solvers.projection.feasible import start_of
@@ -80,7 +80,7 @@ def analyze(
     found |= given
 
     theorems = method._traits(problem).theorems
-    guarantees = guarantees_for(theorems, name_method(method), flat, measurements.law)
+    guarantees = guarantees_for(theorems, name_method(method), flat, measurements.distribution)
     unknown = dict.fromkeys(("distance_sq", "radius_sq", "mu"), (math.nan, "unknown"))
     if measurements.hessians is None or not has_positive_lipschitz(flat):
         found = unknown | found
@@ -123,7 +123,7 @@ class Measurements(NamedTuple):
     gap: Array
     hessians: tuple[Array, Array] | None  # at x* and at x⁰; None where no theorem can apply
     quadratic: Array | None  # for each block
-    law: Any  # None for a method that is not a block method
+    distribution: Any  # None for a method that is not a block method
 
 
 def measured(problem: Problem, method: Method, x0: PyTree) -> tuple[Measurements, Solution]:
@@ -158,22 +158,26 @@ def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Me
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
         hessians = flat.hessian(best), flat.hessian(start)
         quadratic = is_quadratic(flat, best, start)
-    law = law_of_method(method, flat)
+    distribution = distribution_of_method(method, flat)
     gap = reference.sum_of(flat, start, reference.terms(flat, start, flat.costs(start)))
     return Measurements(
-        flat, start, flat.is_feasible(start), reference, gap, hessians, quadratic, law
+        flat, start, flat.is_feasible(start), reference, gap, hessians, quadratic, distribution
     )
 
 
 def _network_distance_sq(measurements: Measurements, gamma: float, at_most: float) -> float:
     """Return eᵀ W⁺ e at the start. For FXY's pairs it is R̃² / γ, which bounds it for any."""
-    flat, law, lipschitz = measurements.flat, measurements.law, scaled_lipschitz(measurements.flat)
-    if is_fxy_law(law, lipschitz):
+    flat, distribution, lipschitz = (
+        measurements.flat,
+        measurements.distribution,
+        scaled_lipschitz(measurements.flat),
+    )
+    if is_fxys(distribution, lipschitz):
         return at_most
     error = np.asarray(measurements.start, float) - np.asarray(measurements.reference.x, float)
     weight = 1 if flat.constraint.weight is None else np.asarray(flat.constraint.weight)[:, None]
     error = weight * error.reshape(flat.num_blocks, -1)
-    return min(network_distance_sq(law, lipschitz, gamma, error), at_most)
+    return min(network_distance_sq(distribution, lipschitz, gamma, error), at_most)
 
 
 def _check_supplied(supplied: dict[str, Any]) -> Found:

@@ -21,7 +21,7 @@ from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
-from jaxcd._sampling.network.connectivity import is_fxy_law
+from jaxcd._sampling.network.connectivity import is_fxys
 from jaxcd._solve.inputs import check_call
 from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
@@ -119,7 +119,12 @@ def _traced_expectation(
     gaps, underflows = _from_falls(falls.astype(best.value.dtype), jnp)
     if gap:
         warn_when_run(underflows, _UNDERFLOW.format(gaps.dtype), StatusWarning)
-    valid = best.converged & found.quadratic.all() & found.start_is_feasible & found.law.is_valid()
+    valid = (
+        best.converged
+        & found.quadratic.all()
+        & found.start_is_feasible
+        & found.distribution.is_valid()
+    )
     valid &= ~jnp.isfinite(jnp.stack(found.flat.limits.box)).any()
     gaps = gaps * jnp.where(valid, 1, jnp.nan)
     return gaps if gap else gaps + best.value
@@ -142,7 +147,7 @@ def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tupl
     derives the map. `xp` is NumPy, which always has float64, or `jax.numpy`.
     """
     assert found.hessians is not None
-    flat, law = found.flat, found.law
+    flat, distribution = found.flat, found.distribution
     blocks, goods = flat.num_blocks, math.prod(flat.layout.shape)
     c = (
         xp.ones(blocks)
@@ -156,9 +161,9 @@ def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tupl
     error = c[:, None] * error.reshape(blocks, goods)
     lipschitz = xp.asarray(flat.lipschitz, float) / c**2
     sums, shares = lipschitz[:, None] + lipschitz, 1 / lipschitz / (1 / lipschitz).sum()
-    rates, own = pair_chances(law, blocks, xp) / sums, np.arange(blocks)
+    rates, own = pair_chances(distribution, blocks, xp) / sums, np.arange(blocks)
     laplacian, noise_rates = xp.diag(rates.sum(1)) - rates, (rates / sums)[:, :, None, None]
-    rank_one = xp is np and is_fxy_law(law, lipschitz)
+    rank_one = xp is np and is_fxys(distribution, lipschitz)
     times, on_diagonal = xp.multiply if goods == 1 else xp.matmul, xp.eye(blocks)[..., None, None]
 
     def expected_move(gradients: Any) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcd._execution.method import Descent, Momentum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._sampling.laws import ByBlocks, ByEdges
-from jaxcd._sampling.network.connectivity import Connectivity, connectivity, is_fxy_law
+from jaxcd._sampling.distributions import ByBlocks, ByEdges
+from jaxcd._sampling.network.connectivity import Connectivity, connectivity, is_fxys
 from jaxcd.theory import _bounds as bounds
 from jaxcd.theory._network import scaled_lipschitz
 
@@ -50,7 +50,7 @@ def none_because(obstacle: str) -> Guarantees:
 
 
 def guarantees_for(
-    theorems: Descent | Momentum | None, name: str, flat: FlatProblem, law: Any
+    theorems: Descent | Momentum | None, name: str, flat: FlatProblem, distribution: Any
 ) -> Guarantees:
     if theorems is None:
         return none_because(f"no bound is proven for {name}")
@@ -62,13 +62,15 @@ def guarantees_for(
         return none_because("the theorems need a positive lipschitz for every block")
     if has_zero_weight(flat):
         return none_because("the theorems need every weight to be nonzero")
-    if not isinstance(law, ByBlocks | ByEdges):
-        return none_because(f"no bound is proven for pairs from {type(law.sampler).__name__}")
+    if not isinstance(distribution, ByBlocks | ByEdges):
+        return none_because(
+            f"no bound is proven for pairs from {type(distribution.sampler).__name__}"
+        )
     lipschitz = scaled_lipschitz(flat)
-    found, nng = connectivity(law, lipschitz), (bounds.NNG_CONVEX, bounds.NNG_STRONG)
+    found, nng = connectivity(distribution, lipschitz), (bounds.NNG_CONVEX, bounds.NNG_STRONG)
     if isinstance(theorems, Momentum):
         return Guarantees({"nesterov": _momentum(flat, theorems)}, found)
-    if is_fxy_law(law, lipschitz):
+    if is_fxys(distribution, lipschitz):
         fxy, sharp = (
             (bounds.FXY_CONVEX, bounds.FXY_STRONG),
             (bounds.SHARP_CONVEX, bounds.SHARP_STRONG),

@@ -14,14 +14,14 @@ from jax import Array, lax
 from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._execution.method import Method
-from jaxcd._methods.block_method import law_of_method
+from jaxcd._methods.block_method import distribution_of_method
 from jaxcd._methods.steps.learned_curvature import CURVATURE_MARGIN
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
-from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.distributions import ByBlocks, ByEdges
 from jaxcd._solve.inputs import check_call
 from jaxcd._solvers.optimality.scales import allowed_shift
 from jaxcd._trees import PyTree
@@ -33,7 +33,7 @@ _UNRESOLVED = 2  # Curvatures that differ by this factor across a probe have no 
 
 
 class LocalModel(NamedTuple):
-    """It holds NumPy arrays in float64, with an axis of goods even for scalar blocks."""
+    """The problem near x*, as NumPy arrays in float64 that always have an axis of goods."""
 
     hessians: np.ndarray  # (N, n, n), with rows and columns of 0 for entries that are held
     lipschitz: np.ndarray
@@ -50,24 +50,24 @@ class LocalModel(NamedTuple):
 
 class _Readings(NamedTuple):
     flat: FlatProblem
-    law: Any
+    distribution: Any
     on_edge: Array  # Whether an entry is on a limit or a kink.
     margin: Array  # By how much its price is off the nearer slope that would let it move.
     slope_error: Array
-    hessians: Array  # They are those at x*, just below it and just above it.
-    rise: Array  # It is that of the gradient across the probe, over the probe's length.
+    hessians: Array  # at x*, just below it and just above it
+    rise: Array  # the gradient's change across the probe, over the probe's length
 
 
 def local_model(
     problem: Problem, method: Method, optimum: Solution | None = None
 ) -> tuple[LocalModel, ByBlocks | ByEdges]:
-    """Return the model and the law of the pairs, or raise an error that says why not."""
+    """Return the model and the distribution of the pairs, or raise an error that says why not."""
     problem, method, _ = check_call(problem, method)
     require_known_pairs(problem, method, "The asymptotic rate")
     if problem.total is None:
         raise no_rate("it is derived for a fixed total, and this problem has a range")
     best = optimum or solved(problem)
-    flat, law, on_edge, margin, slope_error, hessians, rise = jax.device_get(
+    flat, distribution, on_edge, margin, slope_error, hessians, rise = jax.device_get(
         _read(problem, method, best.x, best.price)
     )
     count, noise = flat.num_blocks, epsilon(flat) ** 0.5
@@ -112,7 +112,7 @@ def local_model(
     arriving = (on_edge & ~fixed).reshape(free.shape)
     model = LocalModel(cleaned, lipschitz, weight, free, arriving, flat.layout)
     _require_curvature(model, own)
-    return model, law
+    return model, distribution
 
 
 def _rounding(values: np.ndarray, flat: FlatProblem) -> np.ndarray:
@@ -155,5 +155,11 @@ def _read(problem: Problem, method: Method, best: PyTree, price: Array) -> _Read
     change = jnp.nan_to_num(jnp.abs(gradients[2] - gradients[1]), posinf=0)
     margin, rise = jnp.minimum(target - below, above - target), (change - rounding) / (2 * probe)
     return _Readings(
-        flat, law_of_method(method, flat), on_edge, margin, rounding + change, hessians, rise
+        flat,
+        distribution_of_method(method, flat),
+        on_edge,
+        margin,
+        rounding + change,
+        hessians,
+        rise,
     )

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.method import Descent, Method
-from jaxcd._methods.block_method import law_of_method
+from jaxcd._methods.block_method import distribution_of_method
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, flat_of
-from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.distributions import ByBlocks, ByEdges
 from jaxcd._sampling.network.connectivity import least_ratio, shares_of
 from jaxcd._sampling.network.modes import incidence, slow_modes
 from jaxcd.theory._quadratic import Spectrum
@@ -21,34 +21,38 @@ def scaled_lipschitz(flat: FlatProblem) -> np.ndarray:
     return lipschitz if weight is None else lipschitz / np.asarray(weight, float) ** 2
 
 
-def pair_chances(law: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
+def pair_chances(distribution: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
     """Return the symmetric matrix of the p_ij, in NumPy or `jax.numpy`."""
-    shares = shares_of(law, blocks, xp)
-    if isinstance(law, ByBlocks):
+    shares = shares_of(distribution, blocks, xp)
+    if isinstance(distribution, ByBlocks):
         return (shares[:, None] + shares) / (blocks - 1) * (1 - xp.eye(blocks))
-    first, second = xp.asarray(law.edges, int).T
+    first, second = xp.asarray(distribution.edges, int).T
     size = {"minlength" if xp is np else "length": blocks**2}
     chances = xp.bincount(first * blocks + second, shares, **size).reshape(blocks, blocks)
     return chances + chances.T
 
 
-def partner_chances(law: ByBlocks | ByEdges, blocks: int, partners: np.ndarray) -> np.ndarray:
+def partner_chances(
+    distribution: ByBlocks | ByEdges, blocks: int, partners: np.ndarray
+) -> np.ndarray:
     """Return each block's chance of being drawn together with one of these partners."""
-    shares = shares_of(law, blocks)
-    if isinstance(law, ByBlocks):
+    shares = shares_of(distribution, blocks)
+    if isinstance(distribution, ByBlocks):
         return (shares * (partners.sum() - 2 * partners) + shares[partners].sum()) / (blocks - 1)
-    ends = np.asarray(law.edges, int).T
+    ends = np.asarray(distribution.edges, int).T
     return np.bincount(ends.ravel(), (shares * partners[ends[::-1]]).ravel(), blocks)
 
 
 def require_known_pairs(problem: Problem, method: Method, subject: str) -> None:
     """Raise unless the method is `Pairwise`, with independent draws whose p_ij are known."""
-    laws: list[Any] = []
-    shapes_of(lambda p, m: laws.append(law_of_method(m, flat_of(p))), problem, method)
-    if laws[0] is not None and not isinstance(laws[0], ByBlocks | ByEdges):
+    distributions: list[Any] = []
+    shapes_of(
+        lambda p, m: distributions.append(distribution_of_method(m, flat_of(p))), problem, method
+    )
+    if distributions[0] is not None and not isinstance(distributions[0], ByBlocks | ByEdges):
         raise ValueError(
             f"{subject} needs independent draws with known p_ij, which "
-            f"{type(laws[0].sampler).__name__} lacks. Use expected_gap."
+            f"{type(distributions[0].sampler).__name__} lacks. Use expected_gap."
         )
     theorems = method._traits(problem).theorems
     if not isinstance(theorems, Descent) or method.gradients_per_step(problem) != 2:
@@ -56,7 +60,10 @@ def require_known_pairs(problem: Problem, method: Method, subject: str) -> None:
 
 
 def expected_step_bounds(
-    law: ByBlocks | ByEdges, members: np.ndarray, curvature: np.ndarray, lipschitz: np.ndarray
+    distribution: ByBlocks | ByEdges,
+    members: np.ndarray,
+    curvature: np.ndarray,
+    lipschitz: np.ndarray,
 ) -> tuple[float, float]:
     """Bound the least nonzero eigenvalue of the expected step among some scalar blocks.
 
@@ -64,9 +71,9 @@ def expected_step_bounds(
     """
     from scipy.sparse import csgraph
 
-    shares = shares_of(law, len(members))
-    if isinstance(law, ByEdges):
-        edges = np.asarray(law.edges, int)
+    shares = shares_of(distribution, len(members))
+    if isinstance(distribution, ByEdges):
+        edges = np.asarray(distribution.edges, int)
         inside = members[edges].all(1) & (shares > 0)
         steps = incidence((np.cumsum(members) - 1)[edges[inside]], lipschitz, curvature)
         if csgraph.connected_components(steps.T @ steps, return_labels=False) > 1:

@@ -21,11 +21,11 @@ from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
-from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.distributions import ByBlocks, ByEdges
 from jaxcd.theory._local import LocalModel, local_model, no_rate
 from jaxcd.theory._network import expected_step_bounds, pair_chances, partner_chances
 
-# This is the most N n. A product then takes about a second, and memory is some 20 (N n)² numbers.
+# At this N n a product takes about a second, and memory is some 20 (N n)² numbers.
 MAX_ENTRIES = 2000
 _ACCURACY = 1e-6  # of the eigenvector, whose square is that of the eigenvalue
 _MOST_PRODUCTS = 500
@@ -52,15 +52,15 @@ def asymptotic_rate(problem: Problem, method: Method = Pairwise()) -> float:
     return rate_of(*local_model(problem, method))
 
 
-def rate_of(model: LocalModel, law: ByBlocks | ByEdges) -> float:
+def rate_of(model: LocalModel, distribution: ByBlocks | ByEdges) -> float:
     if model.free.size > MAX_ENTRIES:
-        low, high = rate_bracket(model, law)
+        low, high = rate_bracket(model, distribution)
         raise ValueError(
             f"N n = {model.free.size:,} is past the limit of the asymptotic rate, {MAX_ENTRIES:,}. "
             f"It lies between {low:.4g} and {high:.4g}. To measure it, use expected_gap."
         )
-    rate = PairSteps(model).slowest_moment(pair_chances(law, len(model.free))).rate
-    _require_arrivals(model, law, rate)
+    rate = PairSteps(model).slowest_moment(pair_chances(distribution, len(model.free))).rate
+    _require_arrivals(model, distribution, rate)
     return rate
 
 
@@ -121,7 +121,7 @@ class PairSteps:
             return (sums * moment - modes.T @ noise @ modes).reshape(vector.shape)
 
         slowest = np.eye(1, sums.size).T
-        shift = apply(slowest)[0, 0]  # It is at least r, and less than 2b.
+        shift = apply(slowest)[0, 0]  # The shift is at least r, and less than 2b.
         if len(values) == 1:
             return SlowestMoment(float(shift * values[0]), modes, np.ones((1, 1)))
         inverse = 1 / np.maximum(sums - shift, _ACCURACY)
@@ -159,17 +159,19 @@ class PairSteps:
         return (self._root @ matrix.reshape(*self._model.free.shape, -1)).reshape(matrix.shape)
 
 
-def arrival_chances(model: LocalModel, law: ByBlocks | ByEdges) -> np.ndarray:
+def arrival_chances(model: LocalModel, distribution: ByBlocks | ByEdges) -> np.ndarray:
     """Return, for each entry, the chance of a step that takes it to where it is held."""
     weighted, count = model.weight != 0, len(model.free)
-    with_free = [partner_chances(law, count, weighted & free) for free in model.free.T]
+    with_free = [partner_chances(distribution, count, weighted & free) for free in model.free.T]
     return np.where(
-        weighted[:, None], np.transpose(with_free), partner_chances(law, count, weighted)[:, None]
+        weighted[:, None],
+        np.transpose(with_free),
+        partner_chances(distribution, count, weighted)[:, None],
     )
 
 
-def _require_arrivals(model: LocalModel, law: ByBlocks | ByEdges, rate: float) -> None:
-    chances = np.where(model.arriving, arrival_chances(model, law), np.inf).min(1)
+def _require_arrivals(model: LocalModel, distribution: ByBlocks | ByEdges, rate: float) -> None:
+    chances = np.where(model.arriving, arrival_chances(model, distribution), np.inf).min(1)
     # With exact constants and FXY's pairs the two may be equal, up to the precision of the weights.
     if chances.min() < rate * (1 - 1e-4):
         raise no_rate(
@@ -179,7 +181,7 @@ def _require_arrivals(model: LocalModel, law: ByBlocks | ByEdges, rate: float) -
         )
 
 
-def rate_bracket(model: LocalModel, law: ByBlocks | ByEdges) -> tuple[float, float]:
+def rate_bracket(model: LocalModel, distribution: ByBlocks | ByEdges) -> tuple[float, float]:
     """Return bounds on r, in about O(N) for each good.
 
     b is the least eᵀ H e / eᵀ Λ⁺ e, where Λ = Σ p_ij u uᵀ / S_ij, so it rises with H. Each block's
@@ -194,19 +196,23 @@ def rate_bracket(model: LocalModel, law: ByBlocks | ByEdges) -> tuple[float, flo
     least = np.where(interacts[:, None], np.linalg.eigvalsh(padded)[:, :1], diagonal)
     low, high = np.inf, np.inf
     for free, weakest, own in zip(model.free.T, least.T, diagonal.T, strict=True):
-        bounds = _bracket_of_one_good(model, law, free, own)
-        weak = _bracket_of_one_good(model, law, free, weakest) if interacts.any() else bounds
+        bounds = _bracket_of_one_good(model, distribution, free, own)
+        weak = (
+            _bracket_of_one_good(model, distribution, free, weakest) if interacts.any() else bounds
+        )
         low, high = min(low, weak[0]), min(high, bounds[1])
-    _require_arrivals(model, law, low)
+    _require_arrivals(model, distribution, low)
     return float(low), float(2 * high)
 
 
 def _bracket_of_one_good(
-    model: LocalModel, law: ByBlocks | ByEdges, free: np.ndarray, curvature: np.ndarray
+    model: LocalModel, distribution: ByBlocks | ByEdges, free: np.ndarray, curvature: np.ndarray
 ) -> tuple[float, float]:
     count, weighted = len(free), model.weight != 0
     alone, traders = free & ~weighted, free & weighted
-    own_steps = partner_chances(law, count, weighted)[alone] * (curvature / model.lipschitz)[alone]
+    own_steps = (
+        partner_chances(distribution, count, weighted)[alone] * (curvature / model.lipschitz)[alone]
+    )
     least = own_steps.min(initial=np.inf)
     if traders.sum() < 2:
         return least, least
@@ -215,5 +221,5 @@ def _bracket_of_one_good(
         np.maximum(a[traders], _LEAST_RATIO * a.max()) / model.weight[traders] ** 2
         for a in (curvature, model.lipschitz)
     )
-    low, high = expected_step_bounds(law, traders, h, lipschitz)
+    low, high = expected_step_bounds(distribution, traders, h, lipschitz)
     return min(low, least), min(high, least)

@@ -17,8 +17,8 @@ from jaxcd._compat.settings import with_standard_settings
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import as_count
+from jaxcd._sampling.distributions import ByBlocks, ByEdges, in_order_of_blocks
 from jaxcd._sampling.graph import Graph
-from jaxcd._sampling.laws import ByBlocks, ByEdges, in_order_of_blocks
 from jaxcd._sampling.network.connectivity import shares_of
 from jaxcd._sampling.network.modes import incidence, slow_modes
 from jaxcd._sampling.sampler import Weighted
@@ -33,7 +33,7 @@ _MODES = 24  # of a graph: enough for the clusters of eigenvalues that tuning ma
 # the rate, runs take very long to show that rate.
 _ARRIVAL_MARGIN = 4
 _GRADIENT_ACCURACY = 1e-3  # of the rate's eigenvector, which only gives Adam a direction
-# These are eigenvalues, and the gradient in the shares of any weighted sum of them.
+# Some eigenvalues, and the gradient in the shares of any weighted sum of them.
 _Spectrum = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
@@ -122,12 +122,14 @@ def tune_sampling(
     if isinstance(given, ByEdges):
         edges = np.asarray(given.edges, int)
 
-    def law_of(shares: np.ndarray) -> ByBlocks | ByEdges:
+    def distribution_of(shares: np.ndarray) -> ByBlocks | ByEdges:
         return ByBlocks(shares) if edges is None else ByEdges(edges, shares)
 
     def spectrum(shares: np.ndarray) -> _Spectrum:
-        moment = pairs.slowest_moment(pair_chances(law_of(shares), count), _GRADIENT_ACCURACY)
-        arrivals = arrival_chances(model, law_of(shares))[held, goods] / _ARRIVAL_MARGIN
+        moment = pairs.slowest_moment(
+            pair_chances(distribution_of(shares), count), _GRADIENT_ACCURACY
+        )
+        arrivals = arrival_chances(model, distribution_of(shares))[held, goods] / _ARRIVAL_MARGIN
 
         def gains(emphasis: np.ndarray) -> np.ndarray:
             of_rate, of_held = emphasis[0], emphasis[1:]
@@ -141,7 +143,7 @@ def tune_sampling(
     start = (best + (1 / count if edges is None else _even_shares(edges))) / 2
     tuned = _climb(spectrum, start, steps, progress)
     with contextlib.suppress(ValueError):  # A held block may still be drawn too rarely.
-        if rate_of(model, law_of(tuned)) > least:
+        if rate_of(model, distribution_of(tuned)) > least:
             best = tuned
     return Weighted(best) if edges is None else Graph(edges, best)
 

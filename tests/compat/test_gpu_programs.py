@@ -54,7 +54,7 @@ def test_so_is_that_of_a_plain_call_in_float64_with_limits(key, monkeypatch):
         jaxcd.estimate(logistic(lower=-9, upper=9), key, STEPS, RUNS, schedule="side_by_side")
     placement, *arguments = stopped.value.args
     state = dispatch.state_shapes(*arguments)
-    assert_lean(counted("T4", placement.run_tile, *arguments, state).main_loop)
+    assert_lean(counted("T4", placement.run_groups, *arguments, state).main_loop)
 
 
 @pytest.mark.parametrize("options", [{"record_every": 1}, {"record_at": "log"}], ids=str)

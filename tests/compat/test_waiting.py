@@ -61,7 +61,7 @@ def test_the_islands_that_are_compiled_ahead_are_the_ones_that_run(key):
     with programs() as seen:
         jaxcd.expected_gap(jaxcd.datasets.random_quadratic(6, seed=0), key, 20, 16)
     assert [name for name in seen if name != "jit(<lambda>)"] == [
-        "jit(run_tile)",
+        "jit(run_groups)",
         "jit(search)",
         "jit(_set_up)",
     ]
@@ -75,6 +75,6 @@ def test_a_first_study_compiles_few_kernels(tmp_path):
     flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path} --xla_dump_hlo_as_text"}
     command = [sys.executable, "-c", f"import jax, jaxcd; {study}"]
     subprocess.run(command, check=True, env=os.environ | flags)
-    for program, most in {"search": 218, "_set_up": 103, "run_tile": 230}.items():
+    for program, most in {"search": 218, "_set_up": 103, "run_groups": 230}.items():
         (dump,) = tmp_path.glob(f"*jit_{program}.*after_optimizations.txt")
         assert most / 2 < dump.read_text().count(" fusion(") <= most, program

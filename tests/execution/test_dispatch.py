@@ -85,10 +85,10 @@ def test_lanes_that_retry_at_different_steps_are_the_single_runs(key):
         np.testing.assert_array_equal(together.evaluations[run], alone.evaluations)
 
 
-def test_tiles_shrink_to_the_devices_memory(key, monkeypatch):
+def test_groups_shrink_to_the_devices_memory(key, monkeypatch):
     problem = jaxcd.datasets.random_quadratic(1000, seed=0)
     whole = jaxcd.estimate(problem, key, 50, 7)
-    monkeypatch.setattr("jaxcd._studies.plan._HOST_TILE_BYTES", 150_000)
+    monkeypatch.setattr("jaxcd._studies.plan._HOST_GROUP_BYTES", 150_000)
     widths, run = [], dispatch.Dispatcher.run
     monkeypatch.setattr(
         dispatch.Dispatcher, "run", lambda self: (widths.append(self._width), run(self))

@@ -8,7 +8,7 @@ import pytest
 
 import jaxcd
 from jaxcd import Accelerated, MultiBlock, Pairwise, Projected
-from jaxcd._results.recording import cut_legs
+from jaxcd._results.recording import cut_intervals
 from tests.oracles import Relaxed, mixed_case, quadratic
 
 A, C = np.array([1.0, 2, 3, 4]), np.array([1.0, -2, 5, 0])
@@ -207,6 +207,6 @@ def test_the_price_search_points_to_solve(key):
 
 
 def test_pieces_end_at_every_stop_and_every_refresh():
-    lengths, arrivals = cut_legs(np.array([0, 3, 11, 1], "uint32"), 4, 6)
+    lengths, arrivals = cut_intervals(np.array([0, 3, 11, 1], "uint32"), 4, 6)
     assert lengths.tolist() == [0, 3, 3, 4, 2, 2, 1]
     assert arrivals.tolist() == [0, 1, 5, 6]

@@ -111,7 +111,7 @@ def test_other_constants_and_other_runs_compile_nothing(key, caplog):
     calls(1.0, 64)
     with jax.log_compiles():
         values = calls(3.0, 800)
-    assert not re.search(r"Compiling jit\((search|_set_up|run_tile)", caplog.text)
+    assert not re.search(r"Compiling jit\((search|_set_up|run_groups)", caplog.text)
     np.testing.assert_allclose(values, 0.75 * (1 - C.sum()) ** 2 / 7)
 
 

@@ -51,13 +51,13 @@ def test_step_counts_past_32_bits_with_x64_off(x64_off):
     problem = quadratic(A, C)
     trace = jax.eval_shape(lambda: jaxcd.run(problem, jax.random.key(0), 10**10, record_every=6e9))
     assert trace.steps.tolist() == [0, 6 * 10**9, 10**10]
-    legs, recorded = recording.Recording(trace.steps).legs()
-    assert np.cumsum(legs, dtype=np.int64)[recorded].tolist() == trace.steps.tolist()
+    intervals, recorded = recording.Recording(trace.steps).intervals()
+    assert np.cumsum(intervals, dtype=np.int64)[recorded].tolist() == trace.steps.tolist()
 
 
-def test_long_legs_are_cut_without_changing_the_run(problem, key, monkeypatch):
+def test_long_intervals_are_cut_without_changing_the_run(problem, key, monkeypatch):
     expected = jaxcd.run(problem, key, 20, record_every=15).values
-    monkeypatch.setattr(recording, "_LONGEST_LEG", 4)
+    monkeypatch.setattr(recording, "_LONGEST_INTERVAL", 4)
     np.testing.assert_allclose(jaxcd.run(problem, key, 20, record_every=15).values, expected)
 
 

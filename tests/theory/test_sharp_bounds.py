@@ -167,21 +167,27 @@ def test_the_worst_case_is_within_a_factor_of_two(blocks, key):
 def test_constants_of_a_network_and_the_bounds_that_stand_in_for_them(network, monkeypatch):
     rng, edges = np.random.default_rng(0), np.asarray(Graph.from_networkx(network).edges, int)
     lipschitz, chances = 10 ** rng.uniform(-2, 2, len(network)), rng.uniform(0.1, 1, len(edges))
-    law, error = connectivity.ByEdges(edges, chances), rng.normal(size=(len(network), 2))
+    distribution, error = connectivity.ByEdges(edges, chances), rng.normal(size=(len(network), 2))
     error -= error.mean(0)
     gamma, nu, inverse = dense_constants(edges, chances, lipschitz)
     far = np.trace(error.T @ inverse @ error)
-    found = connectivity.connectivity(law, lipschitz)
+    found = connectivity.connectivity(distribution, lipschitz)
     assert found[:2] == pytest.approx((gamma, nu), rel=2e-6) and found[2:] == ("exact", "exact")
-    assert connectivity.network_distance_sq(law, lipschitz, gamma, error) == pytest.approx(far)
+    assert connectivity.network_distance_sq(distribution, lipschitz, gamma, error) == pytest.approx(
+        far
+    )
 
     monkeypatch.setattr(resistance, "_MOST_WORK", 0)
     monkeypatch.setattr(modes, "_FACTOR_WORK", 0)
-    found = connectivity.connectivity(law, lipschitz)
+    found = connectivity.connectivity(distribution, lipschitz)
     assert found.nu_accuracy == "upper bound" and nu <= found.nu <= 1 / found.gamma
-    assert connectivity.network_distance_sq(law, lipschitz, gamma, error) == pytest.approx(far)
+    assert connectivity.network_distance_sq(distribution, lipschitz, gamma, error) == pytest.approx(
+        far
+    )
     monkeypatch.setattr(modes, "_ROUNDS", (1,))
-    assert connectivity.network_distance_sq(law, lipschitz, gamma, error) >= far * (1 - 1e-9)
+    assert connectivity.network_distance_sq(distribution, lipschitz, gamma, error) >= far * (
+        1 - 1e-9
+    )
 
 
 @pytest.mark.parametrize("shares", [np.ones(5), np.array([0, 0, 1, 0, 2.0])], ids=["even", "star"])

@@ -44,13 +44,13 @@ _CHANGED = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Source:
-    """It holds a function, since not every callable can be referred to weakly."""
+    """A holder for a function, since not every callable can be referred to weakly."""
 
     function: Callable[..., Any]
 
 
 class _Description(NamedTuple):
-    """What it takes to trace a function as before, and to see whether it still does the same."""
+    """How a function was traced, and a checksum that tells whether it has changed since."""
 
     shapes: tuple[PyTree, ...]
     x64: bool
@@ -62,14 +62,17 @@ class Code:
     """A program. Functions with the same operations and the same rules share one of these."""
 
     program: Program
-    takes: Hashable
-    # Whole numbers are part of the code, so that `grad` can still take the leaves as a whole.
+    takes: Hashable  # the structure, shapes and dtypes of the arguments that it was traced for
+    # The integer arrays that the function reads, by their place in its closure. They are not
+    # leaves, because `grad` refuses a pytree that has integer leaves.
     fixed: dict[int, Any]
-    is_ready_made: bool
-    constants_at: int | None  # It is the place in the closure of any from `with_constants_as_data`.
+    is_ready_made: bool  # whether it is a cost from `jaxcd.costs`
+    # Where the closure has the array of constants that `with_constants_as_data` made, if it has
+    # one.
+    constants_at: int | None
     description: _Description
     reads_tracer: bool
-    is_outdated: bool = False  # whether it comes from a pickle of a function that did otherwise
+    is_outdated: bool = False  # whether it was unpickled after its function had changed
     sources: weakref.WeakSet[_Source] = dataclasses.field(default_factory=weakref.WeakSet)
 
 
@@ -79,11 +82,14 @@ _lock = threading.Lock()
 
 @struct
 class Captured:
+    """A callable pytree. Its leaves are the float arrays that the function read when traced."""
+
     closure: list[Any]
     code: Code = static()
 
     def __post_init__(self) -> None:
-        # A copy with real arrays, as from `device_put`, may outlive what it was copied from.
+        # The code holds its functions only weakly. A copy with real arrays, as from `device_put`,
+        # may outlive the original, so it keeps one of them alive.
         if all(isinstance(a, jax.Array | np.ndarray) and not is_tracer(a) for a in self.closure):
             vars(self)["_source"] = self._any_source()
 
@@ -105,7 +111,7 @@ class Captured:
         return self  # Nothing in it can change.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A program cannot be pickled, so the function is, with what tells if it has changed."""
+        """A program cannot be pickled, so the function is, along with its checksum."""
         code, described = self.code, self.code.description
         return _unpickled, (self.function, described, code.is_ready_made, self.closure)
 

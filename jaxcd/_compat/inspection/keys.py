@@ -1,7 +1,7 @@
 """Whether a copy of a user's state can be given random draws of its own.
 
-A copy goes on with the key of the run that it replaces. That leaves the law of its future as it
-was only if no step reuses a key: a method that makes one permutation from a key, and reads it
+A copy goes on with the key of the run that it replaces. That leaves the distribution of its future
+as it was only if no step reuses a key: a method that makes one permutation from a key, and reads it
 over many steps, would get a new permutation halfway.
 """
 

@@ -19,7 +19,7 @@ from jaxcd._trees import AttributeTree, is_traced
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Stamp:
-    code: Hashable  # It is equal for functions that do the same with the same numbers.
+    code: Hashable  # equal for functions that do the same with the same numbers
     reads_tracer: bool
 
 

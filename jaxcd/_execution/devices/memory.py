@@ -20,7 +20,7 @@ def device_bytes(device: Any) -> int:
 
 @by_shapes
 def run_bytes(problem: Problem, method: Method) -> int:
-    """Return one run's state, with room for its copies and for the temporaries of recording."""
+    """Return the bytes of one run's state, its copies and the temporaries of recording."""
     x = problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
 
     def own_state(problem: Problem, method: Method) -> Any:

@@ -1,4 +1,4 @@
-"""Spreading tiles over devices, which may belong to several hosts."""
+"""Spreading groups of runs over devices, which may belong to several hosts."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcd._execution.jobs.tile import Job, Results, Task, run_tile
+from jaxcd._execution.jobs.job import Job, Results, Task, run_groups
 from jaxcd._machine import usable_cores
 from jaxcd._trees import PyTree, as_row, is_key, is_traced, static, struct, u32, zeros_of
 
@@ -76,7 +76,7 @@ class Placement:
         return usable_cores()
 
     def gather(self, tree: PyTree) -> PyTree:
-        """Return the arrays where the tiles need them."""
+        """Return the arrays where `run_groups` needs them."""
         if self.mesh is not None:
             return self.send(tree)
         spread = any(
@@ -114,7 +114,7 @@ class Placement:
         return padded[:, 0] if self.mesh is None else padded.swapaxes(0, 1)
 
     def by_unit(self, results: Results, groups: int, lanes: tuple[int, ...]) -> Results:
-        """Undo `arrange` on a tile's results, to a row a unit."""
+        """Undo `arrange` on the results of a call, so that they have a row for each unit."""
 
         def rows(array: Any, has_stops: bool) -> Any:
             array = (array[:, None] if self.mesh is None else array.swapaxes(0, 1))[:groups]
@@ -133,10 +133,10 @@ class Placement:
         return zeros_of(shapes, xp, () if self.mesh is None else (self.size,))
 
     @property
-    def run_tile(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:
+    def run_groups(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:
         """A new function each time, so that JAX frees its programs once they are out of use."""
         if self.mesh is None:
-            return functools.partial(run_tile)
+            return functools.partial(run_groups)
         return jax.shard_map(
             functools.partial(_on_device),
             mesh=self.mesh,
@@ -148,7 +148,7 @@ class Placement:
 
 def _on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
     mine = task._replace(units=task.units[0])
-    results, state = run_tile(job, key, mine, jax.tree.map(lambda row: row[0], state))
+    results, state = run_groups(job, key, mine, jax.tree.map(lambda row: row[0], state))
     return lax.all_gather(results, _AXIS), as_row(state)
 
 

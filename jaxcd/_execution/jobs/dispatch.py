@@ -1,4 +1,4 @@
-"""Feeding tiles to cores and devices in short calls, so that Ctrl-C and progress bars work.
+"""Running a job in short calls on all cores or devices, so that Ctrl-C and progress bars work.
 
 Every call runs the same compiled program, so the results do not depend on how work is cut.
 """
@@ -17,7 +17,7 @@ from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.internals import current_settings, settings_as
 from jaxcd._compat.options import options_for
 from jaxcd._execution.devices.placement import Placement
-from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
+from jaxcd._execution.jobs.job import Job, Results, Task, state_shapes
 from jaxcd._trees import PyTree, u32
 
 T = TypeVar("T")
@@ -26,14 +26,15 @@ _FIRST_CALL_WORK = 2**12  # in block gradients
 MAX_GROWTH = 32  # of the work from one call to the next, since a short call is timed poorly
 # Hosts must cut the work alike, so they cannot go by their own clocks.
 _SHARED_CALL_WORK = 2**24
-# A call's results stay in cache, and cost little to clear when it has few groups to do.
-_TILE_BYTES, _TILE_GROUPS = 2**20, 1024
-# On a CPU a program has room for this many stops, or bytes of them, whatever the steps. The default
-# recording has at most 200. More stops take several calls a group, unless those would be so many
-# that it is quicker to compile a program with four times the room.
-_USUAL_ROOM, _ROOM_BYTES, _MOST_CALLS, _ROOM_GROWTH = 256, 2**23, 4096, 4
-# A unit of many runs has wide records, and takes so long between them that more calls cost little.
-_ROOM_FOR_MANY_RUNS = 32
+# A call returns at most this many bytes and groups, so that its results stay in the cache.
+_CALL_BYTES, _CALL_GROUPS = 2**20, 1024
+# The number of stops that a call can record is part of the program. So that other `steps` compile
+# nothing, a CPU's program has a standard capacity, which the default 200 stops fit.
+_USUAL_CAPACITY, _CAPACITY_BYTES = 256, 2**23
+# An island has wide records, and takes so long between them that more calls cost little.
+_CAPACITY_FOR_ISLANDS = 32
+# More stops take several calls. Beyond this many calls it is quicker to compile a larger program.
+_MOST_CALLS, _CAPACITY_GROWTH = 4096, 4
 
 
 class Workload(NamedTuple):
@@ -41,7 +42,7 @@ class Workload(NamedTuple):
 
     placement: Placement
     threads: int
-    legs: np.ndarray
+    intervals: np.ndarray
     gradients_per_step: int
     record_bytes: int  # at each stop
     ending_bytes: int
@@ -50,14 +51,14 @@ class Workload(NamedTuple):
 @dataclasses.dataclass
 class _Program:
     state_shapes: PyTree
-    run_tile: Future[Callable[..., tuple[Results, PyTree]]]
-    budget: float = 0.0  # the steps that one group can take in a call, once that is measured
+    run_groups: Future[Callable[..., tuple[Results, PyTree]]]
+    budget: float = 0.0  # the steps that fill `CALL_SECONDS` for one group, or 0 until measured
 
 
 class _Slice(NamedTuple):
     """The part of a group's work that one call does."""
 
-    legs: np.ndarray
+    intervals: np.ndarray
     first_stop: int
     last_stop: int
     work: int
@@ -74,8 +75,8 @@ def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Pro
     shapes = state_shapes(job, key, task)
     with jax.default_device(placement.device):
         # Each call writes its state over the last one's, since new memory is slow to touch.
-        run_tile = jax.jit(placement.run_tile, donate_argnums=3)
-        lowered = run_tile.lower(job, key, task, _blank(placement, shapes))
+        run_groups = jax.jit(placement.run_groups, donate_argnums=3)
+        lowered = run_groups.lower(job, key, task, _blank(placement, shapes))
         options = options_for(job, long_loops=True, scatters=job.stepper.scatters)
         compiler = ThreadPoolExecutor(1)
         compiled: Future[Any] = compiler.submit(_with_present_settings(lowered.compile), options)
@@ -98,18 +99,18 @@ def _blank(placement: Placement, shapes: PyTree) -> PyTree:
     return placement.send(placement.blank_state(shapes, np), split=True)
 
 
-def _room_for(job: Job, stops: int, groups: int, bytes_per_stop: int) -> int:
-    usual = _USUAL_ROOM if job.runs_per_unit == 1 else _ROOM_FOR_MANY_RUNS
-    room = max(2, min(usual, _ROOM_BYTES // bytes_per_stop))
-    while room < stops and groups * (stops // room + 1) > _MOST_CALLS:
-        room *= _ROOM_GROWTH
-    return room
+def _capacity_for(job: Job, stops: int, groups: int, bytes_per_stop: int) -> int:
+    usual = _USUAL_CAPACITY if job.runs_per_unit == 1 else _CAPACITY_FOR_ISLANDS
+    capacity = max(2, min(usual, _CAPACITY_BYTES // bytes_per_stop))
+    while capacity < stops and groups * (stops // capacity + 1) > _MOST_CALLS:
+        capacity *= _CAPACITY_GROWTH
+    return capacity
 
 
 class Dispatcher:
-    """The dispatcher runs a job.
+    """Runs a job from the host.
 
-    After `run`, even an interrupted one, `finished` tells which units are in.
+    After `run`, even an interrupted one, `finished` tells which units have their results.
     """
 
     def __init__(
@@ -118,23 +119,29 @@ class Dispatcher:
         key: jax.Array,
         units: Any,  # their numbers, or None for a lone unit with the key itself
         workload: Workload,
-        report: Callable[[float], Any],  # is told the units' worth of work in each call
+        report: Callable[[float], Any],  # is told each call's work, in units
     ) -> None:
-        self._placement, self._legs, self.units = workload.placement, workload.legs, units
+        self._placement, self._intervals, self.units = workload.placement, workload.intervals, units
         self._job, self._key = self._placement.gather((job, key))
         self._lanes = job.lane_shape
         self._width = self._placement.size * (job.lanes or 1)  # units a group, over all devices
         self._bursts = job.stepper.schedule.bursts
         count = 1 if units is None else len(units)
-        self._groups, stops = -(-count // self._width), len(self._legs)
+        self._groups, stops = -(-count // self._width), len(self._intervals)
         stop_bytes = (job.lanes or 1) * workload.record_bytes
-        self._room = stops if self._bursts else _room_for(job, stops, self._groups, stop_bytes)
-        fit = _TILE_BYTES // (self._room * stop_bytes + (job.lanes or 1) * workload.ending_bytes)
-        self._capacity = 1 if units is None or self._bursts else max(1, min(_TILE_GROUPS, fit))
+        self._capacity = (
+            stops if self._bursts else _capacity_for(job, stops, self._groups, stop_bytes)
+        )
+        fit = _CALL_BYTES // (
+            self._capacity * stop_bytes + (job.lanes or 1) * workload.ending_bytes
+        )
+        self._groups_per_call = (
+            1 if units is None or self._bursts else max(1, min(_CALL_GROUPS, fit))
+        )
         self._threads, self._report = min(workload.threads, self._groups), report
         self._step_work = workload.gradients_per_step * job.runs_per_unit
         self._record_work = max(1, job.stepper.flat.num_blocks // workload.gradients_per_step)
-        self._work_done_by = np.cumsum(self._legs.astype(np.int64) + self._record_work)
+        self._work_done_by = np.cumsum(self._intervals.astype(np.int64) + self._record_work)
         self._next_group, self._lock, self._stop = 0, threading.Lock(), threading.Event()
         self.finished = np.zeros(count, bool)
         self._results: Any = None
@@ -147,13 +154,13 @@ class Dispatcher:
         return jax.tree.map(lambda rows: rows if done.all() else rows[done], self._results)
 
     def start_compiling(self) -> _Program:
-        """Only the shapes of the job matter here."""
-        idle = self._task(0, 0, _Slice(self._legs, 0, 0, 0), False)
+        """Begin to compile the program, for which only the shapes of the job matter."""
+        idle = self._task(0, 0, _Slice(self._intervals, 0, 0, 0), False)
         return _compile(self._placement, self._job, self._key, idle)
 
     def run(self) -> None:
         program, threads = self.start_compiling(), self._threads
-        program.run_tile.result()  # The timing leaves compilation out.
+        program.run_groups.result()  # The timing leaves compilation out.
         started = time.perf_counter()
         try:
             if threads == 1:
@@ -178,10 +185,12 @@ class Dispatcher:
         while not self._stop.is_set():
             with self._lock:
                 first, left = self._next_group, self._groups - self._next_group
-                fit = int(self._budget(program) // whole_unit) * (len(self._legs) <= self._room)
+                fit = int(self._budget(program) // whole_unit) * (
+                    len(self._intervals) <= self._capacity
+                )
                 # Shares shrink towards the end, so that the threads finish together.
                 share = left if self._threads == 1 else -(-left // (2 * self._threads))
-                count = min(max(fit, 1), self._capacity, share)
+                count = min(max(fit, 1), self._groups_per_call, share)
                 self._next_group += count
             if not count:
                 return
@@ -192,7 +201,7 @@ class Dispatcher:
                     return
                 task = self._task(first, count, part, number > 0)
                 began = time.perf_counter()
-                results, state = program.run_tile.result()(self._job, self._key, task, state)
+                results, state = program.run_groups.result()(self._job, self._key, task, state)
                 results = jax.tree.map(np.asarray, results)
                 speed = count * part.work / (time.perf_counter() - began)
                 program.budget = min(speed * CALL_SECONDS, MAX_GROWTH * self._budget(program))
@@ -201,41 +210,43 @@ class Dispatcher:
             self.finished[rows] = True
 
     def _budget(self, program: _Program) -> float:
-        least = 4 * self._record_work  # each call also copies the state
-        if self._bursts:  # and fills its last batch with masked slots
-            least += 4 * self._bursts.slots * self._bursts.per_batch * self._bursts.window
+        least = 4 * self._record_work  # Each call copies the state, which must not dominate.
+        if self._bursts:  # Nor must the masked trips before its last wait.
+            least += 4 * self._bursts.length * self._bursts.per_wait * self._bursts.window
         if self._placement.spans_hosts:
             return max(_SHARED_CALL_WORK / self._step_work, least)
         return max(program.budget or _FIRST_CALL_WORK / self._step_work, least)
 
     def _slices(self, program: _Program, whole: bool) -> Iterator[_Slice]:
-        legs, done_by = self._legs.copy(), self._work_done_by
+        intervals, done_by = self._intervals.copy(), self._work_done_by
         if whole:
-            yield _Slice(legs, 0, len(legs), int(done_by[-1]))
+            yield _Slice(intervals, 0, len(intervals), int(done_by[-1]))
             return
         start, done = 0, 0
-        while start < len(legs):
+        while start < len(intervals):
             reach = done + int(self._budget(program))
             stop = max(start, int(np.searchsorted(done_by, reach, side="right")))
-            stop = min(stop, _Slice.base_for(start) + self._room)
-            if stop == start:  # the budget ends inside this leg: do a part of it
-                part, rest = legs.copy(), min(reach - done, int(legs[start]))
-                part[start], legs[start] = rest, legs[start] - rest
+            stop = min(stop, _Slice.base_for(start) + self._capacity)
+            if stop == start:  # The budget ends inside this interval, so a part is taken.
+                part, rest = intervals.copy(), min(reach - done, int(intervals[start]))
+                part[start], intervals[start] = rest, intervals[start] - rest
                 yield _Slice(part, start, start + 1, rest)
-                start, done = start + int(legs[start] == 0), done + rest
+                start, done = start + int(intervals[start] == 0), done + rest
             else:
-                yield _Slice(legs, start, stop, int(done_by[stop - 1]) - done)
+                yield _Slice(intervals, start, stop, int(done_by[stop - 1]) - done)
                 start, done = stop, int(done_by[stop - 1])
 
     def _task(self, first: int, count: int, part: _Slice, resume: bool) -> Task:
         units, placement = None, self._placement
         if self.units is not None:
             mine = self.units[first * self._width : (first + count) * self._width]
-            units = placement.send(placement.arrange(mine, self._capacity, self._lanes), True)
-        base, legs = _Slice.base_for(part.first_stop), np.zeros(self._room, u32)
+            units = placement.send(
+                placement.arrange(mine, self._groups_per_call, self._lanes), True
+            )
+        base, intervals = _Slice.base_for(part.first_stop), np.zeros(self._capacity, u32)
         stops = u32(part.first_stop - base), u32(part.last_stop - base)
-        legs[: len(part.legs) - base] = part.legs[base : base + self._room]
-        return Task(units, *placement.send((u32(count), legs, *stops, np.bool_(resume))))
+        intervals[: len(part.intervals) - base] = part.intervals[base : base + self._capacity]
+        return Task(units, *placement.send((u32(count), intervals, *stops, np.bool_(resume))))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
         def empty(row: Any, *stops: int) -> np.ndarray:
@@ -243,7 +254,9 @@ class Dispatcher:
 
         with self._lock:
             if self._results is None:
-                records = jax.tree.map(lambda row: empty(row, len(self._legs)), results.records)
+                records = jax.tree.map(
+                    lambda row: empty(row, len(self._intervals)), results.records
+                )
                 self._results = Results(records, jax.tree.map(empty, results.endings))
         count, base = rows.stop - rows.start, _Slice.base_for(part.first_stop)
         stops = slice(part.first_stop, part.last_stop)

@@ -17,9 +17,9 @@ from jax import Array, lax
 from jaxcd._arrays.indexing import put_tree
 from jaxcd._compat import control
 from jaxcd._compat.programs import shapes_of
-from jaxcd._execution.jobs.tile import Job, Results
+from jaxcd._execution.jobs.job import Job, Results
 from jaxcd._execution.schedule import Schedule
-from jaxcd._results.recording import cut_legs
+from jaxcd._results.recording import cut_intervals
 from jaxcd._trees import PyTree, as_row, even_share
 
 # A piece of a block method copies its O(N) state, so it is about N steps long, within this range.
@@ -28,15 +28,15 @@ _LANE_BYTES = 2**28  # for the runs that advance together, which spreads the cos
 _MOST_LANES = 1024
 
 
-def run_reversibly(job: Job, key: Array, run_ids: Any, legs: np.ndarray) -> Results:
+def run_reversibly(job: Job, key: Array, run_ids: Any, intervals: np.ndarray) -> Results:
     """Return the results of the fast loops, with a row a run."""
     flat, local = job.stepper.flat, job.stepper.steps_are_local
     if local:
         most = int(np.clip(flat.num_blocks, *_BLOCK_PIECE))
     else:
-        most = math.isqrt(int(legs.sum())) + 1
-    length = even_share(max(int(legs.max()), 1), most)
-    pieces, arrivals = cut_legs(legs, length, job.stepper.period)
+        most = math.isqrt(int(intervals.sum())) + 1
+    length = even_share(max(int(intervals.max()), 1), most)
+    pieces, arrivals = cut_intervals(intervals, length, job.stepper.period)
     width = math.isqrt(len(pieces) - 1) + 1
     pieces = np.pad(pieces, (0, -len(pieces) % width))
     recorded = np.isin(np.arange(len(pieces)), arrivals)

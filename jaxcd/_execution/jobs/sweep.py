@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxcd._arrays.indexing import take, take_tree
 from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat.programs import shapes_of
-from jaxcd._execution.jobs.tile import Begun, Job, Results
+from jaxcd._execution.jobs.job import Begun, Job, Results
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.block import BlockStepper, Runs
 from jaxcd._execution.steppers.stepper import Stepper

@@ -19,8 +19,8 @@ from jaxcd._compat.programs import traced
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.jobs.dispatch import Workload
+from jaxcd._execution.jobs.job import Job, Results, Task, state_shapes
 from jaxcd._execution.jobs.sweep import sweep
-from jaxcd._execution.jobs.tile import Job, Results, Task, state_shapes
 from jaxcd._execution.schedule import Schedule
 from jaxcd._trees import PyTree, is_traced, u32
 
@@ -36,33 +36,33 @@ def run_in_one_piece(
     job: Job, key: Array, units: Any, workload: Workload, schedules: tuple[Schedule, Schedule]
 ) -> Results:
     """Return the results with a row a unit. The schedules are for a CPU, and for anything else."""
-    return _whole(job, key, units, workload.legs, workload.placement, schedules)
+    return _whole(job, key, units, workload.intervals, workload.placement, schedules)
 
 
 @jitted
 def _whole(
-    job: Job, key: Array, units: Any, legs: Any, placement: Placement, schedules: Any
+    job: Job, key: Array, units: Any, intervals: Any, placement: Placement, schedules: Any
 ) -> Results:
-    def on(schedule: Schedule, job: Job, key: Array, units: Any, legs: Array) -> Results:
-        return _run_units(job.on(schedule), key, units, legs, placement)
+    def on(schedule: Schedule, job: Job, key: Array, units: Any, intervals: Array) -> Results:
+        return _run_units(job.on(schedule), key, units, intervals, placement)
 
     def along_rows(schedule: Schedule, args: Any, batched: Any) -> Results | None:
         if placement.mesh is not None or any(jax.tree.leaves(batched[1:])):
             return None
         return sweep(lambda job, alone: on(alone, job, *args[1:]), args[0], batched[0], schedule)
 
-    return by_platform(on, schedules, (job, key, units, legs), along_rows)
+    return by_platform(on, schedules, (job, key, units, intervals), along_rows)
 
 
-def _run_units(job: Job, key: Array, units: Any, legs: Array, placement: Placement) -> Results:
+def _run_units(job: Job, key: Array, units: Any, intervals: Array, placement: Placement) -> Results:
     count = 1 if units is None else len(units)
     groups = -(-count // (placement.size * (job.lanes or 1)))
     arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)
-    task = Task(arranged, u32(groups), legs, u32(0), u32(len(legs)), np.False_)
+    task = Task(arranged, u32(groups), intervals, u32(0), u32(len(intervals)), np.False_)
     # XLA would otherwise specialize the loops to these constants, at a cost in compile time.
     task = lax.optimization_barrier(task)
     blank = placement.blank_state(state_shapes(job, key, task), jnp)
-    results, _ = placement.run_tile(job, key, task, blank)
+    results, _ = placement.run_groups(job, key, task, blank)
     results = placement.by_unit(results, groups, job.lane_shape)
     return jax.tree.map(lambda rows: rows[:count], results)
 

@@ -20,10 +20,14 @@ def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper,
     flat = flat_of(problem)
     if (steps := method._block_steps(flat)) is None:
         return PlainStepper(method, problem, schedule), jnp.asarray(True)
-    law, rule = steps
-    valid = jnp.asarray(law.is_valid())
+    distribution, rule = steps
+    valid = jnp.asarray(distribution.is_valid())
     if flat.lipschitz is not None and not flat.limits and flat.kinks is None:
         valid &= (flat.lipschitz > 0).all()
-    kind = MatchingStepper if takes_whole_matchings(flat, law, rule) else BlockStepper
-    draws = WithTicks(law.draws(problem), rule.asks_for) if rule.asks_for else law.draws(problem)
+    kind = MatchingStepper if takes_whole_matchings(flat, distribution, rule) else BlockStepper
+    draws = (
+        WithTicks(distribution.draws(problem), rule.asks_for)
+        if rule.asks_for
+        else distribution.draws(problem)
+    )
     return kind(rule, BlockTable.of(flat), draws, schedule), valid

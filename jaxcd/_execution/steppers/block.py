@@ -16,7 +16,7 @@ from jaxcd._compat.native import native
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.block_rule import BlockRule
-from jaxcd._execution.bursts import UNROLL, Backlog
+from jaxcd._execution.bursts import UNROLL, Remaining
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.lockstep import take_steps
 from jaxcd._execution.steppers.stepper import Stepper
@@ -39,7 +39,7 @@ class Runs(NamedTuple):
     phase: Array  # steps since the last refresh, which are the same for all lanes
 
 
-class _Leg(NamedTuple):
+class _Carry(NamedTuple):
     runs: Runs
     left: Array
 
@@ -111,39 +111,41 @@ class BlockStepper(Stepper):
         def refreshed(runs: Runs) -> Runs:
             return self._refreshed_in_turns(runs, in_use) if has_turns else self._refreshed(runs)
 
-        def until_refresh(leg: _Leg) -> _Leg:
-            now = jnp.minimum(leg.left, u32(period) - leg.runs.phase)
-            runs = stepped(leg.runs, now)
+        def until_refresh(carry: _Carry) -> _Carry:
+            now = jnp.minimum(carry.left, u32(period) - carry.runs.phase)
+            runs = stepped(carry.runs, now)
             # A `while` of at most one trip, because a `cond` would copy the rows.
             runs = control.while_loop(lambda runs: runs.phase == period, refreshed, runs)
-            return _Leg(runs, leg.left - now)
+            return _Carry(runs, carry.left - now)
 
-        return control.while_loop(lambda leg: leg.left > 0, until_refresh, _Leg(state, count)).runs
+        return control.while_loop(
+            lambda carry: carry.left > 0, until_refresh, _Carry(state, count)
+        ).runs
 
-    def empty_backlog(self, state: Runs) -> Backlog:
+    def none_remaining(self, state: Runs) -> Remaining:
         assert self.schedule.bursts is not None
         lanes, width = self.schedule.lane_shape, self.schedule.bursts.window
         places = zeros_like_rows(width, (jnp.asarray(False), self._resumable(state).fresh()))
-        return Backlog.empty(Window(jnp.zeros(lanes, u32), *zeros_like_rows(lanes[0], places)))
+        return Remaining.none(Window(jnp.zeros(lanes, u32), *zeros_like_rows(lanes[0], places)))
 
-    def burst(self, state: Runs, backlog: Backlog) -> tuple[Runs, Backlog]:
+    def burst(self, state: Runs, remaining: Remaining) -> tuple[Runs, Remaining]:
         assert self.schedule.bursts is not None
-        slots, _, width = dataclasses.astuple(self.schedule.bursts)
-        stretch = backlog.next_stretch(self._until_refresh(state))
-        step, window = self._resumable(state), backlog.inner
+        trips, _, width = dataclasses.astuple(self.schedule.bursts)
+        steps = remaining.next_steps(self._until_refresh(state))
+        step, window = self._resumable(state), remaining.inner
         if width == 1 and not window.paused:
-            stretch = jnp.minimum(stretch, u32(slots))
-            state, busy = self._in_lockstep(state, stretch, step), backlog.busy
+            steps = jnp.minimum(steps, u32(trips))
+            state, busy = self._in_lockstep(state, steps, step), remaining.busy
         else:
-            front = Front(*state[:-1], window._replace(waiting=window.waiting + stretch))
+            front = Front(*state[:-1], window._replace(waiting=window.waiting + steps))
             waves = Waves(self.draws, step.attempt, self.flat.num_blocks)
             rounds = self.schedule.chunk
             (*runs, window), _ = control.scan(
-                lambda front, _: (waves.rounds(front, rounds), None), front, length=slots // rounds
+                lambda front, _: (waves.rounds(front, rounds), None), front, length=trips // rounds
             )
-            state, busy = Runs._make([*runs, state.phase + stretch]), window.waiting.max() > 0
-        return self._refreshed_if_due(state, ~busy), Backlog(
-            backlog.unassigned - stretch, busy, window
+            state, busy = Runs._make([*runs, state.phase + steps]), window.waiting.max() > 0
+        return self._refreshed_if_due(state, ~busy), Remaining(
+            remaining.unassigned - steps, busy, window
         )
 
     def _until_refresh(self, state: Runs) -> Any:
@@ -183,23 +185,23 @@ class BlockStepper(Stepper):
         ahead = jnp.arange(1, length + 1, dtype=u32)[:, None]
         update = jax.vmap(lambda *args: step.attempt([], *args).result)
 
-        def chunk(leg: _Leg, _: None) -> tuple[_Leg, None]:
-            runs, now = leg.runs, jnp.minimum(leg.left, u32(length))
+        def chunk(carry: _Carry, _: None) -> tuple[_Carry, None]:
+            runs, now = carry.runs, jnp.minimum(carry.left, u32(length))
             drawn = self.draws.draw(runs.stream, ahead)
             places = jax.vmap(lambda drawn: self._places(drawn, None))(drawn)
             rows, shared = take_steps(update, (runs.rows, runs.shared), drawn, places, now, UNROLL)
             runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
-            return _Leg(runs, leg.left - now), None
+            return _Carry(runs, carry.left - now), None
 
-        chunks = self.schedule.bursts.slots // length
-        return control.scan(chunk, _Leg(state, count), length=chunks)[0].runs
+        chunks = self.schedule.bursts.length // length
+        return control.scan(chunk, _Carry(state, count), length=chunks)[0].runs
 
     def _in_turns(self, state: Runs, count: Array, in_use: Array | None) -> Runs:
         group, blocks = self.on(self.schedule.one_turn), u32(self.flat.num_blocks)
         lanes = group.schedule.lanes
 
         def one_turn(turn: Array, runs: Runs) -> Runs:
-            # The rows stay where they are: to copy them would cost as much as a short leg.
+            # The rows stay where they are: to copy them would cost as much as a short carry.
             first, small = turn * u32(lanes or 1), (runs.shared, runs.stream, runs.misdrawn)
             own = Runs(runs.rows, *take_span(small, first, lanes), runs.phase)
             rows, *own_small, _ = group._in_chunks(own, count, first * blocks)
@@ -214,8 +216,8 @@ class BlockStepper(Stepper):
         ahead = ahead if schedule.lanes is None else ahead[:, None]
         scalar = schedule.lanes is None
 
-        def chunk(leg: _Leg) -> _Leg:
-            runs, now = leg.runs, jnp.minimum(leg.left, u32(schedule.chunk))
+        def chunk(carry: _Carry) -> _Carry:
+            runs, now = carry.runs, jnp.minimum(carry.left, u32(schedule.chunk))
             drawn = self.draws.draw(runs.stream, ahead)
             if schedule.prefetch:
                 now += row_access.prefetch(self.table.packed, drawn)
@@ -234,9 +236,9 @@ class BlockStepper(Stepper):
                 scalar=scalar,
             )
             runs = self._after(runs._replace(rows=rows, shared=shared), drawn, ahead, now)
-            return _Leg(runs, leg.left - now)
+            return _Carry(runs, carry.left - now)
 
-        return control.while_loop(lambda leg: leg.left > 0, chunk, _Leg(state, count)).runs
+        return control.while_loop(lambda carry: carry.left > 0, chunk, _Carry(state, count)).runs
 
     def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
         blocks = tuple(Block(self.table, index, branch) for index in drawn)

@@ -10,22 +10,22 @@ from jax import Array
 from jaxcd._arrays import row_updates as row_access
 from jaxcd._compat import control
 from jaxcd._execution.block_rule import BlockRule
-from jaxcd._execution.bursts import Backlog
+from jaxcd._execution.bursts import Remaining
 from jaxcd._execution.steppers.block import BlockStepper, Runs
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
+from jaxcd._sampling.distributions import ByMatchings, Distribution
 from jaxcd._sampling.draws import Stream
-from jaxcd._sampling.laws import ByMatchings, Law
 from jaxcd._trees import PyTree, struct, u32
 
 
-def takes_whole_matchings(flat: FlatProblem, law: Law, rule: BlockRule) -> bool:
+def takes_whole_matchings(flat: FlatProblem, distribution: Distribution, rule: BlockRule) -> bool:
     """Return whether a matching's steps can be taken at once, and not one by one or in waves.
 
     Steps that search would all wait for the slowest, and each step would evaluate every cost.
     """
     simple = rule.commutes and not rule.searches(flat) and len(flat.families) <= FEW_FAMILIES
-    return simple and not rule.asks_for and isinstance(law, ByMatchings)
+    return simple and not rule.asks_for and isinstance(distribution, ByMatchings)
 
 
 @struct
@@ -36,33 +36,35 @@ class MatchingStepper(BlockStepper):
     def scatters(self) -> bool:
         return True
 
-    def empty_backlog(self, state: Runs) -> Backlog:
-        return Backlog.empty(())
+    def none_remaining(self, state: Runs) -> Remaining:
+        return Remaining.none(())
 
-    def burst(self, state: Runs, backlog: Backlog) -> tuple[Runs, Backlog]:
+    def burst(self, state: Runs, remaining: Remaining) -> tuple[Runs, Remaining]:
         assert self.schedule.bursts is not None
-        stretch = backlog.next_stretch(self._until_refresh(state))
+        steps = remaining.next_steps(self._until_refresh(state))
         (state, left), _ = control.scan(
-            lambda leg, _: (self._rest_of_matching(leg), None),
-            (state, stretch),
-            length=self.schedule.bursts.slots,
+            lambda carry, _: (self._rest_of_matching(carry), None),
+            (state, steps),
+            length=self.schedule.bursts.length,
         )
-        return self._refreshed_if_due(state, jnp.asarray(True)), backlog.toward(
-            backlog.unassigned - stretch + left
+        return self._refreshed_if_due(state, jnp.asarray(True)), remaining.toward(
+            remaining.unassigned - steps + left
         )
 
     def _in_turns(self, state: Runs, count: Array, in_use: Array | None) -> Runs:
         return self._in_chunks(state, count)
 
     def _in_chunks(self, state: Runs, count: Array, first_row: Array | None = None) -> Runs:
-        return control.while_loop(lambda leg: leg[1] > 0, self._rest_of_matching, (state, count))[0]
+        return control.while_loop(
+            lambda carry: carry[1] > 0, self._rest_of_matching, (state, count)
+        )[0]
 
-    def _rest_of_matching(self, leg: tuple[Runs, Array]) -> tuple[Runs, Array]:
+    def _rest_of_matching(self, carry: tuple[Runs, Array]) -> tuple[Runs, Array]:
         """Take the rest of the present matching, or the steps that are left if they are fewer.
 
         All lanes are at the same place in theirs.
         """
-        (runs, left), slots = leg, jnp.arange(self.draws.size, dtype=u32)
+        (runs, left), slots = carry, jnp.arange(self.draws.size, dtype=u32)
         done = runs.stream.taken.ravel()[0]
         now = jnp.minimum(left, u32(self.draws.size) - done)
 

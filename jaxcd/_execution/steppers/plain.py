@@ -14,7 +14,7 @@ from jaxcd._compat.inspection.keys import renews_its_keys
 from jaxcd._compat.inspection.stamps import stamp_of
 from jaxcd._compat.native import native
 from jaxcd._compat.resumable import Resumable
-from jaxcd._execution.bursts import Backlog
+from jaxcd._execution.bursts import Remaining
 from jaxcd._execution.method import Method, repeats_of
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
@@ -56,23 +56,26 @@ class PlainStepper(Stepper):
         is_local = self.method._traits(self.problem).is_local
         return (native(steps) if is_local else steps)(state, count)
 
-    def empty_backlog(self, state: Any) -> Backlog:
-        return Backlog.empty(self._resumable(state).fresh())
+    def none_remaining(self, state: Any) -> Remaining:
+        return Remaining.none(self._resumable(state).fresh())
 
-    def burst(self, state: Any, backlog: Backlog) -> tuple[Any, Backlog]:
+    def burst(self, state: Any, remaining: Remaining) -> tuple[Any, Remaining]:
         assert self.schedule.bursts is not None
         step = self._resumable(state)
 
-        def slot(carry: tuple[Any, Backlog], _: None) -> Any:
-            state, backlog = carry
-            new, done, paused = step.attempt(backlog.inner, state)
-            wanted = backlog.unassigned > 0
-            left = backlog.unassigned - (wanted & done).astype(u32)
+        def trip(carry: tuple[Any, Remaining], _: None) -> Any:
+            state, remaining = carry
+            new, done, paused = step.attempt(remaining.inner, state)
+            wanted = remaining.unassigned > 0
+            left = remaining.unassigned - (wanted & done).astype(u32)
             # An attempt that was not wanted must leave no paused loop behind.
-            paused = select(wanted, paused, backlog.inner)
-            return (select(wanted & done, new, state), Backlog(left, backlog.busy, paused)), None
+            paused = select(wanted, paused, remaining.inner)
+            return (
+                select(wanted & done, new, state),
+                Remaining(left, remaining.busy, paused),
+            ), None
 
-        return control.scan(slot, (state, backlog), length=self.schedule.bursts.slots)[0]
+        return control.scan(trip, (state, remaining), length=self.schedule.bursts.length)[0]
 
     def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
         def trip(state: Any, done: Array) -> tuple[Any, None]:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._execution.legs import Loop
+from jaxcd._execution.intervals import Loop
 from jaxcd._execution.schedule import Schedule
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import PyTree
@@ -93,7 +93,7 @@ class Stepper(Loop):
 
     @abc.abstractmethod
     def can_fork(self, state: Any) -> Any:
-        """Return whether `inherit` gives a run new draws without changing their law."""
+        """Return whether `inherit` gives a run new draws without changing their distribution."""
 
     def lyapunov_term(self, state: Any, optimum: Array) -> Array:
         """Return the gap that one run's state holds apart from x, as momentum does."""

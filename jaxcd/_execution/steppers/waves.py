@@ -32,7 +32,7 @@ class Window(NamedTuple):
     Place p holds the step p + 1 ahead of the stream.
     """
 
-    waiting: Array  # steps from the stream to the end of the stretch
+    waiting: Array  # steps from the stream to the next stop
     finished: Array  # for each place
     paused: PyTree  # for each place, its loops
 

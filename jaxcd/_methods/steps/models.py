@@ -43,7 +43,7 @@ class Move(NamedTuple):
     """The minimizer of the models within the constraints."""
 
     x: Parts
-    levels: Array | None  # These are the values of the constraints, if any is an inequality.
-    # Within several constraints, these are Aᵀ y at the models' prices y, and yᵀ A times the move.
+    levels: Array | None  # the values of the constraints, if any is an inequality
+    # Only with several constraints: Aᵀ y at the models' prices y, and yᵀ A times the move.
     slopes: Parts | None = None
     priced_change: Any = 0

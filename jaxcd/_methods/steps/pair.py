@@ -45,12 +45,12 @@ def constrained_pair_step(blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tu
 
 
 def along_the_trade(blocks: tuple[Any, ...], x: Parts) -> tuple[Array, Array]:
-    """Return G and S."""
+    """Return G and S, the slope and the curvature of the model along the trade."""
     (i, j), (x_i, x_j) = blocks, x
     c_i, c_j = i.coefficient, j.coefficient
     slope = c_j * i.gradient(x_i) - c_i * j.gradient(x_j)
     curvature = c_j**2 * i.lipschitz + c_i**2 * j.lipschitz
-    # S may be 0. Equal slopes then stay, and others go to a limit.
+    # Linear costs have S = 0. A tiny S leaves equal slopes alone, and sends others to a limit.
     return slope, curvature if i.is_plain else curvature + tiny(slope)
 
 
@@ -67,23 +67,23 @@ def _span(least: Array, most: Array, factor: Array | None) -> tuple[Array, Array
 
 
 class _Breakpoints(NamedTuple):
-    """These are some knots of one block, listed along the last axis."""
+    """Knots of one block's penalty, listed along the last axis, and where the trade meets them."""
 
     knots: Array
-    at: Array  # in t
-    jump: Array
+    at: Array  # the t at which the block is on each knot
+    jump: Array  # the rise of σ there
 
 
 class _PenaltySlope(NamedTuple):
-    """This is one block's part of σ."""
+    """One block's part of σ, as a step function of t."""
 
     breakpoints: list[_Breakpoints]
-    first: Array
-    last: Array
+    first: Array  # the value before the first breakpoint
+    last: Array  # the value after the last
 
     @classmethod
     def along(cls, kinks: Kinks, x: Array, rate: Any) -> "_PenaltySlope":
-        """Return it for a block that moves by `rate` times t."""
+        """Return the part of a block that moves by `rate` times t."""
         count = kinks.knots.shape[-1]
         ends = (rate * kinks.slopes[..., 0], rate * kinks.slopes[..., -1])
 
@@ -98,7 +98,7 @@ class _PenaltySlope(NamedTuple):
         return cls([breakpoints(*span) for span in spans], *select(rate > 0, ends, ends[::-1]))
 
     def landed(self, x: Array, t: Array) -> Array:
-        """Return the knot itself if t is at its breakpoint, for x has missed it by a rounding."""
+        """Return x, or the knot itself if t is its breakpoint, since rounding would miss it."""
         for knots, at, _ in self.breakpoints:
             there = at == t[..., None]
             x = jnp.where(there.any(-1), jnp.where(there, knots, -jnp.inf).max(-1), x)
@@ -120,9 +120,10 @@ def _best_with_kinks(
         root = quotient(left, curvature)
         return jnp.where(at < root, at, root).max(-1)
 
-    def later(t: Array, other: Array) -> Array:  # one instruction, and a NaN in t gets through
+    def later(t: Array, other: Array) -> Array:
+        """Return the maximum in one instruction. A NaN in t gets through."""
         return jnp.where(other > t, other, t)
 
-    # With an axis like the others', it shares their one division.
+    # The root past the last breakpoint gets an axis too, so that all roots share one division.
     beyond = quotient((slope - (one.last + other.last))[..., None], curvature)[..., 0]
     return functools.reduce(later, (cut_off_root(some.at) for some in breakpoints), beyond)

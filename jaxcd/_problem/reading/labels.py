@@ -18,7 +18,7 @@ import numpy as np
 from jaxcd._model.constraints.coupling import RowLabels
 from jaxcd._model.layout import Layout
 
-Order = slice | np.ndarray  # It indexes an argument so that it is in the order of an axis.
+Order = slice | np.ndarray  # the index that puts an argument in the order of an axis
 _AS_GIVEN = slice(None)
 
 

@@ -30,7 +30,7 @@ _UNSTATED = {"at_least": -np.inf, "at_most": np.inf}
 class Pattern(abc.ABC):
     """Labels for each block, which only a problem can match with its blocks. They are static."""
 
-    signs: ClassVar[tuple[float, ...]]  # These are the matrix's entries for a block's labels.
+    signs: ClassVar[tuple[float, ...]]  # the matrix's entry for each of a block's labels
     noun: ClassVar[str]
     tree: PyTree
     goods: dict[str, Any]  # These label the columns of each bound that came as a table.

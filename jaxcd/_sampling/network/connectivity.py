@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcd._sampling.laws import ByBlocks, ByEdges
+from jaxcd._sampling.distributions import ByBlocks, ByEdges
 from jaxcd._sampling.network.modes import incidence, laplacian_solver, slow_modes
 from jaxcd._sampling.network.resistance import laplacian, resistances
 
 _MOST_LISTED_BLOCKS = 2000  # Beyond this, all pairs are too many to list.
-_SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same law
+_SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same distribution
 _EXACT = 1e-6  # the relative error up to which ν is called exact
 
 
@@ -29,29 +29,31 @@ class Connectivity(NamedTuple):
     nu_accuracy: str = "exact"
 
 
-def shares_of(law: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
-    """Return the law's weights, of its blocks or of its edges, scaled to add up to 1."""
-    weights = xp.ones(blocks) if law.weights is None else xp.asarray(law.weights, float)
+def shares_of(distribution: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
+    """Return the distribution's weights, of its blocks or of its edges, scaled to add up to 1."""
+    weights = (
+        xp.ones(blocks) if distribution.weights is None else xp.asarray(distribution.weights, float)
+    )
     return weights / weights.sum()
 
 
-def is_fxy_law(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> bool:
+def is_fxys(distribution: ByBlocks | ByEdges, lipschitz: np.ndarray) -> bool:
     """Return whether p_ij ∝ 1/L_i + 1/L_j over all pairs, as Fang, Xu and Ying assume."""
-    if isinstance(law, ByEdges):
+    if isinstance(distribution, ByEdges):
         return False
-    products = shares_of(law, len(lipschitz)) * lipschitz
-    eps = np.finfo(float if law.weights is None else law.weights.dtype).eps
+    products = shares_of(distribution, len(lipschitz)) * lipschitz
+    eps = np.finfo(float if distribution.weights is None else distribution.weights.dtype).eps
     return len(lipschitz) == 2 or bool(np.ptp(products) <= _SAME_WEIGHTS * eps * products.max())
 
 
-def connectivity(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> Connectivity:
-    """Return γ and ν of a law that connects the blocks. The L_i must be positive."""
+def connectivity(distribution: ByBlocks | ByEdges, lipschitz: np.ndarray) -> Connectivity:
+    """Return γ and ν of a distribution that connects the blocks. The L_i must be positive."""
     blocks = len(lipschitz)
-    if isinstance(law, ByBlocks) and is_fxy_law(law, lipschitz):
-        partners = (law.size or 2) - 1
+    if isinstance(distribution, ByBlocks) and is_fxys(distribution, lipschitz):
+        partners = (distribution.size or 2) - 1
         return Connectivity(partners / (blocks - 1), (blocks - 1) / partners)
-    if (listed := _listed_pairs(law, blocks)) is None:
-        gamma = _gamma_at_least(shares_of(law, blocks), lipschitz)
+    if (listed := _listed_pairs(distribution, blocks)) is None:
+        gamma = _gamma_at_least(shares_of(distribution, blocks), lipschitz)
         return Connectivity(gamma, 1 / gamma, "lower bound", "upper bound")
     edges, chances = listed
     gamma = float(slow_modes(incidence(edges, lipschitz), chances, lipschitz).values[0])
@@ -68,7 +70,7 @@ def connectivity(law: ByBlocks | ByEdges, lipschitz: np.ndarray) -> Connectivity
 
 
 def network_distance_sq(
-    law: ByBlocks | ByEdges, lipschitz: np.ndarray, gamma: float, error: np.ndarray
+    distribution: ByBlocks | ByEdges, lipschitz: np.ndarray, gamma: float, error: np.ndarray
 ) -> float:
     """Bound eᵀ W⁺ e from above, for an error with a row a block and a column a good.
 
@@ -78,7 +80,10 @@ def network_distance_sq(
     shares = 1 / lipschitz / (1 / lipschitz).sum()
     error = error - shares[:, None] * error.sum(0)  # Rounding leaves it a little off the total.
     potentials, residual = np.zeros_like(error), error
-    if not is_fxy_law(law, lipschitz) and (listed := _listed_pairs(law, len(error))) is not None:
+    if (
+        not is_fxys(distribution, lipschitz)
+        and (listed := _listed_pairs(distribution, len(error))) is not None
+    ):
         edges, chances = listed
         matrix = laplacian(edges, chances / lipschitz[edges].sum(1), len(error))
         potentials = laplacian_solver(matrix)(error)
@@ -96,7 +101,7 @@ def least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
 
 
 def _gamma_at_least(shares: np.ndarray, lipschitz: np.ndarray) -> float:
-    """Bound γ for p_ij ∝ s_i + s_j. W grows with each p_ij, so compare with two simpler laws.
+    """Bound γ for p_ij ∝ s_i + s_j. W grows with each p_ij, so compare with two simpler cases.
 
     One is FXY's, scaled down. The other is the star around the likeliest block h, in which
     eᵀ W⁺ e = Σ e_j² (L_j + L_h) / p_hj.
@@ -107,11 +112,13 @@ def _gamma_at_least(shares: np.ndarray, lipschitz: np.ndarray) -> float:
     return float(max(scaled, np.delete(star, hub).min()) / (len(shares) - 1))
 
 
-def _listed_pairs(law: ByBlocks | ByEdges, blocks: int) -> tuple[np.ndarray, np.ndarray] | None:
+def _listed_pairs(
+    distribution: ByBlocks | ByEdges, blocks: int
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Return each pair that can be drawn, once, and its chance. None if they are too many."""
-    shares = shares_of(law, blocks)
-    if isinstance(law, ByEdges):
-        first, second = np.sort(np.asarray(law.edges, np.int64), axis=1).T
+    shares = shares_of(distribution, blocks)
+    if isinstance(distribution, ByEdges):
+        first, second = np.sort(np.asarray(distribution.edges, np.int64), axis=1).T
         codes, places = np.unique(first * blocks + second, return_inverse=True)
         edges, chances = np.column_stack(divmod(codes, blocks)), np.bincount(places, shares)
     elif blocks <= _MOST_LISTED_BLOCKS:

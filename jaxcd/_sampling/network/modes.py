@@ -145,5 +145,5 @@ def _lobpcg(matrix: Any, null: np.ndarray, solve: Any, start: np.ndarray, most: 
 
     rounding = np.finfo(float).eps * matrix.diagonal().min()
     options = {"tol": rounding, "maxiter": most, "largest": False}
-    with warnings.catch_warnings(action="ignore"):  # It warns whenever it stops at `most`.
+    with warnings.catch_warnings(action="ignore"):  # LOBPCG warns whenever it stops at `most`.
         return linalg.lobpcg(matrix, start.copy(), M=solve, Y=null[:, None], **options)[1]

@@ -24,7 +24,7 @@ _PLAIN_WIDTH = 1024  # a bracket wider than this many times its scale spans too 
 _NEWTON_TRIES = 40  # moves that halve each time are down to 1e-12 by then
 _MAX_TRIES = _NEWTON_TRIES + 72  # 64 bisections close any bracket; the rest open it
 # A Newton move below ε to this power, relative to x, is the last: taking it gets to rounding.
-# It is above ε because the gradient's own noise may keep the moves from getting any smaller.
+# The limit is above ε because noise in the gradient may keep the moves from getting any smaller.
 _ACCURACY_EXPONENT = 0.8
 _GRADIENT_ROUNDING = 16  # in units of ε: gradients that differ by less are equal
 _NEIGHBOURS = 100  # the others' size counts for at most this many times a block's own

@@ -1,4 +1,9 @@
-"""Islands: populations of runs, each resampled by itself, whose estimates are independent."""
+"""The particle system of `expected_gap`.
+
+An *island* is a population of runs that is resampled by itself, so the islands' estimates are
+independent. Its steps fall into *stages*. After each stage it measures the gaps of its runs, and
+resamples them if their shares of the mean gap have become uneven.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxcd._arrays.floats import tiny
 from jaxcd._arrays.indexing import take
 from jaxcd._arrays.reductions import anywhere
-from jaxcd._execution.jobs.tile import Begun, Job
+from jaxcd._execution.jobs.job import Begun, Job
 from jaxcd._execution.population import Population
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.stages import Staged
@@ -34,7 +39,7 @@ _SLOW_GROWTH = 0.02
 # Where a small gap may grow again, this share of the children is dealt out evenly.
 _EVEN_SHARE = 0.25
 _BELOW_FLOOR = 1 / 16  # an island stops at this share of the floor, so that it is clearly past it
-_MOSTLY_NOISE = 1 / 2  # It also stops once this share of its estimate is rounding from the way.
+_MOSTLY_NOISE = 1 / 2  # An island also stops once rounding makes up this share of its estimate.
 
 
 class IslandEnding(NamedTuple):
@@ -53,10 +58,11 @@ class _Stage(NamedTuple):
 
     number: Array
     end: Array  # in steps since the start of the pass
-    slow_below: Array  # the squared coefficient of variation that it is slow to end below
+    # If the squared coefficient of variation ends below this, the next stage is a long one.
+    slow_below: Array
     estimate: Array  # of the mean gap
     drift_gap: Array  # the part of that estimate which drift has caused
-    lasting_noise: Array  # the most that has reached the estimate at the end of any stage
+    lasting_noise: Array  # the largest rounding error in the estimate at the end of any stage
     first_shares: Array  # of each block in the mean gap, after the first stage; 0 until then
     emphasis: Array  # of each block, in the nominations
     at_floor: Array
@@ -82,7 +88,9 @@ class Islands(Job, Staged[_State]):
     study: Study
     floor: Array
     size: Any  # The runs in an island.
-    room: int = static()  # Any places beyond the size hold runs of weight 0, which take no steps.
+    capacity: int = (
+        static()
+    )  # Any places beyond the size hold runs of weight 0, which take no steps.
     stage: int = static()  # The usual steps between two chances to resample.
     cycle: int = static()  # The steps of a pass. Records are often at its end, as a stage's end is.
     settles: bool = static()  # whether a run at the optimum is known to stay there
@@ -101,15 +109,15 @@ class Islands(Job, Staged[_State]):
 
     @property
     def population(self) -> Population:
-        return Population.of(self.stepper, self.lanes * self.room, self.size * u32(self.lanes))
+        return Population.of(self.stepper, self.lanes * self.capacity, self.size * u32(self.lanes))
 
     @property
     def lanes(self) -> int:
-        return (self.schedule.lanes or 1) // self.room if self.schedule.side_by_side else 1
+        return (self.schedule.lanes or 1) // self.capacity if self.schedule.side_by_side else 1
 
     @property
     def runs_per_unit(self) -> int:
-        return self.room
+        return self.capacity
 
     @property
     def _reference(self) -> GapReference:
@@ -119,13 +127,15 @@ class Islands(Job, Staged[_State]):
     @property
     def _even(self) -> Array:
         """The weights at the start: equal for the island's runs, and 0 for its spare places."""
-        return (jnp.arange(self.room, dtype=u32) < self.size) / self.size.astype(self.floor.dtype)
+        return (jnp.arange(self.capacity, dtype=u32) < self.size) / self.size.astype(
+            self.floor.dtype
+        )
 
     def on(self, schedule: Schedule) -> "Islands":
         return dataclasses.replace(self, study=self.study.on(schedule))
 
     def launch(self, key: Array, unit: Any) -> Launch:
-        runs = unit * self.size + jnp.minimum(jnp.arange(self.room, dtype=u32), self.size - 1)
+        runs = unit * self.size + jnp.minimum(jnp.arange(self.capacity, dtype=u32), self.size - 1)
         return jax.vmap(lambda run: self.study.launch(key, run))(runs)
 
     def begin(self, launch: Launch) -> Begun:
@@ -260,8 +270,10 @@ class Islands(Job, Staged[_State]):
         parents, weights = jax.vmap(resample, (0, 0, 0, None))(
             state.weights, chances, uniform, self.size
         )
-        parents = jnp.where(due[:, None], parents, jnp.arange(self.room, dtype=u32))
-        parents = (parents + u32(self.room) * jnp.arange(self.lanes, dtype=u32)[:, None]).ravel()
+        parents = jnp.where(due[:, None], parents, jnp.arange(self.capacity, dtype=u32))
+        parents = (
+            parents + u32(self.capacity) * jnp.arange(self.lanes, dtype=u32)[:, None]
+        ).ravel()
         gaps = self._by_island(take(state.measurement.gaps.ravel(), parents))
         return state._replace(
             runs=self.population.descended_from(state.runs, parents),
@@ -271,4 +283,6 @@ class Islands(Job, Staged[_State]):
         )
 
     def _by_island(self, rows: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.lanes, self.room, *leaf.shape[1:]), rows)
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(self.lanes, self.capacity, *leaf.shape[1:]), rows
+        )

@@ -76,10 +76,10 @@ def share_of_drift(
     size: Array,
 ) -> Array:
     """Return the share of each island's estimate that is drift, from a few of its `size` runs."""
-    islands, room = weights.shape
+    islands, capacity = weights.shape
     # Neighbours are often copies of one run, so the sample is spread out.
     sample = jnp.arange(_DRIFT_SAMPLE, dtype=u32) * size // u32(_DRIFT_SAMPLE)
-    sample = (sample + u32(room) * jnp.arange(islands, dtype=u32)[:, None]).ravel()
+    sample = (sample + u32(capacity) * jnp.arange(islands, dtype=u32)[:, None]).ravel()
 
     def of_run(stepper: Stepper, run: Any) -> Array:
         return gap_of_drift(stepper.flat, reference, stepper.position(run))

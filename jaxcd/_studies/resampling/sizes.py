@@ -18,8 +18,9 @@ _ISLAND_ENTRIES, _SMALLEST_ISLAND = 2**27, 64
 # At best the mean gap falls by e in (N - 1) / (τ - 1) steps. Three stages in that time have almost
 # the least variance, and their O(N) looks at each run cost less than the steps.
 _STAGES_PER_E_FOLD = 3
-# The least room holds the islands of 3,800 runs. Spare places stay below this many entries of x.
-_LEAST_ROOM, _ROOM_ENTRIES = 256, 2**20
+# The least capacity holds the islands of 3,800 runs. Spare places stay below this many entries of
+# x.
+_LEAST_CAPACITY, _CAPACITY_ENTRIES = 256, 2**20
 
 
 class Island(NamedTuple):
@@ -27,7 +28,7 @@ class Island(NamedTuple):
     size: int
     stage: int  # the usual steps between two chances to resample
     cycle: int  # the steps of a pass, at whose end a stage always ends
-    room: int  # The program has places for this many runs, so that other sizes compile nothing.
+    capacity: int  # The program has places for this many runs, so that other sizes compile nothing.
 
 
 def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> Island:
@@ -44,5 +45,7 @@ def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> I
     whole = method._traits(problem).steps_per_draw
     cycle = whole * -(-problem.num_blocks // (partners * whole))
     stage = whole * -(-cycle // (_STAGES_PER_E_FOLD * whole))
-    room = max(size, min(max(_LEAST_ROOM, 1 << (size - 1).bit_length()), _ROOM_ENTRIES // entries))
-    return Island(number, size, stage, cycle, room if padded else size)
+    capacity = max(
+        size, min(max(_LEAST_CAPACITY, 1 << (size - 1).bit_length()), _CAPACITY_ENTRIES // entries)
+    )
+    return Island(number, size, stage, cycle, capacity if padded else size)

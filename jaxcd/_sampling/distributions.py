@@ -100,8 +100,8 @@ class ByViolation(NamedTuple):
     sampler: Sampler
 
 
-DrawnLaw = ByBlocks | ByEdges | BySampler | ByMatchings
-Law = DrawnLaw | ByViolation
+DrawnDistribution = ByBlocks | ByEdges | BySampler | ByMatchings
+Distribution = DrawnDistribution | ByViolation
 
 
 def is_built_in(sampling: Any, *kinds: type[Sampler]) -> bool:
@@ -118,7 +118,7 @@ def one_draw(sampler: Sampler, problem: Problem) -> Any:
     return sampler.draw(problem, jax.random.key(0), jnp.asarray(0, u32))
 
 
-def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
+def distribution_of(sampling: Sampling, flat: FlatProblem) -> Distribution:
     if isinstance(sampling, Graph):
         return ByEdges.of(sampling, flat)
     if isinstance(sampling, Weighted) and is_built_in(sampling, Weighted):
@@ -131,7 +131,7 @@ def law_of(sampling: Sampling, flat: FlatProblem) -> Law:
 
 
 def subsets(flat: FlatProblem, size: int | None) -> ByBlocks:
-    """Return the law of the theorems: a set's probability is proportional to its sum of 1 / L_i."""
+    """Return the theorems' distribution: a set's chance is proportional to its sum of 1/L_i."""
     return ByBlocks(None if flat.lipschitz is None else inverse_lipschitz(flat), size)
 
 

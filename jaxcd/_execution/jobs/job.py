@@ -1,4 +1,4 @@
-"""The compiled unit of work: some groups of a job, advanced and recorded over a range of stops."""
+"""What a study must say of itself, and the one compiled function that carries any study out."""
 
 import abc
 import functools
@@ -14,7 +14,7 @@ from jaxcd._compat.caches import jitted
 from jaxcd._compat.control import count_up
 from jaxcd._compat.native import native
 from jaxcd._compat.programs import shapes_of
-from jaxcd._execution.legs import Loop, set_up_on, take_legs
+from jaxcd._execution.intervals import Loop, run_intervals, set_up_on
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, select, u32, zeros_like_rows
@@ -29,10 +29,10 @@ class Begun(NamedTuple):
 
 
 class Job(abc.ABC):
-    """Work that falls into independent units, such as runs. It is a pytree.
+    """Work that falls into independent *units*: the runs of `estimate`, or islands of runs.
 
-    A group is the `lanes` units that advance together. Apart from `launch`, the methods take and
-    return a whole group, with a leading axis of lanes if there are any.
+    The `lanes` units that advance together are a *group*. Apart from `launch`, the methods take and
+    return a whole group, with a leading axis of lanes if there are any. A job is a pytree.
     """
 
     stepper: Stepper
@@ -77,19 +77,19 @@ class Task(NamedTuple):
 
     units: Any  # (groups,) or (groups, lanes); None for a lone unit
     groups: Any  # how many of them to do
-    legs: Any
+    intervals: Any
     first_stop: Any
     last_stop: Any  # exclusive
     resume: Any  # whether the first group continues from the given state
 
 
 class Results(NamedTuple):
-    records: PyTree  # of a tile: (groups, stops, *lanes, ...). By unit: (units, stops, ...)
+    records: PyTree  # (groups, stops, *lanes, ...), or after `by_unit` (units, stops, ...)
     endings: PyTree
 
 
 def state_shapes(job: Job, key: Array, task: Task) -> PyTree:
-    """Return those of a group's state. A first call is given zeros of them, and ignores them."""
+    """Return the shapes of a group's state. A first call is given zeros, and ignores them."""
 
     def start(job: Job, key: Array) -> PyTree:
         units = None if task.units is None else jnp.zeros((1, *job.lane_shape), task.units.dtype)
@@ -109,11 +109,11 @@ def _end(job: Job, scales: PyTree, state: PyTree) -> PyTree:
     return job.end(scales, state)
 
 
-def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
-    """Return the results, and the last group's state."""
+def run_groups(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
+    """Advance and record the task's groups. Return their results, and the last one's state."""
     launches, side_by_side = _launches(job, key, task.units), job.stepper.schedule.side_by_side
     shapes = shapes_of(_begin, job, take_tree(launches, 0))
-    groups, stops = 1 if task.units is None else len(task.units), len(task.legs)
+    groups, stops = 1 if task.units is None else len(task.units), len(task.intervals)
 
     def one_group(group: Array, carry: tuple[Results, PyTree]) -> tuple[Results, PyTree]:
         (results, earlier), begun = carry, _begin(job, take_tree(launches, group))
@@ -127,15 +127,15 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
             records = with_record(notes.records, row, job.record(state))
             return _Notes(records, notes.stop + jnp.asarray(due, notes.stop.dtype))
 
-        legs = functools.partial(
-            take_legs,
+        intervals = functools.partial(
+            run_intervals,
             job.loop,
             going=lambda notes: notes.stop < task.last_stop,
-            next_leg=lambda notes: take(task.legs, notes.stop),
+            next_interval=lambda notes: take(task.intervals, notes.stop),
             at_stop=at_stop,
         )
         records = with_record(results.records, u32(0), begun.record)
-        state, (records, _) = (legs if side_by_side else native(legs))(
+        state, (records, _) = (intervals if side_by_side else native(intervals))(
             _either(task.resume, earlier, begun.state, side_by_side),
             _Notes(records, jnp.maximum(task.first_stop, 1)),
         )
@@ -146,7 +146,7 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
     endings = zeros_like_rows(groups, shapes_of(_end, job, shapes.scales, state))
     first = Results(records, endings), state
     if side_by_side:  # Every group is done, so that this loop too has a length that is known.
-        numbers = jnp.arange(groups, dtype=task.legs.dtype)
+        numbers = jnp.arange(groups, dtype=task.intervals.dtype)
         last, _ = control.scan(lambda carry, group: (one_group(group, carry), None), first, numbers)
     else:
         last = count_up(0, task.groups, one_group, first)
@@ -156,7 +156,10 @@ def run_tile(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, 
 
 
 def _either(resume: Array, earlier: PyTree, fresh: PyTree, side_by_side: bool) -> PyTree:
-    """A loop of at most one trip only copies, where `select` compiles a kernel for each leaf."""
+    """Return the earlier state if the group resumes, and otherwise the fresh one.
+
+    On a CPU a loop of at most one trip only copies, where `select` compiles a kernel for each leaf.
+    """
     if side_by_side:
         return select(resume, earlier, fresh)
     return control.while_loop(
@@ -166,7 +169,7 @@ def _either(resume: Array, earlier: PyTree, fresh: PyTree, side_by_side: bool) -
 
 class _Notes(NamedTuple):
     records: PyTree
-    stop: Array  # It is the number of the next one.
+    stop: Array  # the number of the next stop
 
 
 def _launches(job: Job, key: Array, units: Any) -> PyTree:
