@@ -70,13 +70,8 @@ def sweep_of_totals():
     return lambda: last(jnp.arange(16.0))
 
 
-def first_traced_solve(key):
-    blocks = workloads.make("limits", 24).problem.blocks
-    return jax.jit(lambda total: jaxcd.solve(jaxcd.Problem(blocks, total)).x)(1.0)
-
-
 def gradient_of_a_run():
-    blocks, key = workloads.make("quadratic", 10_000).problem.blocks, jax.random.key(0)
+    blocks, key = workloads.make("quadratic", 100_000).problem.blocks, jax.random.key(0)
     slope = jax.jit(jax.grad(lambda t: jaxcd.run(jaxcd.Problem(blocks, t), key, 20_000).values[-1]))
     return lambda: slope(1.0)
 
@@ -149,17 +144,11 @@ PIECES = {
         "`solve` under `vmap`, N = 24, 4 rows",
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
     ),
-    "whole matchings": (
+    "a matching is one update": (
         "jaxcd._execution.steppers.matching.ByMatchings",
         type(None),
         "steps of `Shuffled()` pairs",
         method_steps(jaxcd.Pairwise(jaxcd.samplers.Shuffled())),
-    ),
-    "cyclic matchings": (
-        "jaxcd._execution.steppers.matching.ByMatchings",
-        type(None),
-        "steps of `Cyclic()` pairs",
-        method_steps(jaxcd.Pairwise(jaxcd.samplers.Cyclic())),
     ),
     "a sweep shares its draws": (
         "jaxcd._execution.jobs.sweep._NARROWEST",
@@ -167,16 +156,10 @@ PIECES = {
         "`run` under `vmap`, 16 totals, logistic cost",
         Case(sweep_of_totals, calls=10),
     ),
-    "only the platform in use is traced": (
-        "jaxcd._execution.jobs.traced.platform_dependent_lazily",
-        jax.lax.platform_dependent,
-        "first `solve` under `jit`, N = 24",
-        first_call(first_traced_solve),
-    ),
     "reverse mode keeps only the drawn rows": (
         "jaxcd._methods.block_method.BlockMethod._block_steps",
         lambda *_: None,
-        "`grad` of `run`, N = 10,000",
+        "`grad` of `run`, N = 1e5",
         Case(gradient_of_a_run, calls=3),
     ),
     "a block's numbers share a cache line": (
@@ -192,16 +175,10 @@ PIECES = {
         solve_of(interacting_goods),
     ),
     "populations are read in spans": (
-        "jaxcd._execution.population._READ_ENTRIES",
-        10**12,
-        "`expected_gap`",
-        Case(lambda: resampled_study(jaxcd.datasets.random_quadratic(10000, seed=0), 4), calls=3),
-    ),
-    "long sums are products": (
-        "jaxcd._arrays.reductions._WINDOW",
-        10**9,
-        "`expected_gap`, 300-bus case",
-        Case(lambda: resampled_study(jaxcd.datasets.ieee300())),
+        "jaxcd._execution.population._runs_at_once",
+        lambda _: 10**9,
+        "`expected_gap`, N = 30,000",
+        Case(lambda: resampled_study(jaxcd.datasets.random_quadratic(30_000, seed=0), 2), calls=2),
     ),
 }
 if OLD_XLA:  # Later releases compile a loop as one function unasked.

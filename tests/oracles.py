@@ -141,3 +141,13 @@ def dense_constants(edges, chances, lipschitz):
     inverse = np.linalg.pinv(step, hermitian=True)
     nu = (((b @ inverse) * b).sum(1) / sums)[chances > 0].max()
     return np.linalg.eigvalsh(root[:, None] * step * root)[1], nu, inverse
+
+
+class Lossy(jaxcd.Pairwise):
+    monotone = True
+
+    def update(self, blocks, x, *, key):
+        arrives = jax.random.bernoulli(key, 0.7)
+        return [
+            jnp.where(arrives, *pair) for pair in zip(super().update(blocks, x), x, strict=True)
+        ]

@@ -17,9 +17,7 @@ RUNS = {
     for path in DATA.glob("released_runs_*.json")
     for name, values in json.loads(path.read_text()).items()
 }
-# One study of each family is quick: every sampler, a penalty, a range and float32.
-QUICK = {"pairs", "weighted", "shuffled", "cyclic", "greedy", "weighted edges"}
-QUICK |= {"own sampler and update", "l1", "range", "float32"}
+QUICK = {"pairs", "float32"}
 
 
 def parameters(line):
@@ -37,6 +35,7 @@ def test_every_released_call_still_works(release):
             assert new[: len(old)] == old and all("=" in added for added in new[len(old) :]), line
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in sorted(RUNS)]
 )

@@ -52,7 +52,7 @@ class Population(NamedTuple):
 
         The last span may overlap the one before, and `is_new` is false for the runs of both.
         """
-        span = max(1, min(_READ_ENTRIES // math.prod(self.stepper.flat.shape), _READ_RUNS))
+        span = _runs_at_once(self.stepper.flat.shape)
         if self.stepper.schedule.side_by_side or span >= self.size:
             everyone = jnp.ones(self.size, bool)
             return add(total, jnp.asarray(0, u32), everyone, self.read(state, function))
@@ -80,3 +80,7 @@ class Population(NamedTuple):
     def _for_each(self, runs: PyTree, function: OfRun) -> PyTree:
         one = self.stepper.alone()
         return jax.vmap(lambda run: function(one, one.from_runs(run)))(runs)
+
+
+def _runs_at_once(shape: tuple[int, ...]) -> int:
+    return max(1, min(_READ_ENTRIES // math.prod(shape), _READ_RUNS))

@@ -76,7 +76,7 @@ class Schedule:
         )[0]
 
     def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return function if self.lanes is None else jax.vmap(function)
+        return function if self.lanes is None else jax.vmap(function, axis_size=self.lanes)
 
 
 def is_side_by_side(schedule: str, platform: str) -> bool:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon
-from jaxcd._arrays.reductions import block_sum, long_sum
+from jaxcd._arrays.reductions import block_sum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import struct
 
@@ -38,7 +38,7 @@ class GapReference:
 
     def sum_of(self, flat: FlatProblem, x: Array, terms: Array) -> Array:
         """Return the gap: the terms, and what is lost by not using up priced inequalities."""
-        return long_sum(terms) + flat.constraint.complementarity(self.price, x, self.row_scale)
+        return jnp.sum(terms) + flat.constraint.complementarity(self.price, x, self.row_scale)
 
     def penalty_terms(self, flat: FlatProblem, x: Array) -> Any:
         if flat.kinks is None or self.penalty_slope is None:

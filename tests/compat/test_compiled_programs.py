@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
@@ -19,23 +20,40 @@ def lowered_for_cuda(function, *args):
     return export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
 
 
-def assert_stays_on_the_device(program):
-    assert "stablehlo.while" in program
-    assert not re.search("callback|infeed|outfeed|lapack|xla_cpu", program)
+def needs_a_host(program):
+    return re.search("callback|infeed|outfeed|lapack|xla_cpu", program)
+
+
+def copies_a_row_of(size, program):
+    return re.search(rf"\[{size}[,\]]\S* copy\(", program)
+
+
+def test_the_patterns_that_must_be_absent_are_found_where_they_are():
+    assert needs_a_host(jax.jit(jnp.linalg.cholesky).lower(np.eye(3)).as_text())
+    assert needs_a_host(jax.jit(lambda x: jax.pure_callback(abs, x, x)).lower(1.0).as_text())
+
+    def keeps_the_old_rows(k, pair):
+        return pair[0].at[k].add(pair[1][0]), pair[0]
+
+    steps = jax.jit(lambda x: jax.lax.fori_loop(0, 9, keeps_the_old_rows, (x, -x)))
+    assert copies_a_row_of(5000, steps.lower(np.ones(5000)).compile().as_text().split("ENTRY")[0])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(), (2,)])
-def test_solve_and_its_gradient_exported_from_a_cpu_get_no_cpu_code(shape):
-    gradient = jax.grad(lambda problem: jaxcd.solve(problem).value)
-    assert_stays_on_the_device(lowered_for_cuda(gradient, mixed_case(shape, limits=True).problem))
+@pytest.mark.parametrize("rows", [None, {"cap": jaxcd.Constraint(np.arange(7.0), at_most=9)}])
+def test_solve_and_its_gradient_exported_from_a_cpu_get_no_cpu_code(rows):
+    problem = jaxcd.Problem(mixed_case(limits=True).problem.blocks, 0.7, constraints=rows)
+    program = lowered_for_cuda(jax.grad(lambda p: jaxcd.solve(p).value, allow_int=True), problem)
+    assert "stablehlo.while" in program and not needs_a_host(program)
 
 
 def test_the_platform_that_a_study_is_exported_for_picks_its_schedule(key):
-    study = jax.jit(lambda problem: jaxcd.estimate(problem, key, 50, 8).mean)
-    problem = jaxcd.datasets.random_quadratic(20, seed=0)
-    for_cuda, for_cpu = lowered_for_cuda(study, problem), study.lower(problem).as_text()
-    assert_stays_on_the_device(for_cuda)
+    blocks = jaxcd.datasets.random_quadratic(20, seed=0).blocks
+    study = jax.jit(lambda total: jaxcd.estimate(jaxcd.Problem(blocks, total), key, 50, 8).mean)
+    for_cuda, for_cpu = lowered_for_cuda(study, 1.0), study.lower(1.0).as_text()
+    assert "stablehlo.while" in for_cuda and not needs_a_host(for_cuda)
+    both = export.export(study, platforms=["cuda", "cpu"])(1.0)
+    np.testing.assert_allclose(both.call(1.0), study(1.0))
     assert "stablehlo.scatter" in for_cuda and "stablehlo.scatter" not in for_cpu
 
 
@@ -70,7 +88,7 @@ def test_a_greedy_step_copies_nothing_large(key):
         lambda state: jax.lax.fori_loop(0, 9, lambda _, s: method.step(problem, s), state)
     )
     program = steps.lower(jax.eval_shape(method.init, problem, key)).compile().as_text()
-    assert not re.search(r"\[(5000|16384)[,\]].* copy\(", program.split("ENTRY")[0])
+    assert not copies_a_row_of("(5000|16384)", program.split("ENTRY")[0])
 
 
 def test_constants_that_a_batch_of_runs_closes_over_do_not_abort_xla(key):
@@ -94,5 +112,5 @@ def test_compiled_step_copies_no_state(name, key):
     steps = [body for body in loops if re.search(r"(update-slice|scatter)\S* = f64\[20011\]", body)]
     innermost = [body for body in steps if not re.search(r"u32\[\d{3,}[],].* fusion\(", body)]
     assert innermost
-    assert not any(re.search(r"f64\[20011\]\S* copy\(", body) for body in innermost)
+    assert not any(copies_a_row_of(20011, body) for body in innermost)
     assert "xla_cpu_small_call" in text

@@ -63,7 +63,7 @@ def test_no_recording_brings_the_waits_back(options, key):
     assert counts.main_loop.scatters >= 256
 
 
-# The method, the problem's options, and the scatters in one slot.
+# The method, the problem's options, and the scatters in one trip of a burst.
 METHODS = {
     "ring": (jaxcd.Pairwise(RING), {}, 1),
     "learning": (jaxcd.Pairwise(), {"lipschitz": None}, 3),

@@ -39,7 +39,7 @@ def test_other_steps_and_runs_compile_nothing(key):
     np.testing.assert_array_equal(np.asarray(listed.values)[:5, 1], np.asarray(short.values)[:, -1])
 
 
-def test_more_records_than_a_program_has_room_for_compile_nothing(key):
+def test_more_records_than_a_program_can_hold_compile_nothing(key):
     problem = jaxcd.datasets.random_quadratic(7, seed=0, mu=1e-3)
     jaxcd.estimate(problem, key, 20, 3, record_every=2)
     with programs() as later:

@@ -1,7 +1,5 @@
 """Under `vmap` with one key, the elements share their draws and keep their own runs."""
 
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,6 +9,7 @@ import pytest
 import jaxcd
 from jaxcd import Blocks, Problem, costs, penalties
 from jaxcd._execution.jobs import sweep
+from tests.compat.test_waiting import programs
 from tests.oracles import Relaxed, log_cosh
 
 A, B, C, D = np.random.default_rng(0).uniform([[0.5], [-2], [-2], [-2]], 3, (4, 7))
@@ -95,7 +94,7 @@ def test_a_sweep_of_sweeps_in_float32_past_a_rebalancing(key, x64_off):
 
 
 @pytest.mark.slow
-def test_other_constants_and_other_runs_compile_nothing(key, caplog):
+def test_other_constants_and_other_runs_compile_nothing(key):
     def calls(constant, runs):
         problem = Problem(
             Blocks(lambda x, c: constant * (x - c) ** 2 / (constant + 1), C, lipschitz=2), 1
@@ -108,21 +107,24 @@ def test_other_constants_and_other_runs_compile_nothing(key, caplog):
             jaxcd.estimate(problem, key, 400, runs).mean[-1],
         )
 
-    calls(1.0, 64)
-    with jax.log_compiles():
+    own = {"jit(search)", "jit(_set_up)", "jit(run_groups)"}
+    with programs() as first:
+        calls(1.0, 64)
+    with programs() as later:
         values = calls(3.0, 800)
-    assert not re.search(r"Compiling jit\((search|_set_up|run_groups)", caplog.text)
+    assert own <= set(first) and not own & set(later)
     np.testing.assert_allclose(values, 0.75 * (1 - C.sum()) ** 2 / 7)
 
 
-def test_only_the_platform_in_use_is_traced_and_export_still_has_the_other(key, monkeypatch):
-    from jaxcd._execution.steppers.block import BlockStepper
+def test_code_that_cannot_be_batched_runs_under_jit_on_a_cpu(key):
+    def median(x):
+        return jax.pure_callback(np.median, jax.ShapeDtypeStruct((), x.dtype), x)
 
-    bursts, burst = [], BlockStepper.burst
-    monkeypatch.setattr(BlockStepper, "burst", lambda *args: bursts.append(1) or burst(*args))
-    study = jax.jit(lambda total: jaxcd.run(Problem(costs.quadratic(A[:4]), total), key, 7).values)
-    expected = study(1.0)
-    assert not bursts
-    exported = jax.export.export(study, platforms=["cuda", "cpu"])(1.0)
-    assert bursts
-    np.testing.assert_allclose(exported.call(1.0), expected)
+    def study(total, **options):
+        problem = Problem(costs.quadratic(A[:4]), total)
+        return jaxcd.run(problem, key, 7, metrics={"median": median}, **options)
+
+    trace = jax.jit(study)(1.0)
+    assert trace.metrics["median"][-1] == np.median(trace.x)
+    with pytest.raises(NotImplementedError, match="vmap"):
+        study(1.0, schedule="side_by_side")

@@ -23,8 +23,28 @@ METHODS = {
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("name", [*METHODS, "lossy"])
+def test_method_in_each_driver_as_users_call_it(name, key, x64_off):
+    a, c = np.linspace(1, 2, 7), np.arange(7.0)
+    problem, method = oracles.quadratic(a, c), METHODS.get(name) or oracles.Lossy()
+    best = oracles.quadratic_optimum(a, c)
+    solution = jaxcd.solve(problem, method=method, key=key, tol=1e-4)
+    np.testing.assert_allclose(solution.x, best, atol=2e-3)
+
+    steps = 20 if name in ("pairs", "ring", "multi", "accelerated", "lossy") else 1
+    trace = jaxcd.run(problem, jax.random.fold_in(key, 5), steps, method=method)
+    study = jaxcd.estimate(problem, key, steps, 2000, method=method)
+    np.testing.assert_allclose(study.values[5], trace.values, rtol=1e-5)
+    gaps = np.asarray(study.mean) - a @ (best - c) ** 2 / 2
+    assert gaps[-1] < 0.9 * gaps[0]
+    mean = jaxcd.expected_gap(problem, key, steps, 2000, method=method)
+    np.testing.assert_allclose(mean.mean, gaps, rtol=0.2, atol=1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
-def test_method_works_in_every_driver_and_on_both_schedules(name, key):
+def test_method_under_jit_and_vmap_and_on_both_schedules(name, key):
     case, method = mixed_case((2,), weights=True), METHODS[name]
     problem, steps = case.problem, 30 if name not in ("lbfgs", "price") else 3
     in_turn = jaxcd.estimate(problem, key, steps, 3, method=method)

@@ -19,8 +19,9 @@ def test_adam_finds_the_true_optimum_and_stays_feasible(limits, key):
 
 @pytest.mark.slow
 def test_diverging_optimizer_is_not_converged():
-    with pytest.warns(StatusWarning):
-        assert not jaxcd.solve(mixed_case().problem, method=Projected(optax.sgd(5.0))).converged
+    with pytest.warns(StatusWarning, match="DIVERGED"):
+        solution = jaxcd.solve(mixed_case().problem, method=Projected(optax.sgd(5.0)))
+    assert solution.status == jaxcd.Status.DIVERGED and solution.gap == np.inf
 
 
 def test_sgd_is_projected_gradient_descent(key):

@@ -8,20 +8,10 @@ import pytest
 import jaxcd
 from jaxcd import Graph, Pairwise
 from jaxcd.samplers import Cyclic, Greedy, Shuffled
-from tests.oracles import Neighbours, quadratic
+from tests.oracles import Lossy, Neighbours, quadratic
 
 A, C = np.array([1.0, 2, 3, 4, 5, 6]), np.array([1.0, -2, 5, 0, 3, -4])
 RING = Graph([(i, (i + 1) % 6) for i in range(6)])
-
-
-class Lossy(Pairwise):
-    monotone = True
-
-    def update(self, blocks, x, *, key):
-        arrives = jax.random.bernoulli(key, 0.7)
-        return [
-            jnp.where(arrives, *pair) for pair in zip(super().update(blocks, x), x, strict=True)
-        ]
 
 
 class Noisy(Pairwise):

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import power_of_two_below, usable_scale
-from jaxcd._arrays.reductions import long_sum
 from jaxcd._compat import control
 from jaxcd._model.constraints.coupling import Coupling, RowLabels
 from jaxcd._model.constraints.matrix import Matrix, Sums, entrywise
@@ -122,7 +121,7 @@ class LinearRows(Coupling):
         return self.sizes.transposed_times(jnp.abs(price)).reshape(self.shape)
 
     def typical(self, x: Array) -> Array:
-        return self.units * (long_sum(jnp.abs(x) / self.units) / x.size)
+        return self.units * (jnp.sum(jnp.abs(x) / self.units) / x.size)
 
     def is_reachable(self, limits: Limits) -> Array:
         return jnp.asarray(True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, huge, ratio
-from jaxcd._arrays.reductions import long_sum, per_block
+from jaxcd._arrays.reductions import per_block
 from jaxcd._model.constraints.coupling import Coupling, RowLabels
 from jaxcd._model.constraints.matrix import Sums
 from jaxcd._model.constraints.rows import LinearRows, Span
@@ -47,10 +47,10 @@ class Sum(Coupling):
         """Return a total within the bounds that the limits can reach, or else the nearer bound."""
 
     def of(self, x: Array) -> Array:
-        return _over_blocks(self.coefficients * x)
+        return (self.coefficients * x).sum(0)
 
     def of_squares(self, x: Array) -> Array:
-        return _over_blocks(self.coefficients**2 * x)
+        return (self.coefficients**2 * x).sum(0)
 
     def slopes_at(self, price: Array) -> Array:
         return self.coefficients * price
@@ -159,10 +159,6 @@ class SumRange(Sum):
     def fixed_within(self, limits: Limits) -> Total:
         least, most, _ = self.fixed_at(self.lower).reach(limits)
         return self.fixed_at(jnp.clip(jnp.clip(0, least, most), self.lower, self.upper))
-
-
-def _over_blocks(terms: Array) -> Array:
-    return long_sum(terms) if terms.ndim == 1 else terms.sum(0)
 
 
 def fill(x: Array, c: Array, lower: Array, upper: Array, total: Array) -> Array:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays.reductions import long_sum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers.interior_point.found_kinks import FoundKinks
 
@@ -153,7 +152,7 @@ class Barriers(NamedTuple):
 
     @property
     def num_pairs(self) -> Array:
-        limits, *kinks = (long_sum(term.used.astype(self.lower.dtype)) for term in self.terms)
+        limits, *kinks = (jnp.sum(term.used.astype(self.lower.dtype)) for term in self.terms)
         return limits + 2 * sum(kinks)
 
     def mean_product(self, pairs: AllPairs) -> Array:
@@ -196,7 +195,7 @@ class Barriers(NamedTuple):
 
 def complementarity(pairs: AllPairs) -> Array:
     """Return Σ s z."""
-    return sum((long_sum(own.products) for own in pairs[1:]), long_sum(pairs[0].products))
+    return sum((jnp.sum(own.products) for own in pairs[1:]), jnp.sum(pairs[0].products))
 
 
 def longest_steps(pairs: AllPairs, changes: AllPairs, share: Any) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, ratio
-from jaxcd._arrays.reductions import anywhere, long_sum
+from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers import tuning
@@ -77,7 +77,7 @@ class _Equations(NamedTuple):
 
     def changes_to(self, guess: Guess) -> tuple[Array, Array]:
         """Return the number of entries held or freed, and the longest move."""
-        changes = long_sum((guess.held != self.guess.held).astype(self.scale.dtype))
+        changes = jnp.sum((guess.held != self.guess.held).astype(self.scale.dtype))
         return changes, jnp.max(jnp.abs(guess.point.v - self.guess.point.v) / self.scale)
 
 
@@ -209,7 +209,7 @@ def _mended(equations: _Equations, last: _Measured) -> Polished:
     # their rounding may still move x far together, so those add up.
     (x, s), (freed_x, freed_s) = split(rows, clipped), split(rows, freed)
     overshoot = jnp.abs(split(rows, last.point.v)[1] - s)
-    broken = long_sum(ratio(overshoot, row_rounding(rows, x, s, sizes))) > 1
+    broken = jnp.sum(ratio(overshoot, row_rounding(rows, x, s, sizes))) > 1
     unbalanced = jnp.where(freed_x, split(rows, jnp.maximum(upward, downward))[0], 0)
     unbalanced += rows.slope_terms(jnp.where(freed_s, y, 0))
     guess = Guess(Vector(v, jnp.where(freed_s, 0, y)), holds, jnp.where(held, upward > 0, rising))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance
-from jaxcd._arrays.reductions import anywhere, long_sum
+from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers import tuning
@@ -68,7 +68,7 @@ def ascended(
         return moved, (price * unmet).sum() - gains.sum()
 
     before = responses(y)[1]
-    negligible = default_tolerance(x) * long_sum(
+    negligible = default_tolerance(x) * jnp.sum(
         jnp.abs(x) * (jnp.abs(gradient) + curvature * jnp.abs(x))
     )
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon
-from jaxcd._arrays.reductions import anywhere, long_sum
+from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
@@ -80,7 +80,7 @@ def advance(flat: FlatProblem, state: Interior) -> Interior:
 def _interior_step(flat: FlatProblem, state: Interior) -> Interior:
     before, elastic = state.iterate, state.elastic
     step = newton_step(flat, state.found, before, state.first, state.regularization, elastic)
-    failed = ~jnp.isfinite(step.decrement + long_sum(step.direction.y))
+    failed = ~jnp.isfinite(step.decrement + jnp.sum(step.direction.y))
     failed |= step.halvings >= MAX_HALVINGS
     iterate = select(failed, before, step.reached)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, usable_scale
-from jaxcd._arrays.reductions import anywhere, geometric_mean, long_sum
+from jaxcd._arrays.reductions import anywhere, geometric_mean
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers import tuning
@@ -35,7 +35,7 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
 
     v = near + solve(residual(rows, jnp.zeros_like(near), Vector(near, no_price))).v
     outside = jnp.max(jnp.maximum(jnp.maximum(lower - v, v - upper), 0) / units)
-    size = long_sum(jnp.abs(split(rows, v)[0]) / rows.units) / x0.size
+    size = jnp.sum(jnp.abs(split(rows, v)[0]) / rows.units) / x0.size
     margin = jnp.maximum(tuning.BEYOND_VIOLATION * outside, size)
     by_limits = tuning.LIMIT_SHARE * geometric_mean((jnp.stack([lower, upper]) - near) / units)
     margin = jnp.where(
@@ -49,7 +49,7 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
     slopes = Expansion.at(flat, found, v).gradient + barriers.piece(v, True).slope
     fitted = solve(Vector(-slopes, no_price))
     reduced = -fitted.v / units**2  # the part of the slopes that no prices explain
-    least = tuning.SLOPE_SHARE * long_sum(jnp.abs(slopes) * units) / len(v)
+    least = tuning.SLOPE_SHARE * jnp.sum(jnp.abs(slopes) * units) / len(v)
     multiplier = usable_scale(jnp.maximum(jnp.max(jnp.abs(reduced) * units), least))
     limits, *kinks = barriers.centered(v, kept * inset, margin * multiplier)
     pressing = jnp.maximum(jnp.stack([reduced, -reduced]), 0)

@@ -19,7 +19,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, ratio
-from jaxcd._arrays.reductions import long_sum
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers import tuning
@@ -92,7 +91,7 @@ def newton_step(
         return Vector(unmet.v - barriers.gradient(pairs, targets), unmet.y - elasticity * point.y)
 
     def curvature_along(step: Vector) -> Array:
-        return long_sum(step.v * costs.change(rows, step.v))
+        return jnp.sum(step.v * costs.change(rows, step.v))
 
     # The predictor aims at s z = 0. The share of Σ s z that it would leave, cubed, sets the target.
     targets = [jnp.zeros_like(barrier)] * len(pairs)
@@ -129,7 +128,7 @@ def newton_step(
     changes = barriers.change(pairs, targets, step.v)
     length, dual_length = longest_steps(pairs, changes, 1 - jnp.clip(fall, *tuning.LEFT_OVER))
     curvature = curvature_along(step)
-    decrement = curvature + long_sum(diagonal * step.v**2)
+    decrement = curvature + jnp.sum(diagonal * step.v**2)
     x, dx, gradient = (split(rows, v)[0] for v in (point.v, step.v, costs.gradient))
     farthest = flat.limits.clip(x + length * dx)
 
@@ -137,7 +136,7 @@ def newton_step(
         x = flat.limits.clip(x)
         return flat.costs(x) if found is None else found.costs(flat, x)
 
-    noise = long_sum(cost_noise(flat, flat.limits.clip(x)))
+    noise = jnp.sum(cost_noise(flat, flat.limits.clip(x)))
     length, halvings = shortened(costs_at, noise, x, dx, gradient, decrement, length, ~elastic)
     together = (halvings > 0) | (curvature > tuning.NEARLY_LINEAR * decrement) | elastic
     shorter = jnp.minimum(length, dual_length)
@@ -149,7 +148,7 @@ def newton_step(
         count > 0, barriers.mean_product(pairs), barrier + shorter * (target - barrier)
     )
     reached = Iterate(Vector(v, point.y + dual_length * step.y), pairs, barrier)
-    objective_scale = long_sum(jnp.abs(slopes * point.v))
+    objective_scale = jnp.sum(jnp.abs(slopes * point.v))
     return Step(
         reached,
         step,
@@ -216,12 +215,12 @@ def shortened(
     `noise` is that of the sum of the costs at x.
     """
     costs = costs_at(x)
-    terms = long_sum(jnp.abs(costs)) + long_sum(jnp.abs(gradient) * (jnp.abs(x) + jnp.abs(dx)))
-    slope, noise = long_sum(gradient * dx), 2 * (noise + ROUNDING * epsilon(x) * terms)
+    terms = jnp.sum(jnp.abs(costs)) + jnp.sum(jnp.abs(gradient) * (jnp.abs(x) + jnp.abs(dx)))
+    slope, noise = jnp.sum(gradient * dx), 2 * (noise + ROUNDING * epsilon(x) * terms)
 
     def too_long(search: tuple[Array, Array]) -> Array:
         length, halvings = search
-        rise = long_sum(costs_at(x + length * dx) - costs) - length * slope
+        rise = jnp.sum(costs_at(x + length * dx) - costs) - length * slope
         allowed = noise + (1 - tuning.ARMIJO) * length * decrement
         return wanted & ~(rise <= allowed) & (halvings < MAX_HALVINGS)
 

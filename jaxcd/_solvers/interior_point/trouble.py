@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, huge
-from jaxcd._arrays.reductions import anywhere, long_sum
+from jaxcd._arrays.reductions import anywhere
 from jaxcd._compat import control
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers import tuning
@@ -89,7 +89,7 @@ def _restarted_if_outgrown(flat: FlatProblem, state: Interior, step: Step) -> In
     """A start that is too small costs steps without end, and one too large about one a decade."""
     point, first, units = state.iterate.point, state.first, units_of(flat.rows)
     margin = jnp.where(step.sizes.x > tuning.FAR**0.5 * first.x, tuning.FAR * step.sizes.x, first.x)
-    prices = long_sum(slope_terms(flat.rows, jnp.zeros_like(units), point.y) * units) / len(units)
+    prices = jnp.sum(slope_terms(flat.rows, jnp.zeros_like(units), point.y) * units) / len(units)
     barrier = margin * jnp.maximum(state.first_barrier / first.x, prices)
     restarted = state._replace(
         iterate=centered_at(Barriers.of(flat, state.found), point, margin * units, barrier),

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, huge, ratio
-from jaxcd._arrays.reductions import anywhere, long_sum, per_block
+from jaxcd._arrays.reductions import anywhere, per_block
 from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
@@ -118,16 +118,16 @@ def certify_at_prices(
 
     # Price times violation is the error in f. Rounding errors mostly cancel in its sum, while
     # errors that build on each other along a chain of rows do not.
-    objective_scale = long_sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
+    objective_scale = jnp.sum(jnp.abs(rows.slopes_at(price) * x)) + tol * sizes.x * sizes.slope
     allowed = ROUNDING * epsilon(x) * objective_scale + _norm(price * in_rows)
     # Huge prices that cancel excuse no more than the tolerance. Where the slopes are noise they
     # give f no scale, so their noise counts instead, as far as that scale is made of it.
-    hidden = long_sum(noise * jnp.abs(x))
+    hidden = jnp.sum(noise * jnp.abs(x))
     hidden *= ratio(hidden, jnp.maximum(objective_scale, hidden))
     allowed = jnp.minimum(allowed, tol * objective_scale + hidden)
-    objective_error = ratio(jnp.abs(long_sum(price * missed)), allowed / tol)
+    objective_error = ratio(jnp.abs(jnp.sum(price * missed)), allowed / tol)
     objective_error *= jnp.where(objective_error <= tol, scales.within, 1)
-    gap = certificate.gap + long_sum(jnp.abs(price) * in_rows) / ROUNDING
+    gap = certificate.gap + jnp.sum(jnp.abs(price) * in_rows) / ROUNDING
     # The rows pass any entry's noise on to the others.
     largest = jnp.max(in_slopes * rows.units) / rows.units
     noisy = anywhere(((own != 0) | (noise > 0)) & _is_within_noise(slopes, largest))
@@ -143,7 +143,7 @@ def _is_within_noise(slopes: Slopes, noise: Array) -> Array:
 
 def _norm(values: Array) -> Array:
     largest = jnp.max(jnp.abs(values))
-    return largest * jnp.sqrt(long_sum(ratio(values, largest) ** 2))
+    return largest * jnp.sqrt(jnp.sum(ratio(values, largest) ** 2))
 
 
 def _judged(
@@ -181,7 +181,7 @@ def _judged(
     in_rows = jnp.max(ratio(jnp.abs(missed), scales.rows))
     residual = jnp.maximum(jnp.max(needed), in_rows * jnp.where(in_rows <= probe, within, 1))
     residual = jnp.where(anywhere(jnp.isnan(price + missed)), jnp.nan, residual)
-    gap = long_sum(gain) + long_sum(jnp.abs(price * missed))
+    gap = jnp.sum(gain) + jnp.sum(jnp.abs(price * missed))
     return Certificate(price, residual, gap, probe * scale, jnp.asarray(False))
 
 

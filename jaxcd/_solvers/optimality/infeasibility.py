@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon, ratio, usable_scale
-from jaxcd._arrays.reductions import long_sum
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 
@@ -32,9 +31,9 @@ def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
     ends = jnp.where(slopes > 0, upper, lower)
     limited, ends = jnp.isfinite(ends), jnp.where(jnp.isfinite(ends), ends, 0)
     asked = jnp.where(weights == 0, 0, weights * jnp.where(weights > 0, rows.lower, rows.upper))
-    scale = long_sum(jnp.abs(slopes * ends) + terms * size * rows.units) + long_sum(jnp.abs(asked))
+    scale = jnp.sum(jnp.abs(slopes * ends) + terms * size * rows.units) + jnp.sum(jnp.abs(asked))
     leak = jnp.max(
         jnp.where(limited, 0, jnp.maximum(ratio(jnp.abs(slopes), terms) - _ROUNDING * eps, 0))
     )
     doubt = (_ROUNDING * eps + leak / eps**_FAR_EXPONENT) * scale
-    return (long_sum(asked) - long_sum(slopes * ends) > doubt) & (leak <= eps**0.5)
+    return (jnp.sum(asked) - jnp.sum(slopes * ends) > doubt) & (leak <= eps**0.5)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, huge, usable_scale
-from jaxcd._arrays.reductions import anywhere, long_sum
+from jaxcd._arrays.reductions import anywhere
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers.optimality.noise import cost_noise
 
@@ -21,7 +21,7 @@ def is_ray(flat: FlatProblem, x: Array, move: Array) -> Array:
     far = x + jnp.minimum(distance, huge(x) / jnp.max(units)) * direction
     slopes = flat.slopes_beside(far, flat.gradient(far))[0]
     slopes = jnp.where(direction == 0, 0, slopes * direction)
-    return unhindered & (long_sum(slopes + epsilon(x) ** 0.5 * jnp.abs(slopes)) < 0)
+    return unhindered & (jnp.sum(slopes + epsilon(x) ** 0.5 * jnp.abs(slopes)) < 0)
 
 
 def falls_along(flat: FlatProblem, x: Array, price: Array, move: Array) -> Array:
@@ -33,9 +33,9 @@ def falls_along(flat: FlatProblem, x: Array, price: Array, move: Array) -> Array
     direction, unhindered = _direction_of(flat, move)
     move = jnp.max(jnp.abs(x / flat.rows.units)) * direction
     paid = flat.rows.slopes_at(price) * move
-    change = long_sum(flat.values(x + move) - flat.values(x)) - jnp.minimum(long_sum(paid), 0)
-    noise = long_sum(cost_noise(flat, x + move) + cost_noise(flat, x))
-    return unhindered & (change < -noise - default_tolerance(x) * long_sum(jnp.abs(paid)))
+    change = jnp.sum(flat.values(x + move) - flat.values(x)) - jnp.minimum(jnp.sum(paid), 0)
+    noise = jnp.sum(cost_noise(flat, x + move) + cost_noise(flat, x))
+    return unhindered & (change < -noise - default_tolerance(x) * jnp.sum(jnp.abs(paid)))
 
 
 def _direction_of(flat: FlatProblem, move: Array) -> tuple[Array, Array]:

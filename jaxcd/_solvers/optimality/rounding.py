@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, usable_scale
-from jaxcd._arrays.reductions import geometric_mean, long_sum
+from jaxcd._arrays.reductions import geometric_mean
 from jaxcd._model.constraints.rows import LinearRows
 
 # In units of ε times the terms' sizes: storing x or y costs a half, a product another, and the sum
@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
     @classmethod
     def at(cls, rows: LinearRows, x: Array, slopes: Array) -> "Sizes":
         """The slopes' mean is geometric, since a few prohibitive costs are common."""
-        size = long_sum(jnp.abs(x) / rows.units) / x.size
+        size = jnp.sum(jnp.abs(x) / rows.units) / x.size
         return cls(size, geometric_mean(slopes * rows.units))
 
     @classmethod
