@@ -1,7 +1,7 @@
 """A program for a CPU and one for other platforms, of which only the one that is needed is traced.
 
-`lax.platform_dependent` traces both. An accelerator's schedule applies `vmap` to the user's code, so
-that would refuse code that cannot be batched, such as a callback, although a CPU can run it. The
+`lax.platform_dependent` traces both. An accelerator's schedule applies `vmap` to the user's code,
+so that would refuse code that cannot be batched, such as a callback, although a CPU can run it. The
 primitive here holds the other program as a function, and traces it only if it is ever lowered for
 that platform, as by `jax.export`.
 """
