@@ -1,7 +1,8 @@
 """How a run or a solve ended, and what to do about it."""
 
 import enum
-from typing import Any
+
+from jax.typing import DTypeLike
 
 
 class StatusWarning(RuntimeWarning):
@@ -65,7 +66,7 @@ _CAUSES = {
 }
 
 
-def advice_on_precision(dtype: Any) -> str:
+def advice_on_precision(dtype: DTypeLike) -> str:
     """Return advice for trouble that rounding may have caused.
 
     It is empty if the precision is the best.

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -59,7 +60,7 @@ def zeros_like_rows(count: int, row: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
 
 
-def zeros_of(shapes: PyTree, xp: Any, leading: tuple[int, ...] = ()) -> PyTree:
+def zeros_of(shapes: PyTree, xp: ModuleType, leading: tuple[int, ...] = ()) -> PyTree:
     """Return zeros from NumPy or `jax.numpy`, with more axes in front. Keys stay keys."""
 
     def zeros(leaf: Any) -> Any:

@@ -1,30 +1,39 @@
 """The limits of floating-point numbers, and arithmetic that is safe near them."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._compat.settings import with_standard_settings
 
 COST_ROUNDING = 16  # in units of ε times a cost's size: a few operations, and the sum
 
 
-def epsilon(x: Any) -> float:
+class HasDtype(Protocol):
+    """An array, or anything else that has its precision, such as a problem."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def epsilon(x: HasDtype) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def default_tolerance(x: Any) -> float:
+def default_tolerance(x: HasDtype) -> float:
     """Return two thirds of the digits, which leaves a third for rounding in the costs."""
     return epsilon(x) ** (2 / 3)
 
 
-def tiny(x: Any) -> float:
+def tiny(x: HasDtype) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
-def huge(x: Any) -> float:
+def huge(x: HasDtype) -> float:
     """Return a stand-in for infinity whose square, summed over blocks, is still finite."""
     return float(jnp.finfo(x.dtype).max) ** 0.4
 
@@ -73,7 +82,7 @@ def power_of_two_below(size: Array) -> Array:
     return lax.bitcast_convert_type(bits >> digits << digits, size.dtype)
 
 
-def clip(x: Array, least: Any, most: Any) -> Array:
+def clip(x: Array, least: ArrayLike, most: ArrayLike) -> Array:
     """Clip with one instruction a side, where `jnp.clip` spends three.
 
     A NaN in x still gets through.

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.indexing import put, take, take_cell
 from jaxcd._compat.barriers import opaque_zero, unfused
 from jaxcd._compat.control import count_up
 from jaxcd._compat.releases import OLD_XLA
-from jaxcd._trees import u32
+from jaxcd._trees import PyTree, u32
 
 _WIDE_ROW = 32  # entries; shorter rows are copied as fast by scalar moves
 
@@ -27,12 +28,12 @@ Places = tuple[Array, ...]  # the indices of the rows that a step touches
 Writer = Callable[[Array, Places, tuple[Array, ...]], Array]
 
 
-def read(rows: Any, places: Places) -> tuple[Any, ...]:
+def read(rows: PyTree, places: Places) -> tuple[PyTree, ...]:
     """Return, for each place, that row of every array in a pytree."""
     return tuple(jax.tree.map(lambda array, at=place: take(array, at), rows) for place in places)
 
 
-def write(writer: Writer, rows: Any, places: Places, new: tuple[Any, ...]) -> Any:
+def write(writer: Writer, rows: PyTree, places: Places, new: tuple[PyTree, ...]) -> Any:
     """Write rows back to the places that `read` took them from."""
     return jax.tree.map(lambda array, *values: writer(array, places, values), rows, *new)
 
@@ -42,7 +43,7 @@ def masked(places: Array, wanted: Array) -> Array:
     return jnp.where(wanted, places, u32(2**31 - 1))
 
 
-def write_stacked(rows: Any, places: Array, new: tuple[Any, ...]) -> Any:
+def write_stacked(rows: PyTree, places: Array, new: tuple[PyTree, ...]) -> Any:
     """Write with one scatter an array, to stacked places of which some may be `masked`."""
 
     def one(array: Array, values: Array) -> Array:
@@ -77,7 +78,7 @@ def _vectorizable(row: Array, place: Array) -> Array:
     return (row * (zero + 1) + zero) * (zero + 1)
 
 
-def prefetch(arrays: Any, places: Places) -> Array:
+def prefetch(arrays: PyTree, places: Places) -> Array:
     """Read the drawn rows in a tight loop, where cache misses overlap. Returns a zero to use."""
     total = sum(
         take(array, index)
@@ -90,11 +91,11 @@ def prefetch(arrays: Any, places: Places) -> Array:
 
 
 def update_in_place(
-    update: Callable[[Array, tuple[Any, ...], Any], tuple[tuple[Any, ...], Any]],
+    update: Callable[[Array, tuple[PyTree, ...], Any], tuple[tuple[PyTree, ...], Any]],
     places_at: Callable[[Any], Places],
     state: tuple[Any, Any],
     *,
-    count: Any,
+    count: ArrayLike,
     most: int,
     scalar: bool,
 ) -> tuple[Any, Any]:
@@ -124,12 +125,12 @@ def update_in_place(
 class Rows(NamedTuple):
     """Arrays whose rows a user's own loop can read and replace in O(1). The last write waits."""
 
-    older: Any
+    older: PyTree
     places: Places
-    pending: tuple[Any, ...]
+    pending: tuple[PyTree, ...]
 
     @classmethod
-    def of(cls, arrays: Any, places: Places) -> "Rows":
+    def of(cls, arrays: PyTree, places: Places) -> "Rows":
         """Wrap arrays. `places` may be any rows, with the shapes of those that steps will touch."""
         return cls(arrays, places, read(arrays, places))
 
@@ -143,7 +144,7 @@ class Rows(NamedTuple):
         return write(assign, *self)
 
     def updated(
-        self, places: Places, update: Callable[[tuple[Any, ...]], tuple[tuple[Any, ...], Any]]
+        self, places: Places, update: Callable[[tuple[PyTree, ...]], tuple[tuple[PyTree, ...], Any]]
     ) -> tuple["Rows", Any]:
         """Replace some rows by the first result of `update(rows)`, and pass on its second."""
         arrays = self.arrays

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxcd._compat.inspection.stamps import reads_tracer
 from jaxcd._compat.internals import trace_settings, under_transformation
@@ -73,7 +74,7 @@ def jitted(
     """
     recent = Recent()
 
-    def make(structure: Any, static: dict[str, Any]) -> Callable[..., T]:
+    def make(structure: PyTreeDef, static: dict[str, Any]) -> Callable[..., T]:
         flat = OnLeaves(functools.partial(function, **static), structure, function.__name__)
 
         @functools.cache

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._trees import u32
 
@@ -28,11 +29,11 @@ def scan(
     return lax.scan(_to_varying(body), varying(state), steps, **options)
 
 
-def cond(condition: Any, yes: Callable[..., T], no: Callable[..., T], *args: Any) -> T:
+def cond(condition: ArrayLike, yes: Callable[..., T], no: Callable[..., T], *args: Any) -> T:
     return lax.cond(condition, _to_varying(yes), _to_varying(no), *varying(args))
 
 
-def switch(number: Any, branches: Sequence[Callable[[], T]]) -> T:
+def switch(number: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
     return lax.switch(number, list(map(_to_varying, branches)))
 
 
@@ -83,7 +84,11 @@ def mesh_axes_of(leaf: Any) -> frozenset[Any]:
 
 
 def count_up(
-    start: Any, stop: Any, body: Callable[[Array, T], T], state: T, most: int = 2**32 - 1
+    start: ArrayLike,
+    stop: ArrayLike,
+    body: Callable[[Array, T], T],
+    state: T,
+    most: int = 2**32 - 1,
 ) -> T:
     """Loop with an unsigned counter, which spares indexing its wrap-around code.
 

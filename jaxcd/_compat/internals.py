@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxcd._trees import is_tracer
 
@@ -32,7 +33,7 @@ def experimental(module: str, name: str) -> Any:
         return None
 
 
-def opened(jaxpr: Any) -> Any:
+def opened(jaxpr: Jaxpr) -> Any:
     """Return the jaxpr of a closed jaxpr. JAX 0.12 merged the two kinds of jaxpr into one."""
     return getattr(jaxpr, "jaxpr", jaxpr)
 
@@ -52,7 +53,7 @@ def is_primitive(value: Any) -> bool:
     return isinstance(value, jax.extend.core.Primitive)
 
 
-def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
+def apply_equation(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """Return the results of one equation of a jaxpr for these inputs."""
     if not hasattr(equation.primitive, "get_bind_params"):
         raise _missing("Primitive.get_bind_params")
@@ -63,7 +64,7 @@ def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def eval_jaxpr(jaxpr: Any, constants: list[Any], *args: Any) -> list[Any]:
+def eval_jaxpr(jaxpr: Jaxpr, constants: list[Any], *args: Any) -> list[Any]:
     if not hasattr(jax.core, "eval_jaxpr"):
         return jax.extend.core.jaxpr_as_fun(jax.extend.core.ClosedJaxpr(jaxpr, constants))(*args)
     return jax.core.eval_jaxpr(jaxpr, constants, *args)
@@ -118,7 +119,7 @@ def settings_as(wanted: dict[str, Hashable]) -> Iterator[None]:
         yield
 
 
-def without_references(jaxpr: Any, constants: list[Any]) -> Callable[..., list[Any]] | None:
+def without_references(jaxpr: Jaxpr, constants: list[Any]) -> Callable[..., list[Any]] | None:
     """Return a program that uses `jax.new_ref` as a pure function of its leaves, if JAX can."""
     try:
         discharge = importlib.import_module("jax._src.state.discharge").discharge_state

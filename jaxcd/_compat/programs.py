@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
+from jax.extend.core import Jaxpr, JaxprEqn
+from jax.tree_util import PyTreeDef
 
 from jaxcd._compat.internals import (
     apply_equation,
@@ -23,14 +25,14 @@ def inner_programs(value: Any) -> list[Any]:
     return [v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns")]
 
 
-def called_program(equation: Any) -> Any:
+def called_program(equation: JaxprEqn) -> Any:
     """Return the jaxpr that an equation does nothing but call, or else None."""
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"]
 
 
-def primitives(jaxpr: Any) -> Iterator[Any]:
+def primitives(jaxpr: Jaxpr) -> Iterator[Any]:
     """Yield every equation of a jaxpr, with those of its loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
@@ -95,7 +97,7 @@ class OnLeaves:
     """
 
     def __init__(
-        self, function: Callable[..., Any], structure: Any, name: str = "function"
+        self, function: Callable[..., Any], structure: PyTreeDef, name: str = "function"
     ) -> None:
         self._function, self._structure, self.__name__ = function, structure, name
         self.results: list[Any] = []  # the tree structure of the result of each trace

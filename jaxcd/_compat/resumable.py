@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import apply_equation, eval_jaxpr, opened
@@ -83,13 +84,13 @@ class _Walk:
         self._trips, self._earlier, self.sound = trips, iter(paused), sound
         self.paused: list[Any] = []
 
-    def run(self, jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    def run(self, jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
         return evaluate(jaxpr, inputs, self._apply)
 
     def _call(self, closed: Any, inputs: list[Any]) -> list[Any]:
         return self.run(opened(closed), [*getattr(closed, "consts", ()), *inputs])
 
-    def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
         if not _must_open(equation):
             return apply_equation(equation, inputs)
@@ -132,7 +133,7 @@ class _Walk:
         return loop.carry
 
 
-def _must_open(equation: Any) -> bool:
+def _must_open(equation: JaxprEqn) -> bool:
     """A choice of platform is made while compiling, and so is no branch at run time."""
     name = equation.primitive.name
     if (called := called_program(equation)) is not None:
@@ -145,7 +146,7 @@ def _must_open(equation: Any) -> bool:
     return name == "while" or (name == "cond" and not equation.params.get("branches_platforms"))
 
 
-def _fresh(jaxpr: Any) -> list[Any]:
+def _fresh(jaxpr: Jaxpr) -> list[Any]:
     paused: list[Any] = []
     for equation in filter(_must_open, jaxpr.eqns):
         if equation.primitive.name == "while":

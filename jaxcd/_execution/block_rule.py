@@ -1,9 +1,10 @@
 """The protocol through which the fast loops drive a method that touches a few blocks a step."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
@@ -12,6 +13,7 @@ from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree
 
 DrawnBlocks = tuple[Block, ...]  # the two blocks of a pair, or one stack of blocks
+Updated = tuple[tuple[PyTree, ...], PyTree]  # the new rows of the drawn blocks, and the shared part
 
 
 class BlockRule(abc.ABC):
@@ -47,24 +49,24 @@ class BlockRule(abc.ABC):
         return x, ()
 
     @abc.abstractmethod
-    def update(
-        self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree
-    ) -> tuple[tuple[PyTree, ...], PyTree]:
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Updated:
         """Return new rows for the drawn blocks, and the new shared part."""
 
     def iterate(self, rows: PyTree, shared: PyTree) -> Array:
         """Return x."""
         return rows
 
-    def levels(self, shared: Any) -> Array | None:
+    def levels(self, shared: PyTree) -> Array | None:
         """Return the values of the constraints, if any is an inequality."""
         return None
 
-    def repeats(self, shared: Any) -> Array | None:
+    def repeats(self, shared: PyTree) -> Array | None:
         """Return the work beyond one evaluation a step, or None if there never is any."""
         return None
 
-    def lyapunov_term(self, flat: FlatProblem, rows: PyTree, shared: Any, optimum: Array) -> Any:
+    def lyapunov_term(
+        self, flat: FlatProblem, rows: PyTree, shared: PyTree, optimum: Array
+    ) -> ArrayLike:
         """Return what the method's Lyapunov function adds to f(x) - f*, if f itself may rise."""
         return 0
 

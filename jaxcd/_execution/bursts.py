@@ -9,11 +9,12 @@ Only `_execution` knows of bursts. Other layers use `run_intervals`, `Staged` an
 `Schedule.skipping_unless`, which work on every schedule.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._trees import PyTree, u32
 
@@ -38,10 +39,10 @@ class Remaining(NamedTuple):
     def arrived(self) -> Array:
         return (self.unassigned == 0) & ~self.busy
 
-    def toward(self, steps: Array, wanted: Any = True) -> "Remaining":
+    def toward(self, steps: Array, wanted: ArrayLike = True) -> "Remaining":
         return self._replace(unassigned=jnp.where(wanted, steps, self.unassigned))
 
-    def next_steps(self, most: Any) -> Array:
+    def next_steps(self, most: ArrayLike) -> Array:
         """Return the steps to hand out now. Runs wait for each other once they have taken them."""
         return jnp.where(self.busy, u32(0), jnp.minimum(self.unassigned, most))
 

@@ -5,9 +5,10 @@ Runs *stop* to be recorded or certified, and the steps between two stops are an 
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._compat import control
 from jaxcd._compat.resumable import with_few_waits
@@ -16,6 +17,7 @@ from jaxcd._execution.schedule import Schedule
 from jaxcd._trees import PyTree
 
 T = TypeVar("T")
+State = PyTree  # what a loop keeps of its runs, in a layout that only that loop knows
 _SET_UP_TRIPS = 16  # between two waits for the host
 
 
@@ -25,47 +27,49 @@ class Loop(abc.ABC):
     schedule: Schedule
 
     @abc.abstractmethod
-    def advance(self, state: Any, count: Array) -> Any:
+    def advance(self, state: State, count: Array) -> State:
         """Return the state any number of steps later."""
 
     @abc.abstractmethod
-    def none_remaining(self, state: Any) -> Remaining:
+    def none_remaining(self, state: State) -> Remaining:
         """Return the `Remaining` of runs that have no steps to take."""
 
     @abc.abstractmethod
-    def burst(self, state: Any, remaining: Remaining) -> tuple[Any, Remaining]:
+    def burst(self, state: State, remaining: Remaining) -> tuple[State, Remaining]:
         """Take as many of the remaining steps as fit in one burst of the schedule."""
 
 
 def run_intervals(
     loop: Loop,
-    state: PyTree,
+    state: State,
     notes: T,
     *,
     going: Callable[[T], Array],
     next_interval: Callable[[T], Array],
-    at_stop: Callable[[T, PyTree, Any], T],
-) -> tuple[PyTree, T]:
+    at_stop: Callable[[T, State, ArrayLike], T],
+) -> tuple[State, T]:
     """Return the state and the notes once `going` is false.
 
     `at_stop(notes, state, due)` gives the notes at the end of an interval. An accelerator must not
     branch, so there it is called after every burst, and `due` says whether the interval has ended.
     """
 
-    def one_interval(carry: tuple[PyTree, T]) -> tuple[PyTree, T]:
+    def one_interval(carry: tuple[State, T]) -> tuple[State, T]:
         state = loop.advance(carry[0], next_interval(carry[1]))
         return state, at_stop(carry[1], state, True)
 
     if (bursts := loop.schedule.bursts) is None:
         return control.while_loop(lambda carry: going(carry[1]), one_interval, (state, notes))
 
-    def one_burst(carry: Any, _: None) -> tuple[Any, None]:
+    def one_burst(
+        carry: tuple[State, T, Remaining], _: None
+    ) -> tuple[tuple[State, T, Remaining], None]:
         state, remaining = loop.burst(carry[0], carry[2])
         due = remaining.arrived & going(carry[1])
         notes = at_stop(carry[1], state, due)
         return (state, notes, remaining.toward(next_interval(notes), due & going(notes))), None
 
-    def until_wait(carry: Any) -> Any:
+    def until_wait(carry: tuple[State, T, Remaining]) -> tuple[State, T, Remaining]:
         return control.scan(one_burst, carry, length=bursts.per_wait)[0]
 
     first = state, notes, loop.none_remaining(state).toward(next_interval(notes))

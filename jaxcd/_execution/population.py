@@ -11,6 +11,7 @@ from jax import Array
 from jaxcd._arrays.indexing import take_span, take_tree
 from jaxcd._compat.barriers import unfused
 from jaxcd._compat.control import count_up
+from jaxcd._execution.intervals import State
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, u32
 
@@ -39,14 +40,14 @@ class Population(NamedTuple):
             prepared, seeds = take_tree((prepared, seeds), rows)
         return self.stepper.start(prepared, seeds)
 
-    def read(self, state: PyTree, function: OfRun, numbers: Array | None = None) -> PyTree:
+    def read(self, state: State, function: OfRun, numbers: Array | None = None) -> PyTree:
         """Return `function(stepper, run)` for all runs, or those with these numbers."""
         runs = self.stepper.by_run(state)
         chosen = take_span(runs, 0, self.size) if numbers is None else take_tree(runs, numbers)
         return self._for_each(chosen, function)
 
     def fold(
-        self, state: PyTree, function: OfRun, add: Callable[[T, Array, Array, PyTree], T], total: T
+        self, state: State, function: OfRun, add: Callable[[T, Array, Array, PyTree], T], total: T
     ) -> T:
         """Read the runs a span at a time, and gather them with `add(total, first, is_new, rows)`.
 
@@ -65,7 +66,7 @@ class Population(NamedTuple):
 
         return count_up(0, (self.in_use + u32(span - 1)) // u32(span), with_span, total)
 
-    def descended_from(self, state: PyTree, parents: Array) -> PyTree:
+    def descended_from(self, state: State, parents: Array) -> PyTree:
         """Each run takes the state of its parent, but keeps its own future draws."""
         runs = self.stepper.by_run(state)
         parents = jnp.pad(parents, (0, len(jax.tree.leaves(runs)[0]) - self.size))
@@ -73,7 +74,7 @@ class Population(NamedTuple):
         inherited = unfused(take_tree(unfused(runs), parents))
         return self.stepper.from_runs(self.stepper.inherit(runs, inherited))
 
-    def first_run(self, state: PyTree) -> PyTree:
+    def first_run(self, state: State) -> PyTree:
         """Return the first run's state, as if it were alone."""
         return self.stepper.alone().from_runs(take_tree(self.stepper.by_run(state), 0))
 

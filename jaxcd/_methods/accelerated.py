@@ -10,7 +10,7 @@ from jax import Array
 from jaxcd._arrays.floats import quotient
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat import control
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._execution.method import Momentum, refuse_penalty
 from jaxcd._methods.block_method import refuse_own_update
 from jaxcd._methods.pair_method import WithSampling
@@ -193,7 +193,7 @@ class _MomentumRule(BlockRule):
     def repeats(self, shared: _Scalars) -> Array:
         return shared.repeats
 
-    def update(self, blocks: DrawnBlocks, rows: tuple[_Rows, ...], shared: _Scalars) -> Any:
+    def update(self, blocks: DrawnBlocks, rows: tuple[_Rows, ...], shared: _Scalars) -> Updated:
         inverse_s, gain, remainder = _by_form(shared, _strong_form, _convex_form)
         (i, j), s = blocks, 1 / inverse_s
         t = quotient(*along_the_trade(blocks, tuple(u + s * v for u, v in rows)))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcd._compat.derivatives import warn_if_differentiated
 from jaxcd._compat.inspection.afresh import afresh
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._execution.method import Traits, UserCode, advice_on_kinks, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed
 from jaxcd._methods.steps.models import given_models
@@ -83,7 +83,7 @@ class PairMethod(WithSampling):
     handles_penalties: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
+    def update(self, blocks: tuple[Block, Block], x: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return the new values of two blocks, which must keep the total and the limits.
 
         A block has `value(x)`, `gradient(x)`, `index`, `lipschitz`, `weight`, `lower`,
@@ -206,10 +206,10 @@ class _OwnUpdate(BlockRule):
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         return x, None if self.bounds is None else flat.constraint.levels(x)
 
-    def levels(self, shared: Any) -> Array | None:
+    def levels(self, shared: Array | None) -> Array | None:
         return shared
 
-    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Updated:
         if self.bounds is not None:
             rows, shared = use_slack(given_models(blocks, rows), shared, self.bounds)
         named = {} if self.tick is None else self.tick.as_arguments()

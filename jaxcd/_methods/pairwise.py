@@ -10,7 +10,7 @@ the same draws and call the same `Pairwise.update`, and the tests hold each of t
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -87,7 +87,7 @@ class Pairwise(PairMethod):
     handles_penalties: ClassVar[bool] = True
     sampling: Sampling = "lipschitz"
 
-    def update(self, blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
+    def update(self, blocks: tuple[Block, Block], x: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return the pair after the step with the constants L_i. A subclass may build on it."""
         (i, j), (x_i, x_j) = blocks, x
         if i.lipschitz is None:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxcd._arrays.floats import tiny
 from jaxcd._arrays.indexing import take_tree
@@ -143,7 +144,7 @@ def capture_cost(cost: Callable[..., Any], *args: PyTree) -> Captured:
 
 
 @functools.lru_cache(maxsize=256)
-def _capture_once(cost: Callable[..., Any], structure: Any, leaves: Any, _: bool) -> Captured:
+def _capture_once(cost: Callable[..., Any], structure: PyTreeDef, leaves: Any, _: bool) -> Captured:
     return capture(cost, *jax.tree.unflatten(structure, leaves), is_cost=True, is_ready_made=True)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.reductions import anywhere, block_sum
@@ -161,7 +162,7 @@ class FlatProblem:
     def is_reachable(self) -> Array:
         return self.constraint.is_reachable(self.limits)
 
-    def is_feasible(self, x: Array, earlier_scale: Any = 0) -> Array:
+    def is_feasible(self, x: Array, earlier_scale: ArrayLike = 0) -> Array:
         """Return whether x meets the limits and the constraints, up to a run's drift."""
         constraint = self.constraint
         slack = epsilon(x) ** 0.5 * (constraint.scale(x) + earlier_scale)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, ratio, tiny
 from jaxcd._arrays.reductions import per_block
@@ -93,7 +94,7 @@ def noise_in_gap(drift_gap: Any, earlier_gap: Any) -> Any:
     return drift_gap + epsilon(earlier_gap) ** 2 * abs(earlier_gap)
 
 
-def lasting_noise(gap: Any, noise: Any) -> Any:
+def lasting_noise(gap: Any, noise: ArrayLike) -> Any:
     """Return the noise if it has reached the gap, and else 0.
 
     A gap that has once been noise stays wrong, even if it falls again when the total is restored.

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxcd._arrays.floats import epsilon
 from jaxcd._trees import static, struct
@@ -24,7 +25,7 @@ class Limits:
         return cls((lower, upper), lower.shape, lower.dtype)
 
     @classmethod
-    def none(cls, shape: tuple[int, ...], dtype: Any) -> "Limits":
+    def none(cls, shape: tuple[int, ...], dtype: DTypeLike) -> "Limits":
         return cls(None, shape, dtype)
 
     def __bool__(self) -> bool:

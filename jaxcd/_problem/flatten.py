@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcd._model.constraints.sums import Sum, SumRange, Total
 from jaxcd._model.flat import FlatProblem
@@ -65,7 +66,7 @@ def flatten(
     )
 
 
-def _joined_kinks(parts: list[tuple[Penalty | None, tuple[int, ...]]], dtype: Any) -> Kinks:
+def _joined_kinks(parts: list[tuple[Penalty | None, tuple[int, ...]]], dtype: DTypeLike) -> Kinks:
     """Join the penalties of families with these shapes of x. Spare knots repeat the last one."""
     most = max(penalty.knots.shape[-1] for penalty, _ in parts if penalty is not None)
 

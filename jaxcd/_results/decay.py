@@ -8,6 +8,7 @@ confidence interval is near its value.
 """
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,12 @@ class Decay:
 
 
 def fit_decay(
-    xp: Any, steps: np.ndarray, estimates: Any, last: Any, factor: float, cut_short: Any = False
+    xp: ModuleType,
+    steps: np.ndarray,
+    estimates: Any,
+    last: Any,
+    factor: float,
+    cut_short: Any = False,
 ) -> Decay:
     """Fit the islands' `estimates` up to the record `last`. `factor` is Student's.
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._model.floor import MARGIN
@@ -132,7 +133,7 @@ def mean_floor(floors: Any) -> Any:
     return np.asarray(floors, np.float64).mean(-1).astype(floors.dtype)
 
 
-def with_floors(fields: dict[str, Any], floor: Any, dtype: Any) -> dict[str, Any]:
+def with_floors(fields: dict[str, Any], floor: Any, dtype: DTypeLike) -> dict[str, Any]:
     """Return a file's fields with `floors`. Where that is absent, all runs share one floor."""
     shared = np.zeros(fields["status"].shape) + np.asarray(0 if floor is None else floor)[..., None]
     return {"floors": as_array(shared.astype(dtype))} | fields
@@ -147,7 +148,7 @@ def down_to_floor(interval: Interval, mean: Any, floor: Any) -> Interval:
     return Interval(as_array(xp.where(below, 0, low)), as_array(xp.where(below, floor, high)))
 
 
-def check_above_floor(eps: Any, floor: Any, dtype: Any) -> None:
+def check_above_floor(eps: Any, floor: Any, dtype: DTypeLike) -> None:
     if not is_traced(eps, floor) and not eps > (highest := np.max(floor)):
         raise ValueError(
             f"eps is {eps:.3g}, but gaps below {highest:.3g} are rounding noise. Raise eps, "

@@ -1,6 +1,7 @@
 """Statistics over runs, shared by values, gaps and metrics."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ class RunStatistics(Batched):
         steps, runs = self.steps, self.runs  # type: ignore[attr-defined]
         halfway = np.maximum(np.searchsorted(steps, steps // 2, side="right") - 1, 0)
 
-        def judge(xp: Any, values: Any, axis: int) -> Any:
+        def judge(xp: ModuleType, values: Any, axis: int) -> Any:
             skew = moments(xp, values, axis).skew
             fails = ~((_RUNS_PER_SQUARED_SKEW * skew**2 <= runs) & (runs >= _FEWEST_RUNS))
             # A sample that holds no slow run looks tame, so a failure since step k/2 counts too.
@@ -75,7 +76,7 @@ class RunStatistics(Batched):
         factor = student_factor(self.runs, level)
 
         def end(side: int) -> Any:
-            def reach(xp: Any, values: Any, axis: int) -> Any:
+            def reach(xp: ModuleType, values: Any, axis: int) -> Any:
                 mean, stderr, _ = moments(xp, values, axis)
                 return mean + side * factor * stderr
 
@@ -123,14 +124,14 @@ def clopper_pearson(hits: Any, trials: int, level: float) -> Interval:
     return Interval(low, np.where(misses == 0, 1, betaincinv(hits + 1, misses, 1 - tail)))
 
 
-def centred(xp: Any, values: Any, axis: int) -> tuple[Any, Any]:
+def centred(xp: ModuleType, values: Any, axis: int) -> tuple[Any, Any]:
     """Return the mean and the deviations from it. Summing differences keeps their digits."""
     first = xp.take(values, np.array([0]), axis)
     shift = (values - first).mean(axis, keepdims=True)
     return (first + shift).squeeze(axis), values - first - shift
 
 
-def moments(xp: Any, values: Any, axis: int) -> Moments:
+def moments(xp: ModuleType, values: Any, axis: int) -> Moments:
     """The deviations are scaled, so that their powers neither overflow nor underflow."""
     mean, deviations = centred(xp, values, axis)
     size = xp.abs(deviations).max(axis, keepdims=True)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.inspection.stamps import stamp
@@ -47,7 +48,7 @@ class ByBlocks:
             return PairDraws(table, problem.num_blocks)
         return SubsetDraws(table, problem.num_blocks, self.size)
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> ArrayLike:
         return True if self.weights is None else _are_chances(self.weights)
 
 
@@ -64,7 +65,7 @@ class ByEdges(NamedTuple):
     def draws(self, problem: Problem) -> Draws:
         return EdgeDraws(alias_table(self.weights), self.edges)
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> ArrayLike:
         return _are_chances(self.weights)
 
 
@@ -76,7 +77,7 @@ class BySampler(NamedTuple):
     def draws(self, problem: Problem) -> OwnDraws:
         return OwnDraws(self.sampler, problem, stamp(one_draw, self.sampler, problem))
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> ArrayLike:
         return True
 
 
@@ -90,7 +91,7 @@ class ByMatchings(NamedTuple):
             problem.num_blocks
         )
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> ArrayLike:
         return True
 
 
@@ -104,12 +105,12 @@ DrawnDistribution = ByBlocks | ByEdges | BySampler | ByMatchings
 Distribution = DrawnDistribution | ByViolation
 
 
-def is_built_in(sampling: Any, *kinds: type[Sampler]) -> bool:
+def is_built_in(sampling: Sampling, *kinds: type[Sampler]) -> bool:
     """Return whether it is of one of these kinds, and no subclass has given it another `draw`."""
     return any(isinstance(sampling, kind) and type(sampling).draw is kind.draw for kind in kinds)
 
 
-def has_own_draw(sampling: Any) -> bool:
+def has_own_draw(sampling: Sampling) -> bool:
     built_in = is_built_in(sampling, Cyclic, Greedy, Shuffled, Weighted)
     return isinstance(sampling, Sampler) and not built_in
 
@@ -168,7 +169,7 @@ def in_order_of_blocks(sampling: Any, problem: Problem) -> Any:
     return made
 
 
-def check_fit(sampling: Any, problem: Problem) -> None:
+def check_fit(sampling: Sampling, problem: Problem) -> None:
     check_kind(sampling)
     if isinstance(sampling, Graph):
         check_covers(sampling, layout_of(problem))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.indexing import take_cell
 from jaxcd._compat import control
@@ -52,7 +53,7 @@ class Draws(abc.ABC):
     def words_per_step(self) -> int:
         return 1
 
-    def stream(self, key: Any) -> Stream:
+    def stream(self, key: Array | None) -> Stream:
         return Stream.of(key)
 
     @abc.abstractmethod
@@ -66,7 +67,7 @@ class Draws(abc.ABC):
         """Return the same blocks as `draw`, but leave failed draws as they came."""
         return self.draw(stream, ahead)
 
-    def skip(self, stream: Stream, steps: Any) -> Stream:
+    def skip(self, stream: Stream, steps: ArrayLike) -> Stream:
         state = splitmix.skip(stream.state, steps * u32(self.words_per_step))
         return Stream(state, stream.taken + steps)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._compat.barriers import unfused
 from jaxcd._sampling import splitmix
@@ -43,11 +44,11 @@ class MatchingDraws(Draws):
         matchings, slots = self._divided(stream, jnp.maximum(ahead, u32(1)) - u32(1))
         return self.pairs(self.later(stream.state, matchings), slots)
 
-    def skip(self, stream: Stream, steps: Any) -> Stream:
+    def skip(self, stream: Stream, steps: ArrayLike) -> Stream:
         matchings, taken = self._divided(stream, steps)
         return Stream(self.later(stream.state, matchings), taken)
 
-    def _divided(self, stream: Stream, steps: Any) -> tuple[Array, Array]:
+    def _divided(self, stream: Stream, steps: ArrayLike) -> tuple[Array, Array]:
         return jnp.divmod(stream.taken + steps, u32(self.size))
 
 
@@ -64,7 +65,7 @@ class CyclicDraws(MatchingDraws):
     def _seats(self) -> Any:
         return u32(self.num_blocks - 1 + self.num_blocks % 2)
 
-    def stream(self, key: Any) -> Stream:
+    def stream(self, key: Array | None) -> Stream:
         return Stream(jnp.asarray(0, u32), jnp.asarray(0, u32))
 
     def later(self, state: Array, matchings: Array) -> Array:
@@ -111,7 +112,7 @@ class ShuffledDraws(MatchingDraws):
         return unfused((permuted(slots), permuted(slots + u32(self.size))))
 
 
-def _wrapped(values: Array, count: Any) -> Array:
+def _wrapped(values: Array, count: ArrayLike) -> Array:
     return jnp.where(values >= count, values - count, values)
 
 

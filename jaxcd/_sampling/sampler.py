@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.problem import Problem
@@ -35,7 +36,7 @@ class Sampler(AttributeTree):
     """
 
     @abc.abstractmethod
-    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[ArrayLike, ArrayLike]:
         """Return the indices of two different blocks.
 
         `key` is a JAX key of this step's own. `step` is the number of steps already taken, as a
@@ -79,7 +80,7 @@ class Weighted(Sampler):
             raise ValueError("weights are all 0, so no pair can be drawn.")
         self.weights = jnp.asarray(weights, float)
 
-    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[ArrayLike, ArrayLike]:
         """Return one pair, in O(N). The drivers draw such pairs from a table, in O(1)."""
         first_key, second_key = jax.random.split(key)
         i = jax.random.choice(first_key, len(self.weights), p=self.weights / self.weights.sum())
@@ -106,7 +107,7 @@ class Shuffled(Sampler):
         [0, 1, 2, 3]
     """
 
-    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[ArrayLike, ArrayLike]:
         """Return that step's pair in the run whose key this is.
 
         It is not a key of the step's own.
@@ -127,7 +128,7 @@ class Cyclic(Sampler):
         [[0, 3], [1, 2], [1, 3], [2, 0], [2, 3], [0, 1]]
     """
 
-    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[ArrayLike, ArrayLike]:
         """Return that step's pair. The key is ignored."""
         return _pair_of(CyclicDraws(problem.num_blocks), key, step)
 
@@ -147,11 +148,11 @@ class Greedy(Sampler):
         [[2, 1]]
     """
 
-    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[Any, Any]:
+    def draw(self, problem: Problem, key: Array, step: Array) -> tuple[ArrayLike, ArrayLike]:
         """Raise, because a greedy pair depends on x. `sample_pairs` lists those of a run."""
         raise TypeError("A greedy pair depends on x, so it cannot be drawn. Use sample_pairs.")
 
 
-def _pair_of(draws: Draws, key: Array, step: Any) -> tuple[Any, Any]:
+def _pair_of(draws: Draws, key: Array, step: Any) -> tuple[ArrayLike, ArrayLike]:
     i, j = draws.draw(draws.stream(key), jnp.asarray(step, u32) + u32(1))
     return i, j

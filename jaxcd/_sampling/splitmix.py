@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat.releases import product_high
@@ -30,12 +31,12 @@ def seed(key: Array) -> Array:
     return _key_by_key(lambda key: jax.random.bits(key, (2,), u32), key)
 
 
-def folded(key: Array, number: Any) -> Array:
+def folded(key: Array, number: ArrayLike) -> Array:
     """Apply `jax.random.fold_in` so that every kind of key gives the same result under `vmap`."""
     return _key_by_key(jax.random.fold_in, key, number)
 
 
-def skip(state: Array, count: Any) -> Array:
+def skip(state: Array, count: ArrayLike) -> Array:
     """Return the state after `count` (below 2**32) words."""
     return jnp.stack(_add((state[..., 0], state[..., 1]), _times((u32(0), count), _GAMMA)), -1)
 
@@ -70,7 +71,7 @@ def top_bits(word: Word) -> Array:
     return word[0] if isinstance(word, tuple) else (word >> u64(32)).astype(u32)
 
 
-def uniform(state: Array, offsets: Array, dtype: Any) -> Array:
+def uniform(state: Array, offsets: Array, dtype: DTypeLike) -> Array:
     """Return the word that lies `offsets` ahead as a number in [0, 1).
 
     It has 24 bits, which any float holds.

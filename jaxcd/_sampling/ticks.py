@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.draws import Drawn, Draws, Stream
@@ -43,7 +44,7 @@ def tick_ahead(ticks: Stream, ahead: Array, names: tuple[str, ...]) -> Tick:
     return Tick(key, ticks.taken + ahead - u32(1) if "step" in names else None)
 
 
-def skip_ticks(ticks: Stream, steps: Any) -> Stream:
+def skip_ticks(ticks: Stream, steps: ArrayLike) -> Stream:
     state = None if ticks.state is None else splitmix.skip(ticks.state, steps)
     return Stream(state, ticks.taken + steps)
 
@@ -79,7 +80,7 @@ class WithTicks(Draws):
     def may_fail(self) -> bool:
         return self.blocks.may_fail
 
-    def stream(self, key: Any) -> Stream:
+    def stream(self, key: Array | None) -> Stream:
         ticks = start_ticks(key, self.names)
         return Stream((self.blocks.stream(key), ticks.state), ticks.taken)
 
@@ -88,7 +89,7 @@ class WithTicks(Draws):
         tick = tick_ahead(Stream(keys, stream.taken), ahead, self.names)
         return _DrawnWithTick.tree_unflatten(None, (self.blocks.draw(blocks, ahead), tick))
 
-    def skip(self, stream: Stream, steps: Any) -> Stream:
+    def skip(self, stream: Stream, steps: ArrayLike) -> Stream:
         blocks, keys = stream.state
         keys, taken = skip_ticks(Stream(keys, stream.taken), steps)
         return Stream((self.blocks.skip(blocks, steps), keys), taken)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import COST_ROUNDING, epsilon
 from jaxcd._arrays.indexing import take_tree
@@ -89,7 +90,7 @@ def search(
         left = settings.max_steps - progress.steps
         return jnp.minimum(termination.checks.steps_between, left).astype(u32)
 
-    def at_stop(old: _Progress, state: PyTree, due: Any) -> _Progress:
+    def at_stop(old: _Progress, state: PyTree, due: ArrayLike) -> _Progress:
         steps = old.steps + next_interval(old).astype(old.steps.dtype)
         iterate, reported, own = only_run(
             (stepper.position(state), stepper.status(state), stepper.by_run(state))

@@ -114,7 +114,7 @@ def _options(
     _: Schedule,
     problem: Problem,
     method: Method,
-    key: Any,
+    key: Array | None,
     x0: PyTree,
     settings: Settings,
     *pause: Pause,
@@ -149,7 +149,7 @@ def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Sol
 
 @jitted
 def _search_anywhere(
-    problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
+    problem: Problem, method: Method, key: Array | None, x0: PyTree, settings: Settings
 ) -> Solution:
     on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
     found = by_platform(_placed, (on_cpu, elsewhere), (problem, method, key, x0, settings))
@@ -157,7 +157,12 @@ def _search_anywhere(
 
 
 def _placed(
-    schedule: Schedule, problem: Problem, method: Method, key: Any, x0: PyTree, settings: Settings
+    schedule: Schedule,
+    problem: Problem,
+    method: Method,
+    key: Array | None,
+    x0: PyTree,
+    settings: Settings,
 ) -> Solution:
     found, _ = _search(schedule, problem, method, key, x0, settings)
     checked = functools.partial(with_placement_checked, problem, x0, settings.tol)

@@ -3,10 +3,11 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import default_tolerance, huge
 from jaxcd._arrays.reductions import anywhere
@@ -71,7 +72,7 @@ class Termination(abc.ABC):
         """Return the x0 for the method's `init`. `warm` says whether the user gave a start."""
         return start
 
-    def input_status(self, flat: FlatProblem, valid: Any, start: Array) -> Array:
+    def input_status(self, flat: FlatProblem, valid: ArrayLike, start: Array) -> Array:
         return input_status(flat, valid)
 
     @abc.abstractmethod
@@ -82,7 +83,7 @@ class Termination(abc.ABC):
 
     def faults(
         self, flat: FlatProblem, start: Array, iterate: Array, value: Array
-    ) -> tuple[Any, Any]:
+    ) -> tuple[ArrayLike, ArrayLike]:
         """After a failure, return whether the method diverged, and whether it lost feasibility."""
         return False, False
 
@@ -97,7 +98,7 @@ class CertifiedSteps(Termination):
     def start(self, flat: FlatProblem, x0: Array | None) -> Array:
         return start_of(flat) if x0 is None else project(flat, x0)
 
-    def input_status(self, flat: FlatProblem, valid: Any, start: Array) -> Array:
+    def input_status(self, flat: FlatProblem, valid: ArrayLike, start: Array) -> Array:
         return input_status(flat, valid, start)
 
     def checker(self, flat: FlatProblem, start: Array, tol: Array) -> Checker:
@@ -118,7 +119,7 @@ class CertifiedSteps(Termination):
 
     def faults(
         self, flat: FlatProblem, start: Array, iterate: Array, value: Array
-    ) -> tuple[Any, Any]:
+    ) -> tuple[ArrayLike, ArrayLike]:
         diverged = not self.monotone and has_blown_up(
             flat.value(start), value, flat.rounding_of_value(start)
         )

@@ -1,6 +1,7 @@
 """What `run` and `estimate` share: setting a study up, tracing it and judging each run."""
 
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -159,7 +160,9 @@ def raise_for_setup(setup: Setup, inputs: Inputs) -> None:
     raise_for_input(setup.status, inputs.problem, x0)
 
 
-def trace_study(study: Study, key: Array, run_ids: Any, plan: Plan, method: Method) -> Results:
+def trace_study(
+    study: Study, key: Array, run_ids: np.ndarray | None, plan: Plan, method: Method
+) -> Results:
     """Make the runs as part of the caller's program.
 
     Under `grad` and `jvp` a slower loop makes them.
@@ -202,7 +205,7 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
     return Outcome(records, judge(symptoms), endings.x, floor)
 
 
-def _floors(setup: Setup, results: Results, xp: Any) -> Any:
+def _floors(setup: Setup, results: Results, xp: ModuleType) -> Any:
     """Return the floor of each run's gap."""
     records, endings = results
     if records.gap is None:

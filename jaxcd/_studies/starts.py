@@ -56,17 +56,17 @@ class Origin(NamedTuple):
 class SharedStart:
     shared: Origin
 
-    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
+    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Array | None) -> Origin:
         return self.shared
 
 
 class OwnStarts:
     """A point for each run, which is projected."""
 
-    def point(self, key: Array, run: Any) -> PyTree:
+    def point(self, key: Array, run: Array | None) -> PyTree:
         raise NotImplementedError
 
-    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Any) -> Origin:
+    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Array | None) -> Origin:
         flat = stepper.flat
         return Origin.at(stepper, recorder, project(flat, flat.layout.join(self.point(key, run))))
 
@@ -75,7 +75,7 @@ class OwnStarts:
 class DrawnStarts(OwnStarts):
     function: Captured
 
-    def point(self, key: Array, run: Any) -> PyTree:
+    def point(self, key: Array, run: Array | None) -> PyTree:
         bits = splitmix.seed(splitmix.folded(key, _START_TAG))
         return self.function(jax.random.wrap_key_data(bits, impl="threefry2x32"))
 
@@ -85,7 +85,7 @@ class ListedStarts(OwnStarts):
     points: PyTree  # with a leading axis of runs
     first_run: Any
 
-    def point(self, key: Array, run: Any) -> PyTree:
+    def point(self, key: Array, run: Array | None) -> PyTree:
         last = len(jax.tree.leaves(self.points)[0]) - 1  # padding runs have any number
         return take_tree(self.points, jnp.minimum(run - self.first_run, last))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._execution.intervals import State
 from jaxcd._execution.jobs.job import Begun, Job
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
@@ -43,7 +44,7 @@ class Study(Job):
     def on(self, schedule: Schedule) -> "Study":
         return dataclasses.replace(self, stepper=self.stepper.on(schedule))
 
-    def launch(self, key: Array, unit: Any) -> Launch:
+    def launch(self, key: Array, unit: Array | None) -> Launch:
         key = key if unit is None else folded(key, unit)
         return Launch(key, unit, self.stepper.seed(key))
 
@@ -58,11 +59,11 @@ class Study(Job):
             state, origin.record._replace(repeats=repeats), (origin.noise, origin.row_scale)
         )
 
-    def record(self, state: PyTree) -> Record:
+    def record(self, state: State) -> Record:
         note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
         return note(self.stepper.position(state))._replace(repeats=self.stepper.repeats(state))
 
-    def end(self, scales: Any, state: PyTree) -> Ending:
+    def end(self, scales: PyTree, state: State) -> Ending:
         flat, over_lanes = self.stepper.flat, self.stepper.schedule.over_lanes
         x = self.stepper.position(state)
         kept = over_lanes(flat.layout.split)(x) if self.keep_x else None

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcd._results.solution import Solution
 from jaxcd._results.statistics import as_probability
@@ -68,15 +69,15 @@ class Analysis:
         theorems = {s: self._theorem(s, True) for s, _, strong in self._available() if strong}
         return {s: theorem.rate(self._constants) for s, theorem in theorems.items()}
 
-    def sublinear_bound(self, k: Any, source: str | None = None) -> Any:
+    def sublinear_bound(self, k: ArrayLike, source: str | None = None) -> Any:
         """Return the bound on E f(x^k) - f* for convex costs, for one k or an array of them."""
         return self._theorem(source, False).bound(self._constants, _as_steps(k))[()]
 
-    def linear_bound(self, k: Any, source: str | None = None) -> Any:
+    def linear_bound(self, k: ArrayLike, source: str | None = None) -> Any:
         """Return the bound on E f(x^k) - f* for μ > 0, for one k or an array of them."""
         return self._theorem(source, True).bound(self._constants, _as_steps(k))[()]
 
-    def bounds(self, k: Any) -> dict[tuple[str, str], Any]:
+    def bounds(self, k: ArrayLike) -> dict[tuple[str, str], Any]:
         """Return every bound that applies, keyed by source and by `"sublinear"` or `"linear"`."""
         return {
             (source, kind): self._theorem(source, strong).bound(self._constants, _as_steps(k))[()]
@@ -156,7 +157,7 @@ class Analysis:
         return "\n".join([f"Analysis of {self.method}:", *lines])
 
 
-def _as_steps(k: Any) -> np.ndarray:
+def _as_steps(k: ArrayLike) -> np.ndarray:
     steps = np.asarray(k, float)
     if not (steps >= 0).all():
         raise ValueError("k must be a number of steps, at least 0.")

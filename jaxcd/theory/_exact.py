@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -130,14 +131,16 @@ def _traced_expectation(
     return gaps if gap else gaps + best.value
 
 
-def _from_falls(falls: Any, xp: Any) -> tuple[Any, Any]:
+def _from_falls(falls: Any, xp: ModuleType) -> tuple[Any, Any]:
     """Return the mean gaps, and whether any has underflowed. The first fall is the first gap."""
     gaps = xp.cumprod(falls)
     lost = xp.abs(gaps) < tiny(falls)
     return gaps * ~lost, lost.any() & (falls != 0).all()
 
 
-def _recurrence(found: Measurements, xp: Any) -> tuple[Any, Callable[[Any], tuple[Any, Any]]]:
+def _recurrence(
+    found: Measurements, xp: ModuleType
+) -> tuple[Any, Callable[[Any], tuple[Any, Any]]]:
     """Return the first moment, and what maps a moment to the next one and to its own gap.
 
     The next moment is divided by that gap, so that it never underflows, and its own gap is then

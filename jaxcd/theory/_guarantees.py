@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxcd._execution.method import Descent, Momentum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._sampling.distributions import ByBlocks, ByEdges
+from jaxcd._sampling.distributions import ByBlocks, ByEdges, Distribution
 from jaxcd._sampling.network.connectivity import Connectivity, connectivity, is_fxys
 from jaxcd.theory import _bounds as bounds
 from jaxcd.theory._network import scaled_lipschitz
@@ -50,7 +49,7 @@ def none_because(obstacle: str) -> Guarantees:
 
 
 def guarantees_for(
-    theorems: Descent | Momentum | None, name: str, flat: FlatProblem, distribution: Any
+    theorems: Descent | Momentum | None, name: str, flat: FlatProblem, distribution: Distribution
 ) -> Guarantees:
     if theorems is None:
         return none_because(f"no bound is proven for {name}")

@@ -1,5 +1,6 @@
 """The chances with which pairs are drawn, and the expected step among some of the blocks."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def scaled_lipschitz(flat: FlatProblem) -> np.ndarray:
     return lipschitz if weight is None else lipschitz / np.asarray(weight, float) ** 2
 
 
-def pair_chances(distribution: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
+def pair_chances(distribution: ByBlocks | ByEdges, blocks: int, xp: ModuleType = np) -> Any:
     """Return the symmetric matrix of the p_ij, in NumPy or `jax.numpy`."""
     shares = shares_of(distribution, blocks, xp)
     if isinstance(distribution, ByBlocks):

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import JaxprEqn
 
 from jaxcd._compat.derivatives import jvp_of_varied
 from jaxcd._compat.inspection.afresh import traced_as_written
@@ -77,7 +78,7 @@ def _with_calls_opened(
 ) -> tuple[Program, list[Any]]:
     """Replace each opaque call by its body. With `rules`, a call may lose its rule that way."""
 
-    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    def apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         body = called_program(equation)
         closed = body is None or (has_rule(equation) and not rules)
         if closed or not fingerprint_of_operation(equation).is_opaque:

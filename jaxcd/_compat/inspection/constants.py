@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
+from jax.typing import DTypeLike
 
 from jaxcd._compat.inspection.captured import Captured, capture
 from jaxcd._compat.internals import apply_equation, is_literal
@@ -36,7 +38,7 @@ def _lifted(cost: Captured, args: Any) -> Captured | None:
         return None
     constants, outputs = jax.device_put(np.array(numbers, dtype)), cost.code.program.outputs
 
-    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    def apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         own = [places.get((id(equation), position)) for position in range(len(inputs))]
         inputs = [old if k is None else constants[k] for old, k in zip(inputs, own, strict=True)]
         if equation.primitive.name == "div" and own[1] is not None:
@@ -49,7 +51,7 @@ def _lifted(cost: Captured, args: Any) -> Captured | None:
     return capture(function, *args, is_cost=True, constants=constants)
 
 
-def _as_data(equation: Any, position: int, variable: Any, dtype: Any) -> float | None:
+def _as_data(equation: JaxprEqn, position: int, variable: Any, dtype: DTypeLike) -> float | None:
     """Return what stands for a number in the data, or None if it must stay in the code.
 
     XLA turns a division by a constant into a product, and some powers into cheaper operations.

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from jaxcd._compat.internals import apply_equation, opened
 from jaxcd._compat.programs import called_program, evaluate, traced
@@ -56,7 +57,7 @@ def rounding_error(function: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(result.error < jnp.inf, result.error, 0)
 
 
-def _apply(equation: Any, operands: list[Any]) -> list[Any]:
+def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     values = [a.value if isinstance(a, _Inexact) else a for a in operands]
     errors = {k: a.error for k, a in enumerate(operands) if isinstance(a, _Inexact)}
     name = equation.primitive.name
@@ -86,12 +87,12 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     return [_Inexact(result, _carried(equation, values, errors) + own)]
 
 
-def _carried(equation: Any, values: list[Any], errors: dict[int, Array]) -> Any:
+def _carried(equation: JaxprEqn, values: list[Any], errors: dict[int, Array]) -> Any:
     """Return Σ |∂z/∂u_k| e_k."""
     return sum(jnp.abs(_changes(equation, values, {k: errors[k]})[0]) for k in errors)
 
 
-def _changes(equation: Any, values: list[Any], errors: dict[int, Array]) -> list[Array]:
+def _changes(equation: JaxprEqn, values: list[Any], errors: dict[int, Array]) -> list[Array]:
     """Return the first-order changes in the results when these operands move by their errors."""
 
     def of(moved: dict[int, Array]) -> list[Array]:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxcd._compat.internals import apply_equation, is_literal, is_primitive, opened
 from jaxcd._compat.programs import inner_programs, traced
@@ -37,7 +38,7 @@ class Digest(NamedTuple):
     single: int  # of the numbers in float32, whose further digits may differ between machines
 
 
-def fingerprint_of(jaxpr: Any, orders: int = _ORDERS) -> Fingerprint:
+def fingerprint_of(jaxpr: Jaxpr, orders: int = _ORDERS) -> Fingerprint:
     """Describe a program up to this many derivatives. The values of its constants are left out."""
     known = _known.setdefault(jaxpr, {})
     if orders not in known:
@@ -55,7 +56,7 @@ def fingerprint_of(jaxpr: Any, orders: int = _ORDERS) -> Fingerprint:
     return known[orders]
 
 
-def fingerprint_of_operation(equation: Any, orders: int = _ORDERS) -> Fingerprint:
+def fingerprint_of_operation(equation: JaxprEqn, orders: int = _ORDERS) -> Fingerprint:
     """Describe what an equation does, whatever it is applied to."""
     parts, rule = [Fingerprint(equation.primitive)], has_rule(equation)
     for name, value in sorted(equation.params.items()):
@@ -66,7 +67,7 @@ def fingerprint_of_operation(equation: Any, orders: int = _ORDERS) -> Fingerprin
     return _joined([*parts, _of_rule(equation, orders)] if rule and orders else parts)
 
 
-def has_rule(equation: Any) -> bool:
+def has_rule(equation: JaxprEqn) -> bool:
     return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 
 
@@ -134,7 +135,7 @@ def _tangent(value: Any) -> Any:
     return value if inexact else np.zeros(value.shape, jax.dtypes.float0)
 
 
-def _with_constants(jaxpr: Any, constants: Any, orders: int) -> Fingerprint:
+def _with_constants(jaxpr: Jaxpr, constants: Any, orders: int) -> Fingerprint:
     key, is_opaque = fingerprint_of(jaxpr, orders)
     return Fingerprint((key, *map(digest, constants)), is_opaque or bool(constants))
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import apply_equation
@@ -27,7 +28,7 @@ def renews_its_keys(step: Callable[[PyTree], PyTree], state: PyTree) -> Array:
     def trial(state: PyTree, _: None) -> tuple[PyTree, list[Array]]:
         leaves, folded = jax.tree.leaves(state), list[tuple[Any, Array]]()
 
-        def noting_folds(equation: Any, inputs: list[Any]) -> list[Any]:
+        def noting_folds(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
             results = apply_equation(equation, inputs)
             if equation.primitive.name == "random_fold_in":
                 folded.append((equation.invars[0], results[0]))

@@ -4,9 +4,9 @@ An operation that is not listed here counts as not smooth. That only costs some 
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.ref import AbstractRef
 
 from jaxcd._compat.internals import is_literal
@@ -30,8 +30,8 @@ _CAN_OVERFLOW = frozenset(
 
 
 @functools.lru_cache(maxsize=256)
-def has_nonsmooth_operations(jaxpr: Any) -> bool:
-    def name(equation: Any) -> str:
+def has_nonsmooth_operations(jaxpr: Jaxpr) -> bool:
+    def name(equation: JaxprEqn) -> str:
         return equation.params.get("name") or equation.primitive.name
 
     own = [equation for equation in jaxpr.eqns if name(equation) not in _KNOWN_SMOOTH]
@@ -43,27 +43,27 @@ def has_nonsmooth_operations(jaxpr: Any) -> bool:
     )
 
 
-def _is_smooth_operation(equation: Any) -> bool:
+def _is_smooth_operation(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name == "integer_pow":
         return equation.params["y"] >= 0
     return name in _SMOOTH or (name == "div" and is_literal(equation.invars[1]))
 
 
-def is_smooth_everywhere(jaxpr: Any) -> bool:
+def is_smooth_everywhere(jaxpr: Jaxpr) -> bool:
     return all(map(_is_smooth_operation, primitives(jaxpr)))
 
 
-def has_integer_arithmetic(jaxpr: Any) -> bool:
+def has_integer_arithmetic(jaxpr: Jaxpr) -> bool:
     return any(
         e.primitive.name in _CAN_OVERFLOW and jnp.issubdtype(e.outvars[0].aval.dtype, jnp.integer)
         for e in primitives(jaxpr)
     )
 
 
-def operation_names(jaxpr: Any) -> list[str]:
+def operation_names(jaxpr: Jaxpr) -> list[str]:
     return [equation.primitive.name for equation in primitives(jaxpr)]
 
 
-def has_references(jaxpr: Any) -> bool:
+def has_references(jaxpr: Jaxpr) -> bool:
     return any(isinstance(v.aval, AbstractRef) for e in primitives(jaxpr) for v in e.outvars)

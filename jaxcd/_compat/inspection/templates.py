@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.inspection.fingerprints import digest, fingerprint_of_operation
@@ -81,7 +82,7 @@ def _may_differ(constant: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def _template(jaxpr: Any, context: Hashable) -> Template:
+def _template(jaxpr: Jaxpr, context: Hashable) -> Template:
     numbers, constants = {variable: k for k, variable in enumerate(jaxpr.invars)}, []
 
     def varies(variable: Any) -> bool:

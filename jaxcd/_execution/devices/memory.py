@@ -13,7 +13,7 @@ from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._trees import byte_size
 
 
-def device_bytes(device: Any) -> int:
+def device_bytes(device: jax.Device) -> int:
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] if "bytes_limit" in stats else host_bytes()
 

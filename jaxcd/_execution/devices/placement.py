@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -128,7 +129,7 @@ class Placement:
             jax.tree.map(lambda array: rows(array, False), results.endings),
         )
 
-    def blank_state(self, shapes: PyTree, xp: Any) -> PyTree:
+    def blank_state(self, shapes: PyTree, xp: ModuleType) -> PyTree:
         """Return zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
         return zeros_of(shapes, xp, () if self.mesh is None else (self.size,))
 

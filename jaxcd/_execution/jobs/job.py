@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.indexing import put_tree, take, take_tree
 from jaxcd._compat import control
@@ -14,7 +15,7 @@ from jaxcd._compat.caches import jitted
 from jaxcd._compat.control import count_up
 from jaxcd._compat.native import native
 from jaxcd._compat.programs import shapes_of
-from jaxcd._execution.intervals import Loop, run_intervals, set_up_on
+from jaxcd._execution.intervals import Loop, State, run_intervals, set_up_on
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._trees import PyTree, select, u32, zeros_like_rows
@@ -23,7 +24,7 @@ from jaxcd._trees import PyTree, select, u32, zeros_like_rows
 class Begun(NamedTuple):
     """A group at step 0."""
 
-    state: PyTree
+    state: State
     record: PyTree
     scales: PyTree  # The end of the runs is judged against these.
 
@@ -59,17 +60,17 @@ class Job(abc.ABC):
         """Return the same work on another schedule."""
 
     @abc.abstractmethod
-    def launch(self, key: Array, unit: Any) -> PyTree:
+    def launch(self, key: Array, unit: Array | None) -> PyTree:
         """Return a unit's keys, from its number. None means a lone unit with the key itself."""
 
     @abc.abstractmethod
-    def begin(self, launch: Any) -> Begun: ...
+    def begin(self, launch: PyTree) -> Begun: ...
 
     @abc.abstractmethod
-    def record(self, state: Any) -> PyTree: ...
+    def record(self, state: State) -> PyTree: ...
 
     @abc.abstractmethod
-    def end(self, scales: Any, state: Any) -> PyTree: ...
+    def end(self, scales: PyTree, state: State) -> PyTree: ...
 
 
 class Task(NamedTuple):
@@ -105,11 +106,11 @@ def _begin(job: Job, launch: PyTree) -> Begun:
 
 
 @functools.partial(jitted, inline=True)
-def _end(job: Job, scales: PyTree, state: PyTree) -> PyTree:
+def _end(job: Job, scales: PyTree, state: State) -> PyTree:
     return job.end(scales, state)
 
 
-def run_groups(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
+def run_groups(job: Job, key: Array, task: Task, state: State) -> tuple[Results, PyTree]:
     """Advance and record the task's groups. Return their results, and the last one's state."""
     launches, side_by_side = _launches(job, key, task.units), job.stepper.schedule.side_by_side
     shapes = shapes_of(_begin, job, take_tree(launches, 0))
@@ -118,10 +119,10 @@ def run_groups(job: Job, key: Array, task: Task, state: PyTree) -> tuple[Results
     def one_group(group: Array, carry: tuple[Results, PyTree]) -> tuple[Results, PyTree]:
         (results, earlier), begun = carry, _begin(job, take_tree(launches, group))
 
-        def with_record(records: PyTree, stop: Any, record: PyTree) -> PyTree:
+        def with_record(records: PyTree, stop: ArrayLike, record: PyTree) -> PyTree:
             return put_tree(records, group * u32(stops) + stop, record)
 
-        def at_stop(notes: _Notes, state: PyTree, due: Any) -> _Notes:
+        def at_stop(notes: _Notes, state: State, due: ArrayLike) -> _Notes:
             # Until a stop is reached, its row is written again after every burst.
             row = jnp.minimum(notes.stop, task.last_stop - 1)
             records = with_record(notes.records, row, job.record(state))

@@ -19,6 +19,8 @@ from jax import Array, lax
 from jaxcd._arrays.indexing import take, take_tree
 from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat.programs import shapes_of
+from jaxcd._execution.block_rule import Updated
+from jaxcd._execution.intervals import State
 from jaxcd._execution.jobs.job import Begun, Job, Results
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.block import BlockStepper, Runs
@@ -130,16 +132,16 @@ class _Sweep(Job):
     def on(self, schedule: Schedule) -> "_Sweep":
         return dataclasses.replace(self, schedule=schedule)
 
-    def launch(self, key: Array, unit: Any) -> PyTree:
+    def launch(self, key: Array, unit: Array | None) -> PyTree:
         return self.elements.together.launch(key, unit)
 
-    def begin(self, launch: Any) -> Begun:
+    def begin(self, launch: PyTree) -> Begun:
         return self.elements.map(lambda job: job.begin(launch), (), Begun(_STATE_AXES, -1, -1))
 
-    def record(self, state: Any) -> PyTree:
+    def record(self, state: State) -> PyTree:
         return self.elements.map(lambda job, state: job.record(state), (_STATE_AXES,), -1, state)
 
-    def end(self, scales: Any, state: Any) -> PyTree:
+    def end(self, scales: PyTree, state: State) -> PyTree:
         return self.elements.map(lambda job, *a: job.end(*a), (-1, _STATE_AXES), -1, scales, state)
 
 
@@ -147,14 +149,16 @@ class _Sweep(Job):
 class _WideStepper(BlockStepper):
     elements: _Elements
 
-    def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
+    def _update(
+        self, drawn: Drawn, rows: tuple[PyTree, ...], shared: PyTree, branch: bool
+    ) -> Updated:
         # The rows are fetched first, because under `vmap` that would transpose whole arrays.
         families, flags = self.flat.families, self.elements.flags.stepper.flat
         fetched = [_fetch(self.flat, index, family_places(families)) for index in drawn]
         axes = jax.tree.map(lambda flag: -1 if flag else None, _per_block(flags))
         numbers = family_numbers(families)
 
-        def update(job: Any, fetched: Any, rows: Any, shared: PyTree) -> Any:
+        def update(job: Any, fetched: Any, rows: tuple[PyTree, ...], shared: PyTree) -> Updated:
             each = zip(drawn, fetched, strict=True)
             blocks = tuple(
                 Block(_OneBlock(job.stepper.flat, take(numbers, i), *own), i) for i, own in each

@@ -33,7 +33,11 @@ def must_trace(inputs: PyTree) -> bool:
 
 
 def run_in_one_piece(
-    job: Job, key: Array, units: Any, workload: Workload, schedules: tuple[Schedule, Schedule]
+    job: Job,
+    key: Array,
+    units: np.ndarray | None,
+    workload: Workload,
+    schedules: tuple[Schedule, Schedule],
 ) -> Results:
     """Return the results with a row a unit. The schedules are for a CPU, and for anything else."""
     return _whole(job, key, units, workload.intervals, workload.placement, schedules)
@@ -41,9 +45,16 @@ def run_in_one_piece(
 
 @jitted
 def _whole(
-    job: Job, key: Array, units: Any, intervals: Any, placement: Placement, schedules: Any
+    job: Job,
+    key: Array,
+    units: np.ndarray | None,
+    intervals: Any,
+    placement: Placement,
+    schedules: Any,
 ) -> Results:
-    def on(schedule: Schedule, job: Job, key: Array, units: Any, intervals: Array) -> Results:
+    def on(
+        schedule: Schedule, job: Job, key: Array, units: np.ndarray | None, intervals: Array
+    ) -> Results:
         return _run_units(job.on(schedule), key, units, intervals, placement)
 
     def along_rows(schedule: Schedule, args: Any, batched: Any) -> Results | None:
@@ -54,7 +65,9 @@ def _whole(
     return by_platform(on, schedules, (job, key, units, intervals), along_rows)
 
 
-def _run_units(job: Job, key: Array, units: Any, intervals: Array, placement: Placement) -> Results:
+def _run_units(
+    job: Job, key: Array, units: np.ndarray | None, intervals: Array, placement: Placement
+) -> Results:
     count = 1 if units is None else len(units)
     groups = -(-count // (placement.size * (job.lanes or 1)))
     arranged = None if units is None else placement.arrange(units, groups, job.lane_shape)

@@ -1,8 +1,7 @@
 """Binding a method to a problem: the one place that picks a method's loop."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcd._execution.method import Method
 from jaxcd._execution.schedule import Schedule
@@ -15,7 +14,7 @@ from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.ticks import WithTicks
 
 
-def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Any]:
+def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper, Array]:
     """Return the stepper, and whether the problem's numbers are valid for the method."""
     flat = flat_of(problem)
     if (steps := method._block_steps(flat)) is None:

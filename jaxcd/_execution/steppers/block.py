@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays import row_updates as row_access
 from jaxcd._arrays.indexing import put_tree, take_span, take_tree
@@ -15,7 +16,7 @@ from jaxcd._compat.control import count_up
 from jaxcd._compat.native import native
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.resumable import Resumable
-from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.block_rule import BlockRule, Updated
 from jaxcd._execution.bursts import UNROLL, Remaining
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.lockstep import take_steps
@@ -61,7 +62,7 @@ class BlockStepper(Stepper):
     def period(self) -> int | None:
         return self.rule.period(self.flat)
 
-    def seed(self, key: Any) -> Stream:
+    def seed(self, key: Array | None) -> Stream:
         return self.draws.stream(key)
 
     def prepare(self, x0: Array) -> tuple[PyTree, PyTree]:
@@ -97,7 +98,7 @@ class BlockStepper(Stepper):
     def can_fork(self, state: Runs) -> bool:
         return True
 
-    def lyapunov_term(self, state: Runs, optimum: Array) -> Array:
+    def lyapunov_term(self, state: Runs, optimum: Array) -> ArrayLike:
         return self.rule.lyapunov_term(self.flat, state.rows, state.shared, optimum)
 
     def advance(self, state: Runs, count: Array, in_use: Array | None = None) -> Runs:
@@ -223,7 +224,7 @@ class BlockStepper(Stepper):
                 now += row_access.prefetch(self.table.packed, drawn)
                 now += row_access.prefetch(runs.rows, self._places(drawn, first_row))
 
-            def update(step: Array, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+            def update(step: Array, rows: tuple[PyTree, ...], shared: PyTree) -> Updated:
                 one_run = schedule.over_lanes(functools.partial(self._update, branch=scalar))
                 return one_run(take_tree(drawn, step), rows, shared)
 
@@ -240,7 +241,9 @@ class BlockStepper(Stepper):
 
         return control.while_loop(lambda carry: carry.left > 0, chunk, _Carry(state, count)).runs
 
-    def _update(self, drawn: Drawn, rows: Any, shared: PyTree, branch: bool) -> Any:
+    def _update(
+        self, drawn: Drawn, rows: tuple[PyTree, ...], shared: PyTree, branch: bool
+    ) -> Updated:
         blocks = tuple(Block(self.table, index, branch) for index in drawn)
         return self.rule.at(tick_of(drawn)).update(blocks, rows, shared)
 

@@ -15,6 +15,7 @@ from jaxcd._compat.inspection.stamps import stamp_of
 from jaxcd._compat.native import native
 from jaxcd._compat.resumable import Resumable
 from jaxcd._execution.bursts import Remaining
+from jaxcd._execution.intervals import State
 from jaxcd._execution.method import Method, repeats_of
 from jaxcd._execution.schedule import Schedule
 from jaxcd._execution.steppers.stepper import Stepper
@@ -42,28 +43,28 @@ class PlainStepper(Stepper):
     def prepare(self, x0: Array) -> Array:
         return x0
 
-    def start(self, prepared: Array, seeds: Array) -> Any:
-        def one(x0: Array | None, key: Array) -> Any:
+    def start(self, prepared: Array, seeds: Array) -> State:
+        def one(x0: Array | None, key: Array) -> State:
             start = None if x0 is None else self.flat.layout.split(x0)
             return self._now(self.method.init)(self.problem, key, start)
 
         return self.schedule.over_lanes(one)(prepared, seeds)
 
-    def advance(self, state: Any, count: Array, in_use: Array | None = None) -> Any:
-        def steps(state: Any, count: Array) -> Any:
+    def advance(self, state: State, count: Array, in_use: Array | None = None) -> State:
+        def steps(state: State, count: Array) -> State:
             return count_up(0, count, lambda _, state: self._step(state), state)
 
         is_local = self.method._traits(self.problem).is_local
         return (native(steps) if is_local else steps)(state, count)
 
-    def none_remaining(self, state: Any) -> Remaining:
+    def none_remaining(self, state: State) -> Remaining:
         return Remaining.none(self._resumable(state).fresh())
 
-    def burst(self, state: Any, remaining: Remaining) -> tuple[Any, Remaining]:
+    def burst(self, state: State, remaining: Remaining) -> tuple[State, Remaining]:
         assert self.schedule.bursts is not None
         step = self._resumable(state)
 
-        def trip(carry: tuple[Any, Remaining], _: None) -> Any:
+        def trip(carry: tuple[State, Remaining], _: None) -> State:
             state, remaining = carry
             new, done, paused = step.attempt(remaining.inner, state)
             wanted = remaining.unassigned > 0
@@ -77,28 +78,28 @@ class PlainStepper(Stepper):
 
         return control.scan(trip, (state, remaining), length=self.schedule.bursts.length)[0]
 
-    def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
-        def trip(state: Any, done: Array) -> tuple[Any, None]:
+    def advance_reversibly(self, state: State, count: Array, length: int) -> State:
+        def trip(state: State, done: Array) -> tuple[State, None]:
             return control.cond(done < count, self._step, lambda state: state, state), None
 
         return control.scan(trip, state, jnp.arange(length, dtype=u32))[0]
 
-    def position(self, state: Any) -> Array:
-        def one(state: Any) -> Array:
+    def position(self, state: State) -> Array:
+        def one(state: State) -> Array:
             return self.flat.layout.join(self._now(self.method.position)(self.problem, state))
 
         return self.schedule.over_lanes(one)(state)
 
-    def repeats(self, state: Any) -> Array | None:
+    def repeats(self, state: State) -> Array | None:
         return repeats_of(state)
 
-    def status(self, state: Any) -> Array:
-        def one(state: Any) -> Array:
+    def status(self, state: State) -> Array:
+        def one(state: State) -> Array:
             return jnp.asarray(self._now(self.method.state_status)(state), jnp.int32)
 
         return self.schedule.over_lanes(one)(state)
 
-    def inherit(self, own: Any, parent: Any) -> Any:
+    def inherit(self, own: State, parent: State) -> State:
         return jax.tree.map(
             lambda mine, theirs: mine if _is_source_of_draws(mine) else theirs,
             own,
@@ -106,15 +107,15 @@ class PlainStepper(Stepper):
             is_leaf=_is_source_of_draws,
         )
 
-    def can_fork(self, state: Any) -> Array:
+    def can_fork(self, state: State) -> Array:
         if not any(map(_is_source_of_draws, jax.tree.leaves(state, _is_source_of_draws))):
             return jnp.asarray(False)
         return renews_its_keys(self._step, state)
 
-    def _resumable(self, state: Any) -> Resumable:
+    def _resumable(self, state: State) -> Resumable:
         return Resumable.of(self._step, state, trips=_TRIPS)
 
-    def _step(self, state: Any) -> Any:
+    def _step(self, state: State) -> State:
         step = self._now(self.method.step)
         return self.schedule.over_lanes(lambda one: step(self.problem, one))(state)
 

@@ -2,12 +2,13 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcd._execution.intervals import Loop
+from jaxcd._execution.intervals import Loop, State
 from jaxcd._execution.schedule import Schedule
 from jaxcd._model.flat import FlatProblem
 from jaxcd._trees import PyTree
@@ -45,7 +46,7 @@ class Stepper(Loop):
         return dataclasses.replace(self, schedule=schedule)  # type: ignore[type-var]
 
     @abc.abstractmethod
-    def seed(self, key: Any) -> PyTree:
+    def seed(self, key: Array | None) -> PyTree:
         """Return the part of one run's start that depends on its key."""
 
     @abc.abstractmethod
@@ -53,48 +54,48 @@ class Stepper(Loop):
         """Return the part of one run's start that depends on x0, which runs can share."""
 
     @abc.abstractmethod
-    def start(self, prepared: PyTree, seeds: PyTree) -> Any:
+    def start(self, prepared: PyTree, seeds: PyTree) -> State:
         """Return the state at step 0."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, count: Array, in_use: Array | None = None) -> Any:
+    def advance(self, state: State, count: Array, in_use: Array | None = None) -> State:
         """The lanes after the first `in_use` may be left where they are."""
 
     @abc.abstractmethod
-    def advance_reversibly(self, state: Any, count: Array, length: int) -> Any:
+    def advance_reversibly(self, state: State, count: Array, length: int) -> State:
         """Advance one run by a `scan` of `length` ≥ count trips that reverse mode can pass.
 
         The steps must not go beyond a multiple of the period.
         """
 
     @abc.abstractmethod
-    def position(self, state: Any) -> Array:
+    def position(self, state: State) -> Array:
         """Return x, as an array with a row a block."""
 
     @abc.abstractmethod
-    def repeats(self, state: Any) -> Array | None:
+    def repeats(self, state: State) -> Array | None:
         """Return the work beyond one evaluation a step, or None if the method never has any."""
 
     @abc.abstractmethod
-    def status(self, state: Any) -> Array:
+    def status(self, state: State) -> Array:
         """Return the `Status` code that the method itself reports."""
 
-    def by_run(self, state: Any) -> PyTree:
+    def by_run(self, state: State) -> PyTree:
         """Return the state with a row a lane in every leaf, as a `Population` holds it."""
         return state
 
-    def from_runs(self, runs: PyTree) -> Any:
+    def from_runs(self, runs: PyTree) -> State:
         """Undo `by_run`."""
         return runs
 
     @abc.abstractmethod
-    def inherit(self, own: PyTree, parent: PyTree) -> PyTree:
+    def inherit(self, own: State, parent: State) -> PyTree:
         """Return the parent's run, but with the source of future draws that `own` has."""
 
     @abc.abstractmethod
-    def can_fork(self, state: Any) -> Any:
+    def can_fork(self, state: State) -> ArrayLike:
         """Return whether `inherit` gives a run new draws without changing their distribution."""
 
-    def lyapunov_term(self, state: Any, optimum: Array) -> Array:
+    def lyapunov_term(self, state: State, optimum: Array) -> ArrayLike:
         """Return the gap that one run's state holds apart from x, as momentum does."""
         return jnp.zeros((), optimum.dtype)

@@ -1,12 +1,12 @@
 """The rule that minimizes a quadratic model on the drawn blocks, with the constants L_i."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._methods.steps.models import Move, given_models
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers.projection.feasible import rebalance
@@ -36,10 +36,10 @@ class GivenCurvature(BlockRule):
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         return x, Shared(flat.constraint.levels(x) if self.has_slack else None)
 
-    def levels(self, shared: Any) -> Array | None:
+    def levels(self, shared: Shared) -> Array | None:
         return shared.levels
 
-    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: Shared) -> Updated:
         move = self.minimize(given_models(blocks, rows), shared.levels)
         return move.x, Shared(move.levels)
 
@@ -53,5 +53,5 @@ class GivenCurvature(BlockRule):
         updates = max(_UPDATES_PER_REBALANCE * flat.num_blocks, _FEWEST_UPDATES)
         return max(updates // self.size, _FEWEST_STEPS)
 
-    def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
+    def refresh(self, flat: FlatProblem, rows: PyTree, shared: Shared) -> tuple[PyTree, PyTree]:
         return rebalance(flat, rows, shared.levels), shared

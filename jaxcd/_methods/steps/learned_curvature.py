@@ -10,7 +10,7 @@ from jax import Array
 from jaxcd._arrays.floats import clip, epsilon, huge, quotient, ratio, tiny
 from jaxcd._arrays.loops import bounded_while
 from jaxcd._arrays.reductions import per_block
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._methods.steps.given_curvature import GivenCurvature, Shared
 from jaxcd._methods.steps.models import Move, Parts, QuadraticModel
 from jaxcd._methods.steps.within_sum import WithinTotal, over_blocks
@@ -62,13 +62,13 @@ class LearnedCurvature(GivenCurvature):
     def iterate(self, rows: PyTree, shared: PyTree) -> Array:
         return rows.x
 
-    def repeats(self, shared: Any) -> Array:
+    def repeats(self, shared: PyTree) -> Array:
         return shared.retries
 
     def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
         return rows._replace(x=rebalance(flat, rows.x, shared.levels)), shared
 
-    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Any:
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Updated:
         x, gradient, curvature = (tuple(part) for part in zip(*rows, strict=True))
         trusted = _trusted(blocks, x, gradient, curvature, isinstance(self.minimize, WithinTotal))
         models = tuple(map(QuadraticModel, blocks, x, gradient, trusted))

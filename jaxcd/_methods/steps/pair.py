@@ -19,15 +19,18 @@ from jax import Array
 from jaxcd._arrays.floats import clip, quotient, tiny
 from jaxcd._methods.steps.models import Parts
 from jaxcd._model.kinks import Kinks
+from jaxcd._model.table import Block
 from jaxcd._trees import select
 
 _FEW_KNOTS = 2  # up to here each knot gets its own code, which a scalar loop keeps in registers
 
 
-def constrained_pair_step(blocks: tuple[Any, Any], x: tuple[Array, Array]) -> tuple[Array, Array]:
+def constrained_pair_step(
+    blocks: tuple[Block, Block], x: tuple[Array, Array]
+) -> tuple[Array, Array]:
     (i, j), (x_i, x_j) = blocks, x
     c_i, c_j, (slope, curvature) = i.coefficient, j.coefficient, along_the_trade(blocks, x)
-    if i.kinks is None:
+    if i.kinks is None or j.kinks is None:
         t = quotient(slope, curvature)
     else:
         of_i, of_j = _PenaltySlope.along(i.kinks, x_i, -c_j), _PenaltySlope.along(j.kinks, x_j, c_i)

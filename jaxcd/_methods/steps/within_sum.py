@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import clip, huge, quotient, tiny
 from jaxcd._arrays.reductions import per_block
@@ -24,7 +25,7 @@ Update = Callable[[Any, Any], Parts]
 class WithinTotal:
     update: Update = static()
 
-    def __call__(self, models: Models, levels: Any) -> Move:
+    def __call__(self, models: Models, levels: Array | None) -> Move:
         return Move(self.update(models, tuple(model.x for model in models)), None)
 
 
@@ -69,7 +70,7 @@ def _own_minimizer(model: QuadraticModel) -> Array:
     x, kinks = model.x, model.kinks
     curvature = per_block(model.lipschitz, x) + tiny(x)
 
-    def root_at(slope: Any) -> Array:
+    def root_at(slope: ArrayLike) -> Array:
         return x - clip(quotient(model.slope + slope, curvature), -huge(x), huge(x))
 
     return model.limits.clip(root_at(0) if kinks is None else kinks.minimizer(root_at))

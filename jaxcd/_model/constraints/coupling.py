@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import clip, epsilon
 from jaxcd._model.limits import Limits
@@ -89,7 +90,7 @@ class Coupling(abc.ABC):
         ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
         return ordered.all() & self.has_finite_coefficients()
 
-    def complementarity(self, price: Array, x: Array, earlier_scale: Any = 0) -> Any:
+    def complementarity(self, price: Array, x: Array, earlier_scale: ArrayLike = 0) -> Any:
         """Return Σ |y_j| times the slack of row j, which is 0 at an optimum."""
         if not self.has_slack:
             return 0
@@ -106,7 +107,7 @@ class Coupling(abc.ABC):
         on_bound = (price != 0) & (jnp.abs(change) <= self._most_drift(x, earlier_scale))
         return jnp.where(jnp.equal(*self.bounds) | on_bound, change, self.excess(x))
 
-    def _most_drift(self, x: Array, earlier_scale: Any) -> Array:
+    def _most_drift(self, x: Array, earlier_scale: ArrayLike) -> Array:
         return epsilon(x) ** _DRIFT_EXPONENT * (self.scale(x) + earlier_scale)
 
     def _within_bounds(self, values: Array) -> Array:

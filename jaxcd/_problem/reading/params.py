@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxcd._compat.inspection.operations import has_integer_arithmetic, operation_names
 from jaxcd._compat.programs import Program, traced
@@ -94,7 +95,7 @@ def _without_nan(name: str, leaf: Any, where: str) -> Any:
 
 
 def _refuse_if_read(
-    cost: Callable[..., Any], structure: Any, leaves: list[Any], flaws: dict[int, Exception]
+    cost: Callable[..., Any], structure: PyTreeDef, leaves: list[Any], flaws: dict[int, Exception]
 ) -> None:
     """A leaf is not read if the cost does the same with and without it.
 

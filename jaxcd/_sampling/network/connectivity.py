@@ -9,6 +9,7 @@ the pairs that can be drawn, in which bᵀ W⁺ b is an effective resistance. It
 the lesser of 1/γ and max 1/p_ij. Any lower γ and higher ν keep the theorems true, if ν γ ≤ 1.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class Connectivity(NamedTuple):
     nu_accuracy: str = "exact"
 
 
-def shares_of(distribution: ByBlocks | ByEdges, blocks: int, xp: Any = np) -> Any:
+def shares_of(distribution: ByBlocks | ByEdges, blocks: int, xp: ModuleType = np) -> Any:
     """Return the distribution's weights, of its blocks or of its edges, scaled to add up to 1."""
     weights = (
         xp.ones(blocks) if distribution.weights is None else xp.asarray(distribution.weights, float)

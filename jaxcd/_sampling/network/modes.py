@@ -8,9 +8,12 @@ chain or tree that hangs on the graph, and the diagonal alone suits the rest.
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:  # SciPy's sparse module is slow to import, and most programs never need it.
+    from scipy.sparse import sparray
 
 _DENSE_NODES = 300
 # LOBPCG takes rounds of these iterations. If they are not enough, even a costly factor is made.
@@ -39,7 +42,7 @@ def incidence(edges: Any, lipschitz: np.ndarray, curvature: np.ndarray | None = 
 
 
 def slow_modes(
-    steps: Any,
+    steps: "sparray",
     probabilities: np.ndarray,
     curvature: np.ndarray,
     count: int = 1,
@@ -67,7 +70,7 @@ def slow_modes(
     return Modes(values[order], vectors[:, order], squares[:, order])
 
 
-def laplacian_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+def laplacian_solver(matrix: "sparray") -> Callable[[np.ndarray], np.ndarray]:
     """Return what solves with a plain Laplacian, for columns that each add up to 0."""
     from scipy.sparse import linalg
 
@@ -82,7 +85,7 @@ def laplacian_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     return lambda columns: np.column_stack([solve(column) for column in columns.T])
 
 
-def _factors_cheaply(matrix: Any) -> bool:
+def _factors_cheaply(matrix: "sparray") -> bool:
     """The envelope of a Cuthill-McKee ordering bounds the work, and is found in linear time."""
     from scipy.sparse import csgraph
 
@@ -91,7 +94,7 @@ def _factors_cheaply(matrix: Any) -> bool:
     return bool((widths.astype(float) ** 2).sum() <= _FACTOR_WORK * matrix.nnz)
 
 
-def _tree_solver(matrix: Any, null: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _tree_solver(matrix: "sparray", null: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Factor the diagonal together with the spanning tree that has the heaviest edges."""
     from scipy import sparse
     from scipy.sparse import csgraph
@@ -101,20 +104,20 @@ def _tree_solver(matrix: Any, null: np.ndarray) -> Callable[[np.ndarray], np.nda
     return _solver(tree + tree.T + sparse.diags_array((1 + _SHIFT) * matrix.diagonal()))
 
 
-def _solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _solver(matrix: "sparray") -> Callable[[np.ndarray], np.ndarray]:
     from scipy.sparse import linalg
 
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
     return linalg.splu(matrix.tocsc(), **options, options={"SymmetricMode": True}).solve
 
 
-def _grounded_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _grounded_solver(matrix: "sparray") -> Callable[[np.ndarray], np.ndarray]:
     """Factor the matrix without its first node, which takes the null vector away."""
     solve = _solver(matrix[1:, 1:])
     return lambda v: np.concatenate([np.zeros_like(v[:1]), solve(v[1:])])
 
 
-def _with_factor(matrix: Any, null: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _with_factor(matrix: "sparray", null: np.ndarray, start: np.ndarray) -> np.ndarray:
     from scipy.sparse import linalg
 
     def without_null(v: np.ndarray) -> np.ndarray:
@@ -127,7 +130,7 @@ def _with_factor(matrix: Any, null: np.ndarray, start: np.ndarray) -> np.ndarray
     return linalg.eigsh(inverse, start.shape[1], which="LA", v0=start[:, 0], tol=1e-10)[1]
 
 
-def _without_factor(matrix: Any, null: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:
+def _without_factor(matrix: "sparray", null: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:
     """Return the modes once the slowest has converged, or None if it does not."""
     solve, before = _tree_solver(matrix, null), np.inf
     for iterations in _ROUNDS:
@@ -140,7 +143,9 @@ def _without_factor(matrix: Any, null: np.ndarray, vectors: np.ndarray) -> np.nd
     return None
 
 
-def _lobpcg(matrix: Any, null: np.ndarray, solve: Any, start: np.ndarray, most: int) -> np.ndarray:
+def _lobpcg(
+    matrix: "sparray", null: np.ndarray, solve: Any, start: np.ndarray, most: int
+) -> np.ndarray:
     from scipy.sparse import linalg
 
     rounding = np.finfo(float).eps * matrix.diagonal().min()

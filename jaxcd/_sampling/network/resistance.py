@@ -11,9 +11,12 @@ from two sweeps, as in any selected inversion:
 For blocks of order w that takes O(N w²) time. A dense graph is the case of one block.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:  # SciPy's sparse module is slow to import, and most programs never need it.
+    from scipy.sparse import sparray
 
 _MOST_WORK = 3e10  # N w²: some seconds, as for a grid of 400 × 400 or any graph of 3,000 nodes
 _MOST_ENTRIES = 2**26  # N w, which are all held at once
@@ -34,7 +37,7 @@ def laplacian(edges: np.ndarray, conductances: np.ndarray, nodes: int) -> Any:
     return (sparse.diags_array(links.sum(1)) - links).tocsr()
 
 
-def resistances(edges: np.ndarray, matrix: Any) -> Resistances | None:
+def resistances(edges: np.ndarray, matrix: "sparray") -> Resistances | None:
     """Return those across the edges of a Laplacian, or None if they cannot be had in seconds."""
     from scipy.sparse import csgraph
 
@@ -58,7 +61,9 @@ def resistances(edges: np.ndarray, matrix: Any) -> Resistances | None:
     return Resistances(values, errors)
 
 
-def _selected_inverse(matrix: Any, width: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _selected_inverse(
+    matrix: "sparray", width: int, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the diagonal of the inverse, and its entries at these pairs of ascending indices."""
     starts, inverses = range(0, matrix.shape[0], width), list[np.ndarray]()
 

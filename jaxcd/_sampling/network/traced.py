@@ -11,14 +11,14 @@ from jax import Array, lax
 from jaxcd._compat.caches import Recent
 from jaxcd._compat.host import on_host
 from jaxcd._model.flat import FlatProblem
-from jaxcd._sampling.distributions import ByEdges
+from jaxcd._sampling.distributions import ByEdges, Distribution
 from jaxcd._sampling.network.connectivity import connectivity
 from jaxcd._sampling.network.resistance import laplacian
 
 _found = Recent()  # On a large graph they take seconds, and every call of a study asks again.
 
 
-def gamma_and_nu(distribution: Any, flat: FlatProblem) -> tuple[Array, Array]:
+def gamma_and_nu(distribution: Distribution, flat: FlatProblem) -> tuple[Array, Array]:
     """Return them for `ByBlocks` or `ByEdges`, or NaN if the pairs cannot reach the optimum."""
     assert flat.lipschitz is not None
     weight = flat.constraint.weight

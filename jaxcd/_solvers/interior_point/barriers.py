@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers.interior_point.found_kinks import FoundKinks
@@ -130,7 +131,9 @@ class Barriers(NamedTuple):
     entries: int
 
     @classmethod
-    def of(cls, flat: FlatProblem, found: FoundKinks | None, wanted: Any = True) -> "Barriers":
+    def of(
+        cls, flat: FlatProblem, found: FoundKinks | None, wanted: ArrayLike = True
+    ) -> "Barriers":
         """Collect the barriers, with the kinks that were `found` last.
 
         All are left out unless they are `wanted`.

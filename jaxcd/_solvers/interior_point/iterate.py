@@ -1,9 +1,10 @@
 """The state of the interior-point method, and what its steps and its polish both need."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
@@ -28,7 +29,7 @@ class Expansion(NamedTuple):
 
     @classmethod
     def at(
-        cls, flat: FlatProblem, found: FoundKinks | None, v: Array, wanted: Any = True
+        cls, flat: FlatProblem, found: FoundKinks | None, v: Array, wanted: ArrayLike = True
     ) -> "Expansion":
         (x, s), (lower, upper) = split(flat.rows, v), flat.limits.box
         x, free = flat.inside(x), (lower < upper) & wanted

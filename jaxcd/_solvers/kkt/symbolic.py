@@ -5,11 +5,14 @@ uses SciPy's approximate minimum-degree order, whose fill is about that of QDLDL
 """
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcd._machine import host_bytes
+
+if TYPE_CHECKING:  # SciPy's sparse module is slow to import, and most programs never need it.
+    from scipy.sparse import sparray
 
 # QDLDL keeps an index and a value for each nonzero of the factor. For each term of the matrix,
 # `sparse.py` keeps four indices, and needs as much again to sort them.
@@ -66,7 +69,7 @@ def factor_nonzeros(pattern: Pattern) -> float:
     return _fill(incidence[first] @ incidence[first].T, copies)
 
 
-def _fill(graph: Any, weights: np.ndarray) -> float:
+def _fill(graph: "sparray", weights: np.ndarray) -> float:
     """A column of L has its node's later neighbours, and those of its children in the tree."""
     from scipy import sparse
 
@@ -94,7 +97,7 @@ def _fill(graph: Any, weights: np.ndarray) -> float:
     return total
 
 
-def _minimum_degree(graph: Any) -> np.ndarray:
+def _minimum_degree(graph: "sparray") -> np.ndarray:
     """Return an approximate minimum-degree order. The exact one takes quadratic time.
 
     COLAMD orders the columns of M for the factor of MᵀM, so M gets a row for each edge. SciPy finds

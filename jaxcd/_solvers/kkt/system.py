@@ -24,6 +24,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.dense import cholesky_solver, gram
 from jaxcd._arrays.floats import epsilon, usable_scale
@@ -47,7 +48,7 @@ class Regularization(NamedTuple):
     def first(cls, primal: Array) -> "Regularization":
         return cls(primal, jnp.full_like(primal, ROUNDING))
 
-    def adapted(self, failed: Any, imbalance: Any) -> "Regularization":
+    def adapted(self, failed: ArrayLike, imbalance: ArrayLike) -> "Regularization":
         """Raise δ after a failed factorization, and multiply ρ by the imbalance.
 
         Refinement is slow to balance the slopes where ρ exceeds the curvature. It is slow to meet

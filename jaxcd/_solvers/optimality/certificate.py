@@ -25,6 +25,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, huge, ratio
 from jaxcd._arrays.reductions import anywhere, per_block
@@ -70,7 +71,7 @@ class _Scales(NamedTuple):
 
 
 @jitted  # one trace then serves the schedules of all platforms
-def certify(flat: FlatProblem, x: Array, tol: Any, first_scale: Array) -> Certificate:
+def certify(flat: FlatProblem, x: Array, tol: ArrayLike, first_scale: Array) -> Certificate:
     """Certify x within a total or a range on the sum, at the price that fits x best.
 
     Each block's probes allow a range of prices. The price is taken from their intersection, or from

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import epsilon, ratio
 from jaxcd._model.flat import FlatProblem
@@ -30,7 +31,7 @@ class Scales(NamedTuple):
         return self.probe * self.scale
 
 
-def scales_at(flat: FlatProblem, x: Array, tol: Any, first_scale: Any = 0) -> Scales:
+def scales_at(flat: FlatProblem, x: Array, tol: ArrayLike, first_scale: Any = 0) -> Scales:
     """A block's scale is its own size, and some of the typical size of the blocks.
 
     Its own size alone would ask a block near 0 for digits that nothing can give. But a huge
@@ -77,6 +78,6 @@ def unevenly(step: Array) -> Array:
     )
 
 
-def allowed_shift(flat: FlatProblem, x: Array, tol: Any) -> Array:
+def allowed_shift(flat: FlatProblem, x: Array, tol: ArrayLike) -> Array:
     """Return how far each entry of an optimum within a total or a range may be from its place."""
     return scales_at(with_slack(flat), and_its_slack(flat, x), tol).shift[: len(x)]

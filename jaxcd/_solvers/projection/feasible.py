@@ -1,7 +1,5 @@
 """Feasible points: the nearest one, the start of a run, and one that is cleared of drift."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,7 +29,7 @@ def start_of(flat: FlatProblem, x0: PyTree = None) -> Array:
     return project(flat, jnp.zeros(flat.shape, flat.dtype)) if x0 is None else flat.layout.join(x0)
 
 
-def rebalance(flat: FlatProblem, x: Array, levels: Any = None) -> Array:
+def rebalance(flat: FlatProblem, x: Array, levels: Array | None = None) -> Array:
     """Undo rounding drift in the constraints, without moving a block off a limit or a kink.
 
     `levels` are the values that inequalities should have; by default, any that they allow.

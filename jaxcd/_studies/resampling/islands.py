@@ -134,7 +134,7 @@ class Islands(Job, Staged[_State]):
     def on(self, schedule: Schedule) -> "Islands":
         return dataclasses.replace(self, study=self.study.on(schedule))
 
-    def launch(self, key: Array, unit: Any) -> Launch:
+    def launch(self, key: Array, unit: Array | None) -> Launch:
         runs = unit * self.size + jnp.minimum(jnp.arange(self.capacity, dtype=u32), self.size - 1)
         return jax.vmap(lambda run: self.study.launch(key, run))(runs)
 

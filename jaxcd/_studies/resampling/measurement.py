@@ -9,11 +9,12 @@ from jaxcd._arrays.floats import ratio
 from jaxcd._arrays.indexing import put, take, take_span
 from jaxcd._compat.barriers import unfused
 from jaxcd._compat.settings import with_highest_precision
+from jaxcd._execution.intervals import State
 from jaxcd._execution.population import Population
 from jaxcd._execution.steppers.stepper import Stepper
 from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
-from jaxcd._trees import PyTree, u32
+from jaxcd._trees import u32
 
 # Drift is measured on this many runs of an island. On all of them it would double the cost.
 _DRIFT_SAMPLE = 8
@@ -32,7 +33,7 @@ class Measurement(NamedTuple):
 @with_highest_precision
 def measured(
     population: Population,
-    runs: PyTree,
+    runs: State,
     reference: GapReference,
     weights: Array,
     emphasis: Array,
@@ -41,7 +42,7 @@ def measured(
     """Measure the runs. Spare places may keep the numbers that they had `before`."""
     islands, blocks = emphasis.shape
 
-    def of_run(stepper: Stepper, run: Any) -> tuple[Any, ...]:
+    def of_run(stepper: Stepper, run: State) -> tuple[Any, ...]:
         flat, x = stepper.flat, stepper.position(run)
         terms = unfused(reference.terms(flat, x, flat.costs(x)))
         gap = reference.sum_of(flat, x, terms)
@@ -69,7 +70,7 @@ def measured(
 
 def share_of_drift(
     population: Population,
-    runs: PyTree,
+    runs: State,
     reference: GapReference,
     weights: Array,
     potentials: Array,
@@ -81,7 +82,7 @@ def share_of_drift(
     sample = jnp.arange(_DRIFT_SAMPLE, dtype=u32) * size // u32(_DRIFT_SAMPLE)
     sample = (sample + u32(capacity) * jnp.arange(islands, dtype=u32)[:, None]).ravel()
 
-    def of_run(stepper: Stepper, run: Any) -> Array:
+    def of_run(stepper: Stepper, run: State) -> Array:
         return gap_of_drift(stepper.flat, reference, stepper.position(run))
 
     def mean(gaps: Array) -> Array:

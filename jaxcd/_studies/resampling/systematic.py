@@ -11,10 +11,11 @@ independent runs grows by a fixed factor. In this form the estimate is the norma
 of a Feynman-Kac particle system.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import ratio
 from jaxcd._arrays.indexing import take
@@ -26,7 +27,7 @@ class Offspring(NamedTuple):
     weights: Array
 
 
-def squared_cv(chances: Array, size: Any) -> Array:
+def squared_cv(chances: Array, size: ArrayLike) -> Array:
     """Return the squared coefficient of variation, M / ESS - 1 for the effective sample size ESS.
 
     It is 0 for equal chances.
@@ -34,7 +35,7 @@ def squared_cv(chances: Array, size: Any) -> Array:
     return size * (chances * chances).sum(-1) - 1
 
 
-def resample(weights: Array, chances: Array, uniform: Array, size: Any) -> Offspring:
+def resample(weights: Array, chances: Array, uniform: Array, size: ArrayLike) -> Offspring:
     """Resample systematically: at M evenly spaced points, shifted by one uniform number.
 
     M is `size`. Any places beyond it have no chance, and get no weight.
