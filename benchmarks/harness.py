@@ -87,7 +87,7 @@ def table(header, rows):
 
 
 def report(page, name, text):
-    """Print a result. With --write, also put it between its markers in a docs page."""
+    """Print a result. With --write, also put it between its markers, if the page has them."""
     print(f"\n{text}", flush=True)
     _write(DOCS / page, name, f"\n\n{text}\n\n")
 
@@ -102,9 +102,10 @@ def _write(path, name, text):
         return
     marked = re.compile(rf"(<!-- {re.escape(name)} -->).*?(<!-- end -->)", re.DOTALL)
     updated, found = marked.subn(lambda m: f"{m[1]}{text}{m[2]}", path.read_text(encoding="utf-8"))
-    if not found:
-        raise SystemExit(f"{path} has no section marked {name!r}.")
-    path.write_text(updated, encoding="utf-8")
+    if found:
+        path.write_text(updated, encoding="utf-8")
+    else:
+        print(f"Not written: {path.name} has no section marked {name!r}.", file=sys.stderr)
 
 
 def report_sections(page, prefix, sections, dtypes=None):

@@ -94,7 +94,7 @@ def main():
     header = ["workload", "jaxcd ns", "Numba ns", "time / Numba", "`scan` / jaxcd"]
     header += ["with records: time / without", "with records: time / Numba"]
     text = f"{harness.table(header, rows)}\n\n({harness.machine()}.)"
-    harness.report("performance.md", f"loops {'older' if OLD_XLA else 'newer'}", text)
+    harness.report("performance.md", "loops older" if OLD_XLA else "loops", text)
 
 
 if __name__ == "__main__":
