@@ -11,7 +11,7 @@ from latex2mathml.converter import convert
 # Arithmatex leaves TeX in a span if it is inline, and in a div if it is displayed.
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _NOT_PROSE = re.compile(r"(<code.*?</code>|<math.*?</math>|<[^>]*>)", re.DOTALL)
-_SUBSCRIPT = re.compile(r"(?<=\b\w)_(ij|i|j)\b")
+_SUBSCRIPT = re.compile(r"(?<=\b\w)_(ij|i|j)(?![A-Za-z0-9_])")
 _SUPERSCRIPT = re.compile(r"\^([-−]?\w)\b")
 
 
