@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -10,6 +11,9 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 matplotlib.use("Agg")
+gc.set_threshold(
+    100_000
+)  # Tracing makes many objects that live long, so collecting early is waste.
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
@@ -19,6 +23,25 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--first-cases",
+        action="store_true",
+        help="run only the first case of each parametrized test, unless it is marked every_case",
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--first-cases"):
+        first = {item.function: item for item in reversed(items)}
+        items[:] = [
+            item
+            for item in items
+            if item is first[item.function] or item.get_closest_marker("every_case")
+        ]
 
 
 def pytest_configure(config):

@@ -18,6 +18,7 @@ def examples(page, language="python"):
 
 
 @pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run(page, x64_off):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "__main__"})

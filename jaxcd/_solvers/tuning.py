@@ -88,3 +88,7 @@ LEAST_BARRIER = 4  # a power of ε, which is enough for a row ε³ times the siz
 SHORT_STEP, OPENING_STEPS = 0.2, 4  # The first few steps are often short for no deeper reason.
 FAR = 100  # times the start: a move that may be along a ray, or a scale that has outgrown it
 RESTARTS = 4  # Each gains three decades or more.
+
+# A proof of infeasibility is found before the prices of the other rows have become negligible. The
+# rows at fault usually have at least this share of the largest weight.
+MAIN_ROWS = 0.1

@@ -63,7 +63,8 @@ def test_every_number_of_the_problem_has_a_derivative(method, options, key):
     assert_derivatives(total_cost, mixed_case(**options).problem, tolerance=1e-5)
 
 
-@pytest.mark.parametrize("batch", ["estimate", pytest.param("vmap", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", ["estimate", "vmap"])
 def test_reverse_mode_passes_runs_that_backtrack_at_different_steps(batch, key):
     def mean(point):
         blocks = jaxcd.Blocks(lambda x, prior: x * jnp.log(x / prior), point[0], lower=0)

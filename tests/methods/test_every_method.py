@@ -28,7 +28,7 @@ METHODS = {
 def test_method_in_each_driver_as_users_call_it(name, key, x64_off):
     a, c = np.linspace(1, 2, 7), np.arange(7.0)
     problem, method = oracles.quadratic(a, c), METHODS.get(name) or oracles.Lossy()
-    best = oracles.quadratic_optimum(a, c)
+    best, _ = oracles.quadratic_optimum(a, c)
     solution = jaxcd.solve(problem, method=method, key=key, tol=1e-4)
     np.testing.assert_allclose(solution.x, best, atol=2e-3)
 

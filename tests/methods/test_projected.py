@@ -4,7 +4,7 @@ import pytest
 
 import jaxcd
 from jaxcd import Projected, StatusWarning
-from tests.oracles import flat, mixed_case
+from tests.oracles import flat, mixed_case, quadratic
 
 
 @pytest.mark.slow
@@ -18,9 +18,10 @@ def test_adam_finds_the_true_optimum_and_stays_feasible(limits, key):
 
 
 @pytest.mark.slow
-def test_diverging_optimizer_is_not_converged():
+def test_a_step_that_is_too_long_is_called_diverged():
+    problem = quadratic(np.array([1.0, 2, 3]), np.arange(3.0))
     with pytest.warns(StatusWarning, match="DIVERGED"):
-        solution = jaxcd.solve(mixed_case().problem, method=Projected(optax.sgd(5.0)))
+        solution = jaxcd.solve(problem, method=Projected(optax.sgd(5.0)))
     assert solution.status == jaxcd.Status.DIVERGED and solution.gap == np.inf
 
 

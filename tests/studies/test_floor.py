@@ -147,6 +147,7 @@ def test_a_slow_mode_that_starts_small_is_kept(flat):
     assert found.reliable[:, -1].mean() > 0.9 and found.covered[:, 2:].mean() > 0.88
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_sample_of_the_family():
     scores = coverage.family_scores(range(72, 80), repeats=3, drivers=[expected_gap])

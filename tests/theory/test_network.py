@@ -59,6 +59,7 @@ def test_tuning_reaches_the_semidefinite_optimum(network):
     assert 0.95 * gamma.value <= tuned <= gamma.value * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_gamma_of_a_well_connected_graph_with_a_chain_needs_no_factor(monkeypatch):
     network = networkx.random_regular_graph(8, 1500, seed=0)
     networkx.add_path(network, range(1499, 1700))

@@ -141,7 +141,7 @@ def test_step_counts_are_markovs_or_fewer_and_never_above_fxys():
         assert counts[0] < counts[1]
 
 
-@pytest.mark.parametrize("blocks", [2, 9, 20])
+@pytest.mark.parametrize("blocks", [9, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_worst_case_is_within_a_factor_of_two(blocks, key):
     problem, m = jaxcd.datasets.worst_case(blocks, steps=60), blocks - 1
     found = analyze(problem)

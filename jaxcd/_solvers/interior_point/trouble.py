@@ -6,7 +6,7 @@ first. If x or the prices have merely outgrown the start, the method starts agai
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance, epsilon, huge
 from jaxcd._arrays.reductions import anywhere
@@ -48,17 +48,18 @@ def _examined(flat: FlatProblem, state: Interior, step: Step) -> Interior:
     x = split(rows, point.v)[0]
     size = jnp.minimum(step.sizes.x, tuning.FAR * state.first.x)
 
-    def proofs(direction: Array, move: Array) -> tuple[Array, Array, Array]:
-        weights = as_weights(rows, direction)
-        return weights, proves_infeasible(flat, weights, size), is_ray(flat, x, move)
+    def as_proof(candidate: tuple[Array, Array]) -> tuple[Array, Array]:
+        weights = as_weights(rows, *candidate)
+        return weights, proves_infeasible(flat, weights, size)
 
-    # Both the last step and the point itself may show the way.
-    directions = jnp.stack([step.direction.y, point.y])
+    # Both the last step and the point itself may show the way. A proof from the main rows alone is
+    # tried first, because it tells the user which rows are at fault.
+    directions = jnp.stack([step.direction.y, point.y] * 2)
+    negligible = jnp.array([tuning.MAIN_ROWS] * 2 + [epsilon(x) ** 0.5] * 2, x.dtype)
+    weights, proven = lax.map(as_proof, (directions, negligible))
     moves = jnp.stack([split(rows, step.direction.v)[0], x])
-    _, (weights, proven, rays) = control.scan(
-        lambda _, each: (None, proofs(*each)), None, (directions, moves)
-    )
-    proof = Certificate.of_nothing(x, jnp.where(proven[0], weights[0], weights[1]))
+    rays = lax.map(lambda move: is_ray(flat, x, move), moves)
+    proof = Certificate.of_nothing(x, weights[proven.argmax()])
     refuted = state._replace(status=jnp.int32(Status.INFEASIBLE), certificate=proof)
 
     unmet = anywhere(~(jnp.abs(rows.excess(x)) <= default_tolerance(x) * rows.scale(x)))

@@ -11,12 +11,15 @@ _ROUNDING = 16  # in units of ε: the error of a sum, relative to the sizes of i
 _FAR_EXPONENT = 0.35  # ε to minus this is far beyond x, and well short of what rounding hides
 
 
-def as_weights(rows: LinearRows, direction: Array) -> Array:
-    """Return a direction of the prices, without rows that are negligible or have no bound."""
+def as_weights(rows: LinearRows, direction: Array, negligible: Array) -> Array:
+    """Return a direction of the prices, without the rows that have no bound or count for little.
+
+    A row counts for little below the share `negligible` of the largest.
+    """
     bounded = jnp.isfinite(jnp.where(direction > 0, rows.lower, rows.upper))
     shares = jnp.where(bounded, jnp.abs(direction) * rows.row_units, 0)
     largest = usable_scale(jnp.max(shares))
-    return jnp.where(shares > epsilon(direction) ** 0.5 * largest, direction / largest, 0)
+    return jnp.where(shares > negligible * largest, direction / largest, 0)
 
 
 def proves_infeasible(flat: FlatProblem, weights: Array, size: Array) -> Array:
