@@ -41,6 +41,8 @@ def test_a_study_runs_where_its_problem_is(key):
 @pytest.mark.parametrize("function", [price, last_slope])
 @pytest.mark.parametrize("how", ["explicit", "automatic", "shard_map"])
 def test_each_device_takes_its_own_part_of_a_batch(how, function):
+    if (how, function) == ("explicit", last_slope) and jax.__version__.startswith("0.7."):
+        pytest.skip("This release cannot update an array that was made off an explicit mesh.")
     kind = AxisType.Auto if how == "automatic" else AxisType.Explicit
     mesh, batch = jax.make_mesh((3,), ("batch",), axis_types=(kind,)), jax.vmap(function)
     if how == "shard_map":
