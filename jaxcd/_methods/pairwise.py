@@ -110,7 +110,7 @@ class Pairwise(PairMethod):
         distribution, own_rule = super()._scheme(flat)
         if self._has_own_update():
             return distribution, own_rule
-        return distribution, descent_rule(flat, within_sum(flat, _UPDATE))
+        return distribution, descent_rule(flat, within_sum(flat, _DEFAULT.update))
 
     def _has_own_update(self) -> bool:
         return overrides(self, Pairwise, "update")
@@ -119,5 +119,5 @@ class Pairwise(PairMethod):
         return None if self._has_own_update() else Descent()
 
 
-# Every sampling has the same update, so all share this one and its compiled code.
-_UPDATE = Pairwise().update
+# Every sampling has the same update, so all share that of one instance, and its compiled code.
+_DEFAULT = Pairwise()
