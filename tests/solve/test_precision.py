@@ -38,6 +38,7 @@ def test_a_true_zero_has_no_error():
     ("cost", "params", "total", "cause"),
     [
         (lambda x, w: w * x**-3.0 / 3, [1, 2, 3, 4], 1e10, "underflow"),
+        (lambda x, w: w * x**-3.0 / 3, [1, 2, 3, 4], 1e12, "underflow"),  # Only the values fall.
         (lambda x, a: -a * (1 - jnp.exp(-x)), [1, 3], 400, "underflow"),
         (lambda x, a: -a * jnp.tanh(x), [1, 3], 40, "saturate or cancel"),
         (lambda x, a: -a * x / (1 + x), [1, 2, 5], 3e7, "saturate or cancel"),

@@ -7,7 +7,7 @@ from jaxcd._arrays.floats import epsilon, usable_scale
 from jaxcd._arrays.reductions import anywhere, block_sum, per_block
 from jaxcd._compat.caches import jitted
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solvers.optimality.noise import cost_noise
+from jaxcd._solvers.optimality.noise import cost_noise, slope_noise
 
 
 @jitted
@@ -20,7 +20,9 @@ def is_visibly_nonconvex(flat: FlatProblem, x: Array) -> Array:
     for limit, side in zip(flat.limits.box, (-1, 1), strict=True):
         far = jnp.where(jnp.isfinite(limit), limit, x + side * scale)
         there = flat.costs(far)
-        clearances.append(there - values - block_sum(gradient * (far - x)))
+        # The tangent is taken as low as the noise in its slope allows.
+        slope = gradient - side * slope_noise(flat, x)
+        clearances.append(there - values - block_sum(slope * (far - x)))
         size += jnp.where(jnp.isfinite(there), jnp.abs(there), 0)
     # A false alarm would refuse a good answer, so only the first half of the digits count.
     noise = epsilon(x) ** 0.5 * size + 2 * cost_noise(flat, x)
