@@ -29,8 +29,9 @@ def test_the_error_bound_holds_and_is_not_loose(name):
     assert (bound.max(0) < 100 * error.max(0)).any()
 
 
-def test_a_true_zero_has_no_error():
-    slope = jax.vmap(jax.grad(lambda x: jnp.maximum(1 - x, 0) ** 2))
+@pytest.mark.parametrize("power", [2, 1.5])
+def test_a_true_zero_has_no_error(power):
+    slope = jax.vmap(jax.grad(lambda x: jax.nn.relu(1 - x) ** power))
     assert rounding_error(slope, jnp.array([0.5, 2.0])).astype(bool).tolist() == [True, False]
 
 
@@ -40,6 +41,8 @@ def test_a_true_zero_has_no_error():
         (lambda x, w: w * x**-3.0 / 3, [1, 2, 3, 4], 1e10, "underflow"),
         (lambda x, w: w * x**-3.0 / 3, [1, 2, 3, 4], 1e12, "underflow"),  # Only the values fall.
         (lambda x, a: -a * (1 - jnp.exp(-x)), [1, 3], 400, "underflow"),
+        (lambda x, s: -jax.scipy.special.erf(x / s), [1, 3], 400, "underflow"),
+        (lambda x, w: w / x**9, [1, 2, 3, 4], 1e5, ""),  # The denominator overflows.
         (lambda x, a: -a * jnp.tanh(x), [1, 3], 40, "saturate or cancel"),
         (lambda x, a: -a * x / (1 + x), [1, 2, 5], 3e7, "saturate or cancel"),
     ],

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from jaxcd._compat.inspection.operations import operation_names
 from jaxcd._compat.internals import apply_equation, opened
 from jaxcd._compat.programs import called_program, evaluate, traced
 
@@ -63,7 +64,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if errors and name == "stop_gradient":
         return operands
-    if errors and (called := called_program(equation)) is not None:
+    if errors and (called := called_program(equation)) is not None and not _reads_bits(equation):
         return evaluate(opened(called), [*_constants(called), *operands], _apply)
     results = apply_equation(equation, values)
     if not errors or not all(map(_is_float, results)):
@@ -74,7 +75,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         return [_Inexact(z, jnp.abs(change)) for z, change in zip(results, changes, strict=True)]
     if name == "dot_general":
         return [_Inexact(results[0], _carried(equation, list(map(jnp.abs, values)), errors))]
-    if name not in _SUMS | _FUNCTIONS:
+    if name not in _SUMS | _FUNCTIONS and not _reads_bits(equation):
         return [_Inexact(z, _rounding(z)) for z in results]
 
     (result,), inexact = results, sum(errors.values()) > 0
@@ -87,9 +88,25 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [_Inexact(result, _carried(equation, values, errors) + own)]
 
 
+def _reads_bits(equation: JaxprEqn) -> bool:
+    """Return whether this is a function of one number, with its own derivative, that works on bits.
+
+    JAX writes some special functions so. Bits carry no error, so each counts as one operation.
+    """
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    shapes = [getattr(v.aval, "shape", None) for v in (*equation.invars, *equation.outvars)]
+    inside = operation_names(opened(called_program(equation)))
+    return shapes == shapes[:1] * 2 and "bitcast_convert_type" in inside
+
+
 def _carried(equation: JaxprEqn, values: list[Any], errors: dict[int, Array]) -> Any:
-    """Return Σ |∂z/∂u_k| e_k."""
-    return sum(jnp.abs(_changes(equation, values, {k: errors[k]})[0]) for k in errors)
+    """Return Σ |∂z/∂u_k| e_k.
+
+    A term of the form 0 × ∞, as after an overflow, is left out, so that the others still count.
+    """
+    terms = (_changes(equation, values, {k: errors[k]})[0] for k in errors)
+    return sum(jnp.fmax(jnp.abs(term), 0) for term in terms)
 
 
 def _changes(equation: JaxprEqn, values: list[Any], errors: dict[int, Array]) -> list[Array]:
