@@ -90,6 +90,20 @@ def test_noise_in_the_values_is_no_sign_of_concavity(x64_off, cost, params, tota
     np.testing.assert_allclose(solution.x, expected, rtol=1e-5)
 
 
+def test_a_hessian_that_underflows_is_no_sign_of_concavity(x64_off):
+    """On JAX 0.7.2 its positive term holds x⁻⁶, and its negative one only x⁻⁴."""
+    w = np.float32([1, 8, 27])
+    solution = jaxcd.solve(Problem(Blocks(lambda x, w: w / x**2, w, lower=0), 6e7))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, [1e7, 2e7, 3e7], rtol=1e-4)
+
+
+def test_a_ripple_that_no_far_point_shows_is_concave(x64_off):
+    rippled = Blocks(lambda x, a: a * x**2 + jnp.cos(40 * x) / 100, np.ones(4), lower=-2, upper=2)
+    with pytest.warns(jaxcd.StatusWarning, match="NOT_CONVEX"):
+        jaxcd.solve(Problem(rippled, 0))
+
+
 def test_noisy_slopes_that_still_place_x_succeed():
     a = np.array([100.0, 200, 300, 400])
     blocks = Blocks(lambda x, a: -a * jnp.tanh(x / (a / 1000)), a, lower=0)
