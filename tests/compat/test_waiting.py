@@ -67,6 +67,16 @@ def test_the_islands_that_are_compiled_ahead_are_the_ones_that_run(key):
     ]
 
 
+def test_an_ordinary_problem_with_rows_is_one_program(x64_off):
+    rng = np.random.default_rng(0)
+    matrix, centers = rng.uniform(0, 1, (3, 24)), rng.normal(size=24)
+    blocks = jaxcd.costs.quadratic(np.ones(24), centers, lower=0, upper=1)
+    rows = {"rows": jaxcd.Constraint(matrix, at_most=4 * matrix.mean(1))}
+    with programs() as seen:
+        assert jaxcd.solve(jaxcd.Problem(blocks, 4, constraints=rows)).converged
+    assert "jit(search)" in seen and "jit(with_placement_checked)" not in seen
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(OLD_XLA, reason="Each release of XLA fuses in its own way.")
 def test_a_first_study_compiles_few_kernels(tmp_path):

@@ -129,9 +129,11 @@ def certify_at_prices(
     objective_error = ratio(jnp.abs(jnp.sum(price * missed)), allowed / tol)
     objective_error *= jnp.where(objective_error <= tol, scales.within, 1)
     gap = certificate.gap + jnp.sum(jnp.abs(price) * in_rows) / ROUNDING
-    # The rows pass any entry's noise on to the others.
+    # The rows pass any entry's noise on to the others. A limit holds an entry that presses on it.
     largest = jnp.max(in_slopes * rows.units) / rows.units
-    noisy = anywhere(((own != 0) | (noise > 0)) & _is_within_noise(slopes, largest))
+    pressure = jnp.where(flat.limits.room(x) == 0, jnp.abs(own - rows.slopes_at(price)), 0)
+    harmless = pressure + _harmless_error(flat, x, slopes, shift, noise)
+    noisy = anywhere(((own != 0) | (noise > 0)) & _is_within_noise(slopes, largest - harmless))
     residual = jnp.maximum(certificate.residual, objective_error)
     return certificate._replace(residual=residual, gap=gap, noisy=noisy)
 
@@ -140,6 +142,20 @@ def _is_within_noise(slopes: Slopes, noise: Array) -> Array:
     """Return where noise exceeds both a slope's tolerance and its change across the probes."""
     rise = slopes.right - slopes.left
     return noise > default_tolerance(noise) * jnp.abs(slopes.above) + rise
+
+
+def _harmless_error(
+    flat: FlatProblem, x: Array, slopes: Slopes, shift: Array, noise: Array
+) -> Array:
+    """Return an error in each slope that `placement.py` would surely accept.
+
+    It accepts a move of √tol of the entry's scale, and for a linear cost, whose slope has no noise,
+    √tol of that slope. The power 3/4 leaves half of the spare digits for the rows to lose. A slope
+    may saturate, so it is not trusted to change by more than its own size.
+    """
+    share, size = default_tolerance(x) ** 0.75, jnp.abs(slopes.above)
+    curvature = jnp.maximum((slopes.right - slopes.left) / 2 - noise, 0) / shift
+    return jnp.where(noise > 0, jnp.minimum(curvature * share * flat.scale(x), size), share * size)
 
 
 def _norm(values: Array) -> Array:
