@@ -151,8 +151,9 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     better = latest.residual < state.certificate.residual
     x, certificate = select(better, (x, latest), (state.x, state.certificate))
 
-    # The errors of a wrong guess say nothing about ρ.
+    # Rows that are met to rounding leave ρ free to fall. A wrong guess's errors say nothing of ρ.
     imbalance = jnp.sqrt(jnp.maximum(new.row_error, 1) / jnp.maximum(new.slope_error, 1))
+    imbalance = jnp.where((new.row_error <= 1) & (new.slope_error > 1), 0, imbalance)
     failed, imbalance = jnp.isnan(imbalance), jnp.where(new.changes == 0, imbalance, 1)
     primal, dual = regularization.adapted(failed, imbalance)
     polish = old._replace(
