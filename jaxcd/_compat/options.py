@@ -18,8 +18,7 @@ from jaxcd._trees import is_tracer
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Up to this many numbers in the arguments, launching a kernel takes longer than running it, even
-# unoptimized.
+# Up to this many numbers in the arguments, even an unoptimized kernel is quicker than its launch.
 _SMALL = 1024
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 # These compile in half the time, and their code is as fast except on long arrays and scatters.

@@ -20,16 +20,14 @@ from jaxcd._results.recording import cut_intervals
 from jaxcd._trees import even_share
 
 _VECTOR_LANES = 8  # the float64s in the widest register
-# A search, or the rounds of a key's hash, is a loop within each step, whose fixed cost more lanes
-# share.
+# A search or a key's hash is a loop within each step, and more lanes share its fixed cost.
 _LOOPING_LANES = 16
 _MATCHED_ENTRIES, _MATCHED_LANES = 2**12, 32  # enough to hide the fixed cost of each operation
 _CACHED_BLOCKS = 2**14  # beyond this, several runs no longer fit in a core's cache
 _UNCACHED_BLOCKS = 2**17  # beyond this, not even one does
 _SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())
 _LONGEST_CHUNK = 1024
-# Each chunk of draws has a fixed cost, so only intervals that are known to be short get less than
-# this.
+# Each chunk of draws has a fixed cost, so only an interval that is known to be short gets less.
 _SHORTEST_CHUNK = 128
 # Indices that are drawn at once: on a CPU they must stay in cache, with the rows if prefetched.
 _CACHED_INDICES, _PREFETCHED_INDICES, _DEVICE_INDICES = 2**12, 2**9, 2**24
@@ -138,11 +136,8 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
         flat = flat_of(problem)
         if (steps := method._block_steps(flat)) is not None:
             rule, matched = steps.rule, takes_whole_matchings(flat, *steps)
-            period, searches, is_random = (
-                rule.period(flat),
-                rule.searches(flat),
-                "key" in rule.asks_for,
-            )
+            period, searches = rule.period(flat), rule.searches(flat)
+            is_random = "key" in rule.asks_for
             found.append(_RuleFacts(period, rule.commutes, searches, matched, is_random))
 
     shapes_of(look, problem, method)
@@ -151,19 +146,15 @@ def _rule_facts(problem: Problem, method: Method) -> _RuleFacts | None:
 
 @by_shapes
 def vector_lanes(problem: Problem, method: Method) -> int | None:
-    """On a CPU, lanes pay only where they put exponentials or random bits in vector registers, or
-    fill out short matchings.
+    """Return how many runs a CPU advances together, or None for one at a time.
 
-    The choice must not depend on the number of runs, so that any split of a study gives the
-    same bits.
+    Lanes pay only where they vectorize exponentials or random bits, or fill out short matchings.
+    The number of runs plays no part, so that any split of a study gives the same bits.
     """
     if (facts := _rule_facts(problem, method)) and facts.by_matchings:
         entries = problem.num_blocks * one_block(problem).size
-        return (
-            min(_MATCHED_ENTRIES // entries, _MATCHED_LANES)
-            if 2 * entries <= _MATCHED_ENTRIES
-            else None
-        )
+        lanes = min(_MATCHED_ENTRIES // entries, _MATCHED_LANES)
+        return lanes if lanes > 1 else None
     if facts is None or method.gradients_per_step(problem) != 2 or one_block(problem).ndim:
         return None
     families = shapes_of(flat_of, problem).families

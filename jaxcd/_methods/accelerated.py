@@ -107,11 +107,9 @@ class Accelerated(WithSampling):
                 )
 
     def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
-        distribution, nu = (
-            distribution_of(self._sampling(), flat),
-            jnp.asarray(flat.num_blocks - 1, flat.dtype),
-        )
+        distribution = distribution_of(self._sampling(), flat)
         if self._sampling() == "lipschitz":
+            nu = jnp.asarray(flat.num_blocks - 1, flat.dtype)
             return distribution, _MomentumRule(nu, jnp.ones_like(nu), self.restart)
         gamma, nu = gamma_and_nu(distribution, flat)
         return distribution, _MomentumRule(nu, nu * gamma, self.restart)

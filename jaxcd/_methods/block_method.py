@@ -175,9 +175,7 @@ def blocks_of_steps(method: Any, problem: Problem, key: Array, x0: PyTree, steps
     distribution, _ = method._scheme(flat_of(problem))
     if isinstance(distribution, ByViolation):
         state = method.init(problem, key, x0)
-        drawn = control.scan(lambda now, _: (now.stepped(), now.next_blocks), state, length=steps)[
-            1
-        ]
+        _, drawn = control.scan(lambda s, _: (s.stepped(), s.next_blocks), state, length=steps)
     else:
         draws = distribution.draws(problem)
         drawn = draws.as_given(draws.stream(key), jnp.arange(1, steps + 1, dtype=u32))

@@ -20,8 +20,7 @@ from jaxcd._studies.resampling.sizes import Island
 from jaxcd._trees import even_share
 
 _MOST_LANES = 2**16
-# Many listed records, as on a log scale, make many short intervals, on which a long chunk is
-# wasted.
+# Many listed records, as on a log scale, make short intervals that would waste a long chunk.
 _MANY_LISTED, _UNEVEN_INTERVAL = 16, 256
 _HOST_GROUP_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
 _RESULT_COPIES = 2  # as it is gathered, and in the result

@@ -167,11 +167,8 @@ def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Me
 
 def _network_distance_sq(measurements: Measurements, gamma: float, at_most: float) -> float:
     """Return eᵀ W⁺ e at the start. For FXY's pairs it is R̃² / γ, which bounds it for any."""
-    flat, distribution, lipschitz = (
-        measurements.flat,
-        measurements.distribution,
-        scaled_lipschitz(measurements.flat),
-    )
+    flat, distribution = measurements.flat, measurements.distribution
+    lipschitz = scaled_lipschitz(flat)
     if is_fxys(distribution, lipschitz):
         return at_most
     error = np.asarray(measurements.start, float) - np.asarray(measurements.reference.x, float)

@@ -70,10 +70,8 @@ def guarantees_for(
     if isinstance(theorems, Momentum):
         return Guarantees({"nesterov": _momentum(flat, theorems)}, found)
     if is_fxys(distribution, lipschitz):
-        fxy, sharp = (
-            (bounds.FXY_CONVEX, bounds.FXY_STRONG),
-            (bounds.SHARP_CONVEX, bounds.SHARP_STRONG),
-        )
+        fxy = bounds.FXY_CONVEX, bounds.FXY_STRONG
+        sharp = bounds.SHARP_CONVEX, bounds.SHARP_STRONG
         return Guarantees({"fxy": fxy, "nng": nng, "sharp": sharp}, found)
     return Guarantees(
         {"nng": nng, "sharp": (bounds.ANY_PAIRS_CONVEX, bounds.ANY_PAIRS_STRONG)}, found

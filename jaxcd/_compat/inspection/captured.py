@@ -67,8 +67,7 @@ class Code:
     # leaves, because `grad` refuses a pytree that has integer leaves.
     fixed: dict[int, Any]
     is_ready_made: bool  # whether it is a cost from `jaxcd.costs`
-    # Where the closure has the array of constants that `with_constants_as_data` made, if it has
-    # one.
+    # The place in the closure of the array that `with_constants_as_data` made, if there is one.
     constants_at: int | None
     description: _Description
     reads_tracer: bool

@@ -24,9 +24,7 @@ def bind(problem: Problem, method: Method, schedule: Schedule) -> tuple[Stepper,
     if flat.lipschitz is not None and not flat.limits and flat.kinks is None:
         valid &= (flat.lipschitz > 0).all()
     kind = MatchingStepper if takes_whole_matchings(flat, distribution, rule) else BlockStepper
-    draws = (
-        WithTicks(distribution.draws(problem), rule.asks_for)
-        if rule.asks_for
-        else distribution.draws(problem)
-    )
+    draws = distribution.draws(problem)
+    if rule.asks_for:
+        draws = WithTicks(draws, rule.asks_for)
     return kind(rule, BlockTable.of(flat), draws, schedule), valid

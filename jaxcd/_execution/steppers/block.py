@@ -202,7 +202,7 @@ class BlockStepper(Stepper):
         lanes = group.schedule.lanes
 
         def one_turn(turn: Array, runs: Runs) -> Runs:
-            # The rows stay where they are: to copy them would cost as much as a short carry.
+            # The rows stay where they are: to copy them would take as long as a stage's steps.
             first, small = turn * u32(lanes or 1), (runs.shared, runs.stream, runs.misdrawn)
             own = Runs(runs.rows, *take_span(small, first, lanes), runs.phase)
             rows, *own_small, _ = group._in_chunks(own, count, first * blocks)

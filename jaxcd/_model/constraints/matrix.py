@@ -122,9 +122,7 @@ class Sums:
 
     def nonzeros(self) -> tuple[Array, Array]:
         used = (self.values != 0).astype(jnp.float32)
-        return jnp.full(self.goods, used.sum()), jnp.outer(
-            used, jnp.ones(self.goods, used.dtype)
-        ).ravel()
+        return jnp.full(self.goods, used.sum()), jnp.repeat(used, self.goods)
 
     def toarray(self) -> Array:
         return jnp.kron(self.values, jnp.eye(self.goods, dtype=self.values.dtype))

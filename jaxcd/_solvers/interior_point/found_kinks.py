@@ -40,7 +40,7 @@ class FoundKinks(NamedTuple):
 
     @classmethod
     def none_yet(cls, flat: FlatProblem) -> "FoundKinks | None":
-        """Return room for kinks, or None if there can be none or they could not be used."""
+        """Return an empty list of kinks, or None if there can be none or they are of no use."""
         if not flat.separable or not any(may_have_kinks(f.function) for f in flat.families):
             return None
         return cls(*[jnp.zeros((*flat.shape, tuning.KINKS_KEPT), flat.dtype)] * 3)

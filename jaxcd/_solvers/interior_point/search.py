@@ -141,9 +141,8 @@ def _polishing_step(flat: FlatProblem, state: Interior) -> Interior:
     )
     residual, running = latest.residual, _goes_on(old, new, latest.residual)
 
-    # A point within the tolerance may still be short of the data's precision. So it counts only
-    # once the guess is right or the polish ends, and if the step was exact or began within the
-    # tolerance too.
+    # A point within the tolerance may still lack digits. So it counts only once the guess is right
+    # or the polish ends, and if the step was exact or began within the tolerance too.
     confirmed = jnp.where(
         new.exact & new.right_guess, residual, jnp.maximum(residual, old.residual)
     )

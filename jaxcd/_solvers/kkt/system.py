@@ -150,7 +150,7 @@ def _on_host(matrix: Sparse, inverse: Array, row_diagonal: Array) -> _Reduced:
 
 @with_highest_precision
 def _normal_matrix(matrix: Dense | Sums, inverse: Array) -> Array:
-    """Return a (H + D)⁻¹ Aᵀ, or its diagonal if that is all of it."""
+    """Return the matrix A (H + D)⁻¹ Aᵀ, or its diagonal if that is all of it."""
     if isinstance(matrix, Sums):
         return jnp.tensordot(matrix.values**2, inverse, 1).reshape(inverse.shape[1:] or 1)
     if inverse.ndim < 3:

@@ -32,12 +32,12 @@ from jaxcd._status import Imprecision
 _GOLDEN_RATIO = 0.618034
 
 
-class Placement(NamedTuple):
+class ForwardError(NamedTuple):
     residual: Array  # (dx / scale)² for the entry that moves the most
     cause: Array  # an `Imprecision`
 
 
-def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Placement:
+def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> ForwardError:
     """The start sets the least scale, where the optimum is x = 0."""
     eps, tol, rows = epsilon(x), default_tolerance(x), flat.in_rows().rows
     scale = usable_scale(flat.scale(x) + tol**0.5 * flat.scale(start))
@@ -65,7 +65,7 @@ def placement_of(flat: FlatProblem, x: Array, price: Array, start: Array) -> Pla
     causes = jnp.where(own < tiny(x) / tol, Imprecision.UNDERFLOW, Imprecision.FORMULA)
     causes = jnp.where((own > tol * size) & (own > of_prices), causes, Imprecision.PRICES)
     worst = moves.argmax()
-    return Placement(moves[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
+    return ForwardError(moves[worst] ** 2, causes.ravel()[worst].astype(jnp.int32))
 
 
 def _move_within_rows(

@@ -106,8 +106,7 @@ def _within_limits(
     alone = jnp.clip(x - ratio(g, h), lower, upper)
     lower, upper = jnp.where(coupled, lower, alone), jnp.where(coupled, upper, alone)
     divisor = jnp.where(coupled, c, 1)
-    # As the price rises, a block leaves `first` at its entry price and gets to `last` at its
-    # saturation price.
+    # As the price rises, a block leaves `first` at `entry`, and gets to `last` at `saturation`.
     first, last = jnp.where(c > 0, lower, upper), jnp.where(c > 0, upper, lower)
     entry, saturation = ((g + h * (end - x)) / divisor for end in (first, last))
     marginal, rate = g / divisor, jnp.where(h > 0, c / h, 0)

@@ -88,9 +88,7 @@ class Islands(Job, Staged[_State]):
     study: Study
     floor: Array
     size: Any  # The runs in an island.
-    capacity: int = (
-        static()
-    )  # Any places beyond the size hold runs of weight 0, which take no steps.
+    capacity: int = static()  # Places beyond the size hold runs of weight 0, which take no steps.
     stage: int = static()  # The usual steps between two chances to resample.
     cycle: int = static()  # The steps of a pass. Records are often at its end, as a stage's end is.
     settles: bool = static()  # whether a run at the optimum is known to stay there

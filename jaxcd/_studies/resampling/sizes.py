@@ -18,8 +18,7 @@ _ISLAND_ENTRIES, _SMALLEST_ISLAND = 2**27, 64
 # At best the mean gap falls by e in (N - 1) / (τ - 1) steps. Three stages in that time have almost
 # the least variance, and their O(N) looks at each run cost less than the steps.
 _STAGES_PER_E_FOLD = 3
-# The least capacity holds the islands of 3,800 runs. Spare places stay below this many entries of
-# x.
+# The least capacity holds the islands of 3,800 runs. Padding stays below this many entries of x.
 _LEAST_CAPACITY, _CAPACITY_ENTRIES = 256, 2**20
 
 
