@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 PyTree = Any
 T = TypeVar("T")
@@ -45,7 +46,7 @@ def is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def select(condition: Any, yes: T, no: T) -> T:
+def select(condition: ArrayLike, yes: T, no: T) -> T:
     if condition is True:
         return yes
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
@@ -109,11 +110,11 @@ def _unflatten(cls: type[AttributeTree], names: Any, children: Any) -> Attribute
     return tree
 
 
-def _holds_arrays(value: Any) -> bool:
+def _holds_arrays(value: object) -> bool:
     return any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(value))
 
 
-def is_tracer(value: Any) -> bool:
+def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
@@ -124,6 +125,6 @@ def row_of(params: PyTree) -> PyTree:
     return jax.tree.map(row, params)
 
 
-def along_leading_axes(values: Array, array: Any) -> Array:
+def along_leading_axes(values: Array, array: ArrayLike) -> Array:
     """Return the values with the trailing axes that line them up with an array's first axes."""
     return values.reshape(values.shape + (1,) * (jnp.ndim(array) - values.ndim))

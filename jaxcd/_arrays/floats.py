@@ -57,7 +57,9 @@ def quotient(top: Array, bottom: Array) -> Array:
 
 @quotient.defjvp
 @with_standard_settings
-def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _quotient_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     value = quotient(*primals)
     usable = jnp.abs(value) < huge(value)
     change = tangents[0] - jnp.where(usable, value, 0) * tangents[1]

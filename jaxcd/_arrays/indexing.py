@@ -1,6 +1,6 @@
 """Reading and writing rows at indices that are known to be in range."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def take_cell(table: Array, row: ArrayLike, column: int) -> Array:
     return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def put(array: Array, index: ArrayLike, value: Any) -> Array:
+def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     """Return the array with one row replaced, or several in a span."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0)
 

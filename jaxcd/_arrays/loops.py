@@ -23,12 +23,12 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
     state = control.varying(state)
     (test, test_closure), (trip, trip_closure) = traced(going, state), traced(body, state)
 
-    def with_while(test_closure: Any, trip_closure: Any, state: T) -> T:
+    def with_while(test_closure: list[Array], trip_closure: list[Array], state: T) -> T:
         return control.while_loop(
             lambda state: test(test_closure, state), lambda state: trip(trip_closure, state), state
         )
 
-    def with_scan(test_closure: Any, trip_closure: Any, state: T) -> T:
+    def with_scan(test_closure: list[Array], trip_closure: list[Array], state: T) -> T:
         def if_wanted(wanted: Array, state: T) -> T:
             # A spare trip may have infinite derivatives, which must not reach its inputs.
             inputs = trip_closure, state
@@ -57,7 +57,7 @@ def _in_any_lane(flag: Array) -> Array:
 
 
 @_in_any_lane.def_vmap
-def _over_the_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _over_the_lanes(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return _in_any_lane(flags.any()), False
 
 

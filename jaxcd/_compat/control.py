@@ -45,7 +45,7 @@ def varying(tree: T) -> T:
     """Return the same values, typed as varying along every axis of the enclosing `shard_map`s."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: Array) -> Array:
         missing = tuple(axis for axis in axes if axis not in mesh_axes_of(leaf))
         if not missing or jax.typeof(leaf).dtype == jax.dtypes.float0:
             return leaf
@@ -62,7 +62,7 @@ def varying_only_as(inputs: Any, results: T) -> T:
         return results
     real = frozenset().union(*map(mesh_axes_of, jax.tree.leaves(inputs)))
 
-    def unmark(leaf: Any) -> Any:
+    def unmark(leaf: Array) -> Array:
         for axis in mesh_axes_of(leaf) - real:
             first = jnp.where(lax.axis_index(axis) == 0, leaf, jnp.zeros_like(leaf))
             leaf = lax.psum(first, axis).astype(leaf.dtype)
@@ -78,7 +78,7 @@ def _to_varying(function: Callable[..., T]) -> Callable[..., T]:
     return lambda *args: varying(function(*args))
 
 
-def mesh_axes_of(leaf: Any) -> frozenset[Any]:
+def mesh_axes_of(leaf: ArrayLike) -> frozenset[Any]:
     kind: Any = jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 

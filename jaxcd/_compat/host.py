@@ -28,7 +28,7 @@ def interrupts_restored() -> Iterator[None]:
 def warn_when_run(condition: Array, message: str, category: type[Warning]) -> None:
     """Warn each time that the program runs with the condition true, for any element of a batch."""
 
-    def warn(condition: Any) -> None:
+    def warn(condition: np.ndarray) -> None:
         if condition:
             warnings.warn(message, category, stacklevel=1)
 

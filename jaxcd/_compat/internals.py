@@ -33,7 +33,7 @@ def experimental(module: str, name: str) -> Any:
         return None
 
 
-def opened(jaxpr: Jaxpr) -> Any:
+def opened(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr of a closed jaxpr. JAX 0.12 merged the two kinds of jaxpr into one."""
     return getattr(jaxpr, "jaxpr", jaxpr)
 
@@ -45,11 +45,11 @@ def without_constants(closed: Any) -> Any:
     return closed.with_consts([None] * len(closed.consts))
 
 
-def is_literal(variable: Any) -> bool:
+def is_literal(variable: object) -> bool:
     return isinstance(variable, jax.extend.core.Literal)
 
 
-def is_primitive(value: Any) -> bool:
+def is_primitive(value: object) -> bool:
     return isinstance(value, jax.extend.core.Primitive)
 
 
@@ -70,7 +70,7 @@ def eval_jaxpr(jaxpr: Jaxpr, constants: list[Any], *args: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, constants, *args)
 
 
-def is_batch_tracer(value: Any) -> bool:
+def is_batch_tracer(value: object) -> bool:
     """Return whether `vmap` is known to be the innermost transformation of a value."""
     return hasattr(value, "batch_dim")
 

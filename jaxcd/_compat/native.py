@@ -67,7 +67,7 @@ def _as_one_kernel(function: Callable[..., T], *args: Any) -> T:
     return with_derivatives_of(program.__call__, on_a_cpu)(closure)
 
 
-def _is_plain_array(value: Any) -> bool:
+def _is_plain_array(value: Array) -> bool:
     dtype = jax.typeof(value).dtype
     return jnp.size(value) > 0 and dtype.name.startswith(("bool", "int", "uint", "float"))
 

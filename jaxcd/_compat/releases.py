@@ -19,7 +19,7 @@ OLD_XLA = _RELEASE < (0, 12)
 
 
 @functools.cache
-def knows_option(name: str, value: Any) -> bool:
+def knows_option(name: str, value: bool | int) -> bool:
     """Return whether XLA takes this option, by compiling an empty program in about 10 ms."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})

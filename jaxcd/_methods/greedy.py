@@ -72,7 +72,7 @@ def _match(a: Tournament, b: Tournament) -> Tournament:
 
 
 def _scores(
-    x: Array, gradient: Array, weight: Any, limits: Limits, kinks: Kinks | None
+    x: Array, gradient: Array, weight: Array | None, limits: Limits, kinks: Kinks | None
 ) -> list[Array]:
     """Return the gain for each unit given, for each unit taken, and for a move with no weight."""
     lower, upper = limits.box

@@ -1,6 +1,7 @@
 """Full-gradient optimizers from optax, kept feasible."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -134,7 +135,7 @@ def _one_update(method: Projected, problem: Problem) -> Any:
     return update(x, method.optimizer.init(x), x, value=x.sum(), grad=x, value_fn=jnp.sum)
 
 
-def _on_constraint(flat: FlatProblem) -> Any:
+def _on_constraint(flat: FlatProblem) -> Callable[[Array], Array]:
     """Return f after projection, whose gradient is the part of f's that keeps the total."""
     return lambda x: flat.value(project(flat, x))
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
-from jaxcd._arrays.floats import tiny
+from jaxcd._arrays.floats import HasDtype, tiny
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured, capture
 from jaxcd._compat.inspection.operations import (
@@ -108,7 +108,7 @@ class Family:
         return jnp.asarray(self.function(x, *args), x.dtype)
 
 
-def resolution(x: Any, singular: bool) -> float:
+def resolution(x: HasDtype, singular: bool) -> float:
     """Return the least x that is told from a limit of 0.
 
     Automatic derivatives of a cost such as x log x divide by x², which must then be a float too.

@@ -87,6 +87,6 @@ class Kinks:
         return functools.reduce(combine, each)
 
 
-def within_piece(x: Array, begin: Any, end: Any) -> Array:
+def within_piece(x: Array, begin: Array, end: Array) -> Array:
     """Return a clip whose derivative, at a knot, belongs wholly to the piece above it."""
     return jnp.where(x < begin, begin, jnp.where(x >= end, end, x))

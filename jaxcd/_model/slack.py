@@ -4,11 +4,11 @@
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._model.constraints.sums import SumRange, Total
 from jaxcd._model.family import capture_cost, family_of, ready_made
@@ -42,6 +42,6 @@ def and_its_slack(flat: FlatProblem, x: Array) -> Array:
     return _appended(x, flat.constraint.levels(x)) if isinstance(flat.constraint, SumRange) else x
 
 
-def _appended(rows: Array, last: Any = 0) -> Array:
+def _appended(rows: Array, last: ArrayLike = 0) -> Array:
     row = jnp.broadcast_to(jnp.asarray(last, rows.dtype), (1, *rows.shape[1:]))
     return jnp.concatenate([rows, row])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.settings import with_standard_settings
@@ -200,7 +201,9 @@ def _made_in_order(
     return made
 
 
-def _read_blocks(cost: Callable[..., Any], params: PyTree, penalty: Any, **arrays: Any) -> Blocks:
+def _read_blocks(
+    cost: Callable[..., Any], params: PyTree, penalty: Penalty | None, **arrays: Any
+) -> Blocks:
     blocks, where = object.__new__(Blocks), f"Blocks({name_of(cost)})"
     blocks.cost, blocks.params, blocks.penalty = cost, as_params(params, cost, where), penalty
     for name, value in arrays.items():
@@ -280,7 +283,7 @@ def check_numbers(blocks: Blocks, where: str) -> None:
     refuse(crossed, "lower > upper, so no value is allowed. Were the limits swapped?")
 
 
-def _is_family(node: Any) -> bool:
+def _is_family(node: object) -> bool:
     return isinstance(node, Blocks) or callable(node)
 
 
@@ -290,5 +293,5 @@ def families_of(blocks: PyTree) -> list[tuple[str, Any]]:
     return [(f"blocks{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
 
 
-def structure_of(blocks: PyTree) -> Any:
+def structure_of(blocks: PyTree) -> PyTreeDef:
     return jax.tree.structure(blocks, is_leaf=_is_family)

@@ -1,7 +1,5 @@
 """Turning the user's tree of families and constraints into arrays with a row a block."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +68,7 @@ def _joined_kinks(parts: list[tuple[Penalty | None, tuple[int, ...]]], dtype: DT
     """Join the penalties of families with these shapes of x. Spare knots repeat the last one."""
     most = max(penalty.knots.shape[-1] for penalty, _ in parts if penalty is not None)
 
-    def padded(array: Any, shape: tuple[int, ...], size: int) -> Array:
+    def padded(array: Array, shape: tuple[int, ...], size: int) -> Array:
         last = np.minimum(np.arange(size), array.shape[-1] - 1)
         array = array if array.shape[-1] == size else array[..., last]
         return jnp.broadcast_to(array, (*shape, size))

@@ -279,7 +279,7 @@ def _value(problem: Problem, x: PyTree) -> Array:
     return flat.value(flat.layout.join(x))
 
 
-def _as_blocks(leaf: Any, where: str) -> Blocks:
+def _as_blocks(leaf: object, where: str) -> Blocks:
     if isinstance(leaf, Blocks):
         return leaf
     if callable(leaf):
@@ -305,7 +305,7 @@ def _in_order_of(goods: Axis | None, family: Blocks) -> Blocks:
     return aligned
 
 
-def _as_named(constraints: Any) -> dict[str, Constraint]:
+def _as_named(constraints: object) -> dict[str, Constraint]:
     named = {} if constraints is None else constraints
     if not isinstance(named, Mapping) or not all(
         isinstance(name, str) and isinstance(given, Constraint) for name, given in named.items()

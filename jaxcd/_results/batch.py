@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._status import Status
@@ -90,14 +92,14 @@ def as_array(values: Any) -> Any:
     return jax.device_put(values)
 
 
-def describe_statuses(status: Any) -> str:
+def describe_statuses(status: ArrayLike) -> str:
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     if len(codes) == 1:
         return Status(codes[0]).name
     return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
 
-def import_pandas() -> Any:
+def import_pandas() -> ModuleType:
     try:
         import pandas
     except ModuleNotFoundError as error:

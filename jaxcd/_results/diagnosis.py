@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import COST_ROUNDING
 from jaxcd._status import Status, StatusWarning
@@ -54,7 +55,7 @@ def first_of(*cases: tuple[Any, Any]) -> Any:
     return status
 
 
-def has_risen(before: Array, after: Array, noise: Any) -> Any:
+def has_risen(before: Array, after: Array, noise: ArrayLike) -> Any:
     """Return whether f rose by more than its rounding error, of which `noise` is one part."""
     with np.errstate(invalid="ignore", over="ignore"):
         return after - before > noise + COST_ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
@@ -70,7 +71,7 @@ def has_blown_up(first: Array, last: Array, noise: Any) -> Any:
         return last - first > _BLOWN_UP * (size + (size == 0))
 
 
-def warn_about(status: Any, detail: str = "", units: str = "runs", message: str = "") -> None:
+def warn_about(status: ArrayLike, detail: str = "", units: str = "runs", message: str = "") -> None:
     """Warn the driver's caller, once for each kind of trouble. `message` replaces the status's."""
     status = np.asarray(status)
     for code in np.unique(status[status != Status.SUCCESS]):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -269,7 +270,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         return tabulate(self, ExpectedGap.to_dict).rename(columns={"steps": "step"})
 
     @property
-    def _xp(self) -> Any:
+    def _xp(self) -> ModuleType:
         return jnp if is_traced(self) else np
 
     def _in(self, array: Any) -> Any:

@@ -156,7 +156,7 @@ def check_above_floor(eps: Any, floor: Any, dtype: DTypeLike) -> None:
         )
 
 
-def describe_gap(gaps: Any, record: Any) -> str:
+def describe_gap(gaps: Any, record: int) -> str:
     """Return a mean gap with its standard error, and a `?` if that is not reliable."""
     mean, stderr, reliable = (
         np.asarray(a)[record] for a in (gaps.mean, gaps.stderr, gaps.reliable)

@@ -35,7 +35,7 @@ class Recording:
         return np.diff(stops, prepend=0).astype(np.uint32), np.searchsorted(stops, self.steps)
 
 
-def spacing(steps: int, record_every: Any, steps_per_pass: int) -> int:
+def spacing(steps: int, record_every: int | None, steps_per_pass: int) -> int:
     """Return the steps between records: by default a hundredth, if that is at least a pass."""
     if record_every is not None:
         return as_count("record_every", record_every, least=1)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._model.constraints.rows import describe_infeasibility
@@ -150,7 +151,7 @@ class Solution(Batched, Counted):
         )
 
 
-def _briefly(array: Any) -> str:
+def _briefly(array: ArrayLike) -> str:
     formats: Any = {"float_kind": "{:.7g}".format}
     text = np.array2string(np.asarray(array), threshold=_SHOWN, edgeitems=2, formatter=formats)
     return " ".join(text.split())

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 
 class StepCost(NamedTuple):
     gradients: int
@@ -31,7 +33,7 @@ def cost_from(fields: dict[str, Any]) -> StepCost:
     return StepCost(fields["gradients_per_step"], assumed, blocks)
 
 
-def in_passes(steps: Any, cost: StepCost) -> Any:
+def in_passes(steps: np.ndarray, cost: StepCost) -> np.ndarray:
     """Return steps in units of N."""
     if cost.blocks is None:
         raise ValueError("This study was saved without its number of blocks. Use by='steps'.")

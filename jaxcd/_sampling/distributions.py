@@ -147,7 +147,7 @@ def inverse_lipschitz(flat: FlatProblem) -> Array:
     return jnp.where(weights.sum() > 0, weights, ones)
 
 
-def check_kind(sampling: Any) -> None:
+def check_kind(sampling: object) -> None:
     if not (sampling in _NAMES if isinstance(sampling, str) else isinstance(sampling, Sampling)):
         raise ValueError(
             f"sampling must be 'lipschitz', 'uniform', a Graph or a Sampler, got {sampling!r:.80}."

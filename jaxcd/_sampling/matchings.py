@@ -5,9 +5,9 @@ once a matching.
 """
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -62,7 +62,7 @@ class CyclicDraws(MatchingDraws):
     num_blocks: int = static()
 
     @property
-    def _seats(self) -> Any:
+    def _seats(self) -> np.uint32:
         return u32(self.num_blocks - 1 + self.num_blocks % 2)
 
     def stream(self, key: Array | None) -> Stream:

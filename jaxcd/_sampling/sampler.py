@@ -153,6 +153,6 @@ class Greedy(Sampler):
         raise TypeError("A greedy pair depends on x, so it cannot be drawn. Use sample_pairs.")
 
 
-def _pair_of(draws: Draws, key: Array, step: Any) -> tuple[ArrayLike, ArrayLike]:
+def _pair_of(draws: Draws, key: Array, step: Array) -> tuple[ArrayLike, ArrayLike]:
     i, j = draws.draw(draws.stream(key), jnp.asarray(step, u32) + u32(1))
     return i, j

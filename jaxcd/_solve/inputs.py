@@ -32,7 +32,9 @@ from jaxcd._status import Status
 from jaxcd._trees import PyTree
 
 
-def check_call(problem: Any, method: Any, x0: PyTree = None) -> tuple[Problem, Method, PyTree]:
+def check_call(
+    problem: Problem, method: Method, x0: PyTree = None
+) -> tuple[Problem, Method, PyTree]:
     """Check what needs no numbers, and return the three in the form that programs take."""
     if not isinstance(problem, Problem):
         raise TypeError(

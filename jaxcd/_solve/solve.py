@@ -118,7 +118,7 @@ def _options(
     x0: PyTree,
     settings: Settings,
     *pause: Pause,
-) -> Any:
+) -> dict[str, Any] | None:
     long_loops = termination_of(method, problem).checks.steps_between > 1
     return options_for((problem, method, key, x0, settings), long_loops)
 
@@ -169,7 +169,9 @@ def _placed(
     return schedule.skipping_unless(found._imprecision == Imprecision.UNCHECKED, checked, found)
 
 
-def _settings(problem: Problem, method: Method, tol: Any, max_steps: Any) -> Settings:
+def _settings(
+    problem: Problem, method: Method, tol: float | None, max_steps: int | None
+) -> Settings:
     termination = termination_of(method, problem)
     if tol is not None and not is_traced(tol) and not 0 < tol < 1:
         raise ValueError(f"tol is a relative residual and must be between 0 and 1, got {tol}.")

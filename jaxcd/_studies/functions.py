@@ -35,7 +35,7 @@ def as_metrics(metrics: Any, problem: Problem) -> dict[str, Captured]:
     }
 
 
-def as_start(x0: Any, problem: Problem, run_ids: Any) -> PyTree | OwnStarts:
+def as_start(x0: Any, problem: Problem, run_ids: np.ndarray | None) -> PyTree | OwnStarts:
     """Return none, one checked x, or a start for each run."""
     layout = layout_of(problem)
     if x0 is None:

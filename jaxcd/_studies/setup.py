@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
     floor: Any
 
 
-def as_optimum(problem: Problem, optimum: Any) -> Optimum:
+def as_optimum(problem: Problem, optimum: Solution) -> Optimum:
     if not isinstance(optimum, Solution):
         raise TypeError(
             f"optimum must be the Solution from solve(problem), got {type(optimum).__name__}. "
@@ -177,7 +177,7 @@ def trace_study(
     return differentiated_as(reversible, fast, method._before_differentiating(study), key)
 
 
-def trouble_among(reported: Any) -> Any:
+def trouble_among(reported: Array) -> Array:
     """A study runs for as long as it was asked to, so to stop moving is no trouble."""
     harmless = (reported == int(Status.STALLED)) | (reported == int(Status.MAX_STEPS))
     return first_of((~harmless, reported))

@@ -72,7 +72,7 @@ def local_model(
     )
     count, noise = flat.num_blocks, epsilon(flat) ** 0.5
 
-    def refuse(mask: Any, cause: str) -> None:
+    def refuse(mask: np.ndarray, cause: str) -> None:
         if (block := first_where(mask)) is not None:
             raise no_rate(cause.format(flat.layout.name_block(block)))
 

@@ -83,7 +83,7 @@ class Spectrum:
             low, high = (low, middle) if exceeds_least(middle) else (middle, high)
         return float(high)
 
-    def distance_sq(self, error: Any) -> float:
+    def distance_sq(self, error: np.ndarray) -> float:
         """Return the squared distance in the norm of L, less what flat directions remove."""
         scaled = np.asarray(error, float).reshape(self.values.shape) * self._root[:, None]
         parts = np.einsum("iab,ia->ib", self._vectors, scaled).ravel()

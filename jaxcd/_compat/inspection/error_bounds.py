@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
 from jaxcd._compat.inspection.operations import operation_names
 from jaxcd._compat.internals import apply_equation, opened
@@ -130,5 +131,5 @@ def _constants(program: Any) -> list[Any]:
     return list(getattr(program, "consts", ()))
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: ArrayLike) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)

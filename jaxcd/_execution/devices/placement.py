@@ -153,5 +153,5 @@ def _on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Res
     return lax.all_gather(results, _AXIS), as_row(state)
 
 
-def _is_committed(leaf: Any) -> bool:
+def _is_committed(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed

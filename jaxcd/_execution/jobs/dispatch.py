@@ -249,7 +249,7 @@ class Dispatcher:
         return Task(units, *placement.send((u32(count), intervals, *stops, np.bool_(resume))))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
-        def empty(row: Any, *stops: int) -> np.ndarray:
+        def empty(row: np.ndarray, *stops: int) -> np.ndarray:
             return np.empty((len(self.finished), *stops, *row.shape[1 + len(stops) :]), row.dtype)
 
         with self._lock:

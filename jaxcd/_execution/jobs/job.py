@@ -173,7 +173,7 @@ class _Notes(NamedTuple):
     stop: Array  # the number of the next stop
 
 
-def _launches(job: Job, key: Array, units: Any) -> PyTree:
+def _launches(job: Job, key: Array, units: Array | None) -> PyTree:
     """Return the keys of all groups at once, which is far cheaper than one at a time."""
     if units is None:
         return jax.tree.map(

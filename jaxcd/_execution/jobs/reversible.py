@@ -7,7 +7,6 @@ piece remembers of its steps: O(n) a step for a block method, and O(N n) for any
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,9 @@ _LANE_BYTES = 2**28  # for the runs that advance together, which spreads the cos
 _MOST_LANES = 1024
 
 
-def run_reversibly(job: Job, key: Array, run_ids: Any, intervals: np.ndarray) -> Results:
+def run_reversibly(
+    job: Job, key: Array, run_ids: np.ndarray | None, intervals: np.ndarray
+) -> Results:
     """Return the results of the fast loops, with a row a run."""
     flat, local = job.stepper.flat, job.stepper.steps_are_local
     if local:
@@ -48,7 +49,7 @@ def run_reversibly(job: Job, key: Array, run_ids: Any, intervals: np.ndarray) ->
         blank = jax.tree.map(jnp.zeros_like, shapes_of(job.record, state))
         return state, control.cond(is_stop, job.record, lambda _: blank, state)
 
-    def some_pieces(state: PyTree, pieces: Any) -> tuple[PyTree, PyTree]:
+    def some_pieces(state: PyTree, pieces: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         return control.scan(jax.checkpoint(one_piece), state, pieces)
 
     def one_run(launch: PyTree) -> Results:

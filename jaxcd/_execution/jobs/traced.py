@@ -50,7 +50,7 @@ def _whole(
     units: np.ndarray | None,
     intervals: Any,
     placement: Placement,
-    schedules: Any,
+    schedules: tuple[Schedule, Schedule],
 ) -> Results:
     def on(
         schedule: Schedule, job: Job, key: Array, units: np.ndarray | None, intervals: Array

@@ -149,7 +149,7 @@ class BlockStepper(Stepper):
             remaining.unassigned - steps, busy, window
         )
 
-    def _until_refresh(self, state: Runs) -> Any:
+    def _until_refresh(self, state: Runs) -> ArrayLike:
         return u32(2**32 - 1) if self.period is None else u32(self.period) - state.phase
 
     def _refreshed_if_due(self, state: Runs, arrived: Array) -> Runs:

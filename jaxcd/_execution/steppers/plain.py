@@ -124,5 +124,5 @@ class PlainStepper(Stepper):
         return function if stamp_of(self.method) is None else afresh(function)
 
 
-def _is_source_of_draws(node: Any) -> bool:
+def _is_source_of_draws(node: object) -> bool:
     return isinstance(node, Stream) or (hasattr(node, "dtype") and is_key(node))

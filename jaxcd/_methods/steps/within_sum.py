@@ -50,7 +50,7 @@ def within_sum(flat: FlatProblem, update: Update) -> WithinTotal | WithinRange:
     return WithinRange(update, flat.constraint.bounds)
 
 
-def use_slack(models: Models, level: Array, bounds: Any) -> tuple[Parts, Array]:
+def use_slack(models: Models, level: Array, bounds: tuple[Array, Array]) -> tuple[Parts, Array]:
     """Return the blocks on the way to their own minimizers, and the sum there."""
     alone = [(model, _own_minimizer(model)) for model in models]
     wanted = over_blocks(models, (per_block(m.coefficient, y) * (y - m.x) for m, y in alone))

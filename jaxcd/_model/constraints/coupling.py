@@ -62,7 +62,7 @@ class Coupling(abc.ABC):
         """Return false if it is plain, without a search, that no x within the limits meets it."""
 
     @abc.abstractmethod
-    def has_finite_coefficients(self) -> Any: ...
+    def has_finite_coefficients(self) -> ArrayLike: ...
 
     @abc.abstractmethod
     def describe_violation(self, x: Array, labels: RowLabels) -> str:
@@ -90,7 +90,7 @@ class Coupling(abc.ABC):
         ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
         return ordered.all() & self.has_finite_coefficients()
 
-    def complementarity(self, price: Array, x: Array, earlier_scale: ArrayLike = 0) -> Any:
+    def complementarity(self, price: Array, x: Array, earlier_scale: ArrayLike = 0) -> ArrayLike:
         """Return Σ |y_j| times the slack of row j, which is 0 at an optimum."""
         if not self.has_slack:
             return 0

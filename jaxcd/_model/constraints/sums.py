@@ -1,10 +1,10 @@
 """Constraints on Σ c_i x_i, with a row for each good: a fixed total, or a range."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import epsilon, huge, ratio
 from jaxcd._arrays.reductions import per_block
@@ -70,7 +70,7 @@ class Sum(Coupling):
         least, most, rounding = nearest.reach(limits)
         return jnp.all((nearest.total >= least - rounding) & (nearest.total <= most + rounding))
 
-    def has_finite_coefficients(self) -> Any:
+    def has_finite_coefficients(self) -> ArrayLike:
         return self.weight is None or jnp.isfinite(self.weight).all()
 
     def describe_violation(self, x: Array, labels: RowLabels) -> str:

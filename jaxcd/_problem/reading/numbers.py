@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcd._trees import is_traced
 
@@ -56,14 +57,14 @@ def as_limit(name: str, value: Any) -> Any:
     return as_numbers(name, value)
 
 
-def is_number_list(node: Any) -> bool:
+def is_number_list(node: object) -> bool:
     if not isinstance(node, list | tuple) or not node:
         return False
     first = node[0]
     return isinstance(first, numbers.Number) or getattr(first, "shape", None) == ()
 
 
-def first_where(mask: Any) -> int | None:
+def first_where(mask: ArrayLike) -> int | None:
     """Return the first row in which a mask holds, if any."""
     rows = np.flatnonzero(mask)
     return int(np.unravel_index(rows[0], np.shape(mask) or (1,))[0]) if rows.size else None

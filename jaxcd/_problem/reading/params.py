@@ -58,7 +58,7 @@ def map_columns(function: Callable[[str, Any], Any], tree: PyTree) -> PyTree:
     )
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: object) -> bool:
     """Return whether a node is read whole, though JAX would take it apart."""
     listed = type(node) is list and bool(node) and isinstance(node[0], str)
     return listed or _is_written_array(node) or isinstance(node, Penalty)
@@ -124,7 +124,7 @@ def _refuse_if_read(
     raise next(iter(flaws.values()))
 
 
-def _is_written_array(node: Any) -> bool:
+def _is_written_array(node: object) -> bool:
     if type(node) is list and node and type(node[0]) in (list, tuple):
         return is_number_list(node[0])
     return type(node) in (list, tuple) and is_number_list(node)

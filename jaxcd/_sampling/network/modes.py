@@ -31,7 +31,7 @@ class Modes(NamedTuple):
     by_edge: np.ndarray  # each value's derivative in each edge's probability
 
 
-def incidence(edges: Any, lipschitz: np.ndarray, curvature: np.ndarray | None = None) -> Any:
+def incidence(edges: np.ndarray, lipschitz: np.ndarray, curvature: np.ndarray | None = None) -> Any:
     """Return the sparse B for which Bᵀ diag(p) B is the expected step. The default H is L."""
     from scipy import sparse
 

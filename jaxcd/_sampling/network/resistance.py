@@ -11,7 +11,7 @@ from two sweeps, as in any selected inversion:
 For blocks of order w that takes O(N w²) time. A dense graph is the case of one block.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Resistances(NamedTuple):
     errors: np.ndarray  # An estimate of their rounding errors, on the high side.
 
 
-def laplacian(edges: np.ndarray, conductances: np.ndarray, nodes: int) -> Any:
+def laplacian(edges: np.ndarray, conductances: np.ndarray, nodes: int) -> "sparray":
     from scipy import sparse
 
     one_way = sparse.coo_array((conductances, tuple(edges.T)), shape=(nodes, nodes))
@@ -67,7 +67,7 @@ def _selected_inverse(
     """Return the diagonal of the inverse, and its entries at these pairs of ascending indices."""
     starts, inverses = range(0, matrix.shape[0], width), list[np.ndarray]()
 
-    def below(start: int) -> Any:
+    def below(start: int) -> "sparray":
         return matrix[start + width : start + 2 * width, start : start + width]
 
     for start in starts:

@@ -178,7 +178,7 @@ class Barriers(NamedTuple):
         each = zip(self.terms, pairs, targets, (move, move[: self.entries]), strict=False)
         return tuple(term.change(*arguments) for term, *arguments in each)
 
-    def piece(self, v: Array, rising: Any) -> Piece:
+    def piece(self, v: Array, rising: ArrayLike) -> Piece:
         if len(self.terms) == 1:
             return Piece(self.lower, self.upper, jnp.zeros_like(v))
         x, rising = v[: self.entries], jnp.broadcast_to(rising, v.shape)[: self.entries]

@@ -90,7 +90,7 @@ def certify(flat: FlatProblem, x: Array, tol: ArrayLike, first_scale: Array) -> 
 
 
 def certify_at_prices(
-    flat: FlatProblem, x: Array, price: Array, first: Sizes, uncertainty: Any
+    flat: FlatProblem, x: Array, price: Array, first: Sizes, uncertainty: ArrayLike
 ) -> Certificate:
     """Certify x at given prices of the rows.
 

@@ -1,6 +1,6 @@
 """The size against which an error in each block is small or large."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +31,7 @@ class Scales(NamedTuple):
         return self.probe * self.scale
 
 
-def scales_at(flat: FlatProblem, x: Array, tol: ArrayLike, first_scale: Any = 0) -> Scales:
+def scales_at(flat: FlatProblem, x: Array, tol: ArrayLike, first_scale: ArrayLike = 0) -> Scales:
     """A block's scale is its own size, and some of the typical size of the blocks.
 
     Its own size alone would ask a block near 0 for digits that nothing can give. But a huge

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxcd._arrays.floats import tiny
 from jaxcd._arrays.indexing import take
 from jaxcd._arrays.reductions import anywhere
+from jaxcd._execution.intervals import State
 from jaxcd._execution.jobs.job import Begun, Job
 from jaxcd._execution.population import Population
 from jaxcd._execution.schedule import Schedule
@@ -191,7 +192,7 @@ class Islands(Job, Staged[_State]):
         return IslandRecord(Particles(gaps, state.weights, state.variance, repeats), noise)
 
     def end(self, row_scale: Array, state: _State) -> IslandEnding:
-        def judge(stepper: Stepper, run: Any) -> tuple[Any, Array]:
+        def judge(stepper: Stepper, run: State) -> tuple[Any, Array]:
             x = stepper.position(run)
             feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, row_scale)
             return jnp.asarray(feasible), stepper.status(run)
