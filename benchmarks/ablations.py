@@ -3,10 +3,11 @@
 python -m benchmarks.ablations [--write] [part of a piece's name ...]
 
 A process with the piece and one without it take turns, so that a slow spell of the machine hits
-both. They have one core.
+both. They have one core, unless the case says otherwise.
 """
 
 import contextlib
+import itertools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -19,9 +20,10 @@ import numpy as np
 
 import jaxcd
 from benchmarks import harness, waiting, workloads
+from jaxcd._compat import control
 from jaxcd._compat.releases import OLD_XLA
 
-ROUNDS = 3  # of fresh processes, since where a process lays out its memory changes its speed
+ROUNDS = 2  # of fresh processes, since where a process lays out its memory changes its speed
 
 
 class Case(NamedTuple):
@@ -29,10 +31,22 @@ class Case(NamedTuple):
 
     prepare: Callable
     calls: int = 25
+    cores: int = 1
 
 
-def first_call(job):
-    return Case(lambda: lambda: job(jax.random.key(0)), calls=1)
+def first_call(job, cores=1):
+    return Case(lambda: lambda: job(jax.random.key(0)), calls=1, cores=cores)
+
+
+def later_calls(job):
+    """Each call of the job gets another number, after one that is not timed."""
+
+    def prepare():
+        numbers = itertools.count(130)
+        job(next(numbers))
+        return lambda: job(next(numbers))
+
+    return Case(prepare, calls=1)
 
 
 def study(kind, blocks, goods, runs, steps):
@@ -51,17 +65,30 @@ def solve_of(make):
     return Case(prepare, calls=10)
 
 
-def resampled_study(problem, passes=32):
-    key, best, steps = jax.random.key(0), jaxcd.solve(problem), passes * problem.num_blocks
-    return lambda: jaxcd.expected_gap(problem, key, steps, 1000, optimum=best).status
+def few_resampled_runs():
+    problem, key = workloads.make("quadratic", 1000).problem, jax.random.key(0)
+    return lambda: jaxcd.expected_gap(problem, key, 16_000, 100).mean
 
 
-def method_steps(method, blocks=1000):
-    def prepare():
-        problem, key = workloads.make("quadratic", blocks).problem, jax.random.key(0)
-        return lambda: jaxcd.estimate(problem, key, 30_000, 32, method=method, record_at=[]).values
+def mean_gap_with_islands_of(size):
+    return jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 8 * size).mean
 
-    return Case(prepare, calls=10)
+
+def jitted_study(key):
+    return jax.jit(lambda key: jaxcd.estimate(waiting.small(), key, 200, 100).mean)(key)
+
+
+def shuffled_steps():
+    problem, key = workloads.make("logistic", 1000).problem, jax.random.key(0)
+    method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
+    return lambda: jaxcd.estimate(problem, key, 30_000, 32, method=method, record_at=[]).values
+
+
+def flow_on_a_ring(nodes=400):
+    edges, rng = np.c_[np.arange(nodes), np.roll(np.arange(nodes), 1)], np.random.default_rng(0)
+    links = jaxcd.costs.linear(rng.normal(size=nodes), lower=-2, upper=2)
+    flow = jaxcd.Constraint.flow(edges, np.tile([1.0, -1.0], nodes // 2))
+    return jaxcd.Problem(links, constraints={"flow": flow})
 
 
 def sweep_of_totals():
@@ -99,8 +126,38 @@ PIECES = {
     "compiler options": (
         "jaxcd._compat.options.knows_option",
         lambda *_: False,
-        "first `solve` and `estimate`, three blocks",
-        first_call(waiting.first_answer),
+        "first `solve`, 300-bus case",
+        first_call(lambda _: jaxcd.solve(jaxcd.datasets.ieee300()).x),
+    ),
+    "a cost's constants become data": (
+        "jaxcd._problem.problem.with_constants_as_data",
+        lambda cost, *_: cost,
+        "`solve` with another constant in the cost",
+        later_calls(lambda number: jaxcd.solve(waiting.small(number / 100)).x),
+    ),
+    "islands have spare capacity": (
+        "jaxcd._studies.resampling.sizes._CAPACITY_ENTRIES",
+        0,
+        "`expected_gap` with another number of runs",
+        later_calls(mean_gap_with_islands_of),
+    ),
+    "islands compile on a thread": (
+        "jaxcd._studies.expected_gap._start_compiling",
+        lambda *_, **__: None,
+        "first `expected_gap`, 300-bus case, two cores",
+        first_call(waiting.first_mean_gap, cores=2),
+    ),
+    "only one platform's schedule is traced": (
+        "jaxcd._execution.jobs.traced.platform_dependent_lazily",
+        control.platform_dependent,
+        "first `estimate` under `jit`, three blocks",
+        first_call(jitted_study),
+    ),
+    "the host reads XLA's buffers in place": (
+        "jaxcd._compat.host.experimental",
+        lambda *_: None,
+        "`solve`, flow on a ring of 400",
+        solve_of(flow_on_a_ring),
     ),
     "goods that do not interact are found": (
         "jaxcd._compat.inspection.separability._marks",
@@ -147,8 +204,8 @@ PIECES = {
     "a matching is one update": (
         "jaxcd._execution.steppers.matching.ByMatchings",
         type(None),
-        "steps of `Shuffled()` pairs",
-        method_steps(jaxcd.Pairwise(jaxcd.samplers.Shuffled())),
+        "`Shuffled()` pairs on the logistic cost",
+        Case(shuffled_steps, calls=10),
     ),
     "a sweep shares its draws": (
         "jaxcd._execution.jobs.sweep._NARROWEST",
@@ -177,8 +234,8 @@ PIECES = {
     "populations are read in spans": (
         "jaxcd._execution.population._runs_at_once",
         lambda _: 10**9,
-        "`expected_gap`, N = 30,000",
-        Case(lambda: resampled_study(jaxcd.datasets.random_quadratic(30_000, seed=0), 2), calls=2),
+        "`expected_gap`, N = 1,000, 100 runs",
+        Case(few_resampled_runs, calls=10),
     ),
 }
 if OLD_XLA:  # Later releases compile a loop as one function unasked.
@@ -195,8 +252,8 @@ if OLD_XLA:  # Later releases compile a loop as one function unasked.
 
 def serve(name, how):
     """Time the piece's case once for each line of input."""
-    harness.use_cores(1)
     target, replacement, _, case = PIECES[name]
+    harness.use_cores(case.cores)
     jax.block_until_ready(jnp.zeros(()))
     with mock.patch(target, replacement) if how == "out" else contextlib.nullcontext():
         call = case.prepare()
