@@ -22,10 +22,15 @@ OLD_XLA = _RELEASE < (0, 12)
 def knows_option(name: str, value: bool | int) -> bool:
     """Return whether XLA takes this option, by compiling an empty program in about 10 ms."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        _empty_program().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@functools.cache
+def _empty_program() -> jax.stages.Lowered:
+    return jax.jit(lambda: None).lower()
 
 
 def product_high(a: Any, b: Any) -> Array:
