@@ -56,7 +56,7 @@ def in_turn(
 ) -> Schedule:
     """Draw few enough steps at once to stay in cache, and a number that divides the usual interval.
 
-    Without one, intervals are taken to be multiples of N, so that other steps compile nothing.
+    If that is None, intervals are taken to be multiples of N, so that other steps compile nothing.
     """
     # With a cheap cost the processor already runs far enough ahead to overlap its cache misses.
     large = problem.num_blocks > _UNCACHED_BLOCKS and not one_block(problem).ndim
@@ -64,9 +64,8 @@ def in_turn(
     indices = _PREFETCHED_INDICES if prefetch else _CACHED_INDICES
     default = problem.num_blocks * -(-_SHORTEST_CHUNK // problem.num_blocks)
     interval = default if usual_interval is None else int(usual_interval)
-    return Schedule(
-        lanes, even_share(interval, _most_ahead(problem, method, lanes, indices)), prefetch
-    )
+    chunk = even_share(interval, _most_ahead(problem, method, lanes, indices))
+    return Schedule(lanes, chunk, prefetch)
 
 
 def side_by_side(

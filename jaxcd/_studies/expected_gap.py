@@ -220,9 +220,8 @@ def _as_one_or_random(x0: Any, problem: Problem) -> Any:
 def _warn_if_plain(mean: ExpectedGap) -> None:
     if mean.resampled:
         return
-    if (
-        np.asarray(mean.resolved) & ~np.asarray(mean.reliable) & (np.asarray(mean.stderr) > 0)
-    ).any():
+    resolved, reliable, stderr = map(np.asarray, (mean.resolved, mean.reliable, mean.stderr))
+    if (resolved & ~reliable & (stderr > 0)).any():
         warnings.warn(
             f"The runs of {mean.method} could not be resampled, so its late means are not "
             "reliable. Keep a jax.random.key in its state, and split it, or fold a new number into "

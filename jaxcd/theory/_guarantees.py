@@ -73,9 +73,8 @@ def guarantees_for(
         fxy = bounds.FXY_CONVEX, bounds.FXY_STRONG
         sharp = bounds.SHARP_CONVEX, bounds.SHARP_STRONG
         return Guarantees({"fxy": fxy, "nng": nng, "sharp": sharp}, found)
-    return Guarantees(
-        {"nng": nng, "sharp": (bounds.ANY_PAIRS_CONVEX, bounds.ANY_PAIRS_STRONG)}, found
-    )
+    sharp = bounds.ANY_PAIRS_CONVEX, bounds.ANY_PAIRS_STRONG
+    return Guarantees({"nng": nng, "sharp": sharp}, found)
 
 
 def _momentum(flat: FlatProblem, momentum: Momentum) -> tuple[Entry, Entry]:

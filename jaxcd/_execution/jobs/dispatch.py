@@ -132,12 +132,9 @@ class Dispatcher:
         self._capacity = (
             stops if self._bursts else _capacity_for(job, stops, self._groups, stop_bytes)
         )
-        fit = _CALL_BYTES // (
-            self._capacity * stop_bytes + (job.lanes or 1) * workload.ending_bytes
-        )
-        self._groups_per_call = (
-            1 if units is None or self._bursts else max(1, min(_CALL_GROUPS, fit))
-        )
+        group_bytes = self._capacity * stop_bytes + (job.lanes or 1) * workload.ending_bytes
+        fit = max(1, min(_CALL_GROUPS, _CALL_BYTES // group_bytes))
+        self._groups_per_call = 1 if units is None or self._bursts else fit
         self._threads, self._report = min(workload.threads, self._groups), report
         self._step_work = workload.gradients_per_step * job.runs_per_unit
         self._record_work = max(1, job.stepper.flat.num_blocks // workload.gradients_per_step)
@@ -185,9 +182,8 @@ class Dispatcher:
         while not self._stop.is_set():
             with self._lock:
                 first, left = self._next_group, self._groups - self._next_group
-                fit = int(self._budget(program) // whole_unit) * (
-                    len(self._intervals) <= self._capacity
-                )
+                holds_all_stops = len(self._intervals) <= self._capacity
+                fit = int(self._budget(program) // whole_unit) if holds_all_stops else 0
                 # Shares shrink towards the end, so that the threads finish together.
                 share = left if self._threads == 1 else -(-left // (2 * self._threads))
                 count = min(max(fit, 1), self._groups_per_call, share)

@@ -145,9 +145,8 @@ class BlockStepper(Stepper):
                 lambda front, _: (waves.rounds(front, rounds), None), front, length=trips // rounds
             )
             state, busy = Runs._make([*runs, state.phase + steps]), window.waiting.max() > 0
-        return self._refreshed_if_due(state, ~busy), Remaining(
-            remaining.unassigned - steps, busy, window
-        )
+        remaining = Remaining(remaining.unassigned - steps, busy, window)
+        return self._refreshed_if_due(state, ~busy), remaining
 
     def _until_refresh(self, state: Runs) -> ArrayLike:
         return u32(2**32 - 1) if self.period is None else u32(self.period) - state.phase

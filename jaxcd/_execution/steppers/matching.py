@@ -47,9 +47,8 @@ class MatchingStepper(BlockStepper):
             (state, steps),
             length=self.schedule.bursts.length,
         )
-        return self._refreshed_if_due(state, jnp.asarray(True)), remaining.toward(
-            remaining.unassigned - steps + left
-        )
+        remaining = remaining.toward(remaining.unassigned - steps + left)
+        return self._refreshed_if_due(state, jnp.asarray(True)), remaining
 
     def _in_turns(self, state: Runs, count: Array, in_use: Array | None) -> Runs:
         return self._in_chunks(state, count)

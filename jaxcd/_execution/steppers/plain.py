@@ -64,17 +64,15 @@ class PlainStepper(Stepper):
         assert self.schedule.bursts is not None
         step = self._resumable(state)
 
-        def trip(carry: tuple[State, Remaining], _: None) -> State:
+        def trip(carry: tuple[State, Remaining], _: None) -> tuple[tuple[State, Remaining], None]:
             state, remaining = carry
             new, done, paused = step.attempt(remaining.inner, state)
             wanted = remaining.unassigned > 0
             left = remaining.unassigned - (wanted & done).astype(u32)
             # An attempt that was not wanted must leave no paused loop behind.
             paused = select(wanted, paused, remaining.inner)
-            return (
-                select(wanted & done, new, state),
-                Remaining(left, remaining.busy, paused),
-            ), None
+            state = select(wanted & done, new, state)
+            return (state, Remaining(left, remaining.busy, paused)), None
 
         return control.scan(trip, (state, remaining), length=self.schedule.bursts.length)[0]
 

@@ -89,7 +89,7 @@ class Stepper(Loop):
         return runs
 
     @abc.abstractmethod
-    def inherit(self, own: State, parent: State) -> PyTree:
+    def inherit(self, own: State, parent: State) -> State:
         """Return the parent's run, but with the source of future draws that `own` has."""
 
     @abc.abstractmethod

@@ -136,12 +136,8 @@ class LinearRows(Coupling):
 
     def split_prices(self, price: Array) -> tuple[Array, dict[str, Array]]:
         ends = itertools.accumulate(math.prod(span.shape) for span in self.spans[:-1])
-        parts: dict[Any, Array] = {
-            span.name: part.reshape(span.shape)
-            for span, part in zip(
-                self.spans, jnp.split(price / self.divisors, list(ends)), strict=True
-            )
-        }
+        pieces = zip(self.spans, jnp.split(price / self.divisors, list(ends)), strict=True)
+        parts: dict[Any, Array] = {span.name: part.reshape(span.shape) for span, part in pieces}
         return parts.pop(None, jnp.zeros(self.shape[1:], price.dtype)), parts
 
     def join_prices(self, price: Array, prices: dict[str, Array]) -> Array:

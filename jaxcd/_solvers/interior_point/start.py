@@ -29,9 +29,8 @@ def mehrotra_start(flat: FlatProblem, found: FoundKinks | None, x0: Array) -> tu
     lower, upper, units = barriers.lower, barriers.upper, units_of(rows)
     near, no_price = join(x0, rows.levels(x0)), jnp.zeros_like(rows.lower)
     weights = jnp.where(lower < upper, 1 / units**2, jnp.inf)
-    solve = factor(
-        rows, jnp.zeros_like(x0), weights, eps ** (tuning.START_REGULARIZATION - 1)
-    ).solve
+    roundings = eps ** (tuning.START_REGULARIZATION - 1)
+    solve = factor(rows, jnp.zeros_like(x0), weights, roundings).solve
 
     v = near + solve(residual(rows, jnp.zeros_like(near), Vector(near, no_price))).v
     outside = jnp.max(jnp.maximum(jnp.maximum(lower - v, v - upper), 0) / units)

@@ -87,8 +87,7 @@ def _move_within_rows(
 
     def moved(last: Array, _: None) -> tuple[Array, None]:
         errors = jnp.where(last == 0, pattern, jnp.sign(last)) * probes * shift
-        return solve(
-            Vector(jnp.where(errors == 0, 0, curvature * errors), jnp.zeros_like(price))
-        ).v, None
+        in_slopes = jnp.where(errors == 0, 0, curvature * errors)
+        return solve(Vector(in_slopes, jnp.zeros_like(price))).v, None
 
     return split(rows, control.scan(moved, jnp.zeros_like(rise), length=2)[0])[0]

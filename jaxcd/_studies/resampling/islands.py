@@ -126,9 +126,8 @@ class Islands(Job, Staged[_State]):
     @property
     def _even(self) -> Array:
         """The weights at the start: equal for the island's runs, and 0 for its spare places."""
-        return (jnp.arange(self.capacity, dtype=u32) < self.size) / self.size.astype(
-            self.floor.dtype
-        )
+        in_use = jnp.arange(self.capacity, dtype=u32) < self.size
+        return in_use / self.size.astype(self.floor.dtype)
 
     def on(self, schedule: Schedule) -> "Islands":
         return dataclasses.replace(self, study=self.study.on(schedule))
@@ -270,9 +269,8 @@ class Islands(Job, Staged[_State]):
             state.weights, chances, uniform, self.size
         )
         parents = jnp.where(due[:, None], parents, jnp.arange(self.capacity, dtype=u32))
-        parents = (
-            parents + u32(self.capacity) * jnp.arange(self.lanes, dtype=u32)[:, None]
-        ).ravel()
+        first_places = u32(self.capacity) * jnp.arange(self.lanes, dtype=u32)
+        parents = (parents + first_places[:, None]).ravel()
         gaps = self._by_island(take(state.measurement.gaps.ravel(), parents))
         return state._replace(
             runs=self.population.descended_from(state.runs, parents),

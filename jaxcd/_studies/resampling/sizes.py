@@ -44,7 +44,6 @@ def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> I
     whole = method._traits(problem).steps_per_draw
     cycle = whole * -(-problem.num_blocks // (partners * whole))
     stage = whole * -(-cycle // (_STAGES_PER_E_FOLD * whole))
-    capacity = max(
-        size, min(max(_LEAST_CAPACITY, 1 << (size - 1).bit_length()), _CAPACITY_ENTRIES // entries)
-    )
+    power_of_two = max(_LEAST_CAPACITY, 1 << (size - 1).bit_length())
+    capacity = max(size, min(power_of_two, _CAPACITY_ENTRIES // entries))
     return Island(number, size, stage, cycle, capacity if padded else size)
