@@ -38,12 +38,15 @@ def test_arrays_go_with_their_problems(name, key):
 
 
 @pytest.mark.slow
-def test_no_tracer_is_kept(key):
+def test_no_tracer_is_kept(key, request):
     def gap(a, rate):
         problem = Problem([READING["with_forward_rule"](a), jnp.square], 10)
         method = jaxcd.Projected(optax.sgd(rate))
         return jaxcd.run(problem, key, 3, method=method, schedule="in_turn").values
 
+    # JAX collects garbage after each trace, and need not go through what earlier tests have left.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     with jax.checking_leaks():
         assert jax.eval_shape(gap, jnp.ones(1), 0.1).shape == (4,)
 
