@@ -6,6 +6,7 @@ resamples them if their shares of the mean gap have become uneven.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -265,9 +266,8 @@ class Islands(Job, Staged[_State]):
         even_share = tiny(chances) ** 0.5 if self.settles else _EVEN_SHARE
         chances = (1 - even_share) * chances + even_share * self._even
         uniform = splitmix.uniform(state.generator, state.stage.number, chances.dtype)
-        parents, weights = jax.vmap(resample, (0, 0, 0, None))(
-            state.weights, chances, uniform, self.size
-        )
+        of_island = functools.partial(resample, size=self.size, unrolled=self.schedule.side_by_side)
+        parents, weights = jax.vmap(of_island)(state.weights, chances, uniform)
         parents = jnp.where(due[:, None], parents, jnp.arange(self.capacity, dtype=u32))
         first_places = u32(self.capacity) * jnp.arange(self.lanes, dtype=u32)
         parents = (parents + first_places[:, None]).ravel()

@@ -35,14 +35,19 @@ def squared_cv(chances: Array, size: ArrayLike) -> Array:
     return size * (chances * chances).sum(-1) - 1
 
 
-def resample(weights: Array, chances: Array, uniform: Array, size: ArrayLike) -> Offspring:
+def resample(
+    weights: Array, chances: Array, uniform: Array, size: ArrayLike, unrolled: bool = False
+) -> Offspring:
     """Resample systematically: at M evenly spaced points, shifted by one uniform number.
 
-    M is `size`. Any places beyond it have no chance, and get no weight.
+    M is `size`. Any places beyond it have no chance, and get no weight. The search for the
+    parents is best `unrolled` on a GPU, where each trip of a loop is four kernels.
     """
     places, ends = jnp.arange(len(weights), dtype=u32), jnp.cumsum(chances)
     count = jnp.asarray(size, chances.dtype)
-    parents = jnp.searchsorted(ends, (places + uniform) * (ends[-1] / count), side="right")
+    points = (places + uniform) * (ends[-1] / count)
+    method = "scan_unrolled" if unrolled else "scan"
+    parents = jnp.searchsorted(ends, points, side="right", method=method)
     parents = jnp.minimum(parents.astype(u32), jnp.asarray(size, u32) - 1)
     shared_out = take(ratio(weights, count * chances), parents)
     return Offspring(parents, jnp.where(places < size, shared_out, 0))
