@@ -79,6 +79,7 @@ def jitted_study(key):
 
 
 def shuffled_steps():
+    jax.config.update("jax_enable_x64", False)
     problem, key = workloads.make("logistic", 1000).problem, jax.random.key(0)
     method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
     return lambda: jaxcd.estimate(problem, key, 30_000, 32, method=method, record_at=[]).values
@@ -204,7 +205,7 @@ PIECES = {
     "a matching is one update": (
         "jaxcd._execution.steppers.matching.ByMatchings",
         type(None),
-        "`Shuffled()` pairs on the logistic cost",
+        "`Shuffled()` pairs on the logistic cost, in float32",
         Case(shuffled_steps, calls=10),
     ),
     "a sweep shares its draws": (
