@@ -97,7 +97,12 @@ def test_a_whole_matching_is_a_few_kernels(key):
     assert 0 < loop.kernels < 0.1 * (BLOCKS // 2) * loop.scatters
 
 
-def test_expected_gap_rarely_waits_and_adds_few_kernels(key):
+def test_expected_gap_rarely_waits(key):
+    counts = counted("T4", lambda p: jaxcd.expected_gap(p, key, 2000, RUNS).mean, logistic(69))
+    assert counts.main_loop.scatters >= 256
+
+
+def test_expected_gap_adds_few_kernels(key):
     counts = counted("T4", lambda p: jaxcd.expected_gap(p, key, STEPS, RUNS).mean, logistic(1000))
     assert_lean(counts.main_loop)
 
