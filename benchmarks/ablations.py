@@ -32,6 +32,7 @@ class Case(NamedTuple):
     prepare: Callable
     calls: int = 25
     cores: int = 1
+    dtype: str = "float64"
 
 
 def first_call(job, cores=1):
@@ -79,7 +80,6 @@ def jitted_study(key):
 
 
 def shuffled_steps():
-    jax.config.update("jax_enable_x64", False)
     problem, key = workloads.make("logistic", 1000).problem, jax.random.key(0)
     method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
     return lambda: jaxcd.estimate(problem, key, 30_000, 32, method=method, record_at=[]).values
@@ -206,7 +206,7 @@ PIECES = {
         "jaxcd._execution.steppers.matching.ByMatchings",
         type(None),
         "`Shuffled()` pairs on the logistic cost, in float32",
-        Case(shuffled_steps, calls=10),
+        Case(shuffled_steps, calls=10, dtype="float32"),
     ),
     "a sweep shares its draws": (
         "jaxcd._execution.jobs.sweep._NARROWEST",
@@ -256,7 +256,8 @@ def serve(name, how):
     target, replacement, _, case = PIECES[name]
     harness.use_cores(case.cores)
     jax.block_until_ready(jnp.zeros(()))
-    with mock.patch(target, replacement) if how == "out" else contextlib.nullcontext():
+    patch = mock.patch(target, replacement) if how == "out" else contextlib.nullcontext()
+    with harness.precision(case.dtype), patch:
         call = case.prepare()
         print("ready", flush=True)
         for _ in sys.stdin:
