@@ -134,6 +134,7 @@ def test_traced_edges_and_constants_give_the_runs_of_a_plain_call(key):
         method = Accelerated(sampling=jaxcd.Graph(ring(5).edges, chances))
         return jaxcd.run(problem, key, 50, method=method).values
 
+    # No chance equals the mean, where rounding would decide the alias table.
     chances = np.array([[1.0, 2, 3, 4, 6], [5, 1, 1, 0, 1], [1, 0, 1, 0, 1]])
     batch = jax.jit(jax.vmap(values, (0, None)))(chances, 2 * lipschitz)
     np.testing.assert_allclose(batch[:2], [values(row, 2 * lipschitz) for row in chances[:2]])

@@ -41,7 +41,8 @@ def resample(
     """Resample systematically: at M evenly spaced points, shifted by one uniform number.
 
     M is `size`. Any places beyond it have no chance, and get no weight. The search for the
-    parents is best `unrolled` on a GPU, where each trip of a loop is four kernels.
+    parents is best `unrolled` on a GPU, where each trip of a loop is four kernels. On a CPU with
+    JAX 0.7.2, unrolling it makes a small study take half as long again.
     """
     places, ends = jnp.arange(len(weights), dtype=u32), jnp.cumsum(chances)
     count = jnp.asarray(size, chances.dtype)
