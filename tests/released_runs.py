@@ -5,6 +5,7 @@ study, run this file with the released package on the path, and store what it pr
 """
 
 import json
+import re
 import sys
 
 import jax
@@ -15,7 +16,7 @@ import jaxcd
 from benchmarks.harness import precision
 from jaxcd import Accelerated, Constraint, Graph, MultiBlock, Pairwise, Problem, Projected, samplers
 from jaxcd.penalties import l1, piecewise_linear
-from tests.oracles import Neighbours, Relaxed, mixed_case
+from tests.oracles import Lossy, Neighbours, Relaxed, mixed_case
 
 RING = [(i, (i + 1) % 7) for i in range(7)]
 A, B, C, D = np.random.default_rng(0).uniform([[0.5], [-2], [-2], [-2]], 3, (4, 7))
@@ -57,6 +58,29 @@ def in_float32(method):
     return np.asarray(runs(Problem(blocks, 0.7), method, 9000, (1, 30, 1000, 4097, 8000)))
 
 
+class Noisy(jaxcd.PairMethod):
+    def update(self, blocks, x, *, key, step):
+        (i, j), (x_i, x_j) = blocks, x
+        noise = jax.random.normal(key, x_i.shape, x_i.dtype) / (1 + step)
+        d = (i.gradient(x_i) - j.gradient(x_j) + noise) / (i.lipschitz + j.lipschitz)
+        return x_i - d, x_j + d
+
+
+def many_blocks(count, method, steps):
+    """The first moment of x tells which blocks have traded, where f would hide a single step."""
+    centers = np.cos(np.arange(count))
+    problem = Problem(jaxcd.costs.quadratic(2 + np.sin(np.arange(count)), centers), 0)
+    metrics = {"moment": lambda x: x @ np.arange(count)}
+    study = jaxcd.estimate(
+        problem, jax.random.key(7), steps, 3, method=method, record_at=[1, 5], metrics=metrics
+    )
+    return study.metric("moment").values
+
+
+def single(study):
+    return precision("float32")(lambda: np.asarray(STUDIES[study]()))
+
+
 STUDIES = {
     "pairs": lambda: mixed(Pairwise()),
     "uniform pairs with limits": lambda: mixed(Pairwise("uniform"), limits=True, weights=True),
@@ -91,7 +115,17 @@ STUDIES = {
     "float32 momentum": lambda: in_float32(Accelerated()),
     "mean gap": lambda: mean_gap(Pairwise()),
     "mean gap of momentum": lambda: mean_gap(Accelerated()),
+    "lost messages": lambda: runs(Problem(logistic(), 0.7), Lossy()),
+    "noise that fades": lambda: mixed(Noisy(), shape=(2,)),
+    "two words a step": lambda: many_blocks(2**20 + 3, Pairwise(), 40),
+    "many shuffled": lambda: many_blocks(301, Pairwise(samplers.Shuffled()), 400),
+    "many at once": lambda: many_blocks(400, MultiBlock(300), 7),
+    "momentum on a ring": lambda: runs(Problem(logistic(), 0.7), Accelerated(sampling=Graph(RING))),
 }
+IN_BOTH_PRECISIONS = """uniform pairs with limits; ring of goods; learned curvature; adam; weighted;
+three blocks with limits; shuffled; cyclic; greedy; own sampler and update; l1; range; rows;
+lost messages; noise that fades; momentum on a ring; drawn starts"""
+STUDIES |= {f"{name} in float32": single(name) for name in re.split(r";\s", IN_BOTH_PRECISIONS)}
 
 
 if __name__ == "__main__":
