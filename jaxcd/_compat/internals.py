@@ -70,6 +70,32 @@ def eval_jaxpr(jaxpr: Jaxpr, constants: list[Any], *args: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, constants, *args)
 
 
+def call_closed(closed: Any, *args: Any) -> list[Any]:
+    return eval_jaxpr(opened(closed), closed.consts, *args)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """Return how many of a scan's operands are constants, and how many are its state."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    constants, state, _ = params["ft_in"].unpack()
+    return len(constants), len(state)
+
+
+def in_lower_level(equation: JaxprEqn) -> Callable[..., Any] | None:
+    """Return the function that one of JAX's high-level primitives stands for, or else None."""
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    return lambda *operands: equation.primitive.to_lojax(*operands, **equation.params)
+
+
+def with_leading_axes(aval: Any, sizes: tuple[int, ...], dropped: int = 0) -> Any:
+    """Return the type of an array with these axes in front, in place of its first `dropped`."""
+    sharding = aval.sharding
+    spec = jax.sharding.PartitionSpec(*[None] * len(sizes), *sharding.spec[dropped:])
+    return aval.update(shape=(*sizes, *aval.shape[dropped:]), sharding=sharding.update(spec=spec))
+
+
 def is_batch_tracer(value: object) -> bool:
     """Return whether `vmap` is known to be the innermost transformation of a value."""
     return hasattr(value, "batch_dim")

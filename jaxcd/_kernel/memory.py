@@ -1,0 +1,171 @@
+"""Loops over whole arrays, and the memory that they write to."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcd._kernel.arrays import (
+    Array,
+    Buffer,
+    Held,
+    Index,
+    Position,
+    Shape,
+    Stored,
+    row_major,
+    stored_dtype,
+)
+from jaxcd._kernel.ir import Code, Value, intrinsic, type_name
+
+_SHORTEST_VECTOR = 4  # Fewer entries are quicker one by one.
+_MOST_UNROLLED = 4  # Up to this many trips are written out, so that LLVM can use registers.
+_MOST_ON_STACK = 512  # in bytes: LLVM turns such an array into registers where it can
+_CACHE_LINE = 64
+
+
+class Vectors(NamedTuple):
+    """How a kernel uses vector registers."""
+
+    width: int
+    across_first: bool = (
+        False  # whether to prefer an axis of just that width to a later, longer one
+    )
+
+    def axis_of(self, shape: Shape) -> int | None:
+        """Return the axis along which an array is computed. It is the innermost one in memory."""
+        if self.width == 1:
+            return None
+        long = [axis for axis, length in enumerate(shape) if length >= _SHORTEST_VECTOR]
+        if not long:
+            return None
+        if self.width in shape and (self.across_first or shape[long[-1]] < self.width):
+            return shape.index(self.width)
+        return long[-1]
+
+
+class Axis(NamedTuple):
+    """An axis, taken `width` entries at a time.
+
+    The last trip overlaps the one before, so that no lane ever lies beyond the end.
+    """
+
+    length: int
+    width: int
+
+    @property
+    def trips(self) -> int:
+        return -(-self.length // self.width)
+
+    def at(self, trip: Value | int) -> Position:
+        last = self.length - self.width
+        lanes = Position(0, int(self.width > 1), self.width)
+        if isinstance(trip, int):
+            return lanes._replace(constant=min(trip * self.width, last))
+        start = trip * self.width if self.width > 1 else trip
+        return lanes._replace(scalar=intrinsic("umin", start, last) if last % self.width else start)
+
+    def is_new(self, code: Code, trip: Value | int) -> Value | None:
+        """Return the lanes that no earlier trip has had, or None if that is all of them."""
+        if not self.length % self.width or (isinstance(trip, int) and trip < self.trips - 1):
+            return None
+        number = code.constant(trip, np.int64) if isinstance(trip, int) else trip
+        repeated = (number * self.width - (self.length - self.width)).cast(np.int32)
+        return code.integers(range(self.width)) >= repeated
+
+
+class Memory:
+    """Hands out buffers, and takes back those of the scratch space."""
+
+    def __init__(self, code: Code, vectors: Vectors) -> None:
+        self.code = code
+        self.vectors = vectors
+        self.scratch_bytes = 0
+        self.allocated: set[Buffer] = set()  # by the body that is being compiled
+        self._free: list[Buffer] = []
+
+    def allocate(self, like: Array, strides: Shape | None = None) -> Stored:
+        kind = type_name(stored_dtype(like.dtype))
+        size = _CACHE_LINE * math.ceil(like.size * like.dtype.itemsize / _CACHE_LINE)
+        if size <= _MOST_ON_STACK:
+            buffer = Buffer(self.code.on_stack(kind, like.size))
+        else:
+            start = self._reserve(size)
+            first = self.code.instruction(f"getelementptr i8, i8* %scratch, i64 {start}")
+            buffer = Buffer(self.code.instruction(f"bitcast i8* {first} to {kind}*"), start, size)
+        self.allocated.add(buffer)
+        return Stored(like, buffer, self._strides(like.shape) if strides is None else strides)
+
+    def release(self, buffers: set[Buffer]) -> None:
+        self.allocated -= buffers
+        self._free += [buffer for buffer in buffers if buffer.start is not None]
+        # The order of a set differs from process to process, and the code must not.
+        self._free.sort(key=lambda buffer: buffer.start or 0)
+
+    def _reserve(self, size: int) -> int:
+        for buffer in self._free:
+            if buffer.size == size and buffer.start is not None:
+                self._free.remove(buffer)
+                return buffer.start
+        self.scratch_bytes += size
+        return self.scratch_bytes - size
+
+    def _strides(self, shape: Shape) -> Shape:
+        if (axis := self.vectors.axis_of(shape)) is None:
+            return row_major(shape)
+        *outer, _ = row_major((*shape[:axis], *shape[axis + 1 :], shape[axis]))
+        return (*outer[:axis], 1, *outer[axis:])
+
+    def axes(self, shape: Shape, vector_axis: int | None) -> list[Axis]:
+        return [
+            Axis(length, min(length, self.vectors.width) if axis == vector_axis else 1)
+            for axis, length in enumerate(shape)
+        ]
+
+    def is_unrolled(self, axes: list[Axis]) -> bool:
+        return math.prod(axis.trips for axis in axes) <= _MOST_UNROLLED
+
+    def trips(self, axes: list[Axis]) -> Iterator[tuple[Value | int, ...]]:
+        """Yield the trips of nested loops: each in turn if they are few, and else once for all."""
+        if self.is_unrolled(axes):
+            yield from np.ndindex(*(axis.trips for axis in axes))
+        else:
+            yield from self._loops(axes, {})
+
+    def _loops(
+        self, axes: list[Axis], trips: dict[int, Value]
+    ) -> Iterator[tuple[Value | int, ...]]:
+        left = [k for k, axis in enumerate(axes) if axis.trips > 1 and k not in trips]
+        if not left:
+            yield tuple(trips.get(k, 0) for k in range(len(axes)))
+            return
+        outermost = min(left, key=lambda k: axes[k].width)
+        with self.code.counting(axes[outermost].trips) as trip:
+            yield from self._loops(axes, trips | {outermost: trip})
+
+    def indices(self, shape: Shape, axes: list[Axis] | None = None) -> Iterator[Index]:
+        axes = self.axes(shape, self.vectors.axis_of(shape)) if axes is None else axes
+        for trips in self.trips(axes):
+            yield tuple(map(Axis.at, axes, trips))
+
+    def fits_a_register(self, shape: Shape) -> bool:
+        return all(axis.trips == 1 for axis in self.axes(shape, self.vectors.axis_of(shape)))
+
+    def write(self, target: Stored, array: Array, start: Index | None = None) -> None:
+        """Copy an array into one that is new, or from `start` on into a part of it."""
+        for index in self.indices(array.shape):
+            place = index if start is None else tuple(map(Position.plus, start, index))
+            target.fill_in(place, array.entry(index))
+
+    def stored(self, array: Array, strides: Shape | None = None) -> Stored:
+        target = self.allocate(array, strides)
+        self.write(target, array)
+        return target
+
+    def evaluated(self, array: Array) -> Array:
+        """Return the same entries, computed now, and apart from any buffer that they have read."""
+        if not self.fits_a_register(array.shape):
+            return self.stored(array)
+        (index,) = self.indices(array.shape)
+        return Held(array.entry(index), array.shape)

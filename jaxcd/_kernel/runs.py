@@ -1,0 +1,243 @@
+"""The primitive that carries a function of one run, and means `vmap` of it.
+
+On a CPU it becomes one kernel. Its *reference* is the same loop over tiles of runs, left to XLA.
+That takes other devices, derivatives, `jax.export` and whatever the compiler has no rule for.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
+
+from jaxcd._compat import control
+from jaxcd._compat.internals import eval_jaxpr, with_leading_axes
+from jaxcd._compat.programs import traced
+from jaxcd._compat.settings import with_standard_settings
+from jaxcd._kernel.ir import Unsupported
+from jaxcd._kernel.machine_code import vector_width
+from jaxcd._kernel.memory import Vectors
+from jaxcd._kernel.native import as_kernel
+from jaxcd._kernel.tiles import Advanced, in_tiles
+from jaxcd._trees import PyTree, u32
+
+T = TypeVar("T")
+_FEWEST_LANES = 4  # With fewer runs than this, a vector's spare lanes cost more than it gains.
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """How runs may be grouped. No choice here changes a result by more than rounding."""
+
+    dtype: np.dtype  # of most of the arithmetic
+    schedule: str = "auto"  # or "kernel", which raises where it would fall back, or "scan"
+    lanes: bool = False  # whether a kernel gives each run a lane of its vectors
+    sweeps: bool = False  # the same, for the elements of a `vmap` that share their rows
+    cpu_tile: int = 1  # the runs that the reference takes at once on a CPU
+    device_tile: int = 2**31  # and elsewhere
+
+    @property
+    def width(self) -> int:
+        return vector_width(self.dtype)
+
+
+class _Axis(NamedTuple):
+    """An axis of runs: the caller's own, or one that `vmap` has put in front of it."""
+
+    size: int
+    mapped: tuple[bool, ...]  # for each operand, whether it has this axis
+
+
+@dataclasses.dataclass(frozen=True)
+class _Runs:
+    """The primitive's parameter. Its operands are the count, the closure, the state and the rows."""
+
+    jaxpr: Any
+    batching: Batching
+    states: int
+    sums: int
+    size: int | None  # of the caller's axis, or None for one run that has no axis
+    outer: tuple[_Axis, ...] = ()  # from the innermost on
+
+    @property
+    def sizes(self) -> list[int]:
+        return [self.size or 1, *(axis.size for axis in self.outer)]
+
+    def results(self, depth: int | None = None) -> list[Any]:
+        """Return their types, with the caller's axis and so many of the outer ones."""
+        outer = self.sizes[1:][:depth][::-1]
+        avals = [variable.aval for variable in self.jaxpr.outvars]
+        own = [[self.size] * (self.size is not None and k >= self.sums) for k in range(len(avals))]
+        return [with_leading_axes(a, (*outer, *size)) for a, size in zip(avals, own, strict=True)]
+
+    def apply(self, widths: Sequence[int], *operands: Array) -> list[Array]:
+        """Compute the results, with a tile of each of these widths along each axis."""
+        if len(widths) == 1:
+            return self._over_own_axis(widths[0], *operands)
+        axis = self.outer[len(widths) - 2]
+
+        def one(_: list[Array], rows: list[Array]) -> Advanced:
+            own = iter(rows)
+            each = (next(own) if has else x for x, has in zip(operands, axis.mapped, strict=True))
+            return Advanced([], self.apply(widths[:-1], *each), [])
+
+        rows = list(itertools.compress(operands, axis.mapped))
+        like = Advanced([], self.results(len(widths) - 2), [])
+        return in_tiles(one, [], rows, like, widths[-1], None).outputs
+
+    def _over_own_axis(self, width: int, count: Array, *operands: Array) -> list[Array]:
+        closure = list(operands[: len(self.jaxpr.constvars)])
+        if self.size is None:
+            return eval_jaxpr(self.jaxpr, closure)
+
+        def parts(results: list[Any]) -> Advanced:
+            end = self.sums + self.states
+            return Advanced(results[self.sums : end], results[end:], results[: self.sums])
+
+        def one(state: list[Array], rows: list[Array]) -> Advanced:
+            return parts(eval_jaxpr(self.jaxpr, closure, *state, *rows))
+
+        own = list(operands[len(closure) :])
+        like = parts([variable.aval for variable in self.jaxpr.outvars])
+        found = in_tiles(one, own[: self.states], own[self.states :], like, width, count)
+        return [*found.sums, *found.state, *found.outputs]
+
+    def lanes(self) -> tuple[list[int], Vectors]:
+        """Return the widths in a kernel, where at most one axis has lanes.
+
+        A sweep comes first. Its elements read the same places, so that each read is one vector.
+        """
+        first_row = 1 + len(self.jaxpr.constvars)
+        axes = [k for k, size in enumerate(self.sizes) if size >= _FEWEST_LANES]
+        sweeps = [k for k in axes if k and not any(self.outer[k - 1].mapped[first_row:])]
+        sweeps *= self.batching.sweeps
+        chosen = (sweeps + axes * self.batching.lanes)[:1]
+        widths = [self.batching.width if k in chosen else 1 for k in range(len(self.sizes))]
+        return widths, Vectors(self.batching.width, across_first=bool(sweeps))
+
+    def in_a_kernel(self, *operands: Array) -> list[Array]:
+        return self.apply(self.lanes()[0], *operands)
+
+    @with_standard_settings
+    def reference(self, tile: int, *operands: Array) -> list[Array]:
+        """Code that has effects, or no rule for `vmap`, such as a callback, is run in turn."""
+        widths = []
+        for size in self.sizes:
+            widths.append(1 if self.jaxpr.effects else max(1, min(size, tile)))
+            tile //= widths[-1]
+        try:
+            return self.apply(widths, *operands)
+        except NotImplementedError:
+            return self.apply([1] * len(widths), *operands)
+
+
+def advance_each(
+    function: Callable[[PyTree, PyTree], Advanced],
+    state: PyTree,
+    rows: PyTree,
+    batching: Batching,
+    count: ArrayLike | None = None,
+) -> Advanced:
+    """Apply `function(state, row)` to each run. Both pytrees have a leading axis of runs.
+
+    Runs beyond the first `count` add nothing to the sums, and their other results mean nothing.
+    """
+    state, rows = control.varying((state, rows))
+    leaves = jax.tree.leaves((state, rows))
+    size = len(leaves[0])
+
+    def ordered(state: PyTree, row: PyTree) -> tuple[PyTree, ...]:
+        found = control.varying(function(state, row))
+        return found.sums, found.state, found.outputs
+
+    one = jax.tree.map(lambda leaf: with_leading_axes(jax.typeof(leaf), (), 1), (state, rows))
+    program, closure = traced(ordered, *one)
+    sums, states, _ = (part.num_leaves for part in program.outputs.children())
+    runs = _Runs(program.jaxpr, batching, states, sums, size)
+    count = jnp.asarray(size if count is None else count, u32)
+    sums, state, outputs = program.outputs.unflatten(_bind(count, *closure, *leaves, runs=runs))
+    return Advanced(state, outputs, sums)
+
+
+def map_each(
+    function: Callable[[PyTree], T],
+    rows: PyTree,
+    batching: Batching,
+    count: ArrayLike | None = None,
+) -> T:
+    """Return `vmap(function)(rows)`, or at least its first `count` rows."""
+    found = advance_each(lambda _, row: Advanced((), function(row), ()), (), rows, batching, count)
+    return found.outputs
+
+
+def alone(function: Callable[[], T], batching: Batching) -> T:
+    """Return `function()`. Under `vmap` it is the run of each element."""
+    program, closure = traced(lambda: control.varying(function()))
+    runs = _Runs(program.jaxpr, batching, 0, 0, None)
+    return program.outputs.unflatten(_bind(u32(1), *closure, runs=runs))
+
+
+def _lower(context: Any, *operands: Any, runs: _Runs, on_cpu: bool) -> Any:
+    batching = runs.batching
+    function = functools.partial(
+        runs.reference, batching.cpu_tile if on_cpu else batching.device_tile
+    )
+    try:
+        if context.module_context.lowering_parameters.for_export:
+            raise Unsupported("jax.export")
+        if not on_cpu:
+            raise Unsupported("a device that is not a CPU")
+        if batching.schedule != "scan":
+            compiled = with_standard_settings(as_kernel)
+            function = compiled(runs.in_a_kernel, context.avals_in, runs.lanes()[1])  # type: ignore[assignment]
+    except Unsupported as error:
+        if batching.schedule == "kernel":
+            raise refusal(str(error)) from None
+    return mlir.lower_fun(lambda *arrays: tuple(function(*arrays)))(context, *operands)
+
+
+def refusal(cause: str) -> Unsupported:
+    return Unsupported(f"schedule='kernel' cannot take {cause}. Use 'auto', which falls back.")
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], runs: _Runs) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    outer = (*runs.outer, _Axis(size, tuple(axis is not None for axis in axes)))
+    moved = (x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+    results = _bind(*moved, runs=dataclasses.replace(runs, outer=outer))
+    return results, [0] * len(results)
+
+
+def _differentiate(operands: Sequence[Array], tangents: Sequence[Any], runs: _Runs) -> Any:
+    varied = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    if not varied:
+        results = _bind(*operands, runs=runs)
+        return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+
+    def of_varied(*values: Array) -> list[Array]:
+        given = dict(zip(varied, values, strict=True))
+        return runs.reference(2**31, *(given.get(*each) for each in enumerate(operands)))
+
+    return jax.jvp(of_varied, [operands[k] for k in varied], [tangents[k] for k in varied])
+
+
+_primitive: Any = Primitive("jaxcd_runs")
+_primitive.multiple_results = True
+_bind = _primitive.bind
+_primitive.def_impl(lambda *operands, runs: jax.jit(functools.partial(_bind, runs=runs))(*operands))
+_primitive.def_effectful_abstract_eval(lambda *_, runs: (runs.results(), runs.jaxpr.effects))
+_primitive.in_a_kernel = lambda *operands, runs: runs.in_a_kernel(*operands)
+batching.primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _differentiate
+mlir.register_lowering(_primitive, functools.partial(_lower, on_cpu=True), platform="cpu")
+mlir.register_lowering(_primitive, functools.partial(_lower, on_cpu=False))
