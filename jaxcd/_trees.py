@@ -54,7 +54,7 @@ def select(condition: ArrayLike, yes: T, no: T) -> T:
 
 def as_row(tree: PyTree) -> PyTree:
     """Return the tree with a leading axis of length one on every leaf."""
-    return jax.tree.map(lambda leaf: leaf[None], tree)
+    return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), tree)
 
 
 def zeros_like_rows(count: int, row: PyTree) -> PyTree:

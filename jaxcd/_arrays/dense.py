@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcd._compat import control
-from jaxcd._compat.barriers import unfused
 from jaxcd._compat.settings import with_highest_precision
 
 _TINY_ORDER, _TINY_PRODUCTS = 16, 2**15  # Beyond these the libraries are as fast.
@@ -25,7 +24,7 @@ def gram(vectors: Array) -> Array:
 
     def by_library(vectors: Array) -> Array:
         # XLA would fold a transposition into the product, which then takes twice as long.
-        vectors = unfused(vectors)
+        vectors = lax.optimization_barrier(vectors)
         return lax.dot_general(vectors, vectors, (([1], [1]), ((), ())))
 
     def entry_by_entry(vectors: Array) -> Array:

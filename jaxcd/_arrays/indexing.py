@@ -1,6 +1,6 @@
 """Reading and writing rows at indices that are known to be in range."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,8 +39,12 @@ def put_tree(tree: T, index: ArrayLike, row: PyTree) -> T:
     return jax.tree.map(lambda array, value: put(array, index, value), tree, row)
 
 
-def take_span(tree: T, first: ArrayLike, count: int | None) -> T:
-    """Return `count` rows of each array from `first` on, or with None that one row alone."""
-    if count is None:
-        return take_tree(tree, first)
-    return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, count), tree)
+def put_rows(tree: T, places: tuple[Array, ...], rows: tuple[PyTree, ...]) -> T:
+    """Return the arrays with each of these rows, or stacks of rows, at its place."""
+    index = jnp.stack(places)
+
+    def written(array: Array, *values: Array) -> Array:
+        options: Any = {"mode": "clip", "unique_indices": True, "wrap_negative_indices": False}
+        return array.at[index].set(jnp.stack(values), **options)
+
+    return jax.tree.map(written, tree, *rows)

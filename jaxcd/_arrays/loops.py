@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
@@ -37,7 +36,7 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
         def maybe(state: T, _: None) -> tuple[T, None]:
             wanted = test(test_closure, state)
             state = control.cond(
-                _in_any_lane(wanted), if_wanted, lambda _, state: state, wanted, state
+                ~least_in_batch(~wanted), if_wanted, lambda _, state: state, wanted, state
             )
             return state, None
 
@@ -47,35 +46,18 @@ def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T,
 
 
 @custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """Return the flag, or under `vmap` whether any lane has it.
+def least_in_batch(value: Array) -> Array:
+    """Return a scalar as it is, or under `vmap` the least of all elements, as one number.
 
-    A `cond` on a batched flag takes both branches, and inside a derivative rule JAX cannot
-    transpose it.
+    A loop whose length differs by element selects among whole states on each trip. A `cond` on a
+    batched flag takes both branches, and inside a derivative rule JAX cannot transpose it.
     """
-    return flag
+    return value
 
 
-@_in_any_lane.def_vmap
-def _over_the_lanes(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flags.any()), False
-
-
-def unrolled_on_accelerators(body: Callable[[T, Any], T], state: T, steps: Any, unroll: int) -> T:
-    """Run a `scan` over the leading axis of `steps`. A CPU gains nothing from unrolling it."""
-    if unroll == 1:
-        return control.scan(lambda state, step: (body(state, step), None), state, steps)[0]
-    first = jax.tree.map(lambda leaf: leaf[0], steps)
-    state = control.varying(state)
-    program, closure = traced(body, state, first)
-
-    def scan(unroll: int) -> T:
-        def trip(state: T, step: Any) -> tuple[T, None]:
-            return program(closure, state, step), None
-
-        return control.scan(trip, state, steps, unroll=unroll)[0]
-
-    return control.platform_dependent(cpu=lambda: scan(1), default=lambda: scan(unroll))
+@least_in_batch.def_vmap
+def _over_the_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return least_in_batch(values.min()), False
 
 
 def element_by_element(function: Callable[..., T], *args: Any) -> T:

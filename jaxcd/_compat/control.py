@@ -83,19 +83,10 @@ def mesh_axes_of(leaf: ArrayLike) -> frozenset[Any]:
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
-def count_up(
-    start: ArrayLike,
-    stop: ArrayLike,
-    body: Callable[[Array, T], T],
-    state: T,
-    most: int = 2**32 - 1,
-) -> T:
-    """Loop with an unsigned counter, which spares indexing its wrap-around code.
-
-    A known bound `most` on stop spares the range checks too.
-    """
+def count_up(start: ArrayLike, stop: ArrayLike, body: Callable[[Array, T], T], state: T) -> T:
+    """Loop with an unsigned counter, which spares indexing its wrap-around code."""
     return lax.while_loop(
-        lambda carry: carry[0] < jnp.minimum(stop, u32(most)),
+        lambda carry: carry[0] < stop,
         lambda carry: varying((carry[0] + u32(1), body(*carry))),
         varying((jnp.asarray(start, u32), state)),
     )[1]

@@ -1,4 +1,4 @@
-"""XLA's options: less effort for small jobs, whose time is nearly all compiling, and wide vectors.
+"""XLA's options: less effort for small jobs, whose time is nearly all compiling.
 
 XLA takes options only for a whole program, so they apply to plain calls, and only on a CPU. They
 are internal to XLA, so each is set only if the installed release knows it.
@@ -23,25 +23,19 @@ _SMALL = 1024
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 # These compile in half the time, and their code is as fast except on long arrays and scatters.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-# XLA leaves half of an AVX-512 register unused unless asked. Other processors ignore this.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
-def options_for(arguments: Any, long_loops: bool, scatters: bool = False) -> dict[str, Any] | None:
-    """Return XLA's options for a program with these arguments.
-
-    `long_loops` need optimizing even so.
-    """
+def options_for(*arguments: Any) -> dict[str, Any] | None:
+    """Return XLA's options for a program that only passes over these arguments a few times."""
     leaves = jax.tree.leaves(arguments)
     traced = under_transformation() or any(is_tracer(leaf) for leaf in leaves)
-    if traced or jax.default_backend() != "cpu":
+    size = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves)
+    if traced or jax.default_backend() != "cpu" or size > _SMALL:
         return None
-    small = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves) <= _SMALL
-    wanted: dict[str, Any] = _WIDE_VECTORS if long_loops else _UNOPTIMIZED if small else {}
-    wanted = wanted | (_OLD_EMITTERS if small and not scatters else {})
+    wanted = _UNOPTIMIZED | _OLD_EMITTERS
     return {name: value for name, value in wanted.items() if knows_option(name, value)} or None
 
 
 def jitted_for_one_pass(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function that only passes over its arguments a few times, with little effort."""
-    return jitted(function, options=lambda *arguments: options_for(arguments, long_loops=False))
+    return jitted(function, options=options_for)

@@ -5,17 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
-from jax import Array, lax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxcd._trees import u32
-
-_RELEASE = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
-
-# From 0.12 XLA compiles loops of our size into one native function unasked. Older releases do
-# so only for tiny bodies, and dispatch each operation of the others: several times slower.
-# They also fuse across optimization barriers.
-OLD_XLA = _RELEASE < (0, 12)
 
 
 @functools.cache
@@ -34,11 +28,25 @@ def _empty_program() -> jax.stages.Lowered:
 
 
 def product_high(a: Any, b: Any) -> Array:
-    """Return the upper 32 bits of the product of two uint32 arrays."""
-    # In older releases the instruction is missing, or cannot be sharded.
-    if not OLD_XLA and hasattr(lax, "mulhi"):
-        return lax.mulhi(*jnp.broadcast_arrays(a, b))
-    half, mask = u32(16), u32(0xFFFF)
-    a_high, a_low, b_high, b_low = a >> half, a & mask, b >> half, b & mask
-    cross = a_high * b_low + ((a_low * b_low) >> half)
-    return a_high * b_high + (cross >> half) + ((a_low * b_high + (cross & mask)) >> half)
+    """Return the upper 32 bits of the product of two uint32 arrays.
+
+    It is one instruction in a kernel. Older releases of JAX lack it, so it is a primitive of ours.
+    """
+    a, b = jnp.broadcast_arrays(a, b)
+    # The product has the type of the result, with the mesh axes of both factors.
+    return _product_high.bind(a, b, a * b)
+
+
+def _by_halves(a: Array, b: Array, _: Array) -> Array:
+    half = u32(16)
+    mask = u32(0xFFFF)
+    cross = (a >> half) * (b & mask) + (((a & mask) * (b & mask)) >> half)
+    other = (a & mask) * (b >> half) + (cross & mask)
+    return (a >> half) * (b >> half) + (cross >> half) + (other >> half)
+
+
+_product_high = Primitive("jaxcd_product_high")
+_product_high.def_impl(_by_halves)
+_product_high.def_abstract_eval(lambda a, b, like: like)
+batching.defbroadcasting(_product_high)
+mlir.register_lowering(_product_high, mlir.lower_fun(_by_halves, multiple_results=False))

@@ -1,4 +1,4 @@
-"""The protocol through which the fast loops drive a method that touches a few blocks a step."""
+"""The protocol through which the loop drives a method that touches a few blocks a step."""
 
 import abc
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
-from jaxcd._sampling.distributions import DrawnDistribution
+from jaxcd._sampling.distributions import Distribution
+from jaxcd._sampling.draws import Drawn
 from jaxcd._sampling.ticks import Tick
 from jaxcd._trees import PyTree
 
@@ -20,15 +21,12 @@ class BlockRule(abc.ABC):
     """What a step does to the blocks that it has drawn. A rule is a pytree.
 
     A run's state is `rows`, a pytree of arrays with a row a block, and `shared`, a pytree of
-    small arrays. The loops own the arrays: they read the drawn rows, call `update` and write back.
+    small arrays. The loop owns the arrays: it reads the drawn rows, calls `update` and writes back.
     """
 
     @property
-    def commutes(self) -> bool:
-        """Whether steps on different blocks may be taken in any order.
-
-        The shared part is then at most a count, which `update` only adds to.
-        """
+    def is_local(self) -> bool:
+        """Whether the shared part really is small."""
         return True
 
     @property
@@ -40,9 +38,9 @@ class BlockRule(abc.ABC):
         """Return the rule for the step that has this tick."""
         return self
 
-    def searches(self, flat: FlatProblem) -> bool:
-        """Return whether `update` holds a loop. It only helps accelerators to plan their bursts."""
-        return False
+    def choose(self, flat: FlatProblem, shared: PyTree, drawn: Drawn) -> Drawn:
+        """Return the blocks of the next step: those that were drawn, unless the state decides."""
+        return drawn
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         """Return the rows and the shared part at a feasible x."""
@@ -85,5 +83,5 @@ class BlockRule(abc.ABC):
 class BlockSteps(NamedTuple):
     """A block method, as how it draws its blocks and what it does to them."""
 
-    distribution: DrawnDistribution
+    distribution: Distribution
     rule: BlockRule

@@ -217,7 +217,7 @@ RULES: dict[str, Rule] = {
     "fma": lambda a, b, c: intrinsic("fma", a, b, c),
     "fmuladd": lambda a, b, c: a * b + c,
     "integer_pow": _integer_power,
-    "jaxcd_product_high": _product_high,
+    "jaxcd_product_high": lambda a, b, _: _product_high(a, b),
     "le_to": _in_total_order(operator.le),
     "lt_to": _in_total_order(operator.lt),
     "max": maximum,

@@ -56,7 +56,7 @@ def _compiled(function: OnArrays, avals: Sequence[Any], vectors: Vectors) -> OnA
 
 
 def _words(array: Array) -> Array:
-    return jax.random.key_data(array) if is_key(array) else array
+    return jax.random.key_data(array) if is_key(jax.typeof(array)) else array
 
 
 def _like(aval: Any, words: Array) -> Array:

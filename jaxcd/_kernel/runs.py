@@ -49,6 +49,11 @@ class Batching:
     def width(self) -> int:
         return vector_width(self.dtype)
 
+    @property
+    def group(self) -> int:
+        """The runs that a kernel advances together."""
+        return self.width if self.lanes else 1
+
 
 class _Axis(NamedTuple):
     """An axis of runs: the caller's own, or one that `vmap` has put in front of it."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcd._compat.control import count_up
-from jaxcd._trees import u32
+from jaxcd._trees import as_row, u32
 
 
 class Advanced(NamedTuple):
@@ -33,6 +33,10 @@ def in_tiles(
     Tiles beyond the first `count` runs keep their states, and their outputs are 0.
     """
     size = len((state + rows)[0])
+    if size == width and not like.sums:
+        return (
+            jax.vmap(function)(state, rows) if width > 1 else as_row(function(*_only(state, rows)))
+        )
     if spare := -size % width:
         padded = ([_with_spare(array, spare) for array in part] for part in (state, rows))
         found = in_tiles(function, *padded, like, width, size if count is None else count)  # type: ignore[call-arg,arg-type]
@@ -53,14 +57,16 @@ def in_tiles(
     wanted = jnp.asarray(size if count is None else count, u32)
     outputs = [jnp.zeros((size, *aval.shape), aval.dtype) for aval in like.outputs]
     start = Advanced(state, outputs, [jnp.zeros(aval.shape, aval.dtype) for aval in like.sums])
-    if size == width:
-        return one_tile(jnp.asarray(0, u32), start)
     return count_up(0, (wanted + u32(width - 1)) // u32(width), one_tile, start)
 
 
 def _with_spare(array: Array, spare: int) -> Array:
     """Spare runs repeat the last, so that they do nothing that a real one would not."""
     return lax.concatenate([array, lax.broadcast(array[-1], (spare,))], 0)
+
+
+def _only(*parts: list[Array]) -> list[list[Array]]:
+    return [[lax.squeeze(array, [0]) for array in part] for part in parts]
 
 
 def _first(arrays: Sequence[Array], size: int) -> list[Array]:

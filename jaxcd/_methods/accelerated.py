@@ -171,10 +171,6 @@ class _MomentumRule(BlockRule):
     mixing: Array  # ν γ, which is 1 if all pairs can trade as FXY's do, and small on a long ring
     restart: bool = static()
 
-    @property
-    def commutes(self) -> bool:
-        return False
-
     def begin(self, flat: FlatProblem, x: Array) -> tuple[_Rows, _Scalars]:
         one, none = jnp.ones((), x.dtype), jnp.asarray(0, u32)
         nu, kappa, growth = self.nu, None, None

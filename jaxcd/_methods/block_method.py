@@ -2,7 +2,6 @@
 
 import abc
 import math
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,31 +9,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._arrays.loops import bounded_while
-from jaxcd._arrays.row_updates import Rows
 from jaxcd._compat import control
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.settings import with_standard_settings
-from jaxcd._execution.block_rule import BlockRule, BlockSteps, DrawnBlocks
+from jaxcd._execution.block_loop import BlockLoop, Run
+from jaxcd._execution.block_rule import BlockRule, BlockSteps
 from jaxcd._execution.method import Descent, Method, Momentum, Traits, UserCode, has_own_steps
 from jaxcd._methods.greedy import Greedily
 from jaxcd._model.constraints.columns import rank_of
 from jaxcd._model.constraints.matrix import Sparse
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of
 from jaxcd._problem.problem import Problem, first_iterate, flat_of, layout_of, sum_bounds
 from jaxcd._problem.reading.constraints import mixes_goods
 from jaxcd._sampling.distributions import ByViolation, Distribution
-from jaxcd._sampling.draws import Drawn, Draws, Stream
-from jaxcd._sampling.ticks import skip_ticks, start_ticks, tick_ahead
+from jaxcd._sampling.draws import Drawn
 from jaxcd._trees import PyTree, is_traced, struct, u32
 
 
 class BlockMethod(Method):
     """A method given as a distribution for drawing blocks and a rule for updating them.
 
-    The drivers build their fast loops from those two. `init` and `step` take the same steps, for
-    users' own loops.
+    `BlockLoop` takes the steps from those two, for the drivers and for `init` and `step` alike.
     """
 
     @abc.abstractmethod
@@ -49,21 +45,23 @@ class BlockMethod(Method):
         return False
 
     def _follows_its_scheme(self) -> bool:
-        """Return whether the blocks can be drawn ahead, and no subclass has changed the steps."""
-        return not self._is_greedy() and not has_own_steps(self, BlockMethod)
+        """Return whether no subclass has changed the steps."""
+        return not has_own_steps(self, BlockMethod)
+
+    def _steps_of_scheme(self, flat: FlatProblem) -> BlockSteps:
+        distribution, rule = self._scheme(flat)
+        return BlockSteps(distribution, Greedily(rule) if self._is_greedy() else rule)
 
     def _user_code(self) -> UserCode | None:
         return super()._user_code() if has_own_steps(self, BlockMethod) else None
 
     def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
-        if not self._follows_its_scheme():
-            return None
-        distribution, rule = self._scheme(flat)
-        assert not isinstance(distribution, ByViolation)
-        return BlockSteps(distribution, rule)
+        return self._steps_of_scheme(flat) if self._follows_its_scheme() else None
 
     def _traits(self, problem: Problem) -> Traits:
-        theorems = self._theorems() if self._follows_its_scheme() else None
+        theorems = (
+            self._theorems() if self._follows_its_scheme() and not self._is_greedy() else None
+        )
         return Traits(is_local=True, is_greedy=self._is_greedy(), theorems=theorems)
 
     def gradients_per_step(self, problem: Problem) -> int:
@@ -80,18 +78,8 @@ class BlockMethod(Method):
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
         flat, x = first_iterate(problem, x0)
-        distribution, rule = self._aligned_with(problem)._scheme(flat)
-        chooser: _Drawing | Greedily
-        if isinstance(distribution, ByViolation):
-            chooser = Greedily.at(flat, x)
-        else:
-            draws = distribution.draws(problem)
-            chooser = _Drawing(draws, draws.stream(key))
-        rows, shared = rule.begin(flat, x)
-        rows = Rows.of(rows, chooser.choose(flat, rule.levels(shared)))
-        ticks = start_ticks(key, rule.asks_for) if rule.asks_for else None
-        table, phase = BlockTable.of(flat), jnp.asarray(0, u32)
-        return BlockState(rule, table, chooser, ticks, rows, shared, phase)
+        loop = BlockLoop.of(problem, flat, self._aligned_with(problem)._steps_of_scheme(flat))
+        return BlockState(loop, loop.start(loop.prepare(x), loop.seed(key)), jnp.asarray(0, u32))
 
     @with_standard_settings
     def step(self, problem: Problem, state: Any) -> Any:
@@ -99,70 +87,39 @@ class BlockMethod(Method):
 
 
 @struct
-class _Drawing:
-    """Blocks that come from a stream of draws. `Greedily` has the same four methods."""
-
-    draws: Draws
-    stream: Stream
-
-    def choose(self, flat: FlatProblem, levels: Array | None) -> Drawn:
-        return self.draws.draw(self.stream, jnp.asarray(1, u32))
-
-    def after_step(self, blocks: DrawnBlocks, x: tuple[Array, ...]) -> "_Drawing":
-        return replace(self, stream=self.draws.skip(self.stream, u32(1)))
-
-    def after_refresh(self, flat: FlatProblem, x: Array) -> "_Drawing":
-        return self
-
-    def with_own_work(self, repeats: Array | None) -> Array | None:
-        return repeats
-
-
-@struct
 class BlockState:
     """One run of a block method between two calls of `step`."""
 
-    rule: BlockRule
-    table: BlockTable
-    chooser: _Drawing | Greedily
-    ticks: Stream | None
-    rows: Rows
-    shared: PyTree
+    loop: BlockLoop
+    run: Run
     phase: Array  # the steps since the last refresh
 
     @property
     def next_blocks(self) -> Drawn:
-        return self.chooser.choose(self.table.flat, self.rule.levels(self.shared))
+        drawn = self.loop.draw(self.run, jnp.asarray(1, u32)).blocks
+        return self.loop.rule.choose(self.loop.flat, self.run.shared, drawn)
 
     def stepped(self) -> "BlockState":
-        rule, drawn, ticks = self.rule, self.next_blocks, self.ticks
-        if ticks is not None:
-            rule = rule.at(tick_ahead(ticks, jnp.asarray(1, u32), rule.asks_for))
-            ticks = skip_ticks(ticks, u32(1))
-        blocks = tuple(Block(self.table, index, branch=True) for index in drawn)
-        rows, shared = self.rows.updated(drawn, lambda rows: rule.update(blocks, rows, self.shared))
-        x = tuple(rule.iterate(row, shared) for row in rows.pending)
-        chooser = self.chooser.after_step(blocks, x)
-        state = BlockState(self.rule, self.table, chooser, ticks, rows, shared, self.phase + 1)
-        if (period := rule.period(self.table.flat)) is None:
-            return state
-        return bounded_while(lambda state: state.phase == period, BlockState._refreshed, state, 1)
+        loop = self.loop
+        run = loop.skip(loop.step(self.run, loop.draw(self.run, jnp.asarray(1, u32))), u32(1))
+        if loop.period is None:
+            return BlockState(loop, run, self.phase)
 
-    def _refreshed(self) -> "BlockState":
-        flat = self.table.flat
-        arrays, shared = self.rule.refresh(flat, self.rows.arrays, self.shared)
-        chooser = self.chooser.after_refresh(flat, self.rule.iterate(arrays, shared))
-        rows, phase = Rows.of(arrays, self.rows.places), jnp.zeros_like(self.phase)
-        return replace(self, chooser=chooser, rows=rows, shared=shared, phase=phase)
+        def refreshed(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            return loop.refreshed(carry[0]), jnp.zeros_like(carry[1])
+
+        # XLA compiles the user's loop, and would copy all rows for a `cond` at each step.
+        due = bounded_while(lambda c: c[1] == loop.period, refreshed, (run, self.phase + 1), 1)
+        return BlockState(loop, *due)
 
     @property
     @with_standard_settings
     def x(self) -> PyTree:
-        return self.table.flat.layout.split(self.rule.iterate(self.rows.arrays, self.shared))
+        return self.loop.flat.layout.split(self.loop.position(self.run))
 
     @property
     def repeats(self) -> Array | None:
-        return self.chooser.with_own_work(self.rule.repeats(self.shared))
+        return self.loop.repeats(self.run)
 
 
 def distribution_of_method(method: Method, flat: FlatProblem) -> Distribution | None:

@@ -6,7 +6,6 @@ saves most and the one that costs least. A tournament tree keeps both, so that a
 changes two leaves, takes O(log N) for each good.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,13 +14,14 @@ from jax import Array
 from jaxcd._arrays.indexing import put, take
 from jaxcd._arrays.reductions import per_block
 from jaxcd._compat import control
-from jaxcd._execution.block_rule import DrawnBlocks
+from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.kinks import Kinks
 from jaxcd._model.limits import Limits
 from jaxcd._model.table import gradients
 from jaxcd._sampling.draws import Drawn
-from jaxcd._trees import struct, u32
+from jaxcd._sampling.ticks import Tick
+from jaxcd._trees import PyTree, struct, u32
 
 
 class Tournament(NamedTuple):
@@ -90,26 +90,48 @@ def _scores(
     return [*(jnp.where(c == 0, -jnp.inf, side) for side in sides), alone]
 
 
-@struct
-class Greedily:
-    """The choice of greedy pairs in one run."""
-
+class _Shared(NamedTuple):
+    inner: PyTree  # the shared part of the rule that takes the steps
     tree: Tournament
     root: Tournament
     heaviest: Array  # The block with the largest weight is the partner of any that has none.
     steps: Array
 
-    @classmethod
-    def at(cls, flat: FlatProblem, x: Array) -> "Greedily":
-        zero, weight, tree = jnp.asarray(0, u32), flat.constraint.weight, _tournament(flat, x)
-        heaviest = zero if weight is None else jnp.abs(weight).argmax().astype(u32)
-        return cls(tree, tree.first_root, heaviest, zero)
 
-    def choose(self, flat: FlatProblem, levels: Array | None) -> Drawn:
+@struct
+class Greedily(BlockRule):
+    """Another rule, on greedy pairs."""
+
+    inner: BlockRule
+
+    @property
+    def is_local(self) -> bool:
+        return False
+
+    @property
+    def asks_for(self) -> tuple[str, ...]:
+        return self.inner.asks_for
+
+    def at(self, tick: Tick | None) -> "Greedily":
+        return Greedily(self.inner.at(tick))
+
+    def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, _Shared]:
+        rows, inner = self.inner.begin(flat, x)
+        tree = _tournament(flat, x)
+        zero = jnp.asarray(0, u32)
+        weight = flat.constraint.weight
+        heaviest = zero if weight is None else jnp.abs(weight).argmax().astype(u32)
+        return rows, _Shared(inner, tree, tree.first_root, heaviest, zero)
+
+    def choose(self, flat: FlatProblem, shared: _Shared, drawn: Drawn) -> Drawn:
         """Return the block that gives, and the block that takes."""
-        scores, winners = (array.reshape(-1, flat.constraint.bounds[0].size) for array in self.root)
+        scores, winners = (
+            array.reshape(-1, flat.constraint.bounds[0].size) for array in shared.root
+        )
         gains = jnp.nan_to_num(scores[0] + scores[1], nan=-jnp.inf)
-        if levels is not None:  # the slack can take the other side of a trade
+        if (
+            levels := self.inner.levels(shared.inner)
+        ) is not None:  # the slack can take the other side of a trade
             lower, upper = flat.constraint.bounds
             gains = jnp.maximum(gains, jnp.where(levels > lower, scores[0], -jnp.inf))
             gains = jnp.maximum(gains, jnp.where(levels < upper, scores[1], -jnp.inf))
@@ -117,23 +139,33 @@ class Greedily:
         if len(scores) > 2:
             alone = scores[2].max() > jnp.maximum(gains.max(), 0)
             giver = jnp.where(alone, winners[2, _best(scores[2])], giver)
-            taker = jnp.where(alone, self.heaviest, taker)
+            taker = jnp.where(alone, shared.heaviest, taker)
         return giver, jnp.where(giver == taker, (giver == 0).astype(u32), taker)
 
-    def after_step(self, blocks: DrawnBlocks, x: tuple[Array, ...]) -> "Greedily":
-        tree = self.tree
+    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: _Shared) -> Updated:
+        rows, inner = self.inner.update(blocks, rows, shared.inner)
+        x = tuple(self.inner.iterate(row, inner) for row in rows)
+        tree = shared.tree
         for block, own, gradient in zip(blocks, x, gradients(blocks, x), strict=True):
             scores = _scores(own, gradient, block.weight, block.limits, block.kinks)
             tree, root = tree.with_scores(block.index, jnp.stack(scores).ravel())
-        return replace(self, tree=tree, root=root, steps=self.steps + 1)
+        return rows, shared._replace(inner=inner, tree=tree, root=root, steps=shared.steps + 1)
 
-    def after_refresh(self, flat: FlatProblem, x: Array) -> "Greedily":
-        tree = _tournament(flat, x)
-        return replace(self, tree=tree, root=tree.first_root)
+    def iterate(self, rows: PyTree, shared: _Shared) -> Array:
+        return self.inner.iterate(rows, shared.inner)
 
-    def with_own_work(self, repeats: Array | None) -> Array:
+    def repeats(self, shared: _Shared) -> Array:
         """Each step takes the pair's gradients once more, for their new scores."""
-        return self.steps if repeats is None else self.steps + repeats
+        repeats = self.inner.repeats(shared.inner)
+        return shared.steps if repeats is None else shared.steps + repeats
+
+    def period(self, flat: FlatProblem) -> int | None:
+        return self.inner.period(flat)
+
+    def refresh(self, flat: FlatProblem, rows: PyTree, shared: _Shared) -> tuple[PyTree, PyTree]:
+        rows, inner = self.inner.refresh(flat, rows, shared.inner)
+        tree = _tournament(flat, self.inner.iterate(rows, inner))
+        return rows, shared._replace(inner=inner, tree=tree, root=tree.first_root)
 
 
 def _tournament(flat: FlatProblem, x: Array) -> Tournament:

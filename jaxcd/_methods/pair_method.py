@@ -199,10 +199,6 @@ class _OwnUpdate(BlockRule):
     def at(self, tick: Tick | None) -> "_OwnUpdate":
         return dataclasses.replace(self, tick=tick)
 
-    @property
-    def commutes(self) -> bool:
-        return self.bounds is None
-
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         return x, None if self.bounds is None else flat.constraint.levels(x)
 

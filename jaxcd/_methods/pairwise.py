@@ -5,15 +5,13 @@ To minimize Σ f_i(x_i) while Σ x_i stays as it is, repeat:
 1. Draw a pair {i, j} with probability p_ij ∝ 1/L_i + 1/L_j.
 2. With d = (∇f_i(x_i) - ∇f_j(x_j)) / (L_i + L_j), set x_i ← x_i - d and x_j ← x_j + d.
 
-`algorithm_1` is that loop, written plainly. The loops in `_execution` are faster, but they make
-the same draws and call the same `Pairwise.update`, and the tests hold each of them to this one.
+The loop is in `_execution/block_loop.py`, the draw in `_sampling/draws.py`, and the update is here.
 """
 
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcd._arrays.floats import quotient
 from jaxcd._execution.block_rule import BlockRule
@@ -23,40 +21,8 @@ from jaxcd._methods.steps.learned_curvature import descent_rule
 from jaxcd._methods.steps.pair import constrained_pair_step
 from jaxcd._methods.steps.within_sum import within_sum
 from jaxcd._model.flat import FlatProblem
-from jaxcd._model.table import Block, BlockTable
-from jaxcd._problem.problem import Problem, flat_of
-from jaxcd._sampling import splitmix
-from jaxcd._sampling.alias import alias_table, pick
-from jaxcd._sampling.distributions import Distribution, Sampling, check_kind, inverse_lipschitz
-from jaxcd._trees import u32
-
-
-def algorithm_1(problem: Problem, key: Array, steps: int, x0: Array) -> tuple[Array, Array]:
-    """Return x after the last step, and f after each, for a fixed total and constants L_i."""
-    flat = flat_of(problem)
-    table, chances = BlockTable.of(flat), alias_table(inverse_lipschitz(flat))
-
-    def step(x: Array, word: splitmix.Word) -> tuple[Array, Array]:
-        i, j = draw_pair(chances, word)
-        x_i, x_j = Pairwise().update((Block(table, i), Block(table, j)), (x[i], x[j]))
-        x = x.at[i].set(x_i).at[j].set(x_j)
-        return x, flat.value(x)
-
-    return lax.scan(
-        step, x0, splitmix.words(splitmix.seed(key), jnp.arange(1, steps + 1, dtype=u32))
-    )
-
-
-def draw_pair(chances: Array, word: splitmix.Word) -> tuple[Array, Array]:
-    """Draw i with probability ∝ 1/L_i from an alias table, and j uniformly among the others.
-
-    Either block of a pair may be the first, so p_ij ∝ 1/L_i + 1/L_j. One random word of 64 bits
-    gives the table's slot, then j, and then the table's coin.
-    """
-    slot, rest = splitmix.below(word, len(chances))
-    j, coin = splitmix.below(rest, len(chances) - 1)
-    i = pick(chances, slot, splitmix.top_bits(coin))
-    return i, jnp.where(j >= i, j + 1, j)
+from jaxcd._model.table import Block
+from jaxcd._sampling.distributions import Distribution, Sampling, check_kind
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,16 +5,14 @@ exact in float32 too. Slot s keeps its own index when the coin is below table[s,
 otherwise gives table[s, 1]. Light slots (mass below 1) are topped up, in order, by heavy ones.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._arrays.indexing import put, take, take_cell
-from jaxcd._arrays.loops import element_by_element
 from jaxcd._compat import control
-from jaxcd._compat.control import count_up
-from jaxcd._compat.native import native
+from jaxcd._kernel.runs import Batching, alone
 from jaxcd._trees import u32
 
 _ALWAYS = u32(0xFFFFFFFF)
@@ -22,11 +20,8 @@ _ALWAYS = u32(0xFFFFFFFF)
 
 def alias_table(weights: Array) -> Array:
     """Return the (N, 2) table for probabilities proportional to weights."""
-    return control.platform_dependent(
-        *masses(lax.stop_gradient(weights)),
-        cpu=lambda *mass: element_by_element(sweep, *mass),
-        default=match_prefixes,
-    )
+    weights = lax.stop_gradient(weights)
+    return alone(lambda: sweep(*masses(weights)), Batching(weights.dtype))
 
 
 def pick(table: Array, slot: Array, coin: Array) -> Array:
@@ -44,78 +39,49 @@ def masses(weights: Array) -> tuple[Array, Array]:
     return whole.astype(jnp.int32), ((mass - whole) * 2.0**32).astype(u32)
 
 
-def _unmatched(whole: Array, fraction: Array) -> tuple[Array, Array, Array]:
-    """Return rows for slots that rounding leaves over at the end, and the first heavy slot."""
-    slots, heavy = jnp.arange(len(whole), dtype=u32), whole > 0
-    first = jnp.where(heavy, slots, u32(len(whole) - 1)).min()
-    return jnp.where(heavy, _ALWAYS, fraction), jnp.where(heavy, slots, first), first
+class _Sweep(NamedTuple):
+    keep: Array
+    alias: Array
+    light: Array  # the next slot that may need topping up
+    heavy: Array  # the next slot that may become the donor
+    donor: Array
+    balance: Array  # the whole part of the mass that the donor has to spare
+    rest: Array  # and its fraction
 
 
 def sweep(whole: Array, fraction: Array) -> Array:
-    """Build the table in one sequential pass, which is the fastest way on a CPU."""
+    """Build the table in one pass."""
     size = u32(len(whole))
-    keep, alias, first = _unmatched(whole, fraction)
-    spare = jnp.zeros(1, u32)  # takes the writes of trips that only move a pointer
 
-    def trip(carry: Any) -> Any:
-        keep, alias, light, scan, donor, balance, rest = carry
+    def trip(now: _Sweep) -> _Sweep:
         # While the donor has mass to spare, top up the next light slot; else find a new donor.
-        giving = balance >= 0
-        slot = jnp.where(giving, light, scan)
-        slot_whole, slot_fraction = take(whole, slot), take(fraction, slot)
-        matched = giving == (slot_whole <= 0)
+        giving = now.balance >= 0
+        slot = jnp.where(giving, now.light, now.heavy)
+        matched = giving == (take(whole, slot) <= 0)
         recruited = matched & ~giving
-        keep = put(keep, jnp.where(recruited, donor, size), rest)
-        donor_after = jnp.where(recruited, scan, donor)
-        alias = put(alias, jnp.where(matched, jnp.where(giving, light, donor), size), donor_after)
-        new_rest = rest + jnp.where(matched, slot_fraction, u32(0))
-        balance += jnp.where(matched, slot_whole - 1, 0) + (new_rest < rest)
-        return keep, alias, light + giving, scan + ~giving, donor_after, balance, new_rest
+        donor = jnp.where(recruited, slot, now.donor)
+        served = jnp.where(matched, jnp.where(giving, slot, now.donor), size)
+        rest = now.rest + jnp.where(matched, take(fraction, slot), u32(0))
+        return _Sweep(
+            keep=put(now.keep, jnp.where(recruited, now.donor, size), now.rest),
+            alias=put(now.alias, served, donor),
+            light=now.light + giving,
+            heavy=now.heavy + ~giving,
+            donor=donor,
+            balance=now.balance + jnp.where(matched, take(whole, slot) - 1, 0) + (rest < now.rest),
+            rest=rest,
+        )
 
-    def unfinished(carry: Any) -> Array:
-        return jnp.where(carry[5] >= 0, carry[2], carry[3]) < size
+    def unfinished(now: _Sweep) -> Array:
+        return jnp.where(now.balance >= 0, now.light, now.heavy) < size
 
-    padded = jnp.concatenate([keep, spare]), jnp.concatenate([alias, spare])
-    start = (*padded, u32(0), first + u32(1), first, take(whole, first) - 1, take(fraction, first))
-    keep, alias = native(lambda: control.while_loop(unfinished, trip, start)[:2])()
-    return jnp.stack([keep[:-1], alias[:-1]], axis=1)
-
-
-def match_prefixes(whole: Array, fraction: Array) -> Array:
-    """Build the same table as `sweep` from prefix sums, in parallel, for accelerators."""
-    size, heavy = len(whole), whole > 0
     slots = jnp.arange(size, dtype=u32)
-    keep, alias, first = _unmatched(whole, fraction)
-    surplus = _prefix_sums(jnp.where(heavy, whole - 1, 0), jnp.where(heavy, fraction, 0))
-    deficit = _prefix_sums(~heavy & (fraction == 0), jnp.where(heavy, 0, -fraction))
-
-    before = [jnp.concatenate([jnp.zeros(1, u32), part[:-1]]) for part in deficit]
-    donor = jnp.maximum(_rank(surplus, before, inclusive=False), first)
-    alias = jnp.where(~heavy & (donor < size), donor, alias)
-
-    exhausted_by = _rank(deficit, surplus, inclusive=True)
-    later = jnp.concatenate([jnp.where(heavy, slots, size)[1:], jnp.full(1, size, u32)])
-    successor = lax.cummin(later, reverse=True)
-    relieved = heavy & (exhausted_by < size) & (successor < size)
-    keep = jnp.where(relieved, surplus[1] - deficit[1][exhausted_by], keep)
-    return jnp.stack([keep, jnp.where(relieved, successor, alias)], axis=1)
-
-
-def _prefix_sums(whole: Array, fraction: Array) -> list[Array]:
-    low = jnp.cumsum(fraction, dtype=u32)
-    return [jnp.cumsum(whole.astype(u32) + (low < fraction), dtype=u32), low]
-
-
-def _rank(ordered: list[Array], queries: list[Array], inclusive: bool) -> Array:
-    """Return how many two-word entries of `ordered` are below (or equal to) each query."""
-    size = len(ordered[0])
-    bits = size.bit_length()
-
-    def descend(level: Array, rank: Array) -> Array:
-        wider = rank + (u32(1) << (u32(bits - 1) - level))
-        high, low = (part[jnp.minimum(wider, size) - 1] for part in ordered)
-        tie_break = (low <= queries[1]) if inclusive else (low < queries[1])
-        under = (high < queries[0]) | ((high == queries[0]) & tie_break)
-        return jnp.where(under & (wider <= size), wider, rank)
-
-    return count_up(0, u32(bits), descend, jnp.zeros(size, u32))
+    first = jnp.where(whole > 0, slots, size - u32(1)).min()
+    spare = jnp.zeros(1, u32)  # It takes the writes of trips that only move a pointer.
+    # Slots that rounding leaves over at the end keep these rows.
+    keep = jnp.concatenate([jnp.where(whole > 0, _ALWAYS, fraction), spare])
+    alias = jnp.concatenate([jnp.where(whole > 0, slots, first), spare])
+    mass = take(whole, first) - 1, take(fraction, first)
+    start = _Sweep(keep, alias, jnp.asarray(0, u32), first + u32(1), first, *mass)
+    end = control.while_loop(unfinished, trip, start)
+    return jnp.stack([end.keep[:-1], end.alias[:-1]], axis=1)

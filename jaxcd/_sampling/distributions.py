@@ -19,6 +19,7 @@ from jaxcd._sampling.alias import alias_table
 from jaxcd._sampling.draws import (
     Draws,
     EdgeDraws,
+    NoDraws,
     OwnDraws,
     PairDraws,
     Stream,
@@ -100,9 +101,14 @@ class ByViolation(NamedTuple):
 
     sampler: Sampler
 
+    def draws(self, problem: Problem) -> Draws:
+        return NoDraws()
 
-DrawnDistribution = ByBlocks | ByEdges | BySampler | ByMatchings
-Distribution = DrawnDistribution | ByViolation
+    def is_valid(self) -> ArrayLike:
+        return True
+
+
+Distribution = ByBlocks | ByEdges | BySampler | ByMatchings | ByViolation
 
 
 def is_built_in(sampling: Sampling, *kinds: type[Sampler]) -> bool:

@@ -13,8 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxcd._arrays.indexing import take_cell
 from jaxcd._compat import control
-from jaxcd._compat.barriers import unfused
-from jaxcd._compat.control import count_up
 from jaxcd._compat.inspection.afresh import afresh
 from jaxcd._compat.inspection.stamps import Stamp
 from jaxcd._sampling import splitmix
@@ -85,7 +83,7 @@ class PairDraws(Draws):
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         offsets = ahead * u32(self.words_per_step)
-        slot, coin = below(unfused(words(stream.state, offsets)), self.num_blocks)
+        slot, coin = below(words(stream.state, offsets), self.num_blocks)
         if self.words_per_step == 1:
             partner, coin = below(coin, self.num_blocks - 1)
         else:
@@ -102,7 +100,7 @@ class EdgeDraws(Draws):
     edges: Array
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
-        slot, coin = below(unfused(words(stream.state, ahead)), len(self.edges))
+        slot, coin = below(words(stream.state, ahead), len(self.edges))
         edge = pick(self.table, slot, top_bits(coin))
         return take_cell(self.edges, edge, 0), take_cell(self.edges, edge, 1)
 
@@ -140,6 +138,20 @@ class OwnDraws(Draws):
         i, j = pair = self.as_given(stream, ahead)
         bad = is_not_a_pair(i, j, self.problem.num_blocks)
         return tuple(jnp.where(bad, 0, index).astype(u32) for index in pair)
+
+
+@struct
+class NoDraws(Draws):
+    """For a rule that chooses its blocks by itself."""
+
+    def stream(self, key: Array | None) -> Stream:
+        return Stream(None, jnp.asarray(0, u32))
+
+    def draw(self, stream: Stream, ahead: Array) -> Drawn:
+        return ()
+
+    def skip(self, stream: Stream, steps: ArrayLike) -> Stream:
+        return stream
 
 
 @struct
@@ -197,41 +209,19 @@ def floyd(draws: Array, base: u32) -> Array:
     may_collide = owner < places
     owner = jnp.where(may_collide, owner, u32(0))
 
-    def of_owner(values: Array, owner: Array) -> Array:
-        return jnp.take_along_axis(values, owner, axis=-1, mode="promise_in_bounds")
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        of_owner = jnp.take_along_axis(carry[0], owner, axis=-1, mode="promise_in_bounds")
+        taken = repeated | (may_collide & of_owner)
+        return taken, (taken != carry[0]).any()
 
-    def until_settled() -> Array:
-        def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            taken = repeated | (may_collide & of_owner(carry[0], owner))
-            return taken, (taken != carry[0]).any()
-
-        return control.while_loop(lambda carry: carry[1], spread, (repeated, may_collide.any()))[0]
-
-    def by_doubling() -> Array:
-        """Each round doubles how far back along its chain of owners a place has looked."""
-        taken, link = repeated, jnp.where(may_collide, owner, places)
-        for _ in range((len(places) - 1).bit_length()):
-            taken, link = taken | of_owner(taken, link), of_owner(link, link)
-        return taken
-
-    taken = control.platform_dependent(cpu=until_settled, default=by_doubling)
+    taken, _ = control.while_loop(lambda carry: carry[1], spread, (repeated, may_collide.any()))
     return jnp.where(taken, base + places, draws)
 
 
 def _repeats_earlier(draws: Array, places: Array) -> Array:
     if len(places) <= _FEW_DRAWS:
-
-        def mark_twins(place: Array, repeated: Array) -> Array:
-            twins = draws == lax.dynamic_index_in_dim(draws, place, axis=-1)
-            return repeated | (twins & (places > place))
-
-        def all_at_once() -> Array:
-            return ((draws[..., None] == draws[..., None, :]) & (places < places[:, None])).any(-1)
-
-        return control.platform_dependent(
-            cpu=lambda: count_up(0, u32(len(places)), mark_twins, jnp.zeros(draws.shape, bool)),
-            default=all_at_once,
-        )
+        twins = draws[..., None] == draws[..., None, :]
+        return (twins & (places[:, None] < places)).any(-2)
     ordered, origin = lax.sort_key_val(draws, jnp.broadcast_to(places, draws.shape))
     follows_twin = (ordered == jnp.roll(ordered, 1, axis=-1)) & (places > 0)
     return jnp.put_along_axis(jnp.zeros(draws.shape, bool), origin, follows_twin, -1, inplace=False)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcd._compat.barriers import unfused
+from jaxcd._compat.control import count_up
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.draws import Drawn, Draws, Stream
 from jaxcd._trees import static, struct, u32
@@ -97,32 +97,33 @@ class ShuffledDraws(MatchingDraws):
         return splitmix.skip(state, matchings * u32(_WORDS_PER_ROUND * self._rounds))
 
     def pairs(self, state: Array, slots: Array) -> Drawn:
-        count, bits = self.num_blocks, self.num_blocks.bit_length() - 1
-        offsets = jnp.arange(1, _WORDS_PER_ROUND * self._rounds + 1, dtype=u32)
-        words = splitmix.words(state[..., None, :], offsets)
-        turns, keys = unfused((splitmix.below(words, count)[0], splitmix.halves(words)))
+        count = self.num_blocks
+        bits = count.bit_length() - 1
 
-        def permuted(blocks: Array) -> Array:
-            for first in range(0, len(offsets), _WORDS_PER_ROUND):
-                blocks = _wrapped(blocks + turns[..., first], u32(count))
-                for number, start in enumerate((u32(0), u32(count - 2**bits)), first + 1):
-                    blocks = _scrambled(blocks - start, keys[..., number, :], bits) + start
-            return blocks
+        def one_round(number: Array, pair: Drawn) -> Drawn:
+            first = number * u32(_WORDS_PER_ROUND)
+            turn, _ = splitmix.below(splitmix.words(state, first + u32(1)), count)
+            pair = tuple(_wrapped(blocks + turn, u32(count)) for blocks in pair)
+            for offset, start in enumerate((u32(0), u32(count - 2**bits)), 2):
+                key = splitmix.words(state, first + u32(offset))
+                pair = tuple(_scrambled(blocks - start, key, bits) + start for blocks in pair)
+            return pair
 
-        return unfused((permuted(slots), permuted(slots + u32(self.size))))
+        slots = jnp.broadcast_to(slots, state.shape[:-1])
+        return count_up(0, u32(self._rounds), one_round, (slots, slots + u32(self.size)))
 
 
 def _wrapped(values: Array, count: ArrayLike) -> Array:
     return jnp.where(values >= count, values - count, values)
 
 
-def _scrambled(values: Array, key: Array, bits: int) -> Array:
+def _scrambled(values: Array, key: splitmix.Word, bits: int) -> Array:
     """Return a bijection below 2**bits, from odd products and shifts.
 
     Other values stay as they are.
     """
     mask, shift, mixed = u32(2**bits - 1), u32((bits + 1) // 2), values
-    for factor, offset in ((_ODD, key[..., 0]), (key[..., 1] | u32(1), key[..., 0] >> 16)):
+    for factor, offset in ((_ODD, key[0]), (key[1] | u32(1), key[0] >> 16)):
         mixed = ((mixed + offset) * factor) & mask
         mixed ^= mixed >> shift
     return jnp.where(values <= mask, mixed, values)

@@ -1,7 +1,6 @@
 """SplitMix64 (Steele, Lea and Flood, 2014; it passes BigCrush), with random access.
 
-A word is a uint64 array when x64 is on, and a (high, low) pair of uint32 arrays when it is off.
-Both give the same numbers.
+A word is a pair of uint32 arrays, since JAX has no uint64 while x64 is off.
 """
 
 from collections.abc import Callable
@@ -9,7 +8,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -19,8 +17,7 @@ from jaxcd._trees import u32
 
 T = TypeVar("T")
 
-Word = Any
-u64 = np.uint64
+Word = tuple[Any, Any]  # its upper and its lower half
 _GAMMA = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _LOW = 0xFFFFFFFF
@@ -43,13 +40,7 @@ def skip(state: Array, count: ArrayLike) -> Array:
 
 def words(state: Array, offsets: Array) -> Word:
     """Return the words that lie `offsets` ahead of the state. Both broadcast."""
-    high, low = state[..., 0], state[..., 1]
-    if jax.config.jax_enable_x64:
-        z = ((high.astype(u64) << u64(32)) | low.astype(u64)) + offsets.astype(u64) * u64(_GAMMA)
-        for shift, factor in _ROUNDS:
-            z = (z ^ (z >> u64(shift))) * u64(factor)
-        return z ^ (z >> u64(31))
-    pair = _add((high, low), _times((u32(0), offsets), _GAMMA))
+    pair = _add((state[..., 0], state[..., 1]), _times((u32(0), offsets), _GAMMA))
     for shift, factor in _ROUNDS:
         pair = _times(_xor_shifted(pair, shift), factor)
     return _xor_shifted(pair, 31)
@@ -58,17 +49,13 @@ def words(state: Array, offsets: Array) -> Word:
 def below(word: Word, limit: Any) -> tuple[Array, Word]:
     """Read a word as u in [0, 1). Return floor(u * limit), and the fraction as a word to reuse."""
     limit = limit.astype(u32) if hasattr(limit, "astype") else u32(limit)
-    if not isinstance(word, tuple):
-        wide = limit.astype(u64)
-        upper = (word >> u64(32)) * wide + (((word & u64(_LOW)) * wide) >> u64(32))
-        return (upper >> u64(32)).astype(u32), word * wide
     high, low = word
     middle = high * limit + product_high(low, limit)
     return product_high(high, limit) + (middle < high * limit), (middle, low * limit)
 
 
 def top_bits(word: Word) -> Array:
-    return word[0] if isinstance(word, tuple) else (word >> u64(32)).astype(u32)
+    return word[0]
 
 
 def uniform(state: Array, offsets: Array, dtype: DTypeLike) -> Array:
@@ -81,7 +68,7 @@ def uniform(state: Array, offsets: Array, dtype: DTypeLike) -> Array:
 
 def halves(word: Word) -> Array:
     """Return the word as uint32 (high, low), on a last axis."""
-    return jnp.stack(word if isinstance(word, tuple) else (top_bits(word), word.astype(u32)), -1)
+    return jnp.stack(word, -1)
 
 
 def _times(word: Word, factor: int) -> Word:
@@ -100,11 +87,15 @@ def _xor_shifted(word: Word, shift: int) -> Word:
     return high ^ (high >> u32(shift)), low ^ ((low >> u32(shift)) | (high << u32(32 - shift)))
 
 
+def is_threefry(key: Array) -> bool:
+    return "threefry" in str(jax.random.key_impl(key))
+
+
 def _key_by_key(function: Callable[..., T], key: jax.Array, *args: Any) -> T:
     """Call a random function.
 
     Under `vmap`, all generators but Threefry would use the first key only.
     """
-    if "threefry" in str(jax.random.key_impl(key)):
+    if is_threefry(key):
         return function(key, *args)
     return element_by_element(function, key, *args)

@@ -13,15 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance
+from jaxcd._compat import control
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.options import options_for
-from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
-from jaxcd._execution.jobs.dispatch import CALL_SECONDS, MAX_GROWTH
-from jaxcd._execution.jobs.traced import by_platform
+from jaxcd._execution.dispatch import CALL_SECONDS, MAX_GROWTH
 from jaxcd._execution.method import Method
-from jaxcd._execution.schedule import Schedule
+from jaxcd._kernel.runs import Batching, alone
 from jaxcd._model.margins import Margins
 from jaxcd._problem.blocks import families_of, named_params
 from jaxcd._problem.infeasibility import raise_for_farkas_certificate
@@ -36,7 +35,6 @@ from jaxcd._solve.price_search import PriceSearch
 from jaxcd._solve.search import (
     Pause,
     Settings,
-    schedule_for_search,
     search,
     shapes_of_pause,
 )
@@ -111,7 +109,6 @@ def solve(
 
 
 def _options(
-    _: Schedule,
     problem: Problem,
     method: Method,
     key: Array | None,
@@ -119,8 +116,9 @@ def _options(
     settings: Settings,
     *pause: Pause,
 ) -> dict[str, Any] | None:
-    long_loops = termination_of(method, problem).checks.steps_between > 1
-    return options_for((problem, method, key, x0, settings), long_loops)
+    """Steps that no kernel takes are left to XLA, which must then optimize their loop."""
+    has_long_loops = termination_of(method, problem).checks.steps_between > 1
+    return None if has_long_loops else options_for(problem, method, key, x0, settings)
 
 
 _search: Callable[..., Any] = jitted(search, options=_options)
@@ -128,9 +126,7 @@ _search: Callable[..., Any] = jitted(search, options=_options)
 
 def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Solution:
     """A Newton search is short, and is one call. Any other is cut into calls of one program."""
-    placement = Placement.beside(problem)
-    schedule = schedule_for_search(problem, method, placement.device.platform == "cpu")
-    arguments = schedule, problem, method, *others
+    arguments = problem, method, *others
     if termination_of(method, problem).checks.steps_between == 1:
         return _search(*arguments)[0]
     state, progress = zeros_of(shapes_of_pause(*arguments), np)
@@ -151,22 +147,15 @@ def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Sol
 def _search_anywhere(
     problem: Problem, method: Method, key: Array | None, x0: PyTree, settings: Settings
 ) -> Solution:
-    on_cpu, elsewhere = (schedule_for_search(problem, method, cpu) for cpu in (True, False))
-    found = by_platform(_placed, (on_cpu, elsewhere), (problem, method, key, x0, settings))
+    def one_problem() -> Solution:
+        found, _ = _search(problem, method, key, x0, settings)
+        checked = functools.partial(with_placement_checked, problem, x0, settings.tol)
+        unchecked = found._imprecision == Imprecision.UNCHECKED
+        return control.cond(unchecked, checked, lambda found: found, found)
+
+    # Under `vmap` a CPU takes the problems in turn, so that none waits for the slowest.
+    found = alone(one_problem, Batching(one_block(problem).dtype, "scan"))
     return with_rays_probed(problem, x0, found)
-
-
-def _placed(
-    schedule: Schedule,
-    problem: Problem,
-    method: Method,
-    key: Array | None,
-    x0: PyTree,
-    settings: Settings,
-) -> Solution:
-    found, _ = _search(schedule, problem, method, key, x0, settings)
-    checked = functools.partial(with_placement_checked, problem, x0, settings.tol)
-    return schedule.skipping_unless(found._imprecision == Imprecision.UNCHECKED, checked, found)
 
 
 def _settings(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcd._execution.jobs.dispatch import Dispatcher
+from jaxcd._execution.dispatch import Dispatcher
 from jaxcd._results.estimate import Interrupted
 
 _FIRST_BATCH = 128

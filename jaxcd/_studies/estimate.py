@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxcd._execution.devices.sharding import device_by_device
-from jaxcd._execution.jobs.dispatch import Dispatcher
-from jaxcd._execution.jobs.job import Results
-from jaxcd._execution.jobs.traced import must_trace
+from jaxcd._execution.dispatch import Dispatcher, must_trace
+from jaxcd._execution.job import Results
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, one_block
@@ -92,7 +91,7 @@ def estimate(
     run_ids = np.arange(first_run, first_run + runs, dtype=u32)
     best = None if optimum is None else as_optimum(problem, optimum)
     inputs = Inputs(problem, method, key, as_start(x0, problem, run_ids), captured, best)
-    setup = set_up(inputs, plan.schedule, keep_x=keep_x, as_built=as_built)
+    setup = set_up(inputs, plan.batching, keep_x=keep_x, as_built=as_built)
 
     def result(results: Results, ids: np.ndarray, seconds: float | None) -> Estimate:
         outcome = outcome_of(setup, plan, results)

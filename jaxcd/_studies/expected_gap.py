@@ -10,17 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._arrays.indexing import take_tree
-from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.derivatives import refusing_derivatives
 from jaxcd._compat.internals import under_transformation
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
-from jaxcd._execution.jobs.dispatch import Dispatcher
-from jaxcd._execution.jobs.job import Results
-from jaxcd._execution.jobs.traced import must_trace, run_in_one_piece
+from jaxcd._execution.dispatch import Dispatcher, must_trace, run_in_one_piece
+from jaxcd._execution.job import Results
 from jaxcd._execution.method import Method, cost_of_step
-from jaxcd._execution.schedule import is_side_by_side
-from jaxcd._execution.scheduling import steps_run_by_run
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.floor import floor_of_way
 from jaxcd._problem.problem import Problem, conform, layout_of, one_block
@@ -35,14 +31,13 @@ from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
 from jaxcd._studies.collecting import collect, progress_bar
 from jaxcd._studies.functions import as_start
-from jaxcd._studies.plan import Plan, Request, make_plan
+from jaxcd._studies.plan import Request, make_plan
 from jaxcd._studies.resampling.islands import Islands
 from jaxcd._studies.resampling.sizes import Island, size_islands
 from jaxcd._studies.setup import (
     Inputs,
     Setup,
     as_optimum,
-    blank_setup,
     raise_for_setup,
     set_up,
     trouble_among,
@@ -94,12 +89,17 @@ def expected_gap(
         (True, True)
     """
     as_built = problem
+    problem, method, _ = check_call(problem, method)
+    key = as_key(key)
+    runs = as_count("runs", runs, least=2)
+    is_plain_on_cpu = Placement.on(devices, problem).device.platform == "cpu"
+    shape = size_islands(problem, method, runs, is_plain_on_cpu and not under_transformation())
     request = Request(steps, record_every, record_at, schedule, devices, runs)
-    inputs, plan, shape = prepare_islands(problem, key, method, x0, request)
-    problem, method, key = inputs[:3]
+    plan = make_plan(problem, method, request, shape)
+    start = as_start(_as_one_or_random(x0, problem), problem, None)
     solution = _solved(problem) if optimum is None else optimum
-    inputs = inputs._replace(optimum=as_optimum(problem, solution))
-    setup = set_up(inputs, plan.schedule, keep_x=False, as_built=as_built)
+    inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
+    setup = set_up(inputs, plan.batching, keep_x=False, as_built=as_built)
     job, islands = _job(setup, inputs, shape), np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
@@ -141,7 +141,7 @@ def expected_gap(
         if resume is not None:
             raise ValueError("resume works only outside jit and vmap.")
         held = refusing_derivatives(job, _NO_DERIVATIVE)
-        results = run_in_one_piece(held, key, islands, plan.workload, plan.schedules())
+        results = run_in_one_piece(held, key, islands, plan.workload)
         return result(results, islands, None)
 
     raise_for_setup(setup, inputs)
@@ -163,36 +163,13 @@ def expected_gap(
         return new if earlier is None else new._joined(earlier)
 
     with progress_bar(progress, len(islands), int(steps) * shape.size) as report:
-        start = functools.partial(Dispatcher, job, key, workload=plan.workload, report=report)
-        mean = collect(start, add, islands, resume)
+        dispatcher_for = functools.partial(
+            Dispatcher, job, key, workload=plan.workload, report=report
+        )
+        mean = collect(dispatcher_for, add, islands, resume)
     warn_about(mean.status, units="islands")
     _warn_if_plain(mean)
     return mean
-
-
-def prepare_islands(
-    problem: Problem, key: Array, method: Method, x0: PyTree, request: Request
-) -> tuple[Inputs, Plan, Island]:
-    """Check and plan a call. Its slowest program starts to compile, while the others are made."""
-    problem, method, _ = check_call(problem, method)
-    key, runs = as_key(key), as_count("runs", request.runs, least=2)
-    platform = Placement.on(request.devices, problem).device.platform
-    plain = not under_transformation()
-    in_turn = not is_side_by_side(request.schedule, platform) and steps_run_by_run(problem, method)
-    shape = size_islands(problem, method, runs, padded=plain and in_turn)
-    plan = make_plan(problem, method, request._replace(runs=runs), shape)
-    start = as_start(_as_one_or_random(x0, problem), problem, None)
-    inputs = Inputs(problem, method, key, start, {}, None)
-    if plain:
-        _start_compiling(inputs, plan.schedule, plan.workload.placement, plan=plan, shape=shape)
-    return inputs, plan, shape
-
-
-@by_shapes
-def _start_compiling(inputs: Inputs, *_: Any, plan: Plan, shape: Island) -> None:
-    job = _job(blank_setup(inputs, plan.schedule), inputs, shape)
-    islands = np.arange(shape.number, dtype=u32)
-    Dispatcher(job, inputs.key, islands, plan.workload, lambda _: None).start_compiling()
 
 
 def _job(setup: Setup, inputs: Inputs, shape: Island) -> Islands:

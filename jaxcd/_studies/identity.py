@@ -36,7 +36,7 @@ def identify(
     flat = flat_of(problem)
     numbers = [[getattr(f, name) for name in FIELDS] for _, f in families_of(problem.blocks)]
     if isinstance(start, OwnStarts):
-        probe = flat.layout.join(start.point(key, jnp.asarray(0, u32)))
+        probe = flat.layout.join(start.first_point(key))
     else:
         probe = jnp.zeros(flat.shape, flat.dtype) if start is None else flat.layout.join(start)
     # An uneven point, at which different functions are unlikely to agree.

@@ -1,17 +1,17 @@
 """Sizing a study: what to record, and how many runs advance together."""
 
 import dataclasses
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcd._execution import scheduling
+from jaxcd._execution.binding import batching_for
 from jaxcd._execution.devices import memory
 from jaxcd._execution.devices.placement import Placement
-from jaxcd._execution.jobs.dispatch import Workload
+from jaxcd._execution.dispatch import Workload
 from jaxcd._execution.method import Method
-from jaxcd._execution.schedule import Schedule, is_side_by_side
+from jaxcd._kernel.runs import Batching
 from jaxcd._machine import host_bytes
 from jaxcd._problem.problem import Problem, one_block
 from jaxcd._problem.reading.numbers import as_count
@@ -19,10 +19,11 @@ from jaxcd._results import recording
 from jaxcd._studies.resampling.sizes import Island
 from jaxcd._trees import even_share
 
-_MOST_LANES = 2**16
-# Many listed records, as on a log scale, make short intervals that would waste a long chunk.
-_MANY_LISTED, _UNEVEN_INTERVAL = 16, 256
-_HOST_GROUP_BYTES = 2**28  # lanes beyond the caches gain a CPU nothing
+_SCHEDULES = ("auto", "kernel", "scan")
+_FORMER_SCHEDULES = ("in_turn", "side_by_side", "waves")  # These were released, and mean "auto".
+# On a CPU, XLA's fixed cost for each operation is shared by a tile of runs, up to these sizes.
+_CPU_TILE = 32
+_CPU_TILE_BYTES = 2**26
 _RESULT_COPIES = 2  # as it is gathered, and in the result
 _COPIES_IN_FLIGHT = 4  # of the records of the runs in flight
 _UNSEEN_DEVICE_BYTES = 2**32  # for a program that may be exported to a card that is not here
@@ -46,10 +47,7 @@ class Plan:
     recording: recording.Recording
     recorded_stops: np.ndarray
     workload: Workload
-    schedule: Schedule  # for the device at hand
-    # For a program that is yet to be compiled: the schedule on a CPU, and that on anything else.
-    schedules: Callable[[], tuple[Schedule, Schedule]]
-    unit_bytes: int  # on the device, for each run or island in flight
+    batching: Batching  # of runs, also within an island
 
 
 def make_plan(
@@ -64,44 +62,42 @@ def make_plan(
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
     device, size = placement.device, island.capacity if island else 1
     available = memory.device_bytes(device)
-    unit_bytes = size * (memory.run_bytes(problem, method) + _COPIES_IN_FLIGHT * result_bytes)
+    state_bytes = memory.state_bytes(problem, method)
+    run_bytes = memory.COPIES_OF_STATE * state_bytes + _COPIES_IN_FLIGHT * result_bytes
+    unit_bytes = size * run_bytes
     cure = "Use fewer blocks, goods or records, float32, or a method with a smaller state."
     memory.refuse_if_larger(
         unit_bytes, available, f"One island of {island.size:,} runs" if island else "One run", cure
     )
-    usual_interval = island.stage if island else request.record_every
-    if not island and request.record_at is not None and len(intervals) > _MANY_LISTED:
-        usual_interval = _UNEVEN_INTERVAL
+    on_cpu = device.platform == "cpu"
+    batching = _batching(problem, method, request, run_bytes, available)
+    device_bytes = _UNSEEN_DEVICE_BYTES if on_cpu else available // 2
+    batching = dataclasses.replace(batching, device_tile=size * max(1, device_bytes // unit_bytes))
+    if island:
+        batching = dataclasses.replace(batching, cpu_tile=math.gcd(batching.cpu_tile, size))
+    if on_cpu:
+        width = 1 if island else batching.cpu_tile
+    else:
+        units = -(-(island.number if island else runs) // placement.size)
+        width = even_share(units, batching.device_tile // size)
+    threads = max(1, min(placement.threads, available // (2 * unit_bytes * width)))
+    sizes = size * record_bytes, size * (ending_bytes + state_bytes)
+    workload = Workload(placement, threads, width, intervals, per_step, *sizes)
+    return Plan(recorded, recorded_stops, workload, batching)
 
-    def schedule_for(platform: str) -> Schedule:
-        if not is_side_by_side(request.schedule, platform):
-            lanes = None if alone else scheduling.vector_lanes(problem, method)
-            fits = 2 * unit_bytes * (lanes or 1) <= available
-            return scheduling.in_turn(problem, method, lanes if fits else None, usual_interval)
-        budget = _HOST_GROUP_BYTES if platform == "cpu" else _UNSEEN_DEVICE_BYTES
-        budget = available // 2 if platform == device.platform != "cpu" else budget
-        # All lanes' rows share one 32-bit index.
-        most = min(budget // unit_bytes, min(_MOST_LANES, 2**31 // problem.num_blocks) // size)
-        units = even_share(-(-runs // (size * placement.size)), max(1, most))
-        cut = (
-            recording.cut_intervals(np.minimum(intervals, 8 * island.stage), island.stage, None)[0]
-            if island
-            else intervals
-        )
-        return scheduling.side_by_side(problem, method, units * size, cut, request.schedule)
 
-    def schedules() -> tuple[Schedule, Schedule]:
-        if request.schedule != "auto" or placement.mesh is not None:
-            return schedule, schedule
-        return schedule_for("cpu"), schedule_for("gpu") if device.platform == "cpu" else schedule
-
-    schedule = schedule_for(device.platform)
-    in_flight = 2 * unit_bytes * max((schedule.lanes or 1) // size, 1)
-    threads = max(1, min(placement.threads, available // in_flight))
-    workload = Workload(
-        placement, threads, intervals, per_step, size * record_bytes, size * ending_bytes
-    )
-    return Plan(recorded, recorded_stops, workload, schedule, schedules, unit_bytes)
+def _batching(
+    problem: Problem, method: Method, request: Request, run_bytes: int, available: int
+) -> Batching:
+    """The number of runs plays no part, so that any split of a study gives the same bits."""
+    if request.schedule not in _SCHEDULES + _FORMER_SCHEDULES:
+        raise ValueError(f"schedule must be one of {_SCHEDULES}, got {request.schedule!r}.")
+    schedule = request.schedule if request.schedule in _SCHEDULES else "auto"
+    batching = dataclasses.replace(batching_for(problem, method), schedule=schedule)
+    if request.runs is None or 2 * run_bytes * batching.group > available:
+        return dataclasses.replace(batching, lanes=False)
+    tile = max(1, min(_CPU_TILE, _CPU_TILE_BYTES // run_bytes))
+    return dataclasses.replace(batching, cpu_tile=tile if schedule == "scan" else batching.group)
 
 
 def plan_records(

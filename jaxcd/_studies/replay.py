@@ -90,7 +90,7 @@ def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     """Make a run whose draws are the given pairs."""
     method, key = Pairwise("uniform"), jax.random.key(0)
     plan = make_plan(problem, method, Request(len(pairs), None, [], "auto", keep_x=True))
-    setup = set_up(Inputs(problem, method, key, x0, {}, None), plan.schedule, keep_x=True)
+    setup = set_up(Inputs(problem, method, key, x0, {}, None), plan.batching, keep_x=True)
     draws = ListedDraws(jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)]))
     drawing: Any = setup.study.stepper
     stepper = dataclasses.replace(drawing, draws=draws)

@@ -6,8 +6,7 @@ import jax
 from jax import Array
 
 from jaxcd._execution.devices.sharding import device_by_device
-from jaxcd._execution.jobs.dispatch import Dispatcher
-from jaxcd._execution.jobs.traced import must_trace
+from jaxcd._execution.dispatch import Dispatcher, must_trace
 from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
@@ -49,8 +48,9 @@ def run(
         record_every: Steps between records. By default there are about 100 records, or as few
             as 10 where recording would outweigh the steps.
         record_at: Instead of `record_every`: a list of steps, or `"log"` for log-spaced ones.
-        schedule: `"in_turn"` suits CPUs. On accelerators `"side_by_side"` suits many runs, and
-            `"waves"`, which takes many steps of a run at once, few large ones. `"auto"` chooses.
+        schedule: `"kernel"` runs the loop as native code, or raises and names what prevents that.
+            `"scan"` leaves it to XLA. `"auto"` takes the kernel where it can, and so do the older
+            names `"in_turn"`, `"side_by_side"` and `"waves"`.
         progress: Show a progress bar. Ignored under `jit` and `vmap`.
         metrics: Functions of x, by name, to record beside f. Each returns an array or a pytree.
 
@@ -66,7 +66,7 @@ def run(
     metric_bytes = byte_size([metric.result for metric in captured.values()])
     request = Request(steps, record_every, record_at, schedule, None, None, metric_bytes, True)
     plan = make_plan(problem, method, request)
-    setup = set_up(inputs, plan.schedule, keep_x=True)
+    setup = set_up(inputs, plan.batching, keep_x=True)
     if must_trace((inputs, setup)):
         results = trace_study(setup.study, key, None, plan, method)
         outcome = outcome_of(setup, plan, results)

@@ -10,21 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxcd._arrays.floats import epsilon
-from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.derivatives import differentiated_as
 from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.options import jitted_for_one_pass
-from jaxcd._compat.programs import shapes_of
-from jaxcd._execution.jobs.job import Results
-from jaxcd._execution.jobs.reversible import run_reversibly
-from jaxcd._execution.jobs.traced import run_in_one_piece
+from jaxcd._execution.binding import bind
+from jaxcd._execution.dispatch import run_in_one_piece
+from jaxcd._execution.job import Results
 from jaxcd._execution.method import Method
-from jaxcd._execution.schedule import Schedule
-from jaxcd._execution.steppers.binding import bind
+from jaxcd._execution.reversible import run_reversibly
+from jaxcd._kernel.runs import Batching, alone, refusal
 from jaxcd._model.floor import floor_at_optimum, floor_of_way, noise_in_gap
 from jaxcd._model.gap import GapReference
 from jaxcd._model.margins import Margins, belong_to
-from jaxcd._problem.problem import Problem, flat_of, layout_of
+from jaxcd._problem.problem import Problem, flat_of, layout_of, one_block
 from jaxcd._problem.reading.points import read_point
 from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, has_risen, judge
 from jaxcd._results.recording import Record
@@ -36,7 +34,7 @@ from jaxcd._studies.identity import identify, identify_costs
 from jaxcd._studies.plan import Plan
 from jaxcd._studies.starts import Origin, OwnStarts, Recorder, SharedStart, Starts
 from jaxcd._studies.study import Study
-from jaxcd._trees import PyTree, is_traced, u32, zeros_of
+from jaxcd._trees import PyTree, is_traced
 
 
 class Optimum(NamedTuple):
@@ -92,22 +90,8 @@ def as_optimum(problem: Problem, optimum: Solution) -> Optimum:
     return Optimum(x, optimum.price, optimum.prices, optimum._margins)
 
 
-def blank_setup(inputs: Inputs, schedule: Schedule) -> Setup:
-    """Return zeros with the shapes of what `set_up` will give, once the optimum is known."""
-
-    def from_zeros(inputs: Inputs) -> Setup:
-        flat = flat_of(inputs.problem)
-        x, price = jnp.zeros(flat.shape, flat.dtype), jnp.zeros_like(flat.constraint.bounds[0])
-        margins = Margins(block_sum(x), x, x, x.astype(jnp.int8))
-        optimum = Optimum(flat.layout.split(x), *flat.constraint.split_prices(price), margins)
-        return _set_up(inputs._replace(optimum=optimum), identified=True)
-
-    setup = zeros_of(shapes_of(from_zeros, inputs), np)
-    return setup._replace(study=setup.study.on(schedule))
-
-
 def set_up(
-    inputs: Inputs, schedule: Schedule, *, keep_x: bool, as_built: Problem | None = None
+    inputs: Inputs, batching: Batching, *, keep_x: bool, as_built: Problem | None = None
 ) -> Setup:
     """One program serves every schedule, and both `estimate` and `expected_gap`.
 
@@ -115,20 +99,24 @@ def set_up(
     """
     setup = _set_up(inputs, identified=as_built is not None)
     return setup._replace(
-        study=replace(setup.study.on(schedule), keep_x=keep_x),
+        study=replace(setup.study.on(batching), keep_x=keep_x),
         identity={} if as_built is None else setup.identity | identify_costs(as_built),
     )
 
 
 @jitted_for_one_pass
 def _set_up(inputs: Inputs, *, identified: bool) -> Setup:
+    return alone(lambda: _setup_of(inputs, identified), Batching(one_block(inputs.problem).dtype))
+
+
+def _setup_of(inputs: Inputs, identified: bool) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
-    flat, (stepper, valid) = flat_of(problem), bind(problem, method, Schedule())
+    flat, (stepper, valid) = flat_of(problem), bind(problem, method)
     own, projected = isinstance(start, OwnStarts), None
     if flat.has_rows and (start is None or own):
         projected = start_of(flat)
     if own:
-        x = flat.layout.join(start.point(key, jnp.asarray(0, u32)))
+        x = flat.layout.join(start.first_point(key))
     else:
         x = start_of(flat, start) if projected is None else projected
         valid &= start is None or flat.is_feasible(x)
@@ -169,9 +157,11 @@ def trace_study(
     """
 
     def fast(study: Study, key: Array) -> Results:
-        return run_in_one_piece(study, key, run_ids, plan.workload, plan.schedules())
+        return run_in_one_piece(study, key, run_ids, plan.workload)
 
     def reversible(study: Study, key: Array) -> Results:
+        if plan.batching.schedule == "kernel":
+            raise refusal("derivatives")
         return run_reversibly(study, key, run_ids, plan.workload.intervals)
 
     return differentiated_as(reversible, fast, method._before_differentiating(study), key)

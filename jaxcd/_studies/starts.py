@@ -1,5 +1,6 @@
 """Where runs start, all at one point or each at its own, and what is noted of a point."""
 
+import abc
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,14 @@ from jax import Array
 
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured
-from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._execution.stepper import Stepper
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
 from jaxcd._results.recording import Record
 from jaxcd._sampling import splitmix
 from jaxcd._solvers.projection.feasible import project
-from jaxcd._trees import PyTree, struct
+from jaxcd._trees import PyTree, struct, u32
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.
 _START_TAG = 0x57A27
@@ -56,28 +57,40 @@ class Origin(NamedTuple):
 class SharedStart:
     shared: Origin
 
-    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Array | None) -> Origin:
+    def launch(self, key: Array, run: Array | None) -> None:
+        return None
+
+    def origin(self, stepper: Stepper, recorder: Recorder, launch: None) -> Origin:
         return self.shared
 
 
-class OwnStarts:
+class OwnStarts(abc.ABC):
     """A point for each run, which is projected."""
 
-    def point(self, key: Array, run: Array | None) -> PyTree:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def launch(self, key: Array, run: Array | None) -> Array:
+        """Return what picks a run's point."""
 
-    def origin(self, stepper: Stepper, recorder: Recorder, key: Array, run: Array | None) -> Origin:
+    @abc.abstractmethod
+    def point(self, launch: Array) -> PyTree: ...
+
+    def first_point(self, key: Array) -> PyTree:
+        return self.point(self.launch(key, jnp.asarray(0, u32)))
+
+    def origin(self, stepper: Stepper, recorder: Recorder, launch: Any) -> Origin:
         flat = stepper.flat
-        return Origin.at(stepper, recorder, project(flat, flat.layout.join(self.point(key, run))))
+        return Origin.at(stepper, recorder, project(flat, flat.layout.join(self.point(launch))))
 
 
 @struct
 class DrawnStarts(OwnStarts):
     function: Captured
 
-    def point(self, key: Array, run: Array | None) -> PyTree:
-        bits = splitmix.seed(splitmix.folded(key, _START_TAG))
-        return self.function(jax.random.wrap_key_data(bits, impl="threefry2x32"))
+    def launch(self, key: Array, run: Array | None) -> Array:
+        return splitmix.seed(splitmix.folded(key, _START_TAG))
+
+    def point(self, launch: Array) -> PyTree:
+        return self.function(jax.random.wrap_key_data(launch, impl="threefry2x32"))
 
 
 @struct
@@ -85,9 +98,12 @@ class ListedStarts(OwnStarts):
     points: PyTree  # with a leading axis of runs
     first_run: Any
 
-    def point(self, key: Array, run: Array | None) -> PyTree:
+    def launch(self, key: Array, run: Array | None) -> Array:
         last = len(jax.tree.leaves(self.points)[0]) - 1  # padding runs have any number
-        return take_tree(self.points, jnp.minimum(run - self.first_run, last))
+        return jnp.minimum(run - self.first_run, last)
+
+    def point(self, launch: Array) -> PyTree:
+        return take_tree(self.points, launch)
 
 
 Starts = SharedStart | OwnStarts

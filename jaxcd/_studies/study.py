@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._execution.intervals import State
-from jaxcd._execution.jobs.job import Begun, Job
-from jaxcd._execution.schedule import Schedule
-from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._execution.job import Begun, Job
+from jaxcd._execution.stepper import State, Stepper
+from jaxcd._kernel.runs import Batching, alone
 from jaxcd._results.recording import Record
 from jaxcd._sampling.splitmix import folded
 from jaxcd._studies.starts import Origin, Recorder, Starts
@@ -27,8 +26,9 @@ class Ending(NamedTuple):
 
 
 class Launch(NamedTuple):
-    key: Array
-    run: Array | None
+    """All that a run takes from its key."""
+
+    start: PyTree  # what picks its own start, if it has one
     seed: PyTree
 
 
@@ -41,36 +41,37 @@ class Study(Job):
     monotone: bool = static()
     keeps_feasible: bool = static()
 
-    def on(self, schedule: Schedule) -> "Study":
-        return dataclasses.replace(self, stepper=self.stepper.on(schedule))
+    def on(self, batching: Batching) -> "Study":
+        return dataclasses.replace(self, stepper=self.stepper.on(batching))
 
     def launch(self, key: Array, unit: Array | None) -> Launch:
         key = key if unit is None else folded(key, unit)
-        return Launch(key, unit, self.stepper.seed(key))
+        return Launch(self.starts.launch(key, unit), self.stepper.seed(key))
 
     def origin_of_run(self, launch: Launch) -> Origin:
-        return self.starts.origin(self.stepper, self.recorder, launch.key, launch.run)
+        return self.starts.origin(self.stepper, self.recorder, launch.start)
 
     def begin(self, launch: Launch) -> Begun:
-        origin = self.stepper.schedule.over_lanes(self.origin_of_run)(launch)
+        origin = self.origin_of_run(launch)
         state = self.stepper.start(origin.prepared, launch.seed)
         repeats = jax.tree.map(jnp.zeros_like, self.stepper.repeats(state))
-        return Begun(
-            state, origin.record._replace(repeats=repeats), (origin.noise, origin.row_scale)
-        )
+        scales = origin.noise, origin.row_scale
+        return Begun(state, origin.record._replace(repeats=repeats), scales)
+
+    def advance(self, state: State, phase: Array, count: Array) -> State:
+        """The steps are still a kernel where a metric or a start keeps the whole from being one."""
+        return alone(lambda: self.stepper.advance(state, phase, count), self.batching)
 
     def record(self, state: State) -> Record:
-        note = self.stepper.schedule.over_lanes(lambda x: self.recorder.at(self.stepper.flat, x))
-        return note(self.stepper.position(state))._replace(repeats=self.stepper.repeats(state))
+        record = self.recorder.at(self.stepper.flat, self.stepper.position(state))
+        return record._replace(repeats=self.stepper.repeats(state))
 
     def end(self, scales: PyTree, state: State) -> Ending:
-        flat, over_lanes = self.stepper.flat, self.stepper.schedule.over_lanes
+        flat = self.stepper.flat
         x = self.stepper.position(state)
-        kept = over_lanes(flat.layout.split)(x) if self.keep_x else None
+        kept = flat.layout.split(x) if self.keep_x else None
         x, noise, row_scale = lax.stop_gradient((x, *scales))
         if self.monotone:
-            noise += lax.stop_gradient(over_lanes(flat.rounding_of_value)(x))
-        feasible = jnp.ones(noise.shape, bool)
-        if not self.keeps_feasible:
-            feasible = over_lanes(flat.is_feasible)(x, row_scale)
+            noise += lax.stop_gradient(flat.rounding_of_value(x))
+        feasible = jnp.asarray(self.keeps_feasible or flat.is_feasible(x, row_scale))
         return Ending(noise, feasible, self.stepper.status(state), kept)

@@ -10,14 +10,12 @@ from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
-from jaxcd._problem.reading.numbers import as_count
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import Gaps, describe_gap
 from jaxcd._results.work import in_passes
 from jaxcd._studies.estimate import estimate
-from jaxcd._studies.expected_gap import expected_gap, prepare_islands
-from jaxcd._studies.plan import Request
+from jaxcd._studies.expected_gap import expected_gap
 from jaxcd._trees import PyTree
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._analyze import analyze
@@ -118,15 +116,6 @@ def compare(
         True
     """
     shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}
-    request = Request(
-        steps,
-        options.get("record_every"),
-        options.get("record_at"),
-        options.get("schedule", "auto"),
-        options.get("devices"),
-        max(as_count("runs", runs, least=1), 2),
-    )
-    prepare_islands(problem, key, method, x0, request)  # Its program compiles beside the others.
     analysis = analyze(problem, x0, method=method)
     common: dict[str, Any] = {"method": method, "x0": x0, "optimum": analysis.solution}
     study = estimate(problem, key, steps, runs, **common, **options)

@@ -12,6 +12,8 @@ from jaxcd._machine import host_bytes
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._trees import byte_size
 
+COPIES_OF_STATE = 6  # between calls and within one, with the temporaries of recording
+
 
 def device_bytes(device: jax.Device) -> int:
     stats = device.memory_stats() or {}
@@ -19,8 +21,8 @@ def device_bytes(device: jax.Device) -> int:
 
 
 @by_shapes
-def run_bytes(problem: Problem, method: Method) -> int:
-    """Return the bytes of one run's state, its copies and the temporaries of recording."""
+def state_bytes(problem: Problem, method: Method) -> int:
+    """Return the bytes of one run's state, or of x if that is more."""
     x = problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
 
     def own_state(problem: Problem, method: Method) -> Any:
@@ -30,7 +32,7 @@ def run_bytes(problem: Problem, method: Method) -> int:
             return steps.rule.begin(flat, x0)
         return method.init(problem, jax.random.key(0), flat.layout.split(x0))
 
-    return 3 * byte_size(shapes_of(own_state, problem, method)) + 3 * x
+    return max(byte_size(shapes_of(own_state, problem, method)), x)
 
 
 def refuse_if_larger(needed: int, available: int, what: str, cure: str) -> None:

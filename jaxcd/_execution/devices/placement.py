@@ -1,9 +1,7 @@
-"""Spreading groups of runs over devices, which may belong to several hosts."""
+"""Spreading runs over devices, which may belong to several hosts."""
 
 import functools
-import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -12,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcd._execution.jobs.job import Job, Results, Task, run_groups
+from jaxcd._execution.job import Job, Results, Task, run_units
 from jaxcd._machine import usable_cores
 from jaxcd._trees import PyTree, as_row, is_key, is_traced, static, struct, u32, zeros_of
 
@@ -77,7 +75,7 @@ class Placement:
         return usable_cores()
 
     def gather(self, tree: PyTree) -> PyTree:
-        """Return the arrays where `run_groups` needs them."""
+        """Return the arrays where `run_units` needs them."""
         if self.mesh is not None:
             return self.send(tree)
         spread = any(
@@ -107,37 +105,33 @@ class Placement:
 
         return jax.tree.map(one, tree)
 
-    def arrange(self, units: Any, groups: int, lanes: tuple[int, ...]) -> Any:
-        """Pad unit numbers to the shape of a task: ([devices,] groups, *lanes)."""
-        shape, xp = (groups, self.size, *lanes), jnp if is_traced(units) else np
-        spare = xp.zeros(math.prod(shape) - len(units), u32)
-        padded = xp.concatenate([units, spare]).reshape(shape)
-        return padded[:, 0] if self.mesh is None else padded.swapaxes(0, 1)
+    def arrange(self, units: Any, capacity: int, width: int) -> Any:
+        """Deal unit numbers to the devices, `width` at a time, and pad each one's to `capacity`."""
+        xp = jnp if is_traced(units) else np
+        padded = xp.concatenate([units, xp.zeros(self.size * capacity - len(units), u32)])
+        if self.mesh is None:
+            return padded
+        return padded.reshape(-1, self.size, width).swapaxes(0, 1).reshape(self.size, capacity)
 
-    def by_unit(self, results: Results, groups: int, lanes: tuple[int, ...]) -> Results:
+    def by_unit(self, results: Results, width: int) -> Results:
         """Undo `arrange` on the results of a call, so that they have a row for each unit."""
 
-        def rows(array: Any, has_stops: bool) -> Any:
-            array = (array[:, None] if self.mesh is None else array.swapaxes(0, 1))[:groups]
-            if lanes and has_stops:
-                array = array.swapaxes(2, 3)
-            units = math.prod(array.shape[: 2 + len(lanes)])
-            return array.reshape(units, *array.shape[2 + len(lanes) :])
+        def rows(array: Any) -> Any:
+            devices, capacity, *rest = array.shape
+            dealt = array.reshape(devices, capacity // width, width, *rest).swapaxes(0, 1)
+            return dealt.reshape(devices * capacity, *rest)
 
-        return Results(
-            jax.tree.map(lambda array: rows(array, True), results.records),
-            jax.tree.map(lambda array: rows(array, False), results.endings),
-        )
+        return results if self.mesh is None else jax.tree.map(rows, results)
 
-    def blank_state(self, shapes: PyTree, xp: ModuleType) -> PyTree:
-        """Return zeros, from NumPy or `jax.numpy`, with a row a device if there is a mesh."""
-        return zeros_of(shapes, xp, () if self.mesh is None else (self.size,))
+    def blank_states(self, shapes: PyTree) -> PyTree:
+        """Return zeros, with a row a device if there is a mesh."""
+        return self.send(zeros_of(shapes, np, () if self.mesh is None else (self.size,)), True)
 
     @property
-    def run_groups(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:
+    def run_units(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:
         """A new function each time, so that JAX frees its programs once they are out of use."""
         if self.mesh is None:
-            return functools.partial(run_groups)
+            return functools.partial(run_units)
         return jax.shard_map(
             functools.partial(_on_device),
             mesh=self.mesh,
@@ -149,7 +143,7 @@ class Placement:
 
 def _on_device(job: Job, key: jax.Array, task: Task, state: PyTree) -> tuple[Results, PyTree]:
     mine = task._replace(units=task.units[0])
-    results, state = run_groups(job, key, mine, jax.tree.map(lambda row: row[0], state))
+    results, state = run_units(job, key, mine, jax.tree.map(lambda row: row[0], state))
     return lax.all_gather(results, _AXIS), as_row(state)
 
 

@@ -27,11 +27,6 @@ class GivenCurvature(BlockRule):
     minimize: Callable[..., Move]
     size: int = static()
     has_slack: bool = static()
-    stacked: bool = static()  # whether the blocks come as one stack, and not as a pair
-
-    @property
-    def commutes(self) -> bool:
-        return not self.has_slack
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         return x, Shared(flat.constraint.levels(x) if self.has_slack else None)
@@ -42,10 +37,6 @@ class GivenCurvature(BlockRule):
     def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: Shared) -> Updated:
         move = self.minimize(given_models(blocks, rows), shared.levels)
         return move.x, Shared(move.levels)
-
-    def searches(self, flat: FlatProblem) -> bool:
-        bounded = bool(flat.limits) or flat.kinks is not None or (flat.has_rows and self.has_slack)
-        return bounded and self.stacked
 
     def period(self, flat: FlatProblem) -> int | None:
         if flat.dtype != jnp.float32:

@@ -51,9 +51,6 @@ class LearnedCurvature(GivenCurvature):
     accurate long after differences of values have drowned in rounding.
     """
 
-    def searches(self, flat: FlatProblem) -> bool:
-        return True
-
     def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
         gradient, curvature = flat.curvature_guess(x)
         shared = super().begin(flat, x)[1]._replace(retries=jnp.asarray(0, u32))
@@ -221,4 +218,4 @@ def descent_rule(
 ) -> BlockRule:
     """Return the rule that calls `minimize` on the models of a pair, or of a stack of `size`."""
     kind = LearnedCurvature if flat.lipschitz is None else GivenCurvature
-    return kind(minimize, size or 2, flat.constraint.has_slack, size is not None)
+    return kind(minimize, size or 2, flat.constraint.has_slack)

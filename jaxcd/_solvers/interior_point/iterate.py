@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcd._compat.barriers import unfused
 from jaxcd._model.constraints.rows import LinearRows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._solvers.interior_point.barriers import AllPairs
@@ -40,7 +39,7 @@ class Expansion(NamedTuple):
             gradient, hessian = found.slopes(flat, x)
         both_free = free if hessian.ndim < 3 else free[:, :, None] & free[:, None, :]
         # Fused with the joining, the gradient would be computed an entry at a time.
-        gradient = join(unfused(jnp.where(free, gradient, 0)), jnp.zeros_like(s))
+        gradient = join(lax.optimization_barrier(jnp.where(free, gradient, 0)), jnp.zeros_like(s))
         return cls(gradient, jnp.where(both_free, hessian, 0))
 
     def change(self, rows: LinearRows, move: Array) -> Array:

@@ -6,32 +6,31 @@ resamples them if their shares of the mean gap have become uneven.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import tiny
-from jaxcd._arrays.indexing import take
-from jaxcd._arrays.reductions import anywhere
-from jaxcd._execution.intervals import State
-from jaxcd._execution.jobs.job import Begun, Job
-from jaxcd._execution.population import Population
-from jaxcd._execution.schedule import Schedule
-from jaxcd._execution.stages import Staged
-from jaxcd._execution.steppers.stepper import Stepper
+from jaxcd._arrays.indexing import put_tree, take, take_tree
+from jaxcd._arrays.loops import least_in_batch
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._execution.job import Begun, Job
+from jaxcd._execution.stepper import State, Stepper
+from jaxcd._kernel.runs import Batching, advance_each, map_each
+from jaxcd._kernel.tiles import Advanced
 from jaxcd._model.floor import lasting_noise, noise_in_gap
 from jaxcd._model.gap import GapReference
 from jaxcd._results.expected_gap import Particles
 from jaxcd._sampling import splitmix
+from jaxcd._status import Status
 from jaxcd._studies.resampling.chances import chances_of_copies, emphasis_of_blocks
 from jaxcd._studies.resampling.measurement import Measurement, measured, share_of_drift
 from jaxcd._studies.resampling.systematic import resample, squared_cv
 from jaxcd._studies.study import Ending, Launch, Study
-from jaxcd._trees import PyTree, select, static, struct, u32
+from jaxcd._trees import select, static, struct, u32
 
 # Resampling adds noise of its own, so it waits until the effective sample size has fallen by 13%.
 _MOST_SQUARED_CV = 0.15
@@ -71,12 +70,11 @@ class _Stage(NamedTuple):
 
 
 class _State(NamedTuple):
-    """A group of islands. Apart from the first two, each field has a row an island."""
-
-    runs: PyTree  # the population's state
+    runs: State  # with a row for each place
     age: Array  # the steps since the start of the pass
     stage: _Stage
     measurement: Measurement
+    block_gaps: Array  # each block's term in the island's estimate
     weights: Array
     variance: Array
     rose: Array
@@ -85,8 +83,13 @@ class _State(NamedTuple):
     rounding: Array  # of f, at the worst start
 
 
+class _Launch(NamedTuple):
+    runs: Launch
+    generator: Array
+
+
 @struct
-class Islands(Job, Staged[_State]):
+class Islands(Job):
     study: Study
     floor: Array
     size: Any  # The runs in an island.
@@ -100,20 +103,13 @@ class Islands(Job, Staged[_State]):
         return self.study.stepper
 
     @property
-    def schedule(self) -> Schedule:  # type: ignore[override]
-        return self.stepper.schedule
-
-    @property
-    def loop(self) -> "Islands":
-        return self
-
-    @property
-    def population(self) -> Population:
-        return Population.of(self.stepper, self.lanes * self.capacity, self.size * u32(self.lanes))
-
-    @property
-    def lanes(self) -> int:
-        return (self.schedule.lanes or 1) // self.capacity if self.schedule.side_by_side else 1
+    def batching(self) -> Batching:
+        """A CPU takes an island at a time. It is the runs within one that may share vectors."""
+        of_runs = self.stepper.batching
+        islands = of_runs.device_tile // self.capacity
+        return dataclasses.replace(
+            of_runs, lanes=False, sweeps=False, cpu_tile=1, device_tile=islands
+        )
 
     @property
     def runs_per_unit(self) -> int:
@@ -125,124 +121,145 @@ class Islands(Job, Staged[_State]):
         return self.study.recorder.reference
 
     @property
+    def _in_use(self) -> Array:
+        return jnp.arange(self.capacity, dtype=u32) < self.size
+
+    @property
     def _even(self) -> Array:
         """The weights at the start: equal for the island's runs, and 0 for its spare places."""
-        in_use = jnp.arange(self.capacity, dtype=u32) < self.size
-        return in_use / self.size.astype(self.floor.dtype)
+        return self._in_use / self.size.astype(self.floor.dtype)
 
-    def on(self, schedule: Schedule) -> "Islands":
-        return dataclasses.replace(self, study=self.study.on(schedule))
-
-    def launch(self, key: Array, unit: Array | None) -> Launch:
+    def launch(self, key: Array, unit: Array | None) -> _Launch:
         runs = unit * self.size + jnp.minimum(jnp.arange(self.capacity, dtype=u32), self.size - 1)
-        return jax.vmap(lambda run: self.study.launch(key, run))(runs)
+        # Runs draw from hashes of their keys, so the bits of a key itself are not yet used.
+        generator = jax.random.key_data(splitmix.folded(key, runs[0]))[-2:]
+        return _Launch(jax.vmap(lambda run: self.study.launch(key, run))(runs), generator)
 
-    def begin(self, launch: Launch) -> Begun:
-        study, stepper, population = self.study, self.stepper, self.population
-        launches = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), launch)
-        origins = jax.vmap(study.origin_of_run)(launches)
-        runs = population.start(origins.prepared, launches.seed)
-        gaps, zeros = self._by_island(origins.record.gap), jnp.zeros(self.lanes, self.floor.dtype)
-        no, by_block = zeros > 0, jnp.zeros((self.lanes, stepper.flat.num_blocks), gaps.dtype)
-        weights, first = jnp.broadcast_to(self._even, gaps.shape), population.first_run(runs)
+    def begin(self, launch: _Launch) -> Begun:
+        stepper = self.stepper
+        begun = map_each(self.study.begin, launch.runs, stepper.batching, self.size)
+        gaps = begun.record.gap
+        noise, row_scale = begun.scales
+        zero = jnp.zeros((), self.floor.dtype)
+        by_block = jnp.zeros(stepper.flat.num_blocks, gaps.dtype)
         stage = _Stage(
-            number=zeros.astype(u32),
-            end=jnp.full(self.lanes, self.stage, u32),
-            slow_below=zeros + _SLOW_GROWTH,
-            estimate=(weights * gaps).sum(1),
-            drift_gap=(weights * self._by_island(origins.record.drift_gap)).sum(1),
-            lasting_noise=zeros,
+            number=jnp.asarray(0, u32),
+            end=jnp.asarray(self.stage, u32),
+            slow_below=zero + _SLOW_GROWTH,
+            estimate=(self._even * gaps).sum(),
+            drift_gap=(self._even * begun.record.drift_gap).sum(),
+            lasting_noise=zero,
             first_shares=by_block,
             emphasis=by_block,
-            at_floor=no,
+            at_floor=jnp.asarray(False),
         )
-        repeats = None if stepper.alone().repeats(first) is None else jnp.zeros_like(gaps)
+        repeats = None if begun.record.repeats is None else jnp.zeros_like(gaps)
         state = _State(
-            runs,
-            jnp.asarray(0, u32),
-            stage,
-            Measurement(gaps, gaps, jnp.zeros_like(gaps), repeats, by_block),
-            weights,
-            variance=zeros,
-            rose=no,
-            # Runs draw from hashes of their keys, so the bits of a key itself are not yet used.
-            generator=jax.random.key_data(launch.key[:, 0])[:, -2:],
-            can_fork=no | stepper.alone().can_fork(first),
-            rounding=self._by_island(origins.noise).max(1),
+            runs=begun.state,
+            age=jnp.asarray(0, u32),
+            stage=stage,
+            measurement=Measurement(gaps, gaps, jnp.zeros_like(gaps), repeats),
+            block_gaps=by_block,
+            weights=self._even,
+            variance=zero,
+            rose=jnp.asarray(False),
+            generator=launch.generator,
+            can_fork=jnp.asarray(stepper.can_fork(take_tree(begun.state, 0))),
+            rounding=noise.max(),
         )
-        return Begun(state, self.record(state), origins.row_scale.max(0))
+        return Begun(state, self.record(state), row_scale.max(0))
 
-    def runs_of(self, state: _State) -> PyTree:
-        return state.runs
+    def advance(self, state: _State, phase: Array, count: Array) -> _State:
+        """A stage is closed only when more steps are wanted, so a record at its end comes first.
 
-    def rest_of_stage(self, state: _State) -> Array:
-        return state.stage.end.min() - state.age
+        Islands that a device takes side by side all stop whenever one of them does.
+        """
 
-    def is_finished(self, state: _State) -> Array:
-        return state.stage.at_floor.all()
+        def to_end_of_stage(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+            state, phase, left = carry
+            ended = state.age == state.stage.end
+            state = control.cond(ended, self._with_next_stage, lambda state: state, state)
+            now = jnp.minimum(left, least_in_batch(state.stage.end - state.age))
+            return self._moved(state, phase, now), self.stepper.phase_after(phase, now), left - now
+
+        def going(carry: tuple[_State, Array, Array]) -> Array:
+            return (carry[2] > 0) & ~least_in_batch(carry[0].stage.at_floor)
+
+        return control.while_loop(going, to_end_of_stage, (state, phase, count))[0]
 
     def record(self, state: _State) -> IslandRecord:
         """At the floor the gaps count as 0."""
-        stage, now = state.stage, state.measurement
+        stage = state.stage
+        now = state.measurement
         repeats = jnp.zeros_like(state.variance)
         if now.repeats is not None:
-            repeats = (self._even * now.repeats).sum(1)
-        gaps = jnp.where(stage.at_floor[:, None], 0, now.gaps)
+            repeats = (self._even * now.repeats).sum()
+        gaps = jnp.where(stage.at_floor, 0, now.gaps)
         noise = jnp.fmax(stage.lasting_noise, noise_in_gap(stage.drift_gap, stage.estimate))
         return IslandRecord(Particles(gaps, state.weights, state.variance, repeats), noise)
 
     def end(self, row_scale: Array, state: _State) -> IslandEnding:
-        def judge(stepper: Stepper, run: State) -> tuple[Any, Array]:
+        stepper = self.stepper
+
+        def judge(run: State) -> tuple[Array, Array]:
             x = stepper.position(run)
             feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, row_scale)
             return jnp.asarray(feasible), stepper.status(run)
 
-        feasible, status = self._by_island(self.population.read(state.runs, judge))
-        # The lowest code that is not SUCCESS, which as an unsigned number less 1 is the highest.
-        status = ((status.astype(u32) - 1).min(1) + 1).astype(jnp.int32)
-        feasible = self.study.keeps_feasible | (feasible | (self._even == 0)).all(1)
-        ending = Ending(state.rounding, feasible, status, None)
+        feasible, codes = map_each(judge, state.runs, stepper.batching, self.size)
+        troubled = self._in_use & (codes != Status.SUCCESS)
+        lowest = jnp.where(troubled, codes, jnp.iinfo(codes.dtype).max).min()
+        status = jnp.where(troubled.any(), lowest, jnp.int32(Status.SUCCESS))
+        ending = Ending(state.rounding, (feasible | ~self._in_use).all(), status, None)
         return IslandEnding(ending, state.rose, state.can_fork)
 
-    def moved(self, state: _State, runs: PyTree, steps: Array) -> _State:
-        before, stopped = state.measurement, state.stage.at_floor
-        now = measured(
-            self.population, runs, self._reference, state.weights, state.stage.emphasis, before
+    def _moved(self, state: _State, phase: Array, count: Array) -> _State:
+        """Return the island with its runs some steps further, and measured there."""
+        stepper = self.stepper
+
+        def one_run(run: State, weight: Array) -> Advanced:
+            run = stepper.advance(run, phase, count)
+            found, terms = measured(stepper, run, self._reference, state.stage.emphasis)
+            return Advanced(run, found, weight * terms)
+
+        runs, now, block_gaps = advance_each(
+            one_run, state.runs, state.weights, stepper.batching, self.size
         )
+        now = jax.tree.map(lambda found: jnp.where(self._in_use, found, 0), now)
+        before = state.measurement
+        stopped = state.stage.at_floor
         # An island at its floor may go on only for the others' sake, which is not its own work.
-        if now.repeats is not None and before.repeats is not None:
-            now = now._replace(repeats=jnp.where(stopped[:, None], before.repeats, now.repeats))
-        higher = now.gaps > before.gaps + (state.rounding + self.floor)[:, None]
-        rose = jax.vmap(anywhere)(higher & (self._even > 0)) & ~stopped & self.study.monotone
+        now = now._replace(repeats=select(stopped, before.repeats, now.repeats))
+        higher = self._in_use & (now.gaps > before.gaps + (state.rounding + self.floor))
         return state._replace(
-            runs=runs, age=state.age + steps, measurement=now, rose=state.rose | rose
+            runs=runs,
+            age=state.age + count,
+            measurement=now,
+            block_gaps=block_gaps,
+            rose=state.rose | (higher.any() & ~stopped & self.study.monotone),
         )
 
-    def with_next_stage(self, state: _State, wanted: ArrayLike) -> _State:
-        """Begin the next stage of each island whose stage has ended, and resample it if due."""
-        old, now, size = state.stage, state.measurement, self.size.astype(self.floor.dtype)
+    def _with_next_stage(self, state: _State) -> _State:
+        """Begin the next stage, and resample if the runs' shares have become uneven."""
+        old = state.stage
+        now = state.measurement
         shares = state.weights * now.potentials
-        estimate = shares.sum(1)
+        estimate = shares.sum()
         drift_gap = estimate * share_of_drift(
-            self.population,
-            state.runs,
-            self._reference,
-            state.weights,
-            now.potentials,
-            self.size,
+            self.stepper, state.runs, self._reference, state.weights, now.potentials, self.size
         )
         noise = noise_in_gap(drift_gap, old.estimate)
         settled = (estimate < _BELOW_FLOOR * self.floor) | (noise > _MOSTLY_NOISE * estimate)
         settled &= self.settles
 
-        chances = chances_of_copies(shares / estimate[:, None], state.weights * now.nominations)
-        variation = squared_cv(chances, size)
+        chances = chances_of_copies(shares / estimate, state.weights * now.nominations)
+        variation = squared_cv(chances, self.size.astype(chances.dtype))
         uneven = (variation > _MOST_SQUARED_CV) & state.can_fork & ~settled  # false for NaN
-        age = jnp.where(wanted, state.age % u32(self.cycle), state.age)
+        age = state.age % u32(self.cycle)
         end = jnp.minimum(age + u32(self.stage), u32(self.cycle))
         end = jnp.where(variation < old.slow_below, u32(self.cycle), end)
         growth = _SLOW_GROWTH / self.stage * (end - age).astype(variation.dtype)
-        emphasis, first_shares = emphasis_of_blocks(now.block_gaps, old.first_shares)
+        emphasis, first_shares = emphasis_of_blocks(state.block_gaps, old.first_shares)
         new = _Stage(
             number=old.number + 1,
             end=end,
@@ -254,32 +271,40 @@ class Islands(Job, Staged[_State]):
             emphasis=emphasis,
             at_floor=settled,
         )
-        ended = (state.age == old.end) & wanted
-        stage = jax.vmap(select)(ended & ~old.at_floor, new, old)
-        stage = stage._replace(end=jnp.where(ended, end, old.end))
-        state, due = state._replace(age=age, stage=stage), ended & ~old.at_floor & uneven
-        return self.schedule.skipping_unless(
-            due.any(), lambda state: self._resampled(state, chances, variation, due), state
+        return control.cond(
+            uneven & ~old.at_floor,
+            lambda state: self._resampled(state, chances, variation),
+            lambda state: state,
+            state._replace(age=age, stage=select(old.at_floor, old, new)._replace(end=end)),
         )
 
-    def _resampled(self, state: _State, chances: Array, variation: Array, due: Array) -> _State:
+    def _resampled(self, state: _State, chances: Array, variation: Array) -> _State:
         even_share = tiny(chances) ** 0.5 if self.settles else _EVEN_SHARE
         chances = (1 - even_share) * chances + even_share * self._even
         uniform = splitmix.uniform(state.generator, state.stage.number, chances.dtype)
-        of_island = functools.partial(resample, size=self.size, unrolled=self.schedule.side_by_side)
-        parents, weights = jax.vmap(of_island)(state.weights, chances, uniform)
-        parents = jnp.where(due[:, None], parents, jnp.arange(self.capacity, dtype=u32))
-        first_places = u32(self.capacity) * jnp.arange(self.lanes, dtype=u32)
-        parents = (parents + first_places[:, None]).ravel()
-        gaps = self._by_island(take(state.measurement.gaps.ravel(), parents))
+        parents, weights = resample(state.weights, chances, uniform, self.size)
         return state._replace(
-            runs=self.population.descended_from(state.runs, parents),
-            measurement=state.measurement._replace(gaps=gaps),
-            weights=jnp.where(due[:, None], weights, state.weights),
-            variance=state.variance + jnp.where(due, variation / self.size.astype(gaps.dtype), 0),
+            runs=self._descended(state.runs, parents),
+            measurement=state.measurement._replace(gaps=take(state.measurement.gaps, parents)),
+            weights=weights,
+            variance=state.variance + variation / self.size.astype(variation.dtype),
         )
 
-    def _by_island(self, rows: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(self.lanes, self.capacity, *leaf.shape[1:]), rows
+    def _descended(self, runs: State, parents: Array) -> State:
+        """Each run takes the state of its parent, but keeps its own future draws."""
+        inherit = self.stepper.inherit
+
+        def copy(place: Array, runs: State) -> State:
+            parent = take(parents, place)
+
+            def replaced(runs: State) -> State:
+                child = inherit(take_tree(runs, place), take_tree(runs, parent))
+                return put_tree(runs, place, child)
+
+            return control.cond(parent != place, replaced, lambda runs: runs, runs)
+
+        return control.platform_dependent(
+            runs,
+            cpu=lambda runs: count_up(0, self.size, copy, runs),
+            default=lambda runs: inherit(runs, take_tree(runs, parents)),
         )

@@ -7,6 +7,7 @@ the same key gives the same answer on any machine.
 import math
 from typing import NamedTuple
 
+from jaxcd._execution.binding import batching_for
 from jaxcd._execution.method import Method
 from jaxcd._problem.problem import Problem, one_block
 
@@ -31,7 +32,10 @@ class Island(NamedTuple):
 
 
 def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> Island:
-    """Spare places cost nothing only where runs step in turn, so only then are islands `padded`."""
+    """Spare places cost nothing only where runs step in turn, so only then are islands `padded`.
+
+    Runs that step in the lanes of a vector always need whole vectors.
+    """
     entries = problem.num_blocks * one_block(problem).size
     largest = max(_ISLAND_ENTRIES // entries, _SMALLEST_ISLAND)
     number = max(_FEWEST_ISLANDS, math.isqrt(runs // _SIZE_PER_ISLAND), -(-runs // largest))
@@ -46,4 +50,5 @@ def size_islands(problem: Problem, method: Method, runs: int, padded: bool) -> I
     stage = whole * -(-cycle // (_STAGES_PER_E_FOLD * whole))
     power_of_two = max(_LEAST_CAPACITY, 1 << (size - 1).bit_length())
     capacity = max(size, min(power_of_two, _CAPACITY_ENTRIES // entries))
-    return Island(number, size, stage, cycle, capacity if padded else size)
+    group = batching_for(problem, method).group
+    return Island(number, size, stage, cycle, group * -(-(capacity if padded else size) // group))

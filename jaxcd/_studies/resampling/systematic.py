@@ -23,7 +23,7 @@ from jaxcd._trees import u32
 
 
 class Offspring(NamedTuple):
-    parents: Array  # of each place
+    parents: Array  # of each place. A run that has any children is the parent of its own place.
     weights: Array
 
 
@@ -32,23 +32,22 @@ def squared_cv(chances: Array, size: ArrayLike) -> Array:
 
     It is 0 for equal chances.
     """
-    return size * (chances * chances).sum(-1) - 1
+    return size * (chances * chances).sum() - 1
 
 
-def resample(
-    weights: Array, chances: Array, uniform: Array, size: ArrayLike, unrolled: bool = False
-) -> Offspring:
+def resample(weights: Array, chances: Array, uniform: Array, size: ArrayLike) -> Offspring:
     """Resample systematically: at M evenly spaced points, shifted by one uniform number.
 
-    M is `size`. Any places beyond it have no chance, and get no weight. The search for the
-    parents is best `unrolled` on a GPU, where each trip of a loop is four kernels. On a CPU with
-    JAX 0.7.2, unrolling it makes a small study take half as long again.
+    M is `size`. Any places beyond it have no chance, and get no weight. A run's first child stays
+    in its place, and the others take the places of the runs that have none.
     """
-    places, ends = jnp.arange(len(weights), dtype=u32), jnp.cumsum(chances)
+    places = jnp.arange(len(weights), dtype=u32)
     count = jnp.asarray(size, chances.dtype)
-    points = (places + uniform) * (ends[-1] / count)
-    method = "scan_unrolled" if unrolled else "scan"
-    parents = jnp.searchsorted(ends, points, side="right", method=method)
-    parents = jnp.minimum(parents.astype(u32), jnp.asarray(size, u32) - 1)
+    ends = jnp.cumsum(chances)
+    points_before = jnp.minimum(ends / ends[-1] * count + uniform, count).astype(jnp.int32)
+    children = jnp.diff(points_before, prepend=0)
+    donors = jnp.repeat(places, jnp.maximum(children - 1, 0), total_repeat_length=len(places))
+    vacant = (children == 0) & (places < size)
+    parents = jnp.where(vacant, take(donors, jnp.cumsum(vacant, dtype=u32) - vacant), places)
     shared_out = take(ratio(weights, count * chances), parents)
     return Offspring(parents, jnp.where(places < size, shared_out, 0))

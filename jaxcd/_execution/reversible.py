@@ -7,6 +7,7 @@ piece remembers of its steps: O(n) a step for a block method, and O(N n) for any
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,9 @@ from jax import Array, lax
 from jaxcd._arrays.indexing import put_tree
 from jaxcd._compat import control
 from jaxcd._compat.programs import shapes_of
-from jaxcd._execution.jobs.job import Job, Results
-from jaxcd._execution.schedule import Schedule
+from jaxcd._execution.job import Job, Results
 from jaxcd._results.recording import cut_intervals
-from jaxcd._trees import PyTree, as_row, even_share
+from jaxcd._trees import PyTree, as_row, even_share, u32
 
 # A piece of a block method copies its O(N) state, so it is about N steps long, within this range.
 _BLOCK_PIECE = (256, 4096)
@@ -27,10 +27,16 @@ _LANE_BYTES = 2**28  # for the runs that advance together, which spreads the cos
 _MOST_LANES = 1024
 
 
+class _Piece(NamedTuple):
+    phase: Any
+    count: Any
+    is_stop: Any
+
+
 def run_reversibly(
     job: Job, key: Array, run_ids: np.ndarray | None, intervals: np.ndarray
 ) -> Results:
-    """Return the results of the fast loops, with a row a run."""
+    """Return the results of `run_units`, with a row a run."""
     flat, local = job.stepper.flat, job.stepper.steps_are_local
     if local:
         most = int(np.clip(flat.num_blocks, *_BLOCK_PIECE))
@@ -41,24 +47,21 @@ def run_reversibly(
     width = math.isqrt(len(pieces) - 1) + 1
     pieces = np.pad(pieces, (0, -len(pieces) % width))
     recorded = np.isin(np.arange(len(pieces)), arrivals)
-    job, key = control.varying((job.on(Schedule()), key))
+    phases = (np.cumsum(pieces, dtype=np.int64) - pieces) % (job.stepper.period or 1)
+    plan = _Piece(*(part.reshape(-1, width) for part in (phases.astype(u32), pieces, recorded)))
+    job, key = control.varying((job, key))
 
-    def one_piece(state: PyTree, piece: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
-        count, is_stop = piece
-        state = job.stepper.advance_reversibly(state, count, length)
+    def one_piece(state: PyTree, piece: _Piece) -> tuple[PyTree, PyTree]:
+        state = job.stepper.advance_reversibly(state, piece.phase, piece.count, length)
         blank = jax.tree.map(jnp.zeros_like, shapes_of(job.record, state))
-        return state, control.cond(is_stop, job.record, lambda _: blank, state)
+        return state, control.cond(piece.is_stop, job.record, lambda _: blank, state)
 
-    def some_pieces(state: PyTree, pieces: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+    def some_pieces(state: PyTree, pieces: _Piece) -> tuple[PyTree, PyTree]:
         return control.scan(jax.checkpoint(one_piece), state, pieces)
 
     def one_run(launch: PyTree) -> Results:
         start, first_record, scales = job.begin(launch)
-        state, records = control.scan(
-            jax.checkpoint(some_pieces),
-            start,
-            (pieces.reshape(-1, width), recorded.reshape(-1, width)),
-        )
+        state, records = control.scan(jax.checkpoint(some_pieces), start, plan)
         records = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[arrivals], records)
         records = put_tree(records, 0, first_record)
         return Results(records, job.end(scales, state))

@@ -1,40 +1,44 @@
 """Running a job in short calls on all cores or devices, so that Ctrl-C and progress bars work.
 
-Every call runs the same compiled program, so the results do not depend on how work is cut.
+Every call runs the same compiled program, so the results do not depend on how work is cut. Inside
+a trace the same program runs in one piece.
 """
 
 import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple, TypeVar
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcd._compat.caches import by_shapes
+from jaxcd._compat.caches import by_shapes, jitted
+from jaxcd._compat.inspection.stamps import reads_tracer
 from jaxcd._compat.internals import current_settings, settings_as
-from jaxcd._compat.options import options_for
+from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.devices.placement import Placement
-from jaxcd._execution.jobs.job import Job, Results, Task, state_shapes
-from jaxcd._trees import PyTree, u32
+from jaxcd._execution.job import Job, Results, Task, first_states
+from jaxcd._trees import PyTree, is_traced, u32
 
-T = TypeVar("T")
 CALL_SECONDS = 0.2  # short enough to answer Ctrl-C at once, and long beside the cost of a call
 _FIRST_CALL_WORK = 2**12  # in block gradients
 MAX_GROWTH = 32  # of the work from one call to the next, since a short call is timed poorly
 # Hosts must cut the work alike, so they cannot go by their own clocks.
 _SHARED_CALL_WORK = 2**24
-# A call returns at most this many bytes and groups, so that its results stay in the cache.
-_CALL_BYTES, _CALL_GROUPS = 2**20, 1024
+# A call on a CPU returns at most this many bytes and units, so that its results stay in the cache.
+_CALL_BYTES = 2**21
+_CALL_UNITS = 1024
 # The number of stops that a call can record is part of the program. So that other `steps` compile
-# nothing, a CPU's program has a standard capacity, which the default 200 stops fit.
-_USUAL_CAPACITY, _CAPACITY_BYTES = 256, 2**23
+# nothing, a program has a standard capacity, which the default 200 stops fit.
+_USUAL_CAPACITY = 256
+_CAPACITY_BYTES = 2**23
 # An island has wide records, and takes so long between them that more calls cost little.
 _CAPACITY_FOR_ISLANDS = 32
 # More stops take several calls. Beyond this many calls it is quicker to compile a larger program.
-_MOST_CALLS, _CAPACITY_GROWTH = 4096, 4
+_MOST_CALLS = 4096
+_CAPACITY_GROWTH = 4
 
 
 class Workload(NamedTuple):
@@ -42,16 +46,17 @@ class Workload(NamedTuple):
 
     placement: Placement
     threads: int
+    width: int  # The units that advance together on a device are a *group*.
     intervals: np.ndarray
     gradients_per_step: int
     record_bytes: int  # at each stop
-    ending_bytes: int
+    ending_bytes: int  # with the state
 
 
 @dataclasses.dataclass
 class _Program:
     state_shapes: PyTree
-    run_groups: Future[Callable[..., tuple[Results, PyTree]]]
+    run_units: Callable[..., tuple[Results, PyTree]]
     budget: float = 0.0  # the steps that fill `CALL_SECONDS` for one group, or 0 until measured
 
 
@@ -69,34 +74,32 @@ class _Slice(NamedTuple):
         return max(first_stop - 1, 0)
 
 
+def must_trace(inputs: PyTree) -> bool:
+    """Return whether an input is traced, or the method among them closes over a value that is."""
+    return is_traced(inputs) or reads_tracer(inputs)
+
+
+def run_in_one_piece(job: Job, key: jax.Array, units: Any, workload: Workload) -> Results:
+    """Run a job as part of the caller's program, which needs no states between calls."""
+    return _whole(job, key, units, workload.intervals, workload.placement)
+
+
+@jitted
+def _whole(job: Job, key: jax.Array, units: Any, intervals: Any, placement: Placement) -> Results:
+    count = 1 if units is None else len(units)
+    share = -(-count // placement.size)
+    arranged = None if units is None else placement.arrange(units, share, 1)
+    task = Task(arranged, u32(share), intervals, u32(0), u32(len(intervals)), u32(0))
+    results, _ = placement.run_units(job, key, task, None)
+    return jax.tree.map(lambda rows: rows[:count], placement.by_unit(results, 1))
+
+
 @by_shapes
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
-    """Trace the program now, and compile it on a thread, so that the caller can go on."""
-    shapes = state_shapes(job, key, task)
+    shapes = shapes_of(first_states, job, key, task)
     with jax.default_device(placement.device):
-        # Each call writes its state over the last one's, since new memory is slow to touch.
-        run_groups = jax.jit(placement.run_groups, donate_argnums=3)
-        lowered = run_groups.lower(job, key, task, _blank(placement, shapes))
-        options = options_for(job, long_loops=True, scatters=job.stepper.scatters)
-        compiler = ThreadPoolExecutor(1)
-        compiled: Future[Any] = compiler.submit(_with_present_settings(lowered.compile), options)
-    compiler.shutdown(wait=False)
-    return _Program(shapes, compiled)
-
-
-def _with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """Return the function, for another thread to call under JAX's settings in this one."""
-    settings = current_settings()
-
-    def call(*args: Any) -> T:
-        with settings_as(settings):
-            return function(*args)
-
-    return call
-
-
-def _blank(placement: Placement, shapes: PyTree) -> PyTree:
-    return placement.send(placement.blank_state(shapes, np), split=True)
+        lowered = jax.jit(placement.run_units).lower(job, key, task, placement.blank_states(shapes))
+        return _Program(shapes, lowered.compile())
 
 
 def _capacity_for(job: Job, stops: int, groups: int, bytes_per_stop: int) -> int:
@@ -121,28 +124,32 @@ class Dispatcher:
         workload: Workload,
         report: Callable[[float], Any],  # is told each call's work, in units
     ) -> None:
-        self._placement, self._intervals, self.units = workload.placement, workload.intervals, units
+        self.units = units
+        self.finished = np.zeros(1 if units is None else len(units), bool)
+        self.seconds = 0.0
+        self._placement = workload.placement
+        self._intervals = workload.intervals
         self._job, self._key = self._placement.gather((job, key))
-        self._lanes = job.lane_shape
-        self._width = self._placement.size * (job.lanes or 1)  # units a group, over all devices
-        self._bursts = job.stepper.schedule.bursts
-        count = 1 if units is None else len(units)
-        self._groups, stops = -(-count // self._width), len(self._intervals)
-        stop_bytes = (job.lanes or 1) * workload.record_bytes
-        self._capacity = (
-            stops if self._bursts else _capacity_for(job, stops, self._groups, stop_bytes)
-        )
-        group_bytes = self._capacity * stop_bytes + (job.lanes or 1) * workload.ending_bytes
-        fit = max(1, min(_CALL_GROUPS, _CALL_BYTES // group_bytes))
-        self._groups_per_call = 1 if units is None or self._bursts else fit
-        self._threads, self._report = min(workload.threads, self._groups), report
+        self._report = report
+
+        width = self._width = workload.width
+        self._group = self._placement.size * width  # units, over all devices
+        self._groups = -(-len(self.finished) // self._group)
+        self._threads = min(workload.threads, self._groups)
+        stop_bytes = width * workload.record_bytes
+        self._capacity = _capacity_for(job, len(self._intervals), self._groups, stop_bytes)
+        group_bytes = self._capacity * stop_bytes + width * workload.ending_bytes
+        fit = max(1, min(_CALL_UNITS // width, _CALL_BYTES // group_bytes))
+        on_cpu = self._placement.device.platform == "cpu"
+        self._groups_per_call = fit if on_cpu and units is not None else 1
+
         self._step_work = workload.gradients_per_step * job.runs_per_unit
         self._record_work = max(1, job.stepper.flat.num_blocks // workload.gradients_per_step)
         self._work_done_by = np.cumsum(self._intervals.astype(np.int64) + self._record_work)
-        self._next_group, self._lock, self._stop = 0, threading.Lock(), threading.Event()
-        self.finished = np.zeros(count, bool)
+        self._next_group = 0
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
         self._results: Any = None
-        self.seconds = 0.0
 
     @property
     def results(self) -> Results:
@@ -150,38 +157,43 @@ class Dispatcher:
         done = self.finished
         return jax.tree.map(lambda rows: rows if done.all() else rows[done], self._results)
 
-    def start_compiling(self) -> _Program:
-        """Begin to compile the program, for which only the shapes of the job matter."""
-        idle = self._task(0, 0, _Slice(self._intervals, 0, 0, 0), False)
-        return _compile(self._placement, self._job, self._key, idle)
-
     def run(self) -> None:
-        program, threads = self.start_compiling(), self._threads
-        program.run_groups.result()  # The timing leaves compilation out.
+        idle = self._task(0, 0, _Slice(self._intervals, 0, 0, 0), 0)
+        program = _compile(self._placement, self._job, self._key, idle)
         started = time.perf_counter()
         try:
-            if threads == 1:
-                return self._work(program)
-            with ThreadPoolExecutor(threads) as pool:
-                try:
-                    work = _with_present_settings(self._work)
-                    jobs = {pool.submit(work, program) for _ in range(threads)}
-                    while jobs:
-                        # On Windows before Python 3.14, Ctrl-C does not end a wait.
-                        done, jobs = wait(jobs, CALL_SECONDS, FIRST_EXCEPTION)
-                        for job in done:
-                            job.result()
-                finally:
-                    self._stop.set()
+            if self._threads == 1:
+                self._work(program)
+            else:
+                self._work_in_threads(program)
         finally:
             self.seconds = time.perf_counter() - started
 
+    def _work_in_threads(self, program: _Program) -> None:
+        settings = current_settings()
+
+        def work() -> None:
+            with settings_as(settings):
+                self._work(program)
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            try:
+                workers = {pool.submit(work) for _ in range(self._threads)}
+                while workers:
+                    # On Windows before Python 3.14, Ctrl-C does not end a wait.
+                    done, workers = wait(workers, CALL_SECONDS, FIRST_EXCEPTION)
+                    for worker in done:
+                        worker.result()
+            finally:
+                self._stop.set()
+
     def _work(self, program: _Program) -> None:
         whole_unit = int(self._work_done_by[-1])
-        state = _blank(self._placement, program.state_shapes)
+        states = self._placement.blank_states(program.state_shapes)
         while not self._stop.is_set():
             with self._lock:
-                first, left = self._next_group, self._groups - self._next_group
+                first = self._next_group
+                left = self._groups - first
                 holds_all_stops = len(self._intervals) <= self._capacity
                 fit = int(self._budget(program) // whole_unit) if holds_all_stops else 0
                 # Shares shrink towards the end, so that the threads finish together.
@@ -190,25 +202,25 @@ class Dispatcher:
                 self._next_group += count
             if not count:
                 return
-            units = min(count * self._width, len(self.finished) - first * self._width)
-            rows = slice(first * self._width, first * self._width + units)
-            for number, part in enumerate(self._slices(program, fit > 0)):
+            units = min(count * self._group, len(self.finished) - first * self._group)
+            rows = slice(first * self._group, first * self._group + units)
+            steps = 0
+            for part in self._slices(program, fit > 0):
                 if self._stop.is_set():
                     return
-                task = self._task(first, count, part, number > 0)
+                task = self._task(first, count, part, steps)
                 began = time.perf_counter()
-                results, state = program.run_groups.result()(self._job, self._key, task, state)
+                results, states = program.run_units(self._job, self._key, task, states)
                 results = jax.tree.map(np.asarray, results)
                 speed = count * part.work / (time.perf_counter() - began)
                 program.budget = min(speed * CALL_SECONDS, MAX_GROWTH * self._budget(program))
-                self._store(rows, part, self._placement.by_unit(results, count, self._lanes))
+                self._store(rows, part, self._placement.by_unit(results, self._width))
                 self._report(units * part.work / whole_unit)
+                steps += int(part.intervals[part.first_stop : part.last_stop].sum(dtype=np.int64))
             self.finished[rows] = True
 
     def _budget(self, program: _Program) -> float:
         least = 4 * self._record_work  # Each call copies the state, which must not dominate.
-        if self._bursts:  # Nor must the masked trips before its last wait.
-            least += 4 * self._bursts.length * self._bursts.per_wait * self._bursts.window
         if self._placement.spans_hosts:
             return max(_SHARED_CALL_WORK / self._step_work, least)
         return max(program.budget or _FIRST_CALL_WORK / self._step_work, least)
@@ -232,17 +244,20 @@ class Dispatcher:
                 yield _Slice(intervals, start, stop, int(done_by[stop - 1]) - done)
                 start, done = stop, int(done_by[stop - 1])
 
-    def _task(self, first: int, count: int, part: _Slice, resume: bool) -> Task:
-        units, placement = None, self._placement
+    def _task(self, first: int, count: int, part: _Slice, steps: int) -> Task:
+        """Return the task of `count` groups from the `first` on, which have taken so many steps."""
+        placement = self._placement
+        units = None
         if self.units is not None:
-            mine = self.units[first * self._width : (first + count) * self._width]
-            units = placement.send(
-                placement.arrange(mine, self._groups_per_call, self._lanes), True
-            )
-        base, intervals = _Slice.base_for(part.first_stop), np.zeros(self._capacity, u32)
-        stops = u32(part.first_stop - base), u32(part.last_stop - base)
+            mine = self.units[first * self._group : (first + count) * self._group]
+            arranged = placement.arrange(mine, self._groups_per_call * self._width, self._width)
+            units = placement.send(arranged, True)
+        base = _Slice.base_for(part.first_stop)
+        intervals = np.zeros(self._capacity, u32)
         intervals[: len(part.intervals) - base] = part.intervals[base : base + self._capacity]
-        return Task(units, *placement.send((u32(count), intervals, *stops, np.bool_(resume))))
+        stops = u32(part.first_stop - base), u32(part.last_stop - base)
+        phase = u32(steps % (self._job.stepper.period or 1))
+        return Task(units, *placement.send((u32(count * self._width), intervals, *stops, phase)))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
         def empty(row: np.ndarray, *stops: int) -> np.ndarray:

@@ -1,0 +1,172 @@
+"""One run of a block method: draw some blocks, read their rows, update them and write them back."""
+
+import os
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcd._arrays.indexing import put_rows, take_tree
+from jaxcd._compat import control
+from jaxcd._compat.control import count_up
+from jaxcd._execution.block_rule import BlockRule, BlockSteps
+from jaxcd._execution.stepper import Stepper
+from jaxcd._kernel.runs import Batching
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block, BlockTable
+from jaxcd._problem.problem import Problem
+from jaxcd._sampling.draws import Drawn, Draws, Stream
+from jaxcd._sampling.ticks import Tick, skip_ticks, start_ticks, tick_ahead
+from jaxcd._status import Status
+from jaxcd._trees import PyTree, select, static, struct, u32
+
+CH = int(os.environ.get("CH", 32))
+LCH = int(os.environ.get("LCH", 1))
+
+
+class Sources(NamedTuple):
+    """Where a run is in its draws of blocks, and in the keys and numbers of its steps."""
+
+    blocks: Stream
+    ticks: Stream | None
+
+
+class Run(NamedTuple):
+    rows: PyTree
+    shared: PyTree
+    sources: Sources
+    misdrawn: Array | None  # whether a user's sampler has given something that is not a pair
+
+
+class Draw(NamedTuple):
+    """All that is random in a step."""
+
+    blocks: Drawn
+    tick: Tick | None
+
+
+@struct
+class BlockLoop(Stepper):
+    rule: BlockRule
+    table: BlockTable
+    draws: Draws
+    batching: Batching = static()
+
+    @classmethod
+    def of(cls, problem: Problem, flat: FlatProblem, steps: BlockSteps) -> "BlockLoop":
+        draws = steps.distribution.draws(problem)
+        return cls(steps.rule, BlockTable.of(flat), draws, Batching(flat.dtype))
+
+    def step(self, run: Run, draw: Draw, wanted: ArrayLike = True, branch: bool = True) -> Run:
+        """Take one step. With `branch` it jumps to a block's cost, and else evaluates them all."""
+        drawn = self.rule.choose(self.flat, run.shared, draw.blocks)
+        blocks = tuple(Block(self.table, index, branch) for index in drawn)
+        rows = tuple(take_tree(run.rows, index) for index in drawn)
+        updated = self.rule.at(draw.tick).update(blocks, rows, run.shared)
+        rows, shared = select(wanted, updated, (rows, run.shared))
+        misdrawn = run.misdrawn
+        if misdrawn is not None:
+            misdrawn |= wanted & (drawn[0] == drawn[1])
+        return Run(put_rows(run.rows, drawn, rows), shared, run.sources, misdrawn)
+
+    def advance(self, run: Run, phase: Array, count: Array) -> Run:
+        if (period := self.period) is None:
+            return self._steps(run, count)
+
+        def until_refresh(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+            run, phase, left = carry
+            now = jnp.minimum(left, u32(period) - phase)
+            run = self._refreshed_at(phase + now, self._steps(run, now))
+            return run, jnp.zeros_like(phase), left - now
+
+        return control.while_loop(lambda carry: carry[2] > 0, until_refresh, (run, phase, count))[0]
+
+    def _steps(self, run: Run, count: Array) -> Run:
+        """Draws are made a chunk ahead, so that they fill vectors and the steps need not wait."""
+        chunk = LCH if self.batching.lanes else max(1, min(CH, 1024 // self.draws.words_per_step))
+        branch = not self.batching.lanes
+
+        def one_chunk(number: Array, run: Run) -> Run:
+            if chunk == 1:
+                return self.skip(
+                    self.step(run, self.draw(run, jnp.asarray(1, u32)), branch=branch), u32(1)
+                )
+            now = jnp.minimum(count - number * u32(chunk), u32(chunk))
+            draws = self.draw(run, jnp.arange(1, chunk + 1, dtype=u32))
+
+            def one_step(k: Array, run: Run) -> Run:
+                return self.step(run, take_tree(draws, k), branch=branch)
+
+            return self.skip(count_up(0, now, one_step, run), now)
+
+        return count_up(0, (count + u32(chunk - 1)) // u32(chunk), one_chunk, run)
+
+    def advance_reversibly(self, run: Run, phase: Array, count: Array, length: int) -> Run:
+        def one_step(run: Run, now: tuple[Draw, Array]) -> tuple[Run, None]:
+            return self.step(run, *now, branch=False), None
+
+        ahead = jnp.arange(1, length + 1, dtype=u32)
+        run, _ = control.scan(one_step, run, (self.draw(run, ahead), ahead <= count))
+        run = self.skip(run, count)
+        return run if self.period is None else self._refreshed_at(phase + count, run)
+
+    def draw(self, run: Run, ahead: Array) -> Draw:
+        """Return the draws of the steps that lie `ahead` of the run; 1 is the next."""
+        blocks, ticks = run.sources
+        tick = None if ticks is None else tick_ahead(ticks, ahead, self.rule.asks_for)
+        return Draw(self.draws.draw(blocks, ahead), tick)
+
+    def skip(self, run: Run, count: ArrayLike) -> Run:
+        """Return the run with its sources moved past so many draws."""
+        blocks, ticks = run.sources
+        ticks = None if ticks is None else skip_ticks(ticks, count)
+        return run._replace(sources=Sources(self.draws.skip(blocks, count), ticks))
+
+    def refreshed(self, run: Run) -> Run:
+        rows, shared = self.rule.refresh(self.flat, run.rows, run.shared)
+        return run._replace(rows=rows, shared=shared)
+
+    def _refreshed_at(self, phase: Array, run: Run) -> Run:
+        return control.cond(phase == self.period, self.refreshed, lambda run: run, run)
+
+    @property
+    def flat(self) -> FlatProblem:
+        return self.table.flat
+
+    @property
+    def period(self) -> int | None:
+        return self.rule.period(self.flat)
+
+    @property
+    def steps_are_local(self) -> bool:
+        return self.rule.is_local
+
+    def seed(self, key: Array | None) -> Sources:
+        names = self.rule.asks_for
+        return Sources(self.draws.stream(key), start_ticks(key, names) if names else None)
+
+    def prepare(self, x0: Array) -> tuple[PyTree, PyTree]:
+        return self.rule.begin(self.flat, x0)
+
+    def start(self, prepared: tuple[PyTree, PyTree], seed: Sources) -> Run:
+        return Run(*prepared, seed, jnp.asarray(False) if self.draws.may_fail else None)
+
+    def position(self, run: Run) -> Array:
+        return self.rule.iterate(run.rows, run.shared)
+
+    def repeats(self, run: Run) -> Array | None:
+        return self.rule.repeats(run.shared)
+
+    def status(self, run: Run) -> Array:
+        misdrawn = False if run.misdrawn is None else run.misdrawn
+        return jnp.where(misdrawn, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SUCCESS))
+
+    def inherit(self, own: Run, parent: Run) -> Run:
+        return parent._replace(sources=own.sources)
+
+    def can_fork(self, run: Run) -> bool:
+        return True
+
+    def lyapunov_term(self, run: Run, optimum: Array) -> ArrayLike:
+        return self.rule.lyapunov_term(self.flat, run.rows, run.shared, optimum)

@@ -1,1 +1,0 @@
-"""Running many independent runs: from the host, inside a trace, or under differentiation."""
