@@ -81,6 +81,11 @@ def machine(dtype=None):
     )
 
 
+def release():
+    """Tables are kept for two releases of JAX: Colab's, and the newest."""
+    return "older" if jax.__version__.startswith("0.7.") else "newer"
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,6 +1,6 @@
 """Jobs that users run, written with public names alone, so that any release can be timed on them.
 
-python benchmarks/jobs.py name ...    prints the seconds of each, for the jaxcd that is on the path
+`benchmarks.releases` starts this file once for each jaxcd that it compares.
 """
 
 import functools
@@ -135,10 +135,16 @@ def waits(kind):
     return [wait(make()) for make in (jaxcd.Pairwise, *FURTHER_METHODS.values())]
 
 
-if __name__ == "__main__":
+def serve():
+    """Time one call of each job that is named on a line of the input."""
     harness.use_cores(1)
-    for name in sys.argv[1:]:
+    prepared = functools.lru_cache(1)(lambda name: JOBS[name]())
+    for name in map(str.strip, sys.stdin):
         if name.startswith("wait "):
             print(*waits(name.removeprefix("wait ")), flush=True)
         else:
-            print(harness.race({name: JOBS[name]()}, patience=1.0)[name], flush=True)
+            print(harness.seconds(prepared(name)), flush=True)
+
+
+if __name__ == "__main__":
+    serve()

@@ -34,7 +34,7 @@ from jaxcd._studies.run import run
 if TYPE_CHECKING:
     from jaxcd import plot
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Accelerated",
     "Blocks",

@@ -1,29 +1,25 @@
 """Reading and writing rows at indices that are known to be in range."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcd._trees import PyTree, u32
+from jaxcd._trees import PyTree
 
 T = TypeVar("T")
 
 
 def take(array: Array, index: ArrayLike) -> Array:
-    """Return array[index] for indices known to be in range."""
+    """Return array[index]. An index out of range would give the nearest row."""
     if jnp.ndim(index) == 0:
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def take_cell(table: Array, row: ArrayLike, column: int) -> Array:
-    """Return table[row, column], without fetching the rest of the row."""
-    if jnp.ndim(row) == 0:
-        return lax.dynamic_slice(table, (row, u32(column)), (1, 1))[0, 0]
-    return table.at[row, u32(column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    rank = jnp.ndim(index)
+    axes = lax.GatherDimensionNumbers(tuple(range(rank, rank + array.ndim - 1)), (0,), (0,))
+    sizes = (1, *array.shape[1:])
+    return lax.gather(array, jnp.expand_dims(index, -1), axes, sizes, mode="promise_in_bounds")
 
 
 def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
@@ -44,7 +40,14 @@ def put_rows(tree: T, places: tuple[Array, ...], rows: tuple[PyTree, ...]) -> T:
     index = jnp.stack(places)
 
     def written(array: Array, *values: Array) -> Array:
-        options: Any = {"mode": "clip", "unique_indices": True, "wrap_negative_indices": False}
-        return array.at[index].set(jnp.stack(values), **options)
+        window = tuple(range(index.ndim, index.ndim + array.ndim - 1))
+        axes = lax.ScatterDimensionNumbers(window, (0,), (0,))
+        new = jnp.stack(values).astype(array.dtype)
+        return lax.scatter(array, index[..., None], new, axes, unique_indices=True, mode="clip")
 
     return jax.tree.map(written, tree, *rows)
+
+
+def take_span(tree: T, first: ArrayLike, count: int) -> T:
+    """Return `count` rows of each array, from `first` on."""
+    return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, count), tree)

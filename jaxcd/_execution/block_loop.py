@@ -21,7 +21,7 @@ from jaxcd._sampling.ticks import Tick, skip_ticks, start_ticks, tick_ahead
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, select, static, struct, u32
 
-CH = int(os.environ.get("CH", 32))
+CH = int(os.environ.get("CH", 64))
 LCH = int(os.environ.get("LCH", 1))
 
 
@@ -115,7 +115,9 @@ class BlockLoop(Stepper):
         """Return the draws of the steps that lie `ahead` of the run; 1 is the next."""
         blocks, ticks = run.sources
         tick = None if ticks is None else tick_ahead(ticks, ahead, self.rule.asks_for)
-        return Draw(self.draws.draw(blocks, ahead), tick)
+        # They are in range already. Saying so here, for a whole chunk, spares each step its checks.
+        last = u32(self.flat.num_blocks - 1)
+        return Draw(tuple(jnp.minimum(i, last) for i in self.draws.draw(blocks, ahead)), tick)
 
     def skip(self, run: Run, count: ArrayLike) -> Run:
         """Return the run with its sources moved past so many draws."""

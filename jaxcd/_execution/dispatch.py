@@ -19,7 +19,7 @@ from jaxcd._compat.inspection.stamps import reads_tracer
 from jaxcd._compat.internals import current_settings, settings_as
 from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.devices.placement import Placement
-from jaxcd._execution.job import Job, Results, Task, first_states
+from jaxcd._execution.job import Job, Results, Task, first_state
 from jaxcd._trees import PyTree, is_traced, u32
 
 CALL_SECONDS = 0.2  # short enough to answer Ctrl-C at once, and long beside the cost of a call
@@ -28,7 +28,7 @@ MAX_GROWTH = 32  # of the work from one call to the next, since a short call is 
 # Hosts must cut the work alike, so they cannot go by their own clocks.
 _SHARED_CALL_WORK = 2**24
 # A call on a CPU returns at most this many bytes and units, so that its results stay in the cache.
-_CALL_BYTES = 2**21
+_CALL_BYTES = 2**20
 _CALL_UNITS = 1024
 # The number of stops that a call can record is part of the program. So that other `steps` compile
 # nothing, a program has a standard capacity, which the default 200 stops fit.
@@ -50,7 +50,7 @@ class Workload(NamedTuple):
     intervals: np.ndarray
     gradients_per_step: int
     record_bytes: int  # at each stop
-    ending_bytes: int  # with the state
+    ending_bytes: int
 
 
 @dataclasses.dataclass
@@ -89,16 +89,16 @@ def _whole(job: Job, key: jax.Array, units: Any, intervals: Any, placement: Plac
     count = 1 if units is None else len(units)
     share = -(-count // placement.size)
     arranged = None if units is None else placement.arrange(units, share, 1)
-    task = Task(arranged, u32(share), intervals, u32(0), u32(len(intervals)), u32(0))
+    task = Task(arranged, u32(1), intervals, u32(0), u32(len(intervals)), u32(0))
     results, _ = placement.run_units(job, key, task, None)
     return jax.tree.map(lambda rows: rows[:count], placement.by_unit(results, 1))
 
 
 @by_shapes
-def _compile(placement: Placement, job: Job, key: jax.Array, task: Task) -> _Program:
-    shapes = shapes_of(first_states, job, key, task)
+def _compile(placement: Placement, job: Job, key: jax.Array, task: Task, *, width: int) -> _Program:
+    shapes = shapes_of(first_state, job, key, task)
     with jax.default_device(placement.device):
-        lowered = jax.jit(placement.run_units).lower(job, key, task, placement.blank_states(shapes))
+        lowered = jax.jit(placement.run_units).lower(job, key, task, placement.blank_states(shapes, width))
         return _Program(shapes, lowered.compile())
 
 
@@ -159,7 +159,7 @@ class Dispatcher:
 
     def run(self) -> None:
         idle = self._task(0, 0, _Slice(self._intervals, 0, 0, 0), 0)
-        program = _compile(self._placement, self._job, self._key, idle)
+        program = _compile(self._placement, self._job, self._key, idle, width=self._width)
         started = time.perf_counter()
         try:
             if self._threads == 1:
@@ -189,7 +189,7 @@ class Dispatcher:
 
     def _work(self, program: _Program) -> None:
         whole_unit = int(self._work_done_by[-1])
-        states = self._placement.blank_states(program.state_shapes)
+        states = self._placement.blank_states(program.state_shapes, self._width)
         while not self._stop.is_set():
             with self._lock:
                 first = self._next_group
@@ -257,7 +257,7 @@ class Dispatcher:
         intervals[: len(part.intervals) - base] = part.intervals[base : base + self._capacity]
         stops = u32(part.first_stop - base), u32(part.last_stop - base)
         phase = u32(steps % (self._job.stepper.period or 1))
-        return Task(units, *placement.send((u32(count * self._width), intervals, *stops, phase)))
+        return Task(units, *placement.send((u32(count), intervals, *stops, phase)))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
         def empty(row: np.ndarray, *stops: int) -> np.ndarray:

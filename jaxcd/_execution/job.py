@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._arrays.indexing import put_tree, take
+from jaxcd._arrays.indexing import put_tree, take, take_span
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
+from jaxcd._compat.programs import traced
 from jaxcd._execution.stepper import State, Stepper
-from jaxcd._kernel.runs import Batching, map_each
+from jaxcd._kernel.runs import Batching, advance_each, alone
+from jaxcd._kernel.tiles import Advanced
 from jaxcd._sampling.splitmix import is_threefry
-from jaxcd._trees import PyTree, as_row, u32, zeros_like_rows
+from jaxcd._trees import PyTree, u32, zeros_like_rows
 
 
 class Begun(NamedTuple):
@@ -65,7 +67,7 @@ class Task(NamedTuple):
     """
 
     units: Any  # their numbers, or None for a lone unit
-    count: Any  # how many of them to do
+    groups: Any  # how many groups of them to do
     intervals: Any
     first_stop: Any  # From stop 1 on, the units go on from the states that are given.
     last_stop: Any  # exclusive
@@ -78,36 +80,61 @@ class Results(NamedTuple):
 
 
 def run_units(job: Job, key: Array, task: Task, states: State) -> tuple[Results, State]:
-    """Advance and record the task's units. Return their results and, if given any, their states."""
+    """Advance and record the task's units. Return their results, and the last group's states.
 
-    def one_unit(launch: PyTree, earlier: State) -> tuple[Results, State]:
-        state, first_record, scales = job.begin(launch)
-        if earlier is not None:
-            state = control.cond(task.first_stop > 0, lambda: earlier, lambda: state)
-        records = put_tree(zeros_like_rows(len(task.intervals), first_record), 0, first_record)
-
-        def to_stop(stop: Array, carry: tuple[State, Array, PyTree]) -> tuple[State, Array, PyTree]:
-            state, phase, records = carry
-            count = take(task.intervals, stop)
-            state = job.advance(state, phase, count)
-            records = put_tree(records, stop, job.record(state))
-            return state, job.stepper.phase_after(phase, count), records
-
-        stops = jnp.maximum(task.first_stop, u32(1)), task.last_stop
-        state, _, records = count_up(*stops, to_stop, (state, task.phase, records))
-        return Results(records, job.end(scales, state)), None if earlier is None else state
-
-    keys = jnp.broadcast_to(key, 1 if task.units is None else len(task.units))
-    if is_threefry(key):
-        rows = (keys, task.units), states
-        return map_each(lambda r: one_unit(job.launch(*r[0]), r[1]), rows, job.batching, task.count)
+    The units that advance together are a *group*. `states` has a row for each unit of one group.
+    If it is None, all units are one group, and no states are kept.
+    """
+    units = task.units
+    keys = jnp.broadcast_to(key, 1 if units is None else len(units))
     # No kernel takes keys of another generator, but it can take the seeds that are drawn from them.
-    rows = jax.vmap(job.launch)(keys, task.units), states
-    return map_each(lambda row: one_unit(*row), rows, job.batching, task.count)
+    rows = (keys, units) if is_threefry(key) else jax.vmap(job.launch)(keys, units)
+
+    def one_unit(earlier: State, row: PyTree) -> Advanced:
+        return _run_unit(job, task, job.launch(*row) if is_threefry(key) else row, earlier)
+
+    def one_group(states: State, rows: PyTree) -> tuple[Results, State]:
+        states, results, _ = advance_each(one_unit, states, rows, job.batching)
+        return results, states
+
+    width = len(jax.tree.leaves((states, rows))[0])
+    if width == len(keys):
+        return one_group(states, rows)
+
+    def in_turn() -> tuple[Results, State]:
+        # A group is traced once, for the shapes of its results and for the loop.
+        group, closure = traced(one_group, states, take_span(rows, 0, width))
+        blank = jax.tree.map(lambda a: jnp.zeros((len(keys), *a.shape[1:]), a.dtype), group.result[0])
+
+        def add_group(number: Array, done: tuple[Results, State]) -> tuple[Results, State]:
+            first = number * u32(width)
+            results, states = group(closure, done[1], take_span(rows, first, width))
+            return put_tree(done[0], first, results), states
+
+        return count_up(0, task.groups, add_group, (blank, states))
+
+    return alone(in_turn, job.batching)
 
 
-def first_states(job: Job, key: Array, task: Task) -> State:
-    """Return states of the right shapes. A first call is given zeros like them, and ignores those."""
-    unit = None if task.units is None else u32(0)
-    state = job.begin(job.launch(key, unit)).state
-    return as_row(state) if task.units is None else zeros_like_rows(task.units.shape[-1], state)
+def _run_unit(job: Job, task: Task, launch: PyTree, earlier: State) -> Advanced:
+    state, first_record, scales = job.begin(launch)
+    if earlier is not None:
+        state = control.cond(task.first_stop > 0, lambda: earlier, lambda: state)
+    records = put_tree(zeros_like_rows(len(task.intervals), first_record), 0, first_record)
+
+    def to_stop(stop: Array, carry: tuple[State, Array, PyTree]) -> tuple[State, Array, PyTree]:
+        state, phase, records = carry
+        count = take(task.intervals, stop)
+        state = job.advance(state, phase, count)
+        records = put_tree(records, stop, job.record(state))
+        return state, job.stepper.phase_after(phase, count), records
+
+    stops = jnp.maximum(task.first_stop, u32(1)), task.last_stop
+    state, _, records = count_up(*stops, to_stop, (state, task.phase, records))
+    results = Results(records, job.end(scales, state))
+    return Advanced(None if earlier is None else state, results, ())
+
+
+def first_state(job: Job, key: Array, task: Task) -> State:
+    """Return a unit's state at step 0. A first call is given zeros like it, and ignores them."""
+    return job.begin(job.launch(key, None if task.units is None else u32(0))).state

@@ -11,9 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcd._kernel.ir import Code, Value, intrinsic, joined, select, type_name, type_suffix
+from jaxcd._kernel.ir import (
+    Code,
+    Value,
+    concatenated,
+    intrinsic,
+    joined,
+    select,
+    type_name,
+    type_suffix,
+)
 
 Shape = tuple[int, ...]
+_NEIGHBOURS = 4  # entries of a row that are read at once: a short vector in any processor
 
 
 class Position(NamedTuple):
@@ -38,12 +48,14 @@ class Position(NamedTuple):
     @classmethod
     def clamped(cls, place: Value, last: int) -> tuple["Position", Value]:
         """Return the nearest of 0, ..., last to any integer, and whether that is the integer."""
+        if last and place.most is not None and place.most <= last:
+            return cls.at(place), place.code.constant(True, bool)
         place = place.cast(np.int32) if place.dtype.itemsize < 4 else place
         if place.dtype.kind == "u":
             nearest = intrinsic("umin", place, last)
         else:
             nearest = intrinsic("smin", intrinsic("smax", place, 0), last)
-        return cls.at(nearest), place.bits("u") <= last
+        return cls.at(nearest) if last else cls(), place.bits("u") <= last
 
     def plus(self, other: "Position") -> "Position":
         return Position(
@@ -181,6 +193,8 @@ class Blank(Array):
 class Stored(Array):
     """The present contents of a buffer. After an update in place, `renewed` takes over."""
 
+    most: int | None = None  # as for a `Value`, and of all its entries
+
     def __init__(self, like: Array, buffer: Buffer, strides: Shape) -> None:
         super().__init__(like.code, like.shape, like.dtype)
         self.buffer = buffer
@@ -192,9 +206,34 @@ class Stored(Array):
         return Stored(self, self.buffer, self.strides)
 
     def _entry(self, index: Index) -> Value:
-        return self.load(offset_of(index, self.strides))
+        return self._read(index).at_most(self.most)
+
+    def _read(self, index: Index) -> Value:
+        offset = offset_of(index, self.strides)
+        if _is_contiguous(offset) or self.strides[-1] != 1 or index[-1][1:] != Position()[1:]:
+            return self.load(offset)
+        return self._column(index[-1].constant, offset_of(index[:-1], self.strides[:-1]))
+
+    def _column(self, column: int, rows: Position) -> Value:
+        """Read a column of scattered rows. Its neighbours come along, for less than a gather each."""
+        count = min(self.shape[-1], _NEIGHBOURS)
+        first = min(column - column % count, self.shape[-1] - count)
+        if count == 1:
+            return self.load(rows)
+
+        def neighbours() -> Value:
+            starts = rows.by_lane(self.code)
+            common = Position(rows.constant + first, 1, count, rows.scalar)
+            lanes = (Position.at(starts.lane(lane).bits("i")) for lane in range(rows.width))
+            return concatenated([self._raw(common.plus(lane)) for lane in lanes])
+
+        every = self.code.once((self, first, rows.key), neighbours)
+        return every.shuffled(range(column - first, count * rows.width, count)).cast(self.dtype)
 
     def load(self, offset: Position) -> Value:
+        return self._raw(offset).cast(self.dtype)
+
+    def _raw(self, offset: Position) -> Value:
         code = self.code
         dtype = self._stored_as
         kind = type_name(dtype, offset.width)
@@ -204,7 +243,7 @@ class Stored(Array):
             mask = code.constant(True, bool).spread(offset.width)
             arguments = self._pointers(offset), "i32 1", str(mask), f"{kind} undef"
             name = code.instruction(self._masked("gather", kind, arguments, offset.width))
-        return Value(code, name, dtype, offset.width).cast(self.dtype)
+        return Value(code, name, dtype, offset.width)
 
     def store(self, index: Index, value: Value, wanted: Value | None = None) -> None:
         """Write entries, in the lanes where that is `wanted`. Later lanes overwrite earlier ones."""
@@ -217,7 +256,7 @@ class Stored(Array):
             code.lines.append(self._masked("scatter", "void", arguments, offset.width))
             return
         if wanted is not None:
-            value = select(wanted, value, self.load(offset).cast(self._stored_as))
+            value = select(wanted, value, self._raw(offset))
         code.lines.append(f"store {value.spread(offset.width)}, {self._pointer(offset)}, align 1")
 
     def fill_in(self, index: Index, value: Value) -> None:

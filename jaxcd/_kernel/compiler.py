@@ -155,7 +155,7 @@ class _Frame:
                 operands = [self._memory.stored(operands[0], strides)]
         rule = views.RULES[name]
         params = with_params(rule, operation.params, 1 + len(operands))
-        return Formula(result, rule(result, *operands, **params), operands)
+        return Formula(result, rule(result, *operands, **params), operands, int(name == "gather"))
 
     def _while(
         self,
@@ -166,6 +166,7 @@ class _Frame:
         body_nconsts: int,
     ) -> list[Stored]:
         fixed = cond_nconsts + body_nconsts
+        operands[:fixed] = (self._once(x) if x.cost else x for x in operands[:fixed])
         state = [self._take_over(operands, k) for k in range(fixed, len(operands))]
         going = self._memory.allocate(Blank(self._code, (), np.dtype(bool)))
 
@@ -194,6 +195,12 @@ class _Frame:
             frame = _Frame(self._memory, handed.values())
             frame.run(bodies[number], operands[1:], _renewed(targets))
         return _renewed(targets)
+
+    def _once(self, array: Array) -> Array:
+        """Compute a formula before a loop, which would else compute it on every trip."""
+        computed = self._memory.evaluated(array)
+        self._live = {name: computed if x is array else x for name, x in self._live.items()}
+        return computed
 
     def _owns(self, array: Array) -> bool:
         owned = self._handed | self._memory.allocated

@@ -48,7 +48,8 @@ def maximum(a: Value, b: Value) -> Value:
 
 def minimum(a: Value, b: Value) -> Value:
     if a.dtype.kind != "f":
-        return select(a < b, a, b)
+        bounds = [x.most for x in (a, b) if x.most is not None and x.dtype.kind == "u"]
+        return select(a < b, a, b).at_most(min(bounds, default=None))
     smaller = select((a < b) | a.differs(a), a, b)
     return select(a.equals(b), (a.bits() | b.bits()).view(a.dtype), smaller)
 
@@ -217,7 +218,6 @@ RULES: dict[str, Rule] = {
     "fma": lambda a, b, c: intrinsic("fma", a, b, c),
     "fmuladd": lambda a, b, c: a * b + c,
     "integer_pow": _integer_power,
-    "jaxcd_product_high": lambda a, b, _: _product_high(a, b),
     "le_to": _in_total_order(operator.le),
     "lt_to": _in_total_order(operator.lt),
     "max": maximum,

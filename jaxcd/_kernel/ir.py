@@ -66,6 +66,8 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Value", Operand]
 class Value:
     """A register or a constant. Beside a vector, a scalar stands for itself in every lane."""
 
+    most: int | None = None  # If known, it is an integer from 0 to this, which spares range checks.
+
     def __init__(self, code: "Code", name: str, dtype: np.dtype, width: int) -> None:
         self.code = code
         self.name = name
@@ -131,8 +133,15 @@ class Value:
         new = np.dtype(dtype)
         wanted = type_name(new, self.width)
         if wanted == self.type:
-            return Value(self.code, self.name, new, self.width)
+            same = Value(self.code, self.name, new, self.width)
+            return same.at_most(self.most if self.dtype.itemsize >= 4 else None)
         return self.code.compute(f"bitcast {self} to {wanted}", new, self.width)
+
+    def at_most(self, most: int | None) -> "Value":
+        """Note a bound that has been proved. One that a signed type could not hold is dropped."""
+        if most is not None and 0 <= most < 2**31:
+            self.most = most
+        return self
 
     def bits(self, kind: str = "i") -> "Value":
         return self.view(f"{kind}{self.dtype.itemsize}")
@@ -182,6 +191,14 @@ def joined(lanes: Iterable[Value]) -> Value:
     return vector
 
 
+def concatenated(vectors: Sequence[Value]) -> Value:
+    """Return vectors of one width end to end. Some may follow again, up to a power of two."""
+    while len(vectors) > 1:
+        pairs = itertools.zip_longest(vectors[::2], vectors[1::2])
+        vectors = [first.shuffled(range(2 * first.width), second) for first, second in pairs]
+    return vectors[0]
+
+
 class Code:
     """The body of one function. It remembers what has been computed on the way to its end."""
 
@@ -224,7 +241,8 @@ class Code:
         kind = np.dtype(dtype)
         if kind.kind == "f":  # LLVM reads any float as the bits of a double.
             return Value(self, "0x" + struct.pack(">d", kind.type(number)).hex(), kind, 1)
-        return Value(self, str(int(bool(number) if kind.kind == "b" else number)), kind, 1)
+        whole = int(bool(number) if kind.kind == "b" else number)
+        return Value(self, str(whole), kind, 1).at_most(whole)
 
     def integers(self, numbers: Sequence[int]) -> Value:
         text = ", ".join(f"i32 {number}" for number in numbers)

@@ -152,15 +152,21 @@ class Memory:
     def fits_a_register(self, shape: Shape) -> bool:
         return all(axis.trips == 1 for axis in self.axes(shape, self.vectors.axis_of(shape)))
 
-    def write(self, target: Stored, array: Array, start: Index | None = None) -> None:
-        """Copy an array into one that is new, or from `start` on into a part of it."""
+    def write(self, target: Stored, array: Array, start: Index | None = None) -> int | None:
+        """Copy an array into one that is new, or from `start` on into a part of it.
+
+        Return the bound that all its entries are known to have, if any.
+        """
+        bounds = set()
         for index in self.indices(array.shape):
             place = index if start is None else tuple(map(Position.plus, start, index))
             target.fill_in(place, array.entry(index))
+            bounds.add(array.entry(index).most)
+        return bounds.pop() if len(bounds) == 1 else None
 
     def stored(self, array: Array, strides: Shape | None = None) -> Stored:
         target = self.allocate(array, strides)
-        self.write(target, array)
+        target.most = self.write(target, array)
         return target
 
     def evaluated(self, array: Array) -> Array:

@@ -153,7 +153,7 @@ def _expansion_of(equation: JaxprEqn) -> Callable[..., Any] | None:
         return lambda x: x.transpose(params["dimensions"]).reshape(params["new_sizes"])
     if (lower_level := in_lower_level(equation)) is not None:
         return lower_level
-    # The primitive of `runs.py` brings its own expansion, since this file cannot import it.
+    # jaxcd's own primitives bring their expansions with them.
     return expansions.RULES.get(name) or getattr(equation.primitive, "in_a_kernel", None)
 
 

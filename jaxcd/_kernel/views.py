@@ -64,10 +64,7 @@ def _iota(result: Array, dimension: int) -> Entries:
 def clamped_starts(starts: Sequence[Array], shape: Shape, sizes: Shape) -> Index:
     """Return the start of a slice, moved so that all of the slice lies within the array."""
     each = zip(starts, shape, sizes, strict=True)
-    return tuple(
-        Position.clamped(start.entry(()), length - size)[0] if size < length else Position()
-        for start, length, size in each
-    )
+    return tuple(Position.clamped(at.entry(()), length - size)[0] for at, length, size in each)
 
 
 def _dynamic_slice(result: Array, x: Array, *starts: Array) -> Entries:

@@ -176,7 +176,7 @@ class _StandIn(Block):
     """A block without its cost, which is quick to trace. A problem tells its own costs apart."""
 
     def __init__(self, flat: FlatProblem) -> None:
-        unpacked = BlockTable(flat, jnp.zeros(0), None, columns=())
+        unpacked = BlockTable(flat, jnp.zeros((1, 0)), None, columns=())
         super().__init__(unpacked, jnp.asarray(0, u32), branch=False)
 
     def value(self, x: Array) -> Array:

@@ -1,15 +1,14 @@
 """Looking up a few blocks by index in O(1), whichever families they belong to."""
 
-import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays.indexing import take, take_cell, take_tree
+from jaxcd._arrays.indexing import take, take_tree
 from jaxcd._compat import control
 from jaxcd._model.family import FEW_FAMILIES, Ends, Family, in_block_order
 from jaxcd._model.flat import FlatProblem
@@ -18,22 +17,6 @@ from jaxcd._model.limits import Limits
 from jaxcd._trees import PyTree, select, static, struct, u32
 
 _LONGEST_PACKED_ROW = 16  # A longer row of params fills cache lines of its own.
-
-
-class Lookup(Protocol):
-    """Where a `Block` finds its numbers."""
-
-    @property
-    def flat(self) -> FlatProblem: ...
-
-    def fields(self, index: Array) -> dict[str, Any]: ...
-
-    def kinks(self, index: Array) -> Kinks | None: ...
-
-    def family_number(self, index: Array) -> Array: ...
-
-    def params(self, number: int, index: Array) -> PyTree:
-        """Return the block's params if it is of this family, and else anything of their shapes."""
 
 
 @struct
@@ -48,10 +31,10 @@ class BlockTable:
     @classmethod
     def of(cls, flat: FlatProblem) -> "BlockTable":
         dtype, families = flat.dtype, flat.families
-        named = {name: v for name, v in fields_of(flat).items() if v is not None and v.ndim == 1}
+        named = {name: v for name, v in _fields_of(flat).items() if v is not None and v.ndim == 1}
         if len(families) > 1:
-            named["family"] = family_numbers(families).astype(dtype)
-        places = family_places(families) if any(len(f.spans) > 1 for f in families) else None
+            named["family"] = _family_numbers(families).astype(dtype)
+        places = _family_places(families) if any(len(f.spans) > 1 for f in families) else None
         own = [
             [leaf.reshape(f.count, -1) for leaf in jax.tree.leaves(f.params) if _packs(flat, leaf)]
             for f in families
@@ -72,50 +55,50 @@ class BlockTable:
         )
 
     def fields(self, index: Array) -> dict[str, Any]:
+        row = take(self.packed, index)
         return {
-            name: take_cell(self.packed, index, self.columns.index(name))
+            name: row[..., self.columns.index(name)]
             if name in self.columns
             else take_tree(whole, index)
-            for name, whole in fields_of(self.flat).items()
+            for name, whole in _fields_of(self.flat).items()
         }
 
     def kinks(self, index: Array) -> Kinks | None:
         return take_tree(self.flat.kinks, index)
 
     def family_number(self, index: Array) -> Array:
-        return take_cell(self.packed, index, self.columns.index("family")).astype(jnp.int32)
+        return take(self.packed, index)[..., self.columns.index("family")].astype(jnp.int32)
 
     def params(self, number: int, index: Array) -> PyTree:
-        family, slots = self.flat.families[number], itertools.count(len(self.columns))
-        place = (
-            index - u32(family.spans[0].start) if self.places is None else take(self.places, index)
-        )
+        """Return the block's params if it is of this family, and else anything of their shapes."""
+        family = self.flat.families[number]
+        first = u32(family.spans[0].start)
+        place = index - first if self.places is None else take(self.places, index)
+        packed = take(self.packed, index)
+        ends = [len(self.columns)]
 
         def row(leaf: Array) -> Array:
             if not _packs(self.flat, leaf):
                 return take(leaf, place)
-            # XLA sees through this stack, so a cost that reads p[0] fetches just that number.
-            cells = [
-                take_cell(self.packed, index, next(slots)) for _ in range(math.prod(leaf.shape[1:]))
-            ]
-            return cells[0] if leaf.ndim == 1 else jnp.stack(cells).reshape(leaf.shape[1:])
+            ends.append(ends[-1] + math.prod(leaf.shape[1:]))
+            return packed[ends[-2] : ends[-1]].reshape(leaf.shape[1:])
 
         return jax.tree.map(row, family.params)
 
 
-def fields_of(flat: FlatProblem) -> dict[str, Array | None]:
+def _fields_of(flat: FlatProblem) -> dict[str, Array | None]:
     lower, upper = flat.limits.ends or (None, None)
     weight = flat.constraint.weight
     return {"lipschitz": flat.lipschitz, "weight": weight, "lower": lower, "upper": upper}
 
 
-def family_numbers(families: tuple[Family, ...]) -> Array:
+def _family_numbers(families: tuple[Family, ...]) -> Array:
     """Return the number of each block's family."""
     numbers = [jnp.full(family.count, number, jnp.int32) for number, family in enumerate(families)]
     return in_block_order(families, jnp.concatenate(numbers))
 
 
-def family_places(families: tuple[Family, ...]) -> Array:
+def _family_places(families: tuple[Family, ...]) -> Array:
     """Return each block's row in the params of its family."""
     places = [jnp.arange(family.count, dtype=u32) for family in families]
     return in_block_order(families, jnp.concatenate(places))
@@ -147,7 +130,7 @@ class Block:
     lower: Any
     upper: Any
 
-    def __init__(self, table: Lookup, index: Array, branch: bool = True) -> None:
+    def __init__(self, table: BlockTable, index: Array, branch: bool = True) -> None:
         self._table, self.index, self._branch = table, index, branch
         vars(self).update(table.fields(index))
 
@@ -206,7 +189,7 @@ def gradients(blocks: tuple[Block, ...], x: tuple[Array, ...]) -> tuple[Array, .
 
 
 def _evaluate(
-    table: Lookup, function: Callable[..., Array], at: tuple[Array, Array, Ends], branch: bool
+    table: BlockTable, function: Callable[..., Array], at: tuple[Array, Array, Ends], branch: bool
 ) -> Array:
     families, (index, x, ends) = table.flat.families, at
     if len(families) == 1:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._arrays.indexing import put, take, take_cell
+from jaxcd._arrays.indexing import put, take
 from jaxcd._compat import control
 from jaxcd._kernel.runs import Batching, alone
 from jaxcd._trees import u32
@@ -25,7 +25,8 @@ def alias_table(weights: Array) -> Array:
 
 
 def pick(table: Array, slot: Array, coin: Array) -> Array:
-    return jnp.where(coin < take_cell(table, slot, 0), slot, take_cell(table, slot, 1))
+    row = take(table, slot)
+    return jnp.where(coin < row[..., 0], slot, row[..., 1])
 
 
 def masses(weights: Array) -> tuple[Array, Array]:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcd._arrays.indexing import take_cell
+from jaxcd._arrays.indexing import take
 from jaxcd._compat import control
 from jaxcd._compat.inspection.afresh import afresh
 from jaxcd._compat.inspection.stamps import Stamp
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import pick
-from jaxcd._sampling.splitmix import below, top_bits, words
+from jaxcd._sampling.splitmix import words
 from jaxcd._trees import static, struct, u32
 
 Drawn = tuple[Array, ...]  # an index array for each block of a pair, or one for a whole subset
@@ -83,12 +83,12 @@ class PairDraws(Draws):
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         offsets = ahead * u32(self.words_per_step)
-        slot, coin = below(words(stream.state, offsets), self.num_blocks)
         if self.words_per_step == 1:
-            partner, coin = below(coin, self.num_blocks - 1)
+            (slot, partner), coin = words(stream.state, offsets, self.num_blocks, self.num_blocks - 1)
         else:
-            partner, _ = below(words(stream.state, offsets + u32(1)), self.num_blocks - 1)
-        first = slot if self.table is None else pick(self.table, slot, top_bits(coin))
+            (slot,), coin = words(stream.state, offsets, self.num_blocks)
+            (partner,), _ = words(stream.state, offsets + u32(1), self.num_blocks - 1)
+        first = slot if self.table is None else pick(self.table, slot, coin.high)
         return first, partner + (partner >= first).astype(u32)
 
 
@@ -100,9 +100,9 @@ class EdgeDraws(Draws):
     edges: Array
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
-        slot, coin = below(words(stream.state, ahead), len(self.edges))
-        edge = pick(self.table, slot, top_bits(coin))
-        return take_cell(self.edges, edge, 0), take_cell(self.edges, edge, 1)
+        (slot,), coin = words(stream.state, ahead, len(self.edges))
+        ends = take(self.edges, pick(self.table, slot, coin.high))
+        return ends[..., 0], ends[..., 1]
 
 
 @struct
@@ -118,7 +118,7 @@ class OwnDraws(Draws):
         return True
 
     def as_given(self, stream: Stream, ahead: Array) -> Drawn:
-        bits = splitmix.halves(words(stream.state, ahead))
+        bits = splitmix.key_bits(stream.state, ahead)
         steps = jnp.broadcast_to(stream.taken + ahead - u32(1), bits.shape[:-1])
 
         def one(bits: Array, step: Array) -> Array:
@@ -162,7 +162,8 @@ class ListedDraws(Draws):
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         row = jnp.minimum(stream.taken + ahead, u32(len(self.pairs) - 1))
-        return take_cell(self.pairs, row, 0), take_cell(self.pairs, row, 1)
+        pair = take(self.pairs, row)
+        return pair[..., 0], pair[..., 1]
 
 
 def is_not_a_pair(i: Any, j: Any, num_blocks: int) -> Any:
@@ -184,14 +185,12 @@ class SubsetDraws(Draws):
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         state = stream.state
         offsets, places = ahead * u32(self.size), jnp.arange(self.size, dtype=u32)
-        slot, coin = below(words(state, offsets), self.num_blocks)
+        (slot,), coin = words(state, offsets, self.num_blocks)
         if self.size == self.num_blocks:
             return (jnp.broadcast_to(places, (*slot.shape, self.size)),)
-        first = slot if self.table is None else pick(self.table, slot, top_bits(coin))
+        first = slot if self.table is None else pick(self.table, slot, coin.high)
         base = u32(self.num_blocks - self.size)
-        draws, _ = below(
-            words(state[..., None, :], offsets[..., None] + places[1:]), base + places[1:]
-        )
+        (draws,), _ = words(state, offsets[..., None] + places[1:], base + places[1:])
         others = floyd(draws, base)
         first = first[..., None]
         return (jnp.concatenate([first, others + (others >= first).astype(u32)], axis=-1),)

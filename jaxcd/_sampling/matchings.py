@@ -102,10 +102,10 @@ class ShuffledDraws(MatchingDraws):
 
         def one_round(number: Array, pair: Drawn) -> Drawn:
             first = number * u32(_WORDS_PER_ROUND)
-            turn, _ = splitmix.below(splitmix.words(state, first + u32(1)), count)
+            (turn,), _ = splitmix.words(state, first + u32(1), count)
             pair = tuple(_wrapped(blocks + turn, u32(count)) for blocks in pair)
             for offset, start in enumerate((u32(0), u32(count - 2**bits)), 2):
-                key = splitmix.words(state, first + u32(offset))
+                _, key = splitmix.words(state, first + u32(offset))
                 pair = tuple(_scrambled(blocks - start, key, bits) + start for blocks in pair)
             return pair
 
@@ -123,7 +123,7 @@ def _scrambled(values: Array, key: splitmix.Word, bits: int) -> Array:
     Other values stay as they are.
     """
     mask, shift, mixed = u32(2**bits - 1), u32((bits + 1) // 2), values
-    for factor, offset in ((_ODD, key[0]), (key[1] | u32(1), key[0] >> 16)):
+    for factor, offset in ((_ODD, key.high), (key.low | u32(1), key.high >> 16)):
         mixed = ((mixed + offset) * factor) & mask
         mixed ^= mixed >> shift
     return jnp.where(values <= mask, mixed, values)

@@ -40,7 +40,7 @@ def start_ticks(key: Array | None, names: tuple[str, ...]) -> Stream:
 
 def tick_ahead(ticks: Stream, ahead: Array, names: tuple[str, ...]) -> Tick:
     """Return the ticks of the steps that lie `ahead`; 1 is the next. Both broadcast."""
-    key = splitmix.halves(splitmix.words(ticks.state, ahead)) if "key" in names else None
+    key = splitmix.key_bits(ticks.state, ahead) if "key" in names else None
     return Tick(key, ticks.taken + ahead - u32(1) if "step" in names else None)
 
 

@@ -62,8 +62,7 @@ def make_plan(
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
     device, size = placement.device, island.capacity if island else 1
     available = memory.device_bytes(device)
-    state_bytes = memory.state_bytes(problem, method)
-    run_bytes = memory.COPIES_OF_STATE * state_bytes + _COPIES_IN_FLIGHT * result_bytes
+    run_bytes = memory.run_bytes(problem, method) + _COPIES_IN_FLIGHT * result_bytes
     unit_bytes = size * run_bytes
     cure = "Use fewer blocks, goods or records, float32, or a method with a smaller state."
     memory.refuse_if_larger(
@@ -81,7 +80,7 @@ def make_plan(
         units = -(-(island.number if island else runs) // placement.size)
         width = even_share(units, batching.device_tile // size)
     threads = max(1, min(placement.threads, available // (2 * unit_bytes * width)))
-    sizes = size * record_bytes, size * (ending_bytes + state_bytes)
+    sizes = size * record_bytes, size * ending_bytes
     workload = Workload(placement, threads, width, intervals, per_step, *sizes)
     return Plan(recorded, recorded_stops, workload, batching)
 

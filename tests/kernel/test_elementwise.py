@@ -183,7 +183,7 @@ def test_every_rule_that_this_release_of_jax_can_emit_is_tried_above():
         return {equation.primitive.name for equation in primitives(program.jaxpr)}
 
     tried = names(WHOLE, np.int32) | names(EXACT | ROUNDED, np.float32)
-    elsewhere = "add_any eq_to fma fmuladd jaxcd_product_high le_to lgamma lt_to mulhi polynomial"
+    elsewhere = "add_any eq_to fma fmuladd le_to lgamma lt_to mulhi polynomial"
     missing = set(elementwise.RULES) - tried - {*elsewhere.split(), "threefry2x32"}
     assert not {name for name in missing if hasattr(lax, name)}
 

@@ -12,8 +12,6 @@ from jaxcd._machine import host_bytes
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._trees import byte_size
 
-COPIES_OF_STATE = 6  # between calls and within one, with the temporaries of recording
-
 
 def device_bytes(device: jax.Device) -> int:
     stats = device.memory_stats() or {}
@@ -21,8 +19,8 @@ def device_bytes(device: jax.Device) -> int:
 
 
 @by_shapes
-def state_bytes(problem: Problem, method: Method) -> int:
-    """Return the bytes of one run's state, or of x if that is more."""
+def run_bytes(problem: Problem, method: Method) -> int:
+    """Return the bytes of one run's state, its copies and the temporaries of recording."""
     x = problem.num_blocks * one_block(problem).size * one_block(problem).dtype.itemsize
 
     def own_state(problem: Problem, method: Method) -> Any:
@@ -32,7 +30,7 @@ def state_bytes(problem: Problem, method: Method) -> int:
             return steps.rule.begin(flat, x0)
         return method.init(problem, jax.random.key(0), flat.layout.split(x0))
 
-    return max(byte_size(shapes_of(own_state, problem, method)), x)
+    return 3 * byte_size(shapes_of(own_state, problem, method)) + 3 * x
 
 
 def refuse_if_larger(needed: int, available: int, what: str, cure: str) -> None:

@@ -123,9 +123,10 @@ class Placement:
 
         return results if self.mesh is None else jax.tree.map(rows, results)
 
-    def blank_states(self, shapes: PyTree) -> PyTree:
-        """Return zeros, with a row a device if there is a mesh."""
-        return self.send(zeros_of(shapes, np, () if self.mesh is None else (self.size,)), True)
+    def blank_states(self, shapes: PyTree, width: int) -> PyTree:
+        """Return zeros for a group's states on each device."""
+        leading = (width,) if self.mesh is None else (self.size, width)
+        return self.send(zeros_of(shapes, np, leading), split=True)
 
     @property
     def run_units(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:
