@@ -1,6 +1,6 @@
 """Reading traced programs, and calling them again with their closures as arguments."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,14 @@ from jaxcd._compat.internals import (
     apply_equation,
     eval_jaxpr,
     is_literal,
+    opened,
     without_constants,
 )
 
 _CALLS = frozenset(
     "checkpoint closed_call custom_jvp_call custom_vjp_call jit pjit remat remat2".split()
 )
+_MARKED: Any = object()  # Unlike True, no literal is this.
 
 
 def inner_programs(value: Any) -> list[Any]:
@@ -54,6 +56,37 @@ def evaluate(
         results = apply(equation, list(map(read, equation.invars)))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def depending_on(program: Any, marked: Sequence[bool]) -> list[bool]:
+    """Return which of a program's results may depend on its marked constants and arguments."""
+
+    def inside(closed: Any, flags: Sequence[bool]) -> list[bool]:
+        return depending_on(closed, [False] * len(opened(closed).constvars) + list(flags))
+
+    def spread(equation: JaxprEqn, inputs: list[Any]) -> list[bool]:
+        flags = [flag is _MARKED for flag in inputs]
+        params = equation.params
+        if (called := called_program(equation)) is not None:
+            found = inside(called, flags)
+        elif equation.primitive.name == "cond" and not flags[0]:
+            each = (inside(branch, flags[1:]) for branch in params["branches"])
+            found = list(map(any, zip(*each, strict=True)))
+        elif equation.primitive.name == "while":
+            tested = params["cond_nconsts"]
+            fixed = tested + params["body_nconsts"]
+            found, before = flags[fixed:], None
+            while found != before:
+                before = found
+                (going,) = inside(params["cond_jaxpr"], flags[:tested] + before)
+                after = inside(params["body_jaxpr"], flags[tested:fixed] + before)
+                found = [going or old or new for old, new in zip(before, after, strict=True)]
+        else:
+            found = [any(flags)] * len(equation.outvars)
+        return [flag and _MARKED for flag in found]
+
+    results = evaluate(opened(program), [flag and _MARKED for flag in marked], spread)
+    return [result is _MARKED for result in results]
 
 
 class Program(NamedTuple):

@@ -1,24 +1,30 @@
 """Binding a method to a problem: the one place that picks its loop, and how its runs are grouped."""
 
-import os
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._compat.caches import by_shapes
-from jaxcd._compat.inspection.operations import operation_names
 from jaxcd._compat.programs import shapes_of, traced
 from jaxcd._execution.block_loop import BlockLoop
+from jaxcd._execution.block_rule import BlockRule
 from jaxcd._execution.method import Method
 from jaxcd._execution.method_loop import MethodLoop
 from jaxcd._execution.stepper import Stepper
+from jaxcd._kernel.program import arithmetic_in
 from jaxcd._kernel.runs import Batching
 from jaxcd._model.family import FEW_FAMILIES
-from jaxcd._problem.problem import Problem, flat_of, one_block
+from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import Block, BlockTable
+from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._sampling.ticks import any_tick
+from jaxcd._trees import row_of, u32
 
+_FEW_GOODS = 3  # More fill a short vector by themselves.
+# Lanes read and write their rows one by one, as a lone run does. So they gain only on a step with
+# more than this many instructions of arithmetic, which is twice what a quadratic's has.
+_CHEAP_STEP = 30
 _CACHED_BLOCKS = 2**14  # Beyond this, a vector's worth of runs no longer fits in a core's cache.
-_FEW_GOODS = 4  # More fill a vector by themselves.
-_SLOW_AS_SCALARS = frozenset("cos erf exp exp2 expm1 log log1p logistic pow sin tanh".split())
+_SWEPT_BLOCKS = 2**20  # Beyond this, a vector's worth of runs would take too much memory.
 
 
 def bind(problem: Problem, method: Method) -> tuple[Stepper, Array]:
@@ -34,31 +40,31 @@ def bind(problem: Problem, method: Method) -> tuple[Stepper, Array]:
 
 @by_shapes
 def batching_for(problem: Problem, method: Method) -> Batching:
-    found = []
+    """Runs share a vector only where a step is too narrow to fill one: on a pair of small blocks."""
 
-    def look(problem: Problem, method: Method) -> None:
+    def choose(problem: Problem, method: Method) -> Batching:
         flat = flat_of(problem)
         steps = method._block_steps(flat)
-        narrow = (
-            steps is not None
-            and steps.rule.is_local
-            and method.gradients_per_step(problem) == 2
-            and one_block(problem).size <= _FEW_GOODS
-            and len(flat.families) <= FEW_FAMILIES
-        )
-        used = set(
-            operation_names(traced(flat.gradient, jnp.zeros(flat.shape, flat.dtype))[0].jaxpr)
-        )
-        lanes = (
-            narrow
-            and problem.num_blocks <= _CACHED_BLOCKS
-            and bool(used & _SLOW_AS_SCALARS or "key" in steps.rule.asks_for)
-        )
-        if "LANES" in os.environ:
-            lanes = os.environ["LANES"] == "1"
-        found.append(
-            Batching(flat.dtype, lanes=lanes, sweeps=narrow and problem.num_blocks <= 2**20)
-        )
+        if (
+            steps is None
+            or not steps.rule.is_local
+            or getattr(steps.distribution, "size", None)
+            or max(flat.layout.shape, default=1) > _FEW_GOODS
+            or len(flat.families) > FEW_FAMILIES
+        ):
+            return Batching(flat.dtype)
+        lanes = flat.num_blocks <= _CACHED_BLOCKS and _arithmetic(flat, steps.rule) > _CHEAP_STEP
+        return Batching(flat.dtype, lanes=lanes, sweeps=flat.num_blocks <= _SWEPT_BLOCKS)
 
-    shapes_of(look, problem, method)
-    return found[0]
+    return shapes_of(choose, problem, method)
+
+
+def _arithmetic(flat: FlatProblem, rule: BlockRule) -> int:
+    table = BlockTable.of(flat)
+    rows, shared = shapes_of(rule.begin, flat, jnp.zeros(flat.shape, flat.dtype))
+
+    def update(pair: tuple[Array, ...], rows: tuple[Array, ...], shared: Array) -> object:
+        blocks = tuple(Block(table, index, branch=False) for index in pair)
+        return rule.at(any_tick(rule.asks_for)).update(blocks, rows, shared)
+
+    return arithmetic_in(traced(update, (u32(0), u32(1)), (row_of(rows),) * 2, shared)[0].jaxpr)

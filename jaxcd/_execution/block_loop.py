@@ -1,8 +1,9 @@
 """One run of a block method: draw some blocks, read their rows, update them and write them back."""
 
-import os
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,6 +13,7 @@ from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._execution.block_rule import BlockRule, BlockSteps
 from jaxcd._execution.stepper import Stepper
+from jaxcd._kernel.hints import prefetching
 from jaxcd._kernel.runs import Batching
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
@@ -21,8 +23,14 @@ from jaxcd._sampling.ticks import Tick, skip_ticks, start_ticks, tick_ahead
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, select, static, struct, u32
 
-CH = int(os.environ.get("CH", 64))
-LCH = int(os.environ.get("LCH", 1))
+# Steps that are drawn at once: at most so many, with at most so many blocks in all.
+_CHUNK = 64
+_CHUNK_BLOCKS = 1024
+# Draws beyond a stop are wasted, and stops may be a third of a pass apart. So small problems take
+# chunks of about that length, in whole vectors.
+_VECTOR = 16
+_STOPS_PER_PASS = 3
+_UNCACHED_BLOCKS = 2**16  # Beyond this, a run's rows no longer fit in a core's cache.
 
 
 class Sources(NamedTuple):
@@ -84,20 +92,20 @@ class BlockLoop(Stepper):
 
     def _steps(self, run: Run, count: Array) -> Run:
         """Draws are made a chunk ahead, so that they fill vectors and the steps need not wait."""
-        chunk = LCH if self.batching.lanes else max(1, min(CH, 1024 // self.draws.words_per_step))
-        branch = not self.batching.lanes
+        blocks = self.flat.num_blocks
+        third = _VECTOR * math.ceil(blocks / (_STOPS_PER_PASS * _VECTOR))
+        chunk = max(1, min(_CHUNK, _CHUNK_BLOCKS // self.draws.words_per_step, third))
 
         def one_chunk(number: Array, run: Run) -> Run:
-            if chunk == 1:
-                return self.skip(
-                    self.step(run, self.draw(run, jnp.asarray(1, u32)), branch=branch), u32(1)
-                )
-            now = jnp.minimum(count - number * u32(chunk), u32(chunk))
             draws = self.draw(run, jnp.arange(1, chunk + 1, dtype=u32))
+            if blocks > _UNCACHED_BLOCKS:
+                arrays = jax.tree.leaves((run.rows, self.table.packed))
+                draws = draws._replace(blocks=tuple(prefetching(arrays, i) for i in draws.blocks))
 
             def one_step(k: Array, run: Run) -> Run:
-                return self.step(run, take_tree(draws, k), branch=branch)
+                return self.step(run, take_tree(draws, k), branch=not self.batching.lanes)
 
+            now = jnp.minimum(count - number * u32(chunk), u32(chunk))
             return self.skip(count_up(0, now, one_step, run), now)
 
         return count_up(0, (count + u32(chunk - 1)) // u32(chunk), one_chunk, run)

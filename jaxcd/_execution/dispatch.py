@@ -98,7 +98,9 @@ def _whole(job: Job, key: jax.Array, units: Any, intervals: Any, placement: Plac
 def _compile(placement: Placement, job: Job, key: jax.Array, task: Task, *, width: int) -> _Program:
     shapes = shapes_of(first_state, job, key, task)
     with jax.default_device(placement.device):
-        lowered = jax.jit(placement.run_units).lower(job, key, task, placement.blank_states(shapes, width))
+        lowered = jax.jit(placement.run_units).lower(
+            job, key, task, placement.blank_states(shapes, width)
+        )
         return _Program(shapes, lowered.compile())
 
 

@@ -104,7 +104,9 @@ def run_units(job: Job, key: Array, task: Task, states: State) -> tuple[Results,
     def in_turn() -> tuple[Results, State]:
         # A group is traced once, for the shapes of its results and for the loop.
         group, closure = traced(one_group, states, take_span(rows, 0, width))
-        blank = jax.tree.map(lambda a: jnp.zeros((len(keys), *a.shape[1:]), a.dtype), group.result[0])
+        blank = jax.tree.map(
+            lambda a: jnp.zeros((len(keys), *a.shape[1:]), a.dtype), group.result[0]
+        )
 
         def add_group(number: Array, done: tuple[Results, State]) -> tuple[Results, State]:
             first = number * u32(width)

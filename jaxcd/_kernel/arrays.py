@@ -19,7 +19,6 @@ from jaxcd._kernel.ir import (
     joined,
     select,
     type_name,
-    type_suffix,
 )
 
 Shape = tuple[int, ...]
@@ -29,7 +28,7 @@ _NEIGHBOURS = 4  # entries of a row that are read at once: a short vector in any
 class Position(NamedTuple):
     """A place along an axis, for each of `width` lanes. It is always within the axis.
 
-    In lane l it is constant + l · stride + scalar + vector[l]. The parts are kept apart, so that
+    In lane l it is constant + l · stride + scalar + scale · vector[l]. The parts are kept apart, so that
     neighbouring entries are known as such, and are read as one vector.
     """
 
@@ -38,11 +37,12 @@ class Position(NamedTuple):
     width: int = 1
     scalar: Value | None = None  # an int64
     vector: Value | None = None  # of int32
+    scale: int = 1
 
     @classmethod
     def at(cls, place: Value) -> "Position":
         if place.width == 1:
-            return cls(scalar=place.cast(np.int64))
+            return cls(scalar=place.bits("u").cast(np.int64))
         return cls(width=place.width, vector=place.cast(np.int32))
 
     @classmethod
@@ -58,40 +58,54 @@ class Position(NamedTuple):
         return cls.at(nearest) if last else cls(), place.bits("u") <= last
 
     def plus(self, other: "Position") -> "Position":
+        if self.vector and other.vector:
+            lanes = self.vector * self.scale + other.vector * other.scale, 1
+        else:
+            lanes = (self.vector, self.scale) if self.vector else (other.vector, other.scale)
+        scalars = self.scalar, other.scalar
         return Position(
             self.constant + other.constant,
             self.stride + other.stride,
             max(self.width, other.width),
-            _sum(self.scalar, other.scalar),
-            _sum(self.vector, other.vector),
+            self.scalar + other.scalar if all(scalars) else self.scalar or other.scalar,
+            *lanes,
         )
 
     def times(self, factor: int) -> "Position":
         if factor in (0, 1):
             return self if factor else Position()
-        scalar, vector = (part and part * factor for part in (self.scalar, self.vector))
-        return Position(self.constant * factor, self.stride * factor, self.width, scalar, vector)
+        return self._replace(
+            constant=self.constant * factor,
+            stride=self.stride * factor,
+            scalar=self.scalar and self.scalar * factor,
+            scale=self.scale * factor if self.vector else 1,
+        )
 
-    def by_lane(self, code: Code) -> Value:
-        """Return the part that differs from lane to lane."""
-        ramp = code.integers([lane * self.stride for lane in range(self.width)])
-        return ramp if self.vector is None else self.vector + ramp if self.stride else self.vector
+    def lane(self, number: int) -> "Position":
+        common = Position(self.constant + number * self.stride, scalar=self.scalar)
+        if self.vector is None:
+            return common
+        return common.plus(Position(scalar=self.vector.lane(number).cast(np.int64) * self.scale))
 
     def value(self, code: Code) -> Value:
-        common = code.constant(self.constant, np.int64)
-        common = common if self.scalar is None else self.scalar + common
-        return common if self.width == 1 else self.by_lane(code) + common.cast(np.int32)
+        total = code.constant(self.constant, np.int64)
+        total = total if self.scalar is None else self.scalar + total
+        if self.width == 1:
+            return total
+        total = code.integers([k * self.stride for k in range(self.width)]) + total.cast(np.int32)
+        return total if self.vector is None else total + self.vector * self.scale
+
+    @property
+    def is_contiguous(self) -> bool:
+        return self.width == 1 or (self.stride == 1 and self.vector is None)
 
     @property
     def key(self) -> tuple[object, ...]:
-        return *self[:3], self.scalar and self.scalar.name, self.vector and self.vector.name
+        names = (part and part.name for part in (self.scalar, self.vector))
+        return self.constant, self.stride, self.width, self.scale, *names
 
 
 Index = tuple[Position, ...]
-
-
-def _sum(a: Value | None, b: Value | None) -> Value | None:
-    return a + b if a and b else a or b
 
 
 def offset_of(index: Index, strides: Sequence[int]) -> Position:
@@ -159,8 +173,8 @@ class Held(Array):
         position = index[self.shape.index(width)]
         if position == Position(0, 1, width):
             return self.value
-        lanes = position.value(self.code)
-        return joined(self.value.lane(lanes.lane(k)) for k in range(lanes.width))
+        lanes = (position.lane(k).value(self.code) for k in range(position.width))
+        return joined(map(self.value.lane, lanes))
 
 
 class Formula(Array):
@@ -210,90 +224,72 @@ class Stored(Array):
 
     def _read(self, index: Index) -> Value:
         offset = offset_of(index, self.strides)
-        if _is_contiguous(offset) or self.strides[-1] != 1 or index[-1][1:] != Position()[1:]:
+        if offset.is_contiguous or self.strides[-1] != 1 or index[-1][1:] != Position()[1:]:
             return self.load(offset)
         return self._column(index[-1].constant, offset_of(index[:-1], self.strides[:-1]))
 
     def _column(self, column: int, rows: Position) -> Value:
-        """Read a column of scattered rows. Its neighbours come along, for less than a gather each."""
+        """Read a column of scattered rows. Its neighbours come along, at no further cost."""
         count = min(self.shape[-1], _NEIGHBOURS)
         first = min(column - column % count, self.shape[-1] - count)
-        if count == 1:
-            return self.load(rows)
 
         def neighbours() -> Value:
-            starts = rows.by_lane(self.code)
-            common = Position(rows.constant + first, 1, count, rows.scalar)
-            lanes = (Position.at(starts.lane(lane).bits("i")) for lane in range(rows.width))
-            return concatenated([self._raw(common.plus(lane)) for lane in lanes])
+            lanes = (rows.lane(k).plus(Position(first, 1, count)) for k in range(rows.width))
+            return concatenated(list(map(self.load, lanes)))
 
+        if count == 1:
+            return self.load(rows)
         every = self.code.once((self, first, rows.key), neighbours)
-        return every.shuffled(range(column - first, count * rows.width, count)).cast(self.dtype)
+        return every.shuffled(range(column - first, count * rows.width, count))
 
     def load(self, offset: Position) -> Value:
-        return self._raw(offset).cast(self.dtype)
-
-    def _raw(self, offset: Position) -> Value:
-        code = self.code
-        dtype = self._stored_as
-        kind = type_name(dtype, offset.width)
-        if _is_contiguous(offset):
-            name = code.instruction(f"load {kind}, {self._pointer(offset)}, align 1")
-        else:
-            mask = code.constant(True, bool).spread(offset.width)
-            arguments = self._pointers(offset), "i32 1", str(mask), f"{kind} undef"
-            name = code.instruction(self._masked("gather", kind, arguments, offset.width))
-        return Value(code, name, dtype, offset.width)
+        """Scattered lanes are read one by one, which on many processors is quicker than a gather."""
+        if not offset.is_contiguous:
+            return joined([self.load(offset.lane(k)) for k in range(offset.width)])
+        kind = type_name(self._stored_as, offset.width)
+        name = self.code.instruction(f"load {kind}, {self._pointer(offset)}, align 1")
+        return Value(self.code, name, self._stored_as, offset.width).cast(self.dtype)
 
     def store(self, index: Index, value: Value, wanted: Value | None = None) -> None:
-        """Write entries, in the lanes where that is `wanted`. Later lanes overwrite earlier ones."""
-        code = self.code
-        offset = offset_of(index, self.strides)
-        value = value.cast(self._stored_as)
-        if not _is_contiguous(offset):
-            mask = (wanted or code.constant(True, bool)).spread(offset.width)
-            arguments = str(value.spread(offset.width)), self._pointers(offset), "i32 1", str(mask)
-            code.lines.append(self._masked("scatter", "void", arguments, offset.width))
+        """Write entries, in the lanes where that is `wanted`."""
+        self._store_at(offset_of(index, self.strides), value, wanted)
+
+    def _store_at(self, offset: Position, value: Value, wanted: Value | None) -> None:
+        if not offset.is_contiguous:
+            for k in range(offset.width):
+                self._store_at(offset.lane(k), value.lane(k), wanted and wanted.lane(k))
             return
-        if wanted is not None:
-            value = select(wanted, value, self._raw(offset))
-        code.lines.append(f"store {value.spread(offset.width)}, {self._pointer(offset)}, align 1")
+        value = value if wanted is None else select(wanted, value, self.load(offset))
+        value = value.cast(self._stored_as).spread(offset.width)
+        self.code.lines.append(f"store {value}, {self._pointer(offset)}, align 1")
+
+    def prefetch(self, row: Position) -> None:
+        """Ask for both ends of a row, as data that will be read, and kept in all caches."""
+        self.code.declarations["declare void @llvm.prefetch.p0i8(i8*, i32, i32, i32)"] = None
+        last = offset_of(tuple(Position(n - 1) for n in self.shape[1:]), self.strides[1:])
+        for end in dict.fromkeys([Position(), last]):
+            pointer = self._pointer(row.times(self.strides[0]).plus(end))
+            byte = self.code.pure(f"bitcast {pointer} to i8*")
+            self.code.lines.append(
+                f"call void @llvm.prefetch.p0i8(i8* {byte}, i32 0, i32 3, i32 1)"
+            )
 
     def fill_in(self, index: Index, value: Value) -> None:
         """Write entries that will not change again, so that a read nearby needs no load."""
         self.store(index, value)
         self.code.known[self._key(index)] = value
 
-    def _first(self, offset: Position) -> str:
+    def _pointer(self, offset: Position) -> str:
         kind = type_name(self._stored_as)
         pointer = self.buffer.pointer
         for part in (offset.scalar, offset.constant and f"i64 {offset.constant}"):
             if part:
                 pointer = self.code.pure(f"getelementptr {kind}, {kind}* {pointer}, {part}")
-        return f"{kind}* {pointer}"
-
-    def _pointer(self, offset: Position) -> str:
         if offset.width == 1:
-            return self._first(offset)
-        kind = type_name(self._stored_as, offset.width)
-        return f"{kind}* " + self.code.pure(f"bitcast {self._first(offset)} to {kind}*")
-
-    def _pointers(self, offset: Position) -> str:
-        kind = type_name(self._stored_as)
-        text = f"getelementptr {kind}, {self._first(offset)}, {offset.by_lane(self.code)}"
-        return f"<{offset.width} x {kind}*> {self.code.pure(text)}"
-
-    def _masked(self, action: str, result: str, arguments: Sequence[str], width: int) -> str:
-        entries = type_suffix(self._stored_as, width)
-        name = f"@llvm.masked.{action}.{entries}.v{width}p0{type_suffix(self._stored_as, 1)}"
-        types = ", ".join(argument.rpartition(" ")[0] for argument in arguments)
-        self.code.declarations[f"declare {result} {name}({types})"] = None
-        return f"call {result} {name}({', '.join(arguments)})"
+            return f"{kind}* {pointer}"
+        vector = type_name(self._stored_as, offset.width)
+        return f"{vector}* " + self.code.pure(f"bitcast {kind}* {pointer} to {vector}*")
 
 
 def stored_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.uint8) if dtype.kind == "b" else dtype
-
-
-def _is_contiguous(offset: Position) -> bool:
-    return offset.width == 1 or (offset.stride == 1 and offset.vector is None)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxcd._compat.internals import in_lower_level, is_literal, opened
-from jaxcd._compat.programs import called_program
+from jaxcd._compat.programs import called_program, primitives
 from jaxcd._kernel import elementwise, expansions, views
 from jaxcd._kernel.ir import Unsupported
 from jaxcd._trees import is_key
@@ -22,6 +22,7 @@ _IDENTITIES = frozenset(
     "copy copy_p device_put name pcast pvary random_clone reshard stage stop_gradient".split()
 )
 _DTYPES = frozenset(map(np.dtype, "bool f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
+_LONG_OPERATION = 10  # in instructions: about what an exponential takes
 _MOST_ENTRIES = 2**31  # Vector lanes hold their places as int32.
 
 
@@ -67,6 +68,21 @@ def read(closed: Any) -> Body:
     return Body(inputs, operations, outputs, _reused(operations, outputs))
 
 
+def arithmetic_in(jaxpr: Any) -> int:
+    """Return about how many instructions a program on scalars takes, apart from moving them."""
+    moves = {
+        *_IDENTITIES,
+        *views.RULES,
+        "concatenate",
+        "convert_element_type",
+        "reduce_sum",
+        "stack",
+    }
+    names = (e.primitive.name for e in primitives(jaxpr) if called_program(e) is None)
+    short = {*elementwise.CHEAP, "div", "integer_pow"}
+    return sum(1 if name in short else _LONG_OPERATION for name in names if name not in moves)
+
+
 def with_params(rule: Callable[..., Any], params: dict[str, Any], skip: int) -> dict[str, Any]:
     """Return the parameters that a rule names after its first `skip` arguments."""
     names = _named_by(rule, skip)
@@ -105,7 +121,7 @@ class _Reader:
     def _equation(self, equation: JaxprEqn, inputs: list[Variable]) -> list[Variable]:
         name = equation.primitive.name
         params = equation.params
-        if name in _IDENTITIES:
+        if name in _IDENTITIES or (name.startswith("reduce_") and params.get("axes") == ()):
             return inputs
         if (called := called_program(equation) or params.get("call")) is not None:
             return self.call(called, inputs)

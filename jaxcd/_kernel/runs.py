@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import eval_jaxpr, with_leading_axes
-from jaxcd._compat.programs import traced
+from jaxcd._compat.programs import depending_on, traced
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._kernel.ir import Unsupported
 from jaxcd._kernel.machine_code import vector_width
@@ -220,7 +220,11 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], runs: _Runs) -
     outer = (*runs.outer, _Axis(size, tuple(axis is not None for axis in axes)))
     moved = (x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
     results = _bind(*moved, runs=dataclasses.replace(runs, outer=outer))
-    return results, [0] * len(results)
+    # What all elements share, such as the draws of a sweep, must stay one array for later loops.
+    counted, *marked = outer[-1].mapped
+    varies = [counted or flag for flag in depending_on(runs.jaxpr, marked)]
+    each = zip(results, varies, strict=True)
+    return [x if flag else x[0] for x, flag in each], [0 if flag else None for flag in varies]
 
 
 def _differentiate(operands: Sequence[Array], tangents: Sequence[Any], runs: _Runs) -> Any:

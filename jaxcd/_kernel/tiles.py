@@ -51,7 +51,7 @@ def in_tiles(
         return Advanced(
             _with_tile(done.state, first, new.state),
             _with_tile(done.outputs, first, new.outputs),
-            [total + part for total, part in zip(done.sums, sums, strict=True)],
+            [total.at[:].add(part) for total, part in zip(done.sums, sums, strict=True)],
         )
 
     wanted = jnp.asarray(size if count is None else count, u32)

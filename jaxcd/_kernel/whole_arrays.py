@@ -144,6 +144,15 @@ def _pad(memory: Memory, result: Array, x: Array, fill: Array, padding_config: A
     return Formula(result, slice_of(result, target, starts, None), [target])
 
 
+def _prefetch(memory: Memory, _: Array, rows: Array, *arrays: Array) -> Array:
+    rows = memory.evaluated(rows)
+    for index in memory.indices(rows.shape, memory.axes(rows.shape, None)):
+        for array in arrays:
+            if isinstance(array, Stored) and array.size:
+                array.prefetch(Position.clamped(rows.entry(index), array.shape[0] - 1)[0])
+    return rows
+
+
 def _update_slice(memory: Memory, _: Array, x: Stored, update: Array, *starts: Array) -> Array:
     target = x.renewed()
     memory.write(target, update, clamped_starts(starts, x.shape, update.shape))
@@ -202,6 +211,7 @@ RULES: dict[str, Callable[..., Array]] = {
     "concatenate": _concatenate,
     "constant": constant,
     "evaluate": lambda memory, _, x: memory.evaluated(x),
+    "jaxcd_prefetch": _prefetch,
     "pad": _pad,
     "reduce_and": _reduction(operator.and_, lambda _: -1),
     "reduce_max": _reduction(maximum, lambda dtype: _extreme(dtype, largest=False)),

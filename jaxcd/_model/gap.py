@@ -55,7 +55,7 @@ class GapReference:
         noise = 4 * epsilon(x) * (jnp.abs(values) + jnp.abs(self.values))
         midpoint = block_sum((flat.gradient(self.x + move / 2) - self.target) * move)
         trapezoid = block_sum((self.slope + (flat.gradient(x) - self.target)) / 2 * move)
-        simpson = (2 * midpoint + trapezoid) / 3
+        simpson = 2 / 3 * midpoint + 1 / 3 * trapezoid
         accurate = jnp.minimum(jnp.abs(simpson - direct), jnp.abs(trapezoid - midpoint)) <= noise
         terms = jnp.where(accurate, simpson, direct)
         return terms if flat.kinks is None else terms + block_sum(self.penalty_terms(flat, x))

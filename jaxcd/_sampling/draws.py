@@ -84,7 +84,9 @@ class PairDraws(Draws):
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         offsets = ahead * u32(self.words_per_step)
         if self.words_per_step == 1:
-            (slot, partner), coin = words(stream.state, offsets, self.num_blocks, self.num_blocks - 1)
+            (slot, partner), coin = words(
+                stream.state, offsets, self.num_blocks, self.num_blocks - 1
+            )
         else:
             (slot,), coin = words(stream.state, offsets, self.num_blocks)
             (partner,), _ = words(stream.state, offsets + u32(1), self.num_blocks - 1)

@@ -44,6 +44,14 @@ def tick_ahead(ticks: Stream, ahead: Array, names: tuple[str, ...]) -> Tick:
     return Tick(key, ticks.taken + ahead - u32(1) if "step" in names else None)
 
 
+def any_tick(names: tuple[str, ...]) -> Tick:
+    """Return a tick with which to trace an update."""
+    return Tick(
+        jnp.zeros(2, u32) if "key" in names else None,
+        jnp.asarray(0, u32) if "step" in names else None,
+    )
+
+
 def skip_ticks(ticks: Stream, steps: ArrayLike) -> Stream:
     state = None if ticks.state is None else splitmix.skip(ticks.state, steps)
     return Stream(state, ticks.taken + steps)

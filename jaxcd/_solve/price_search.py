@@ -119,6 +119,8 @@ class _Bracketing(Termination):
 class _InteriorPoint(Termination):
     """The method in `interior_point/`, which certifies its own points at the prices it finds."""
 
+    schedule = "scan"  # Its time goes into matrices, for which XLA has libraries.
+
     def start(self, flat: FlatProblem, x0: Array | None) -> Array:
         """The method needs no feasible point, so only the limits are kept."""
         return flat.limits.nearest_to_zero if x0 is None else flat.limits.clip(x0)

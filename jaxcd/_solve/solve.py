@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -108,20 +107,20 @@ def solve(
     return dataclasses.replace(solution, _labels=labels)
 
 
-def _options(
-    problem: Problem,
-    method: Method,
-    key: Array | None,
-    x0: PyTree,
-    settings: Settings,
-    *pause: Pause,
-) -> dict[str, Any] | None:
+def _batching(problem: Problem, method: Method) -> Batching:
+    """Under `vmap` a CPU takes the problems in turn, so that none waits for the slowest."""
+    return Batching(one_block(problem).dtype, termination_of(method, problem).schedule)
+
+
+def _options(problem: Problem, method: Method, *others: Any) -> dict[str, Any] | None:
     """Steps that no kernel takes are left to XLA, which must then optimize their loop."""
     has_long_loops = termination_of(method, problem).checks.steps_between > 1
-    return None if has_long_loops else options_for(problem, method, key, x0, settings)
+    return None if has_long_loops else options_for(problem, method, *others)
 
 
-_search: Callable[..., Any] = jitted(search, options=_options)
+@functools.partial(jitted, options=_options)
+def _search(problem: Problem, method: Method, *others: Any) -> tuple[Solution, Any]:
+    return alone(lambda: search(problem, method, *others), _batching(problem, method))
 
 
 def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Solution:
@@ -148,13 +147,12 @@ def _search_anywhere(
     problem: Problem, method: Method, key: Array | None, x0: PyTree, settings: Settings
 ) -> Solution:
     def one_problem() -> Solution:
-        found, _ = _search(problem, method, key, x0, settings)
+        found, _ = search(problem, method, key, x0, settings)
         checked = functools.partial(with_placement_checked, problem, x0, settings.tol)
         unchecked = found._imprecision == Imprecision.UNCHECKED
         return control.cond(unchecked, checked, lambda found: found, found)
 
-    # Under `vmap` a CPU takes the problems in turn, so that none waits for the slowest.
-    found = alone(one_problem, Batching(one_block(problem).dtype, "scan"))
+    found = alone(one_problem, _batching(problem, method))
     return with_rays_probed(problem, x0, found)
 
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,6 +59,7 @@ class Termination(abc.ABC):
     """A method's part in `solve`. The loop in `search.py` names no method."""
 
     checks: Checks
+    schedule: ClassVar[str] = "auto"  # of the whole search
 
     def aim(self, x: Array) -> float:
         """Return the residual at which to stop at once, if the user gives no tolerance."""
