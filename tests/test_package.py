@@ -19,7 +19,7 @@ from tests.test_docs import ROOT, examples
 LAYERS = [
     {"_machine", "_status", "_trees"},
     {"_compat"},
-    {"_arrays"},
+    {"_arrays", "_kernel"},
     {"_model"},
     {"_solvers"},
     {"_problem"},
@@ -79,12 +79,12 @@ def test_no_files_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) > len(needs)
 
 
-def test_only_one_folder_leans_on_the_internals_of_jax():
+def test_only_two_folders_lean_on_the_internals_of_jax():
     private = r"jax\.(core\.(?!Tracer)|extend|experimental|_src)|debug_info|get_bind_params|xla_\w"
     in_programs = r"\.(eqns|primitive|invars|outvars)\b"
     for path in (ROOT / "jaxcd").rglob("*.py"):
         found = re.search(f"{private}|{in_programs}", path.read_text(encoding="utf-8"))
-        assert "_compat" in path.parts or not found, path
+        assert {"_compat", "_kernel"} & set(path.parts) or not found, path
 
 
 def test_drivers_loops_and_theory_never_ask_which_method_they_have():

@@ -89,7 +89,7 @@ def _whole(job: Job, key: jax.Array, units: Any, intervals: Any, placement: Plac
     count = 1 if units is None else len(units)
     share = -(-count // placement.size)
     arranged = None if units is None else placement.arrange(units, share, 1)
-    task = Task(arranged, u32(1), intervals, u32(0), u32(len(intervals)), u32(0))
+    task = Task(arranged, u32(share), intervals, u32(0), u32(len(intervals)), u32(0))
     results, _ = placement.run_units(job, key, task, None)
     return jax.tree.map(lambda rows: rows[:count], placement.by_unit(results, 1))
 
@@ -250,16 +250,18 @@ class Dispatcher:
         """Return the task of `count` groups from the `first` on, which have taken so many steps."""
         placement = self._placement
         units = None
+        wanted = count * self._width
         if self.units is not None:
             mine = self.units[first * self._group : (first + count) * self._group]
             arranged = placement.arrange(mine, self._groups_per_call * self._width, self._width)
             units = placement.send(arranged, True)
+            wanted = min(wanted, len(mine))
         base = _Slice.base_for(part.first_stop)
         intervals = np.zeros(self._capacity, u32)
         intervals[: len(part.intervals) - base] = part.intervals[base : base + self._capacity]
         stops = u32(part.first_stop - base), u32(part.last_stop - base)
         phase = u32(steps % (self._job.stepper.period or 1))
-        return Task(units, *placement.send((u32(count), intervals, *stops, phase)))
+        return Task(units, *placement.send((u32(wanted), intervals, *stops, phase)))
 
     def _store(self, rows: slice, part: _Slice, results: Results) -> None:
         def empty(row: np.ndarray, *stops: int) -> np.ndarray:

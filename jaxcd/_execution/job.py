@@ -67,7 +67,7 @@ class Task(NamedTuple):
     """
 
     units: Any  # their numbers, or None for a lone unit
-    groups: Any  # how many groups of them to do
+    count: Any  # how many of them are wanted
     intervals: Any
     first_stop: Any  # From stop 1 on, the units go on from the states that are given.
     last_stop: Any  # exclusive
@@ -93,27 +93,28 @@ def run_units(job: Job, key: Array, task: Task, states: State) -> tuple[Results,
     def one_unit(earlier: State, row: PyTree) -> Advanced:
         return _run_unit(job, task, job.launch(*row) if is_threefry(key) else row, earlier)
 
-    def one_group(states: State, rows: PyTree) -> tuple[Results, State]:
-        states, results, _ = advance_each(one_unit, states, rows, job.batching)
+    def one_group(states: State, rows: PyTree, count: Array) -> tuple[Results, State]:
+        states, results, _ = advance_each(one_unit, states, rows, job.batching, count)
         return results, states
 
     width = len(jax.tree.leaves((states, rows))[0])
     if width == len(keys):
-        return one_group(states, rows)
+        return one_group(states, rows, task.count)
 
     def in_turn() -> tuple[Results, State]:
         # A group is traced once, for the shapes of its results and for the loop.
-        group, closure = traced(one_group, states, take_span(rows, 0, width))
+        group, closure = traced(one_group, states, take_span(rows, 0, width), task.count)
         blank = jax.tree.map(
             lambda a: jnp.zeros((len(keys), *a.shape[1:]), a.dtype), group.result[0]
         )
 
         def add_group(number: Array, done: tuple[Results, State]) -> tuple[Results, State]:
             first = number * u32(width)
-            results, states = group(closure, done[1], take_span(rows, first, width))
+            count = jnp.minimum(task.count - first, u32(width))
+            results, states = group(closure, done[1], take_span(rows, first, width), count)
             return put_tree(done[0], first, results), states
 
-        return count_up(0, task.groups, add_group, (blank, states))
+        return count_up(0, (task.count + u32(width - 1)) // u32(width), add_group, (blank, states))
 
     return alone(in_turn, job.batching)
 

@@ -62,23 +62,25 @@ def make_plan(
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
     device, size = placement.device, island.capacity if island else 1
     available = memory.device_bytes(device)
-    run_bytes = memory.run_bytes(problem, method) + _COPIES_IN_FLIGHT * result_bytes
-    unit_bytes = size * run_bytes
+    run_bytes = memory.run_bytes(problem, method)
+    unit_bytes = size * (run_bytes + _COPIES_IN_FLIGHT * result_bytes)
     cure = "Use fewer blocks, goods or records, float32, or a method with a smaller state."
     memory.refuse_if_larger(
         unit_bytes, available, f"One island of {island.size:,} runs" if island else "One run", cure
     )
     on_cpu = device.platform == "cpu"
+    budget = _UNSEEN_DEVICE_BYTES if on_cpu else available // 2
     batching = _batching(problem, method, request, run_bytes, available)
-    device_bytes = _UNSEEN_DEVICE_BYTES if on_cpu else available // 2
-    batching = dataclasses.replace(batching, device_tile=size * max(1, device_bytes // unit_bytes))
-    if island:
-        batching = dataclasses.replace(batching, cpu_tile=math.gcd(batching.cpu_tile, size))
+    batching = dataclasses.replace(
+        batching,
+        cpu_tile=math.gcd(batching.cpu_tile, size) if island else batching.cpu_tile,
+        device_tile=size * max(1, budget // (size * run_bytes)),
+    )
     if on_cpu:
         width = 1 if island else batching.cpu_tile
     else:
         units = -(-(island.number if island else runs) // placement.size)
-        width = even_share(units, batching.device_tile // size)
+        width = even_share(units, max(1, budget // unit_bytes))
     threads = max(1, min(placement.threads, available // (2 * unit_bytes * width)))
     sizes = size * record_bytes, size * ending_bytes
     workload = Workload(placement, threads, width, intervals, per_step, *sizes)

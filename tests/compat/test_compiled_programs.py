@@ -21,7 +21,7 @@ def lowered_for_cuda(function, *args):
 
 
 def needs_a_host(program):
-    return re.search("callback|infeed|outfeed|lapack|xla_cpu", program)
+    return re.search("callback|infeed|outfeed|lapack|jaxcd_kernel", program)
 
 
 def copies_a_row_of(size, program):
@@ -47,14 +47,14 @@ def test_solve_and_its_gradient_exported_from_a_cpu_get_no_cpu_code(rows):
     assert "stablehlo.while" in program and not needs_a_host(program)
 
 
-def test_the_platform_that_a_study_is_exported_for_picks_its_schedule(key):
+def test_an_exported_study_holds_the_reference(key):
     blocks = jaxcd.datasets.random_quadratic(20, seed=0).blocks
     study = jax.jit(lambda total: jaxcd.estimate(jaxcd.Problem(blocks, total), key, 50, 8).mean)
     for_cuda, for_cpu = lowered_for_cuda(study, 1.0), study.lower(1.0).as_text()
     assert "stablehlo.while" in for_cuda and not needs_a_host(for_cuda)
     both = export.export(study, platforms=["cuda", "cpu"])(1.0)
     np.testing.assert_allclose(both.call(1.0), study(1.0))
-    assert "stablehlo.scatter" in for_cuda and "stablehlo.scatter" not in for_cpu
+    assert needs_a_host(for_cpu) and not needs_a_host(both.mlir_module())
 
 
 @pytest.mark.slow
@@ -73,9 +73,9 @@ def test_products_are_precise_unless_the_user_chooses(key):
         return {str(equation.params["precision"]).upper().count("HIGHEST") for equation in products}
 
     assert precisions(jaxcd.solve) == {2}
-    assert precisions(
-        lambda p: jaxcd.run(p, key, 3, method=METHODS["lbfgs"], schedule="in_turn")
-    ) == {2}
+    assert precisions(lambda p: jaxcd.run(p, key, 3, method=METHODS["lbfgs"], schedule="auto")) == {
+        2
+    }
     with jax.default_matmul_precision("bfloat16"):
         problem = jaxcd.Problem(jaxcd.Blocks(cost, problem.blocks.params), np.ones(3))
         assert precisions(lambda p: p.value(np.ones((4, 3)))) == {0}
@@ -100,17 +100,14 @@ def test_constants_that_a_batch_of_runs_closes_over_do_not_abort_xla(key):
 
 
 @pytest.mark.parametrize("name", ["pairs", "multi", "accelerated"])
-def test_compiled_step_copies_no_state(name, key):
-    def study(problem):
-        return jaxcd.estimate(
-            problem, key, 5000, 1, method=METHODS[name], schedule="in_turn"
-        ).values
-
-    text = jax.jit(study).lower(jaxcd.datasets.random_quadratic(20011, seed=0)).compile().as_text()
+def test_a_step_in_the_user_s_own_loop_copies_no_state(name, key):
+    method, problem = METHODS[name], jaxcd.datasets.random_quadratic(20011, seed=0)
+    steps = jax.jit(
+        lambda state: jax.lax.fori_loop(0, 9, lambda _, s: method.step(problem, s), state)
+    )
+    text = steps.lower(jax.eval_shape(method.init, problem, key)).compile().as_text()
     bodies = {part.split()[0]: part for part in text.split("\n\n") if part.strip()}
-    loops = [bodies[name] for name in re.findall(r"body=(%[\w.-]+)", text)]
-    steps = [body for body in loops if re.search(r"(update-slice|scatter)\S* = f64\[20011\]", body)]
-    innermost = [body for body in steps if not re.search(r"u32\[\d{3,}[],].* fusion\(", body)]
-    assert innermost
-    assert not any(copies_a_row_of(20011, body) for body in innermost)
-    assert "xla_cpu_small_call" in text
+    outermost = re.search(r"body=(%[\w.-]+)", text.split("ENTRY")[1]) or re.search(
+        r"body=(%[\w.-]+)", text
+    )
+    assert not copies_a_row_of(20011, bodies[outermost[1]])

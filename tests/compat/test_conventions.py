@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import pickle
-import sys
 import types
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcd
-from jaxcd._compat import internals, native
+from jaxcd._compat import internals
 from jaxcd._compat.programs import traced
 from tests.oracles import mixed_case, quadratic
 from tests.test_docs import ROOT
@@ -66,12 +65,6 @@ def test_a_float64_problem_is_refused_where_x64_is_off(request):
     for call in (jaxcd.solve, lambda problem: problem.value([0, 0])):
         with pytest.raises(ValueError, match="built in float64"):
             call(problem)
-
-
-def test_a_loop_runs_without_the_experimental_module(monkeypatch):
-    monkeypatch.setattr(native, "OLD_XLA", True)
-    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    assert native.native(lambda x: x + 1)(jnp.ones(())) == 2
 
 
 @pytest.mark.slow

@@ -7,10 +7,9 @@ import numpy as np
 from jaxcd._compat import internals
 from jaxcd._compat.host import on_host
 from jaxcd._compat.inspection.operations import has_references, operation_names
-from jaxcd._compat.native import native
 from jaxcd._compat.options import options_for
 from jaxcd._compat.programs import traced
-from jaxcd._compat.releases import OLD_XLA, knows_option, product_high
+from jaxcd._compat.releases import knows_option
 
 
 def operations(function, *args):
@@ -18,11 +17,9 @@ def operations(function, *args):
 
 
 def test_xla_knows_the_options_and_an_unknown_one_is_left_out():
-    small = np.zeros(3)
-    assert options_for(small, long_loops=True)["xla_cpu_prefer_vector_width"] == 512
-    unoptimized = options_for(small, long_loops=False)
+    unoptimized = options_for(np.zeros(3))
     assert {"xla_backend_optimization_level", "xla_llvm_disable_expensive_passes"} <= {*unoptimized}
-    assert "xla_cpu_use_fusion_emitters" in unoptimized or not OLD_XLA
+    assert "xla_cpu_use_fusion_emitters" in unoptimized or jax.__version_info__ >= (0, 12)
     assert not knows_option("xla_cpu_no_such_option", True)
 
 
@@ -57,16 +54,3 @@ def test_vmap_is_noticed_though_no_argument_shows_it():
         lambda x: seen.extend([internals.under_transformation(), internals.is_batch_tracer(x)])
     )(jnp.ones(2))
     assert seen == [True, True] and not internals.under_transformation()
-
-
-def test_wide_products_are_one_instruction_where_xla_has_it():
-    word = jnp.ones(2, jnp.uint32)
-    assert ("mulhi" in operations(product_high, word, word)) != OLD_XLA
-
-
-def test_a_long_loop_is_one_native_function():
-    def loop(x):
-        return jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x)
-
-    compiled = jax.jit(native(loop)).lower(jnp.zeros(5000)).compile()
-    assert "xla_cpu_small_call" in compiled.as_text()

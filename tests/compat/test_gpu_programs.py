@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 import pytest
+from jaxcd._execution.jobs import dispatch
 
 import jaxcd
 from benchmarks.gpu_program import CARDS, compile_for, count, waits_of
-from jaxcd._execution.jobs import dispatch
 
 pytestmark = [pytest.mark.gpu_compiler, pytest.mark.usefixtures("x64_off")]
 BLOCKS, RUNS, STEPS = 1009, 512, 20_000  # long enough for float32's rebalancing
@@ -51,7 +51,7 @@ def test_so_is_that_of_a_plain_call_in_float64_with_limits(key, monkeypatch):
     monkeypatch.setattr(dispatch, "_compile", keep)
     jax.config.update("jax_enable_x64", True)
     with pytest.raises(Stop) as stopped:
-        jaxcd.estimate(logistic(lower=-9, upper=9), key, STEPS, RUNS, schedule="side_by_side")
+        jaxcd.estimate(logistic(lower=-9, upper=9), key, STEPS, RUNS, schedule="scan")
     placement, *arguments = stopped.value.args
     state = dispatch.state_shapes(*arguments)
     assert_lean(counted("T4", placement.run_groups, *arguments, state).main_loop)

@@ -42,7 +42,7 @@ def test_no_tracer_is_kept(key, request):
     def gap(a, rate):
         problem = Problem([READING["with_forward_rule"](a), jnp.square], 10)
         method = jaxcd.Projected(optax.sgd(rate))
-        return jaxcd.run(problem, key, 3, method=method, schedule="in_turn").values
+        return jaxcd.run(problem, key, 3, method=method, schedule="auto").values
 
     # JAX collects garbage after each trace, and need not go through what earlier tests have left.
     gc.freeze()

@@ -1,16 +1,12 @@
 """What is compiled, and when."""
 
 import contextlib
-import os
-import subprocess
-import sys
 
 import jax
 import numpy as np
 import pytest
 
 import jaxcd
-from jaxcd._compat.releases import OLD_XLA
 
 
 @contextlib.contextmanager
@@ -57,14 +53,14 @@ def test_compare_compiles_at_most_eight_programs(key):
     assert 0 < len(seen) <= 8
 
 
-def test_the_islands_that_are_compiled_ahead_are_the_ones_that_run(key):
-    with programs() as seen:
-        jaxcd.expected_gap(jaxcd.datasets.random_quadratic(6, seed=0), key, 20, 16)
-    assert [name for name in seen if name != "jit(<lambda>)"] == [
-        "jit(run_groups)",
-        "jit(search)",
-        "jit(_set_up)",
-    ]
+def test_a_first_study_is_three_kernels_and_a_further_method_two(key):
+    problem = jaxcd.datasets.random_quadratic(6, seed=0)
+    jaxcd.solve(jaxcd.datasets.random_quadratic(2, seed=0))  # This has the trial kernel behind it.
+    with programs() as first:
+        jaxcd.expected_gap(problem, key, 20, 16, schedule="kernel")
+    with programs() as further:
+        jaxcd.expected_gap(problem, key, 20, 16, method=jaxcd.Accelerated(), schedule="kernel")
+    assert first == ["jit(_search)", "jit(_set_up)", "jit(run_units)"] and further == first[1:]
 
 
 def test_an_ordinary_problem_with_rows_is_one_program(x64_off):
@@ -74,17 +70,4 @@ def test_an_ordinary_problem_with_rows_is_one_program(x64_off):
     rows = {"rows": jaxcd.Constraint(matrix, at_most=4 * matrix.mean(1))}
     with programs() as seen:
         assert jaxcd.solve(jaxcd.Problem(blocks, 4, constraints=rows)).converged
-    assert "jit(search)" in seen and "jit(with_placement_checked)" not in seen
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(OLD_XLA, reason="Each release of XLA fuses in its own way.")
-def test_a_first_study_compiles_few_kernels(tmp_path):
-    """The wait for it goes as their number. The limits are a tenth above today's counts."""
-    study = "jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 1000)"
-    flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path} --xla_dump_hlo_as_text"}
-    command = [sys.executable, "-c", f"import jax, jaxcd; {study}"]
-    subprocess.run(command, check=True, env=os.environ | flags)
-    for program, most in {"search": 218, "_set_up": 103, "run_groups": 230}.items():
-        (dump,) = tmp_path.glob(f"*jit_{program}.*after_optimizations.txt")
-        assert most / 2 < dump.read_text().count(" fusion(") <= most, program
+    assert "jit(_search)" in seen and "jit(with_placement_checked)" not in seen

@@ -47,7 +47,7 @@ def test_a_step_within_equalities_is_necoara_and_takacs(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("schedule", ["in_turn", "side_by_side"])
+@pytest.mark.parametrize("schedule", ["auto", "scan"])
 def test_a_step_within_limits_and_inequalities_is_exact(key, schedule):
     rows = {"c": Constraint(MATRIX, at_least=[-0.5, None], at_most=[0.5, 0.2])}
     problem = Problem(blocks(lower=-0.3, upper=1.5), at_most=3, constraints=rows)
@@ -152,8 +152,6 @@ def test_methods_that_may_stall_are_refused_with_the_tau_that_would_not(key):
             jaxcd.estimate(dense, key, 10, 2, method=method)
     with pytest.raises(ValueError, match="fixed total"):
         jaxcd.run(Problem(blocks(), at_most=1), key, 10, method=jaxcd.Accelerated())
-    with pytest.raises(ValueError, match="out of turn"):
-        jaxcd.run(Problem(blocks(), at_most=1), key, 10, schedule="waves")
     repeated = Problem(blocks(), constraints={"c": Constraint(MATRIX[[0, 1, 0, 1]], 0)})
     with pytest.raises(ValueError, match=r"MultiBlock\(3\)"):
         MultiBlock(2).check(repeated)

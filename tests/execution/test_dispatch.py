@@ -17,10 +17,8 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxcd
-from jaxcd._arrays import row_updates as rows
-from jaxcd._execution import scheduling
+from jaxcd._execution import binding, dispatch
 from jaxcd._execution.devices import memory, placement
-from jaxcd._execution.jobs import dispatch
 from tests.oracles import mixed_case
 from tests.test_docs import ROOT, examples
 
@@ -66,7 +64,7 @@ def test_devices_share_any_number_of_runs(study, monkeypatch):
     whole, mesh = study(29), Mesh(np.array(jax.devices()[:2]).reshape(1, 2), ("a", "b"))
     for shared in (
         study(29, devices=jax.devices()),
-        jax.jit(lambda: study(29, devices=mesh, schedule="side_by_side"))(),
+        jax.jit(lambda: study(29, devices=mesh, schedule="scan"))(),
     ):
         np.testing.assert_allclose(shared.values, whole.values, rtol=1e-12)
     monkeypatch.setattr(dispatch.Dispatcher, "_budget", lambda *_: 13)
@@ -76,7 +74,7 @@ def test_devices_share_any_number_of_runs(study, monkeypatch):
 def test_lanes_that_retry_at_different_steps_are_the_single_runs(key):
     prior = np.geomspace(0.01, 100, 6)
     problem = jaxcd.Problem(jaxcd.Blocks(lambda x, p: x * jnp.log(x / p), prior, lower=0), 6.0)
-    assert scheduling.vector_lanes(problem, jaxcd.Pairwise()) > 1
+    assert binding.batching_for(problem, jaxcd.Pairwise()).lanes
     together = jaxcd.estimate(problem, key, 20, 5, record_every=1)
     assert len(np.unique(together.evaluations[:, -1])) > 1
     for run in range(5):
@@ -88,12 +86,12 @@ def test_lanes_that_retry_at_different_steps_are_the_single_runs(key):
 def test_groups_shrink_to_the_devices_memory(key, monkeypatch):
     problem = jaxcd.datasets.random_quadratic(1000, seed=0)
     whole = jaxcd.estimate(problem, key, 50, 7)
-    monkeypatch.setattr("jaxcd._studies.plan._HOST_GROUP_BYTES", 150_000)
+    monkeypatch.setattr("jaxcd._studies.plan._CPU_TILE_BYTES", 150_000)
     widths, run = [], dispatch.Dispatcher.run
     monkeypatch.setattr(
         dispatch.Dispatcher, "run", lambda self: (widths.append(self._width), run(self))
     )
-    tiled = jaxcd.estimate(problem, key, 50, 7, schedule="side_by_side")
+    tiled = jaxcd.estimate(problem, key, 50, 7, schedule="scan")
     assert widths == [3]  # a run takes six copies of its 8,000 bytes
     np.testing.assert_allclose(tiled.values, whole.values, rtol=1e-12)
     monkeypatch.setattr(memory, "device_bytes", lambda _: 1000)
@@ -194,12 +192,3 @@ def test_two_hosts_on_loopback():
     finally:
         for host in hosts:
             host.kill()
-
-
-def test_prefetching_changes_no_step(key, monkeypatch):
-    problem, fetches, prefetch = jaxcd.datasets.random_logistic(53, seed=0), [], rows.prefetch
-    expected = jaxcd.replay(problem, jaxcd.sample_pairs(problem, key, 700))
-    monkeypatch.setattr(scheduling, "_UNCACHED_BLOCKS", 50)
-    monkeypatch.setattr(rows, "prefetch", lambda *args: fetches.append(1) or prefetch(*args))
-    np.testing.assert_allclose(jaxcd.run(problem, key, 700).x, expected, atol=1e-12)
-    assert fetches

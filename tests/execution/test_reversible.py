@@ -96,7 +96,7 @@ def test_one_run_has_a_derivative_though_its_metric_cannot_be_batched(key):
         return jax.pure_callback(np.median, shape, jax.lax.stop_gradient(x))
 
     def last(total):
-        options = {"metrics": {"median": median}, "schedule": "in_turn"}
+        options = {"metrics": {"median": median}, "schedule": "auto"}
         return jaxcd.run(quadratic(A, C, total=total), key, 6, **options).values[-1]
 
     assert_derivatives(last, np.float64(2))

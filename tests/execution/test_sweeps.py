@@ -8,7 +8,8 @@ import pytest
 
 import jaxcd
 from jaxcd import Blocks, Problem, costs, penalties
-from jaxcd._execution.jobs import sweep
+from jaxcd._kernel import hints
+from jaxcd._sampling import splitmix
 from tests.compat.test_waiting import programs
 from tests.oracles import Relaxed, log_cosh
 
@@ -66,12 +67,16 @@ def test_each_element_is_the_study_that_it_would_be_alone(case, key, monkeypatch
         found = jaxcd.estimate(**case(value), key=key, steps=130, runs=3, keep_x=True)
         return found.values, found.x, found.status
 
-    monkeypatch.setattr(sweep, "_WIDEST", 3)  # The last part of the batch is then padded.
-    wide_steps, update = [], sweep._WideStepper._update
-    monkeypatch.setattr(
-        sweep._WideStepper, "_update", lambda *a, **k: wide_steps.append(1) or update(*a, **k)
-    )
+    widths, words = [], hints._in_a_kernel
+
+    def counting(*arrays, function):
+        """A chunk has 16 draws, unless each element of the sweep makes its own."""
+        widths.extend([arrays[0].size] * (function is splitmix._read))
+        return words(*arrays, function=function)
+
+    monkeypatch.setattr(hints._wide, "in_a_kernel", counting)
     swept = jax.jit(jax.vmap(study))(VALUES)
+    assert (max(widths) == 16) == (case in SHARING)
     for number in (0, 4):
         chex.assert_trees_all_close(
             jax.tree.map(lambda a, k=number: a[k], swept),
@@ -79,7 +84,6 @@ def test_each_element_is_the_study_that_it_would_be_alone(case, key, monkeypatch
             rtol=1e-10,
             atol=1e-12,
         )
-    assert bool(wide_steps) == (case in SHARING)
 
 
 @pytest.mark.slow
@@ -107,7 +111,7 @@ def test_other_constants_and_other_runs_compile_nothing(key):
             jaxcd.estimate(problem, key, 400, runs).mean[-1],
         )
 
-    own = {"jit(search)", "jit(_set_up)", "jit(run_groups)"}
+    own = {"jit(_search)", "jit(_set_up)", "jit(run_units)"}
     with programs() as first:
         calls(1.0, 64)
     with programs() as later:
@@ -126,5 +130,4 @@ def test_code_that_cannot_be_batched_runs_under_jit_on_a_cpu(key):
 
     trace = jax.jit(study)(1.0)
     assert trace.metrics["median"][-1] == np.median(trace.x)
-    with pytest.raises(NotImplementedError, match="vmap"):
-        study(1.0, schedule="side_by_side")
+    np.testing.assert_allclose(study(1.0, schedule="scan").x, trace.x)

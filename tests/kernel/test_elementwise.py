@@ -109,7 +109,8 @@ def test_booleans(width):
 @pytest.mark.parametrize(("dtype", "width"), cases(FLOATS, [(np.float32, 16), (np.float64, 1)]))
 def test_floats_at_their_edges(dtype, width):
     compare(EXACT, dtype, width)
-    compare(ROUNDED, dtype, width, ulps=300)  # XLA's own exp2 and sinh are off by up to 260.
+    # XLA's own exp2 and sinh are off by up to 260, and its older asin flushes the least float.
+    compare(ROUNDED, dtype, width, ulps=300, atol=float(np.finfo(dtype).tiny))
 
 
 @pytest.mark.parametrize("dtype", FLOATS)

@@ -47,11 +47,9 @@ def test_method_in_each_driver_as_users_call_it(name, key, x64_off):
 def test_method_under_jit_and_vmap_and_on_both_schedules(name, key):
     case, method = mixed_case((2,), weights=True), METHODS[name]
     problem, steps = case.problem, 30 if name not in ("lbfgs", "price") else 3
-    in_turn = jaxcd.estimate(problem, key, steps, 3, method=method)
-    side_by_side = jax.jit(
-        lambda p, m: jaxcd.estimate(p, key, steps, 3, method=m, schedule="side_by_side")
-    )
-    np.testing.assert_allclose(side_by_side(problem, method).values, in_turn.values, rtol=1e-10)
+    compiled = jaxcd.estimate(problem, key, steps, 3, method=method)
+    reference = jax.jit(lambda p, m: jaxcd.estimate(p, key, steps, 3, method=m, schedule="scan"))
+    np.testing.assert_allclose(reference(problem, method).values, compiled.values, rtol=1e-10)
 
     @jax.jit
     def own_loop(key):
@@ -59,7 +57,7 @@ def test_method_under_jit_and_vmap_and_on_both_schedules(name, key):
         end = jax.lax.fori_loop(0, steps, lambda _, state: method.step(problem, state), start)
         return problem.value(method.position(problem, end))
 
-    np.testing.assert_allclose(own_loop(jax.random.fold_in(key, 2)), in_turn.values[2, -1])
+    np.testing.assert_allclose(own_loop(jax.random.fold_in(key, 2)), compiled.values[2, -1])
 
     def solved(key):
         return jaxcd.solve(problem, method=method, key=key, tol=1e-8)
@@ -81,7 +79,7 @@ def test_limits_on_both_schedules(method, known, key):
     problem = mixed_case((2,), limits=True, weights=True, known=known).problem
     studies = [
         jaxcd.estimate(problem, key, 900, 2, method=method, record_at=[3, 9], schedule=s)
-        for s in ("in_turn", "side_by_side")
+        for s in ("auto", "scan")
     ]
     # A learned curvature depends on whether a block on its limit moved by a last digit or not.
     np.testing.assert_allclose(studies[0].values, studies[1].values, rtol=1e-10 if known else 1e-6)

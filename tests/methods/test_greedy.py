@@ -45,12 +45,10 @@ def test_linear_costs_take_about_a_step_a_block_and_no_key():
 
 
 @pytest.mark.slow
-def test_with_kinks_and_learned_curvature_side_by_side_in_float32(key, x64_off):
+def test_with_kinks_and_learned_curvature_in_the_reference_in_float32(key, x64_off):
     c = np.random.default_rng(0).normal(size=9)
     problem = Problem(jaxcd.Blocks(lambda x, c: (x - c) ** 2, c, penalty=jaxcd.penalties.l1(1)), 1)
-    study = jaxcd.estimate(
-        problem, key, 5000, 2, method=GREEDY, schedule="side_by_side", keep_x=True
-    )
+    study = jaxcd.estimate(problem, key, 5000, 2, method=GREEDY, schedule="scan", keep_x=True)
     np.testing.assert_allclose(study.x[1], jaxcd.solve(problem).x, atol=1e-5)
 
 

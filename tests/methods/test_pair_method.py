@@ -47,7 +47,7 @@ def test_own_update_runs_on_its_own_sampler(method, key):
 def test_own_sampler_gives_the_same_runs_in_every_loop(key):
     problem, method = jaxcd.datasets.random_logistic(5, seed=0), Relaxed(sampling=Neighbours())
     lanes = jaxcd.estimate(problem, key, 30, 3, method=method, keep_x=True)
-    wide = jaxcd.estimate(problem, key, 30, 3, method=method, schedule="side_by_side")
+    wide = jaxcd.estimate(problem, key, 30, 3, method=method, schedule="scan")
     np.testing.assert_allclose(wide.values, lanes.values, rtol=1e-12)
     state = method.init(problem, jax.random.fold_in(key, 2))
     state = jax.lax.fori_loop(0, 30, lambda _, state: method.step(problem, state), state)

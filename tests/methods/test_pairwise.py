@@ -164,7 +164,7 @@ def test_zero_weight_block_is_minimized_by_itself(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("schedule", ["in_turn", "side_by_side"])
+@pytest.mark.parametrize("schedule", ["auto", "scan"])
 def test_no_cost_is_evaluated_outside_its_limits(schedule, key):
     seen = []
 
@@ -177,7 +177,7 @@ def test_no_cost_is_evaluated_outside_its_limits(schedule, key):
 
     problem = jaxcd.Problem([watched(0.1, 0.3), watched(1.1, 2.3)], -0.9)
     jaxcd.estimate(problem, key, 15, 2, schedule=schedule)
-    if schedule == "in_turn":
+    if schedule == "auto":
         assert jaxcd.solve(problem).converged
     jax.effects_barrier()
     assert len(seen) > 50

@@ -96,7 +96,7 @@ def test_every_schedule_and_driver_gives_a_step_the_same_key(sampling, key):
         return jax.lax.fori_loop(0, 150, lambda _, state: method.step(problem, state), state).x
 
     expected = own_loop(jax.random.fold_in(key, 2))
-    for schedule in ("in_turn", "side_by_side", "waves")[: 3 if sampling is RING else 2]:
+    for schedule in ("kernel", "scan"):
         study = jaxcd.estimate(problem, key, 150, 3, method=method, schedule=schedule, keep_x=True)
         np.testing.assert_allclose(study.x[2], expected, atol=1e-12)
     if sampling is RING:

@@ -94,7 +94,7 @@ def test_with_two_goods_and_beside_another_family(key):
         [[[1, 0], [0, 2]], [[0, 0]]],
     )
     np.testing.assert_allclose(solve(problem, x0=x0).x[0], a / 4 * [1, 2], rtol=1e-8)
-    study = jaxcd.estimate(problem, key, 400, 2, x0=x0, schedule="side_by_side", keep_x=True)
+    study = jaxcd.estimate(problem, key, 400, 2, x0=x0, schedule="scan", keep_x=True)
     np.testing.assert_allclose(study.x[0][1], a / 4 * [1, 2], rtol=1e-5)
 
 

@@ -9,7 +9,7 @@ from jaxcd._sampling import alias
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_alias_table_holds_the_distribution(dtype):
     rng, size = np.random.default_rng(0), 50_000
-    sweep, prefixes = jax.jit(alias.sweep), jax.jit(alias.match_prefixes)
+    build = jax.jit(alias.alias_table)
     for weights in (
         10 ** rng.uniform(-6, 0, size),
         np.ones(size),
@@ -17,9 +17,7 @@ def test_alias_table_holds_the_distribution(dtype):
         np.append(np.ones(size - 1), 1e6),
         1 + 1e-7 * rng.normal(size=size),
     ):
-        masses = alias.masses(jnp.asarray(weights, dtype))
-        table = np.asarray(sweep(*masses))
-        np.testing.assert_array_equal(prefixes(*masses), table)
+        table = np.asarray(build(jnp.asarray(weights, dtype)))
         kept = table[:, 0] / 2**32
         implied = (kept + np.bincount(table[:, 1], 1 - kept, size)) / size
         assert np.abs(implied - weights / weights.sum()).sum() < (
@@ -38,7 +36,7 @@ def test_no_alias_is_out_of_range_where_division_is_inexact():
         __itruediv__ = __truediv__
 
     masses = alias.masses(np.full(7, 0.3, np.float32).view(Inexact))
-    table = np.asarray(alias.match_prefixes(*masses))
+    table = np.asarray(alias.sweep(*masses))
     assert table[:, 1].max() < 7
     kept = table[:, 0] / 2**32
     np.testing.assert_allclose(kept + np.bincount(table[:, 1], 1 - kept, 7), 1, atol=1e-5)

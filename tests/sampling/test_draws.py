@@ -9,7 +9,6 @@ from scipy import stats
 
 import jaxcd
 from jaxcd import Graph, MultiBlock, Pairwise
-from jaxcd._compat import control
 from jaxcd._sampling.draws import floyd
 from tests.oracles import pair_probabilities, quadratic
 
@@ -64,9 +63,7 @@ def test_subset_frequencies(tau, key):
 
 
 @pytest.mark.parametrize("size", [20, 300])
-@pytest.mark.parametrize("platform", ["cpu", "default"])
-def test_parallel_floyd_is_the_sequential_one(size, platform, monkeypatch):
-    monkeypatch.setattr(control, "platform_dependent", lambda **forms: forms[platform]())
+def test_parallel_floyd_is_the_sequential_one(size):
     draws = np.random.default_rng(0).integers(0, 6 + np.arange(size), (30, size))
     for row, result in zip(draws, floyd(jnp.asarray(draws, "uint32"), np.uint32(5)), strict=True):
         chosen = []

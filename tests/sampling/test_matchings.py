@@ -44,8 +44,8 @@ def test_with_many_blocks_all_pairs_are_equally_likely(key):
 @pytest.mark.parametrize(
     "sampler, schedule, options",
     [
-        (Shuffled(), "in_turn", {"limits": True, "weights": True}),
-        pytest.param(Cyclic(), "side_by_side", {"shape": (2,)}, marks=pytest.mark.slow),
+        (Shuffled(), "auto", {"limits": True, "weights": True}),
+        pytest.param(Cyclic(), "scan", {"shape": (2,)}, marks=pytest.mark.slow),
     ],
 )
 def test_a_record_in_the_middle_of_a_matching_is_exact(sampler, schedule, options, key):

@@ -11,8 +11,8 @@ import pytest
 import jaxcd
 from benchmarks import coverage
 from jaxcd import Accelerated, Status, StatusWarning, expected_gap, theory
+from jaxcd._execution import dispatch
 from jaxcd._execution.devices import memory, placement
-from jaxcd._execution.jobs import dispatch
 from tests import oracles
 from tests.oracles import Relaxed, mixed_case, quadratic
 
@@ -103,7 +103,7 @@ def test_jit_devices_and_schedules_give_the_same_islands(grid):
     whole = grid(200, steps=400)
     for other in (
         grid(200, steps=400, devices=jax.devices()),
-        grid(200, steps=400, schedule="side_by_side"),
+        grid(200, steps=400, schedule="scan"),
         jax.jit(lambda: grid(200, steps=400, optimum=None))(),
     ):
         np.testing.assert_allclose(other.mean, whole.mean, rtol=1e-8)

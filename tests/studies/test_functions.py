@@ -21,9 +21,7 @@ def problem():
     return quadratic(A, C)
 
 
-@pytest.mark.parametrize(
-    "schedule", ["in_turn", pytest.param("side_by_side", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("schedule", ["auto", pytest.param("scan", marks=pytest.mark.slow)])
 def test_metrics_and_x_match_a_numpy_loop(schedule, key):
     case = mixed_case()
     study = jaxcd.estimate(

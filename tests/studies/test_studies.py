@@ -71,7 +71,7 @@ def test_x64_off_gives_the_same_runs(request, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("schedule", ["in_turn", "side_by_side"])
+@pytest.mark.parametrize("schedule", ["auto", "scan"])
 def test_jit_and_vmap_over_problems(schedule, key):
     problems = [quadratic(A**power, C, total=power) for power in (1, 2, 3)]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems)

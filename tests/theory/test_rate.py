@@ -178,7 +178,7 @@ def test_the_exact_expectation_can_be_traced_and_differentiated():
 def test_a_derivative_in_the_sampling_weights_of_a_study_warns(key):
     def mean(weights):
         method = Pairwise(samplers.Weighted(weights))
-        return jaxcd.estimate(limited(), key, 3, 2, method=method, schedule="in_turn").mean[-1]
+        return jaxcd.estimate(limited(), key, 3, 2, method=method, schedule="auto").mean[-1]
 
     with pytest.warns(UserWarning, match="draws are held fixed.*exact_expectation"):
         jax.eval_shape(jax.grad(jax.jit(mean)), jnp.ones(5))
