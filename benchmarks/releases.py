@@ -70,7 +70,9 @@ def main():
             add(name, *times)
     text = harness.table(["job", "ms", "ms before", "ratio"], rows)
     harness.use_cores(1)
-    harness.report("performance.md", f"releases {harness.release()}", f"{text}\n\n({harness.machine()}.)")
+    harness.report(
+        "performance.md", f"releases {harness.release()}", f"{text}\n\n({harness.machine()}.)"
+    )
 
 
 if __name__ == "__main__":

@@ -45,6 +45,13 @@ def without_constants(closed: Any) -> Any:
     return closed.with_consts([None] * len(closed.consts))
 
 
+def closure_as_arguments(jaxpr: Jaxpr) -> Jaxpr:
+    """Return the same program, with its constants as its first arguments."""
+    arguments = [*jaxpr.constvars, *jaxpr.invars]
+    names = jaxpr.debug_info._replace(arg_names=("",) * len(arguments))
+    return Jaxpr([], arguments, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+
+
 def is_literal(variable: object) -> bool:
     return isinstance(variable, jax.extend.core.Literal)
 

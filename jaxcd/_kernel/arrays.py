@@ -22,7 +22,7 @@ from jaxcd._kernel.ir import (
 )
 
 Shape = tuple[int, ...]
-_NEIGHBOURS = 4  # entries of a row that are read at once: a short vector in any processor
+_NEIGHBOURS = 8  # entries of a row that are read at once: one or two short vectors
 
 
 class Position(NamedTuple):

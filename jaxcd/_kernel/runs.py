@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from jaxcd._compat import control
-from jaxcd._compat.internals import eval_jaxpr, with_leading_axes
+from jaxcd._compat.internals import closure_as_arguments, eval_jaxpr, with_leading_axes
 from jaxcd._compat.programs import depending_on, traced
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._kernel.ir import Unsupported
@@ -62,12 +62,12 @@ class _Axis(NamedTuple):
     mapped: tuple[bool, ...]  # for each operand, whether it has this axis
 
 
-@dataclasses.dataclass(frozen=True)
-class _Runs:
+class _Runs(NamedTuple):
     """The primitive's parameter. Its operands are the count, the closure, the state and the rows."""
 
-    jaxpr: Any
+    jaxpr: Any  # Its results are the sums, the state and the outputs.
     batching: Batching
+    closed_over: int
     states: int
     sums: int
     size: int | None  # of the caller's axis, or None for one run that has no axis
@@ -100,16 +100,16 @@ class _Runs:
         return in_tiles(one, [], rows, like, widths[-1], None).outputs
 
     def _over_own_axis(self, width: int, count: Array, *operands: Array) -> list[Array]:
-        closure = list(operands[: len(self.jaxpr.constvars)])
+        closure = operands[: self.closed_over]
         if self.size is None:
-            return eval_jaxpr(self.jaxpr, closure)
+            return eval_jaxpr(self.jaxpr, [], *closure)
 
         def parts(results: list[Any]) -> Advanced:
             end = self.sums + self.states
             return Advanced(results[self.sums : end], results[end:], results[: self.sums])
 
         def one(state: list[Array], rows: list[Array]) -> Advanced:
-            return parts(eval_jaxpr(self.jaxpr, closure, *state, *rows))
+            return parts(eval_jaxpr(self.jaxpr, [], *closure, *state, *rows))
 
         own = list(operands[len(closure) :])
         like = parts([variable.aval for variable in self.jaxpr.outvars])
@@ -121,7 +121,7 @@ class _Runs:
 
         A sweep comes first. Its elements read the same places, so that each read is one vector.
         """
-        first_row = 1 + len(self.jaxpr.constvars)
+        first_row = 1 + self.closed_over
         axes = [k for k, size in enumerate(self.sizes) if size >= _FEWEST_LANES]
         sweeps = [k for k in axes if k and not any(self.outer[k - 1].mapped[first_row:])]
         sweeps *= self.batching.sweeps
@@ -167,7 +167,7 @@ def advance_each(
     one = jax.tree.map(lambda leaf: with_leading_axes(jax.typeof(leaf), (), 1), (state, rows))
     program, closure = traced(ordered, *one)
     sums, states, _ = (part.num_leaves for part in program.outputs.children())
-    runs = _Runs(program.jaxpr, batching, states, sums, size)
+    runs = _Runs(closure_as_arguments(program.jaxpr), batching, len(closure), states, sums, size)
     count = jnp.asarray(size if count is None else count, u32)
     sums, state, outputs = program.outputs.unflatten(_bind(count, *closure, *leaves, runs=runs))
     return Advanced(state, outputs, sums)
@@ -187,7 +187,7 @@ def map_each(
 def alone(function: Callable[[], T], batching: Batching) -> T:
     """Return `function()`. Under `vmap` it is the run of each element."""
     program, closure = traced(lambda: control.varying(function()))
-    runs = _Runs(program.jaxpr, batching, 0, 0, None)
+    runs = _Runs(closure_as_arguments(program.jaxpr), batching, len(closure), 0, 0, None)
     return program.outputs.unflatten(_bind(u32(1), *closure, runs=runs))
 
 
@@ -219,7 +219,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], runs: _Runs) -
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     outer = (*runs.outer, _Axis(size, tuple(axis is not None for axis in axes)))
     moved = (x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
-    results = _bind(*moved, runs=dataclasses.replace(runs, outer=outer))
+    results = _bind(*moved, runs=runs._replace(outer=outer))
     # What all elements share, such as the draws of a sweep, must stay one array for later loops.
     counted, *marked = outer[-1].mapped
     varies = [counted or flag for flag in depending_on(runs.jaxpr, marked)]
@@ -240,13 +240,21 @@ def _differentiate(operands: Sequence[Array], tangents: Sequence[Any], runs: _Ru
     return jax.jvp(of_varied, [operands[k] for k in varied], [tangents[k] for k in varied])
 
 
+def _bind(*operands: ArrayLike, runs: _Runs) -> list[Array]:
+    return _primitive.bind(*operands, **runs._asdict())
+
+
+def _rule(function: Callable[..., T], **given: Any) -> Callable[..., T]:
+    """JAX has the parameters one by one, so that whatever walks a program finds the jaxpr."""
+    return lambda *args, **params: function(*args, runs=_Runs(**params), **given)
+
+
 _primitive: Any = Primitive("jaxcd_runs")
 _primitive.multiple_results = True
-_bind = _primitive.bind
-_primitive.def_impl(lambda *operands, runs: jax.jit(functools.partial(_bind, runs=runs))(*operands))
-_primitive.def_effectful_abstract_eval(lambda *_, runs: (runs.results(), runs.jaxpr.effects))
-_primitive.in_a_kernel = lambda *operands, runs: runs.in_a_kernel(*operands)
-batching.primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _differentiate
-mlir.register_lowering(_primitive, functools.partial(_lower, on_cpu=True), platform="cpu")
-mlir.register_lowering(_primitive, functools.partial(_lower, on_cpu=False))
+_primitive.def_impl(_rule(lambda *xs, runs: jax.jit(functools.partial(_bind, runs=runs))(*xs)))
+_primitive.def_effectful_abstract_eval(_rule(lambda *_, runs: (runs.results(), runs.jaxpr.effects)))
+_primitive.in_a_kernel = _rule(lambda *operands, runs: runs.in_a_kernel(*operands))
+batching.primitive_batchers[_primitive] = _rule(_batch)
+ad.primitive_jvps[_primitive] = _rule(_differentiate)
+mlir.register_lowering(_primitive, _rule(_lower, on_cpu=True), platform="cpu")
+mlir.register_lowering(_primitive, _rule(_lower, on_cpu=False))

@@ -17,6 +17,7 @@ from jaxcd._model.limits import Limits
 from jaxcd._trees import PyTree, select, static, struct, u32
 
 _LONGEST_PACKED_ROW = 16  # A longer row of params fills cache lines of its own.
+_SHORT_VECTOR = 4
 
 
 @struct
@@ -47,12 +48,9 @@ class BlockTable:
 
         params = in_block_order(families, jnp.concatenate(list(map(padded, families, own))))
         packed = jnp.column_stack([*named.values(), params])
-        return cls(
-            flat,
-            packed if packed.size else jnp.zeros((flat.num_blocks, 1), dtype),
-            places,
-            tuple(named),
-        )
+        # A row of whole vectors is read by fewer instructions, and from one cache line.
+        spare = _SHORT_VECTOR * math.ceil(max(packed.shape[1], 1) / _SHORT_VECTOR) - packed.shape[1]
+        return cls(flat, jnp.pad(packed, ((0, 0), (0, spare))), places, tuple(named))
 
     def fields(self, index: Array) -> dict[str, Any]:
         row = take(self.packed, index)

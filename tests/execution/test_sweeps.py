@@ -70,13 +70,13 @@ def test_each_element_is_the_study_that_it_would_be_alone(case, key, monkeypatch
     widths, words = [], hints._in_a_kernel
 
     def counting(*arrays, function):
-        """A chunk has 16 draws, unless each element of the sweep makes its own."""
+        """A chunk has 16 random words, unless each element of the sweep makes its own."""
         widths.extend([arrays[0].size] * (function is splitmix._read))
         return words(*arrays, function=function)
 
     monkeypatch.setattr(hints._wide, "in_a_kernel", counting)
     swept = jax.jit(jax.vmap(study))(VALUES)
-    assert (max(widths) == 16) == (case in SHARING)
+    assert max(widths) == 16
     for number in (0, 4):
         chex.assert_trees_all_close(
             jax.tree.map(lambda a, k=number: a[k], swept),
