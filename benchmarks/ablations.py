@@ -20,8 +20,6 @@ import numpy as np
 
 import jaxcd
 from benchmarks import harness, waiting, workloads
-from jaxcd._compat import control
-from jaxcd._compat.releases import OLD_XLA
 
 ROUNDS = 2  # of fresh processes, since where a process lays out its memory changes its speed
 
@@ -66,23 +64,8 @@ def solve_of(make):
     return Case(prepare, calls=10)
 
 
-def few_resampled_runs():
-    problem, key = workloads.make("quadratic", 1000).problem, jax.random.key(0)
-    return lambda: jaxcd.expected_gap(problem, key, 16_000, 100).mean
-
-
 def mean_gap_with_islands_of(size):
     return jaxcd.expected_gap(jaxcd.datasets.ieee300(), jax.random.key(0), 300, 8 * size).mean
-
-
-def jitted_study(key):
-    return jax.jit(lambda key: jaxcd.estimate(waiting.small(), key, 200, 100).mean)(key)
-
-
-def shuffled_steps():
-    problem, key = workloads.make("logistic", 1000).problem, jax.random.key(0)
-    method = jaxcd.Pairwise(jaxcd.samplers.Shuffled())
-    return lambda: jaxcd.estimate(problem, key, 30_000, 32, method=method, record_at=[]).values
 
 
 def flow_on_a_ring(nodes=400):
@@ -127,8 +110,8 @@ PIECES = {
     "compiler options": (
         "jaxcd._compat.options.knows_option",
         lambda *_: False,
-        "first `solve`, 300-bus case",
-        first_call(lambda _: jaxcd.solve(jaxcd.datasets.ieee300()).x),
+        "first `solve`, 3 goods that interact",
+        first_call(lambda _: jaxcd.solve(interacting_goods(20, 3)).x),
     ),
     "a cost's constants become data": (
         "jaxcd._problem.problem.with_constants_as_data",
@@ -141,18 +124,6 @@ PIECES = {
         0,
         "`expected_gap` with another number of runs",
         later_calls(mean_gap_with_islands_of),
-    ),
-    "islands compile on a thread": (
-        "jaxcd._studies.expected_gap._start_compiling",
-        lambda *_, **__: None,
-        "first `expected_gap`, 300-bus case, two cores",
-        first_call(waiting.first_mean_gap, cores=2),
-    ),
-    "only one platform's schedule is traced": (
-        "jaxcd._execution.jobs.traced.platform_dependent_lazily",
-        control.platform_dependent,
-        "first `estimate` under `jit`, three blocks",
-        first_call(jitted_study),
     ),
     "the host reads XLA's buffers in place": (
         "jaxcd._compat.host.experimental",
@@ -172,23 +143,41 @@ PIECES = {
         "steps on a quadratic with limits",
         study("limits", 1000, None, 64, 50_000),
     ),
-    "lanes for exponentials": (
-        "jaxcd._execution.scheduling._VECTOR_LANES",
-        None,
-        "steps on the logistic cost",
-        study("logistic", 1000, None, 64, 20_000),
+    "runs in the lanes of a vector": (
+        "jaxcd._execution.binding._CHEAP_STEP",
+        10**9,
+        "steps on the logistic cost, in float32",
+        study("logistic", 1000, None, 64, 20_000)._replace(dtype="float32"),
     ),
     "prefetching": (
-        "jaxcd._execution.scheduling._UNCACHED_BLOCKS",
+        "jaxcd._execution.block_loop._UNCACHED_BLOCKS",
         10**9,
         "steps on the logistic cost, N = 1e6",
-        study("logistic", 10**6, None, 1, 2 * 10**6),
+        study("logistic", 10**6, None, 1, 10**7)._replace(calls=5),
     ),
-    "wide rows are vectorized": (
-        "jaxcd._arrays.row_updates._WIDE_ROW",
-        10**9,
-        "steps on a quadratic, n = 64",
-        study("quadratic", 1000, 64, 8, 50_000),
+    "draws are made a chunk ahead": (
+        "jaxcd._execution.block_loop._CHUNK",
+        1,
+        "steps on a quadratic, in float32",
+        study("quadratic", 1000, None, 64, 50_000)._replace(dtype="float32"),
+    ),
+    "a row's columns are read together": (
+        "jaxcd._kernel.arrays._NEIGHBOURS",
+        0,
+        "steps on a quadratic with limits, in float32",
+        study("limits", 1000, None, 64, 50_000)._replace(dtype="float32"),
+    ),
+    "known bounds spare range checks": (
+        "jaxcd._kernel.ir.Value.at_most",
+        lambda value, _: value,
+        "steps on a quadratic, in float32",
+        study("quadratic", 1000, None, 64, 50_000)._replace(dtype="float32"),
+    ),
+    "draws use 64 bits with x64 off": (
+        "jaxcd._kernel.hints.settings_as",
+        lambda _: contextlib.nullcontext(),
+        "steps on a quadratic, in float32",
+        study("quadratic", 1000, None, 64, 50_000)._replace(dtype="float32"),
     ),
     "tiny matrices call no library": (
         "jaxcd._arrays.dense._TINY_ORDER",
@@ -202,15 +191,9 @@ PIECES = {
         "`solve` under `vmap`, N = 24, 4 rows",
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
     ),
-    "a matching is one update": (
-        "jaxcd._execution.steppers.matching.ByMatchings",
-        type(None),
-        "`Shuffled()` pairs on the logistic cost, in float32",
-        Case(shuffled_steps, calls=10, dtype="float32"),
-    ),
     "a sweep shares its draws": (
-        "jaxcd._execution.jobs.sweep._NARROWEST",
-        10**9,
+        "jaxcd._execution.binding._SWEPT_BLOCKS",
+        0,
         "`run` under `vmap`, 16 totals, logistic cost",
         Case(sweep_of_totals, calls=10),
     ),
@@ -232,23 +215,7 @@ PIECES = {
         "`solve`, N = 1,000, 32 goods that interact",
         solve_of(interacting_goods),
     ),
-    "populations are read in spans": (
-        "jaxcd._execution.population._runs_at_once",
-        lambda _: 10**9,
-        "`expected_gap`, N = 1,000, 100 runs",
-        Case(few_resampled_runs, calls=10),
-    ),
 }
-if OLD_XLA:  # Later releases compile a loop as one function unasked.
-    PIECES = {
-        "a loop is one native function": (
-            "jaxcd._compat.native.OLD_XLA",
-            False,
-            "steps on the logistic cost",
-            study("logistic", 1000, None, 64, 20_000),
-        ),
-        "compiler options": PIECES["compiler options"],
-    }
 
 
 def serve(name, how):
@@ -300,7 +267,7 @@ def main():
     text = (
         f"{harness.table(['piece', 'case', 'time without / with'], rows)}\n\n({harness.machine()}.)"
     )
-    harness.report("performance.md", f"ablations {'older' if OLD_XLA else 'newer'}", text)
+    harness.report("performance.md", "ablations", text)
 
 
 if __name__ == "__main__":

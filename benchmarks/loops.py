@@ -12,7 +12,6 @@ import numpy as np
 
 import jaxcd
 from benchmarks import harness, numba_peer, scan_peer, workloads
-from jaxcd._compat.releases import OLD_XLA
 
 # name: cost, N, n, runs, steps, and how the params are held
 CASES = {
@@ -87,14 +86,14 @@ def main():
         ours_in_all, numba_in_all = ns["jaxcd", "recording"], ns["numba", "recording"]
         rows.append([*row, f"{ours_in_all / ours:.2f}", f"{ours_in_all / numba_in_all:.2f}"])
         print(*rows[-1], file=sys.stderr)
-        if name in HEADLINES and not OLD_XLA:
+        if name in HEADLINES and harness.release() == "newer":
             peers = f"{row[3]}× the time of a tuned Numba loop; {row[4]}× as fast as a plain `scan`"
             harness.headline(f"{name} step", f"{row[1]} ns: {peers}")
     jax.config.update("jax_enable_x64", True)
     header = ["workload", "jaxcd ns", "Numba ns", "time / Numba", "`scan` / jaxcd"]
     header += ["with records: time / without", "with records: time / Numba"]
     text = f"{harness.table(header, rows)}\n\n({harness.machine()}.)"
-    harness.report("performance.md", "loops older" if OLD_XLA else "loops", text)
+    harness.report("performance.md", "loops", text)
 
 
 if __name__ == "__main__":

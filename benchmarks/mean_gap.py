@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxcd
 from benchmarks import harness, numba_mean_gap, workloads
-from jaxcd._compat.releases import OLD_XLA
 
 RUNS, PASSES = 1000, 16
 CASES = [(kind, blocks) for kind in ("quadratic", "logistic", "limits") for blocks in (1000, 70)]
@@ -39,12 +38,12 @@ def main():
         ours, unknown, numba = measure(kind, blocks)
         times = [f"{1e3 * ours:.1f}", f"{1e3 * numba:.1f}", f"{ours / numba:.2f}"]
         rows.append([kind, f"{blocks:,}", *times, f"{unknown / ours:.2f}"])
-        if kind != "limits" and blocks == 1000 and not OLD_XLA:
+        if kind != "limits" and blocks == 1000 and harness.release() == "newer":
             text = f"{1e3 * ours:.0f} ms: {times[2]}× the time of a tuned Numba loop"
             harness.headline(f"{kind} study", text)
     header = ["cost", "N", "jaxcd ms", "Numba ms", "time / Numba", "without `lipschitz` / with"]
     text = f"{harness.table(header, rows)}\n\n({harness.machine()}.)"
-    harness.report("performance.md", f"mean gap {'older' if OLD_XLA else 'newer'}", text)
+    harness.report("performance.md", f"mean gap {harness.release()}", text)
 
 
 if __name__ == "__main__":

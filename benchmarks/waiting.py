@@ -13,7 +13,6 @@ import jax.numpy as jnp
 
 import jaxcd
 from benchmarks import harness, scan_peer
-from jaxcd._compat.releases import OLD_XLA
 
 KINDS = (
     jnp.cosh,
@@ -138,8 +137,8 @@ def main():
     found = {name: measure(name, repeats) for name, (*_, repeats) in JOBS.items()}
     rows = [[name, f"{wait:.2f}", f"{programs:.0f}"] for name, (wait, programs) in found.items()]
     text = f"{harness.table(['job', 's', 'programs'], rows)}\n\n({harness.machine()}.)"
-    harness.report("performance.md", f"waiting {'older' if OLD_XLA else 'newer'}", text)
-    if not OLD_XLA:
+    harness.report("performance.md", f"waiting {harness.release()}", text)
+    if harness.release() == "newer":
         solve, cvxpy, study, scan, *_ = (wait for wait, _ in found.values())
         harness.headline("first solve", f"{solve:.1f} s, where CVXPY takes {cvxpy:.2f} s")
         harness.headline("first study", f"{study:.1f} s, where a plain `scan` takes {scan:.1f} s")

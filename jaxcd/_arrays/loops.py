@@ -14,7 +14,7 @@ from jaxcd._trees import select
 T = TypeVar("T")
 
 
-def bounded_while(going: Callable[[T], Array], body: Callable[[T], T], state: T, most: int) -> T:
+def bounded_while(going: Callable[[T], Any], body: Callable[[T], T], state: T, most: int) -> T:
     """Run a `while` loop that is known to end within `most` trips.
 
     Reverse mode cannot pass a `while`, so derivatives take a `scan` that skips its spare trips.

@@ -8,7 +8,7 @@ import contextlib
 import importlib
 import inspect
 import sys
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -96,7 +96,7 @@ def in_lower_level(equation: JaxprEqn) -> Callable[..., Any] | None:
     return lambda *operands: equation.primitive.to_lojax(*operands, **equation.params)
 
 
-def with_leading_axes(aval: Any, sizes: tuple[int, ...], dropped: int = 0) -> Any:
+def with_leading_axes(aval: Any, sizes: Sequence[int], dropped: int = 0) -> Any:
     """Return the type of an array with these axes in front, in place of its first `dropped`."""
     sharding = aval.sharding
     spec = jax.sharding.PartitionSpec(*[None] * len(sizes), *sharding.spec[dropped:])

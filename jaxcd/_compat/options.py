@@ -4,6 +4,7 @@ XLA takes options only for a whole program, so they apply to plain calls, and on
 are internal to XLA, so each is set only if the installed release knows it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -12,7 +13,6 @@ import jax
 
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.internals import under_transformation
-from jaxcd._compat.releases import knows_option
 from jaxcd._trees import is_tracer
 
 P = ParamSpec("P")
@@ -34,6 +34,16 @@ def options_for(*arguments: Any) -> dict[str, Any] | None:
         return None
     wanted = _UNOPTIMIZED | _OLD_EMITTERS
     return {name: value for name, value in wanted.items() if knows_option(name, value)} or None
+
+
+@functools.cache
+def knows_option(name: str, value: bool | int) -> bool:
+    """Return whether XLA takes this option, by compiling an empty program in about 10 ms."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def jitted_for_one_pass(function: Callable[P, T]) -> Callable[P, T]:

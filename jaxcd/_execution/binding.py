@@ -1,4 +1,4 @@
-"""Binding a method to a problem: the one place that picks its loop, and how its runs are grouped."""
+"""Binding a method to a problem: the one place that picks its loop, and how runs are grouped."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +21,7 @@ from jaxcd._trees import row_of, u32
 
 _FEW_GOODS = 3  # More fill a short vector by themselves.
 # Lanes read and write their rows one by one, as a lone run does. So they gain only on a step with
-# more than this many instructions of arithmetic, which is twice what a quadratic's has.
+# more than this many instructions of arithmetic, of which a quadratic's has about 20.
 _CHEAP_STEP = 30
 _CACHED_BLOCKS = 2**14  # Beyond this, a vector's worth of runs no longer fits in a core's cache.
 _SWEPT_BLOCKS = 2**20  # Beyond this, a vector's worth of runs would take too much memory.
@@ -40,7 +40,7 @@ def bind(problem: Problem, method: Method) -> tuple[Stepper, Array]:
 
 @by_shapes
 def batching_for(problem: Problem, method: Method) -> Batching:
-    """Runs share a vector only where a step is too narrow to fill one: on a pair of small blocks."""
+    """Runs share a vector only where a step is too narrow to fill one: a pair of small blocks."""
 
     def choose(problem: Problem, method: Method) -> Batching:
         flat = flat_of(problem)

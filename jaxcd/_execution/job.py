@@ -140,4 +140,4 @@ def _run_unit(job: Job, task: Task, launch: PyTree, earlier: State) -> Advanced:
 
 def first_state(job: Job, key: Array, task: Task) -> State:
     """Return a unit's state at step 0. A first call is given zeros like it, and ignores them."""
-    return job.begin(job.launch(key, None if task.units is None else u32(0))).state
+    return job.begin(job.launch(key, None if task.units is None else jnp.asarray(0, u32))).state

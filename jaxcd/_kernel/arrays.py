@@ -28,8 +28,8 @@ _NEIGHBOURS = 8  # entries of a row that are read at once: one or two short vect
 class Position(NamedTuple):
     """A place along an axis, for each of `width` lanes. It is always within the axis.
 
-    In lane l it is constant + l · stride + scalar + scale · vector[l]. The parts are kept apart, so that
-    neighbouring entries are known as such, and are read as one vector.
+    In lane l it is constant + l · stride + scalar + scale · vector[l]. The parts are kept apart, so
+    that neighbouring entries are known as such, and are read as one vector.
     """
 
     constant: int = 0
@@ -58,17 +58,15 @@ class Position(NamedTuple):
         return cls.at(nearest) if last else cls(), place.bits("u") <= last
 
     def plus(self, other: "Position") -> "Position":
+        lanes = self if self.vector else other
         if self.vector and other.vector:
-            lanes = self.vector * self.scale + other.vector * other.scale, 1
-        else:
-            lanes = (self.vector, self.scale) if self.vector else (other.vector, other.scale)
-        scalars = self.scalar, other.scalar
-        return Position(
-            self.constant + other.constant,
-            self.stride + other.stride,
-            max(self.width, other.width),
-            self.scalar + other.scalar if all(scalars) else self.scalar or other.scalar,
-            *lanes,
+            lanes = Position(vector=self.vector * self.scale + other.vector * other.scale)
+        both = self.scalar and other.scalar and self.scalar + other.scalar
+        return lanes._replace(
+            constant=self.constant + other.constant,
+            stride=self.stride + other.stride,
+            width=max(self.width, other.width),
+            scalar=both or self.scalar or other.scalar,
         )
 
     def times(self, factor: int) -> "Position":
@@ -140,7 +138,7 @@ class Array(abc.ABC):
         self.size = math.prod(shape)
 
     def entry(self, index: Index) -> Value:
-        """Return the entries at an index: a scalar if they are known to be the same in all lanes."""
+        """Return the entries at an index, as a scalar if all lanes are known to be alike."""
         key = self._key(index)
         if key not in self.code.known:
             self.code.known[key] = self._entry(self._within(index))
@@ -230,20 +228,19 @@ class Stored(Array):
 
     def _column(self, column: int, rows: Position) -> Value:
         """Read a column of scattered rows. Its neighbours come along, at no further cost."""
-        count = min(self.shape[-1], _NEIGHBOURS)
+        if (count := min(self.shape[-1], _NEIGHBOURS)) < 2:
+            return self.load(rows.plus(Position(column)))
         first = min(column - column % count, self.shape[-1] - count)
 
         def neighbours() -> Value:
             lanes = (rows.lane(k).plus(Position(first, 1, count)) for k in range(rows.width))
             return concatenated(list(map(self.load, lanes)))
 
-        if count == 1:
-            return self.load(rows)
         every = self.code.once((self, first, rows.key), neighbours)
         return every.shuffled(range(column - first, count * rows.width, count))
 
     def load(self, offset: Position) -> Value:
-        """Scattered lanes are read one by one, which on many processors is quicker than a gather."""
+        """Scattered lanes are read one by one, which on many processors beats a gather."""
         if not offset.is_contiguous:
             return joined([self.load(offset.lane(k)) for k in range(offset.width)])
         kind = type_name(self._stored_as, offset.width)

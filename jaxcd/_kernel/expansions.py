@@ -137,7 +137,7 @@ def _sort(*arrays: Array, dimension: int, num_keys: int) -> list[Array]:
         stays = (is_before == (places < places ^ mask)) | (places ^ mask >= length)
         return [jnp.where(stays, *pair) for pair in zip(state, partners, strict=True)], None
 
-    return lax.scan(exchange, [*arrays, places], np.array(masks, u32))[0][:-1]
+    return lax.scan(exchange, [*arrays, places], jnp.array(masks, u32))[0][:-1]
 
 
 def _top(x: Array, k: int, axis: int = -1) -> list[Array]:

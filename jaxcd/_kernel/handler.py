@@ -106,7 +106,8 @@ missing:
   %is_loaded = icmp eq i8 %outcome, 1
   br i1 %is_loaded, label %look, label %fail
 fail:  ; The code 13 is XLA's INTERNAL.
-  store %Error { i64 28, i8* null, i8* bitcast ([$length x i8]* @failure to i8*), i32 13 }, %Error* %error
+  store %Error { i64 28, i8* null, i8* bitcast ([$length x i8]* @failure to i8*), i32 13 },
+    %Error* %error
   %api = extractvalue %Frame %head, 2
   %create_at = getelementptr %Api, %Api* %api, i32 0, i32 4
   %create = load i8* (%Error*)*, i8* (%Error*)** %create_at

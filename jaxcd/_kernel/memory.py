@@ -29,20 +29,17 @@ class Vectors(NamedTuple):
     """How a kernel uses vector registers."""
 
     width: int
-    across_first: bool = (
-        False  # whether to prefer an axis of just that width to a later, longer one
-    )
+    across_first: bool = False  # whether an axis of just that width comes before all others
 
     def axis_of(self, shape: Shape) -> int | None:
-        """Return the axis along which an array is computed. It is the innermost one in memory."""
-        if self.width == 1:
-            return None
+        """Return the axis along which an array is computed. It is the innermost one in memory.
+
+        It is the last long one, so a run's sums have the same order alone as in a lane.
+        """
         long = [axis for axis, length in enumerate(shape) if length >= _SHORTEST_VECTOR]
-        if not long:
+        if self.width == 1 or not long:
             return None
-        if self.width in shape and (self.across_first or shape[long[-1]] < self.width):
-            return shape.index(self.width)
-        return long[-1]
+        return shape.index(self.width) if self.across_first and self.width in shape else long[-1]
 
 
 class Axis(NamedTuple):

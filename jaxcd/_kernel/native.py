@@ -85,7 +85,7 @@ def _trouble() -> str | None:
 
 
 @with_standard_settings
-def _both_ways(x: Array) -> tuple[Array, Array]:
+def _both_ways(x: Any) -> tuple[Array, Array]:
     def trial(x: Array) -> list[Array]:
         def step(k: Array, x: Array) -> Array:
             places = (jnp.arange(len(x), dtype=u32) * k) >> 2

@@ -63,7 +63,7 @@ class _Axis(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """The primitive's parameter. Its operands are the count, the closure, the state and the rows."""
+    """The primitive's parameters. Its operands are a count, the closure, the state and rows."""
 
     jaxpr: Any  # Its results are the sums, the state and the outputs.
     batching: Batching
@@ -81,8 +81,8 @@ class _Runs(NamedTuple):
         """Return their types, with the caller's axis and so many of the outer ones."""
         outer = self.sizes[1:][:depth][::-1]
         avals = [variable.aval for variable in self.jaxpr.outvars]
-        own = [[self.size] * (self.size is not None and k >= self.sums) for k in range(len(avals))]
-        return [with_leading_axes(a, (*outer, *size)) for a, size in zip(avals, own, strict=True)]
+        own = [] if self.size is None else [self.size]
+        return [with_leading_axes(a, outer + own * (k >= self.sums)) for k, a in enumerate(avals)]
 
     def apply(self, widths: Sequence[int], *operands: Array) -> list[Array]:
         """Compute the results, with a tile of each of these widths along each axis."""

@@ -5,7 +5,7 @@ A rule takes the kernel's memory, a blank result, the operands and the parameter
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -166,7 +166,7 @@ def _scatter(combine: Combine | None) -> Callable[..., Array]:
         x: Stored,
         starts: Array,
         updates: Array,
-        dimension_numbers: lax.ScatterDimensionNumbers,
+        dimension_numbers: Sequence[Shape],
         mode: lax.GatherScatterMode,
         update_jaxpr: Any,
     ) -> Array:

@@ -1,7 +1,7 @@
 """SplitMix64 (Steele, Lea and Flood, 2014; it passes BigCrush), with random access.
 
-The arithmetic is in uint64 where there is such a type: with x64 on, and in a kernel. Elsewhere it is
-on pairs of uint32, and gives the same numbers.
+The arithmetic is in uint64 where there is such a type: with x64 on, and in a kernel. Elsewhere it
+is on pairs of uint32, and gives the same numbers.
 """
 
 from collections.abc import Callable

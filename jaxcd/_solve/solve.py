@@ -125,7 +125,7 @@ def _search(problem: Problem, method: Method, *others: Any) -> tuple[Solution, A
 
 def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Solution:
     """A Newton search is short, and is one call. Any other is cut into calls of one program."""
-    arguments = problem, method, *others
+    arguments: tuple[Any, ...] = problem, method, *others
     if termination_of(method, problem).checks.steps_between == 1:
         return _search(*arguments)[0]
     state, progress = zeros_of(shapes_of_pause(*arguments), np)

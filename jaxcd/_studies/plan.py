@@ -70,14 +70,15 @@ def make_plan(
     )
     on_cpu = device.platform == "cpu"
     budget = _UNSEEN_DEVICE_BYTES if on_cpu else available // 2
-    batching = _batching(problem, method, request, run_bytes, available)
+    each_thread = island.size if island else 0 if alone else runs // placement.threads
+    batching = _batching(problem, method, request.schedule, each_thread, run_bytes, available)
     batching = dataclasses.replace(
         batching,
         cpu_tile=math.gcd(batching.cpu_tile, size) if island else batching.cpu_tile,
         device_tile=size * max(1, budget // (size * run_bytes)),
     )
     if on_cpu:
-        width = 1 if island else batching.cpu_tile
+        width = 1 if island or alone else batching.cpu_tile
     else:
         units = -(-(island.number if island else runs) // placement.size)
         width = even_share(units, max(1, budget // unit_bytes))
@@ -88,17 +89,20 @@ def make_plan(
 
 
 def _batching(
-    problem: Problem, method: Method, request: Request, run_bytes: int, available: int
+    problem: Problem, method: Method, schedule: str, runs: int, run_bytes: int, available: int
 ) -> Batching:
-    """The number of runs plays no part, so that any split of a study gives the same bits."""
-    if request.schedule not in _SCHEDULES + _FORMER_SCHEDULES:
-        raise ValueError(f"schedule must be one of {_SCHEDULES}, got {request.schedule!r}.")
-    schedule = request.schedule if request.schedule in _SCHEDULES else "auto"
-    batching = dataclasses.replace(batching_for(problem, method), schedule=schedule)
-    if request.runs is None or 2 * run_bytes * batching.group > available:
-        return dataclasses.replace(batching, lanes=False)
+    """Lanes pay only if each thread has the `runs` to fill half of them."""
+    if schedule not in _SCHEDULES + _FORMER_SCHEDULES:
+        raise ValueError(f"schedule must be one of {_SCHEDULES}, got {schedule!r}.")
+    batching = batching_for(problem, method)
+    if 2 * runs < batching.group or 2 * run_bytes * batching.group > available:
+        batching = dataclasses.replace(batching, lanes=False)
     tile = max(1, min(_CPU_TILE, _CPU_TILE_BYTES // run_bytes))
-    return dataclasses.replace(batching, cpu_tile=tile if schedule == "scan" else batching.group)
+    return dataclasses.replace(
+        batching,
+        schedule=schedule if schedule in _SCHEDULES else "auto",
+        cpu_tile=tile if schedule == "scan" else batching.group,
+    )
 
 
 def plan_records(

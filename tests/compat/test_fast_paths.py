@@ -7,9 +7,8 @@ import numpy as np
 from jaxcd._compat import internals
 from jaxcd._compat.host import on_host
 from jaxcd._compat.inspection.operations import has_references, operation_names
-from jaxcd._compat.options import options_for
+from jaxcd._compat.options import knows_option, options_for
 from jaxcd._compat.programs import traced
-from jaxcd._compat.releases import knows_option
 
 
 def operations(function, *args):

@@ -70,8 +70,8 @@ EXACT |= {
 ROUNDED = named("pow atan2") | {"inverse": lambda a, _: a**-2, "whole": lambda a, _: lax.pow(a, 3)}
 ROUNDED |= unary(
     named(
-        "exp exp2 expm1 log log2 log1p logistic tanh sinh cosh asinh acosh atanh rsqrt cbrt sin cos "
-        "tan asin acos atan erf erfc erf_inv one_minus_square"
+        "exp exp2 expm1 log log2 log1p logistic tanh sinh cosh asinh acosh atanh rsqrt cbrt sin "
+        "cos tan asin acos atan erf erfc erf_inv one_minus_square"
     )
 )
 
@@ -140,9 +140,9 @@ def test_lgamma():
     np.testing.assert_allclose(kernel(lax.lgamma, 8)(x), special.gammaln(x), 1e-13)
 
 
-NUMPY = """absolute angle arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh deg2rad exp
-exp2 expm1 fabs floor frexp isfinite isinf isnan log log10 log1p log2 modf nan_to_num negative
-reciprocal rint round sign signbit sin sinc sinh spacing sqrt square tan tanh trunc"""
+NUMPY = """absolute angle arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh deg2rad
+exp exp2 expm1 fabs floor frexp isfinite isinf isnan log log10 log1p log2 modf nan_to_num
+negative reciprocal rint round sign signbit sin sinc sinh spacing sqrt square tan tanh trunc"""
 NUMPY_OF_TWO = """arctan2 copysign divmod float_power floor_divide fmax fmin fmod heaviside hypot
 isclose logaddexp logaddexp2 maximum minimum nextafter power remainder"""
 NN = """celu elu gelu glu hard_sigmoid hard_silu hard_tanh leaky_relu log_sigmoid log_softmax
