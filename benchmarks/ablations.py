@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcd
-from benchmarks import harness, waiting, workloads
+from benchmarks import harness, jobs, waiting, workloads
 
 ROUNDS = 2  # of fresh processes, since where a process lays out its memory changes its speed
 
@@ -164,20 +164,20 @@ PIECES = {
     "a row's columns are read together": (
         "jaxcd._kernel.arrays._NEIGHBOURS",
         0,
-        "steps on a quadratic with limits, in float32",
-        study("limits", 1000, None, 64, 50_000)._replace(dtype="float32"),
+        "steps on the logistic cost, in float32",
+        study("logistic", 1000, None, 64, 50_000)._replace(dtype="float32"),
     ),
     "known bounds spare range checks": (
         "jaxcd._kernel.ir.Value.at_most",
         lambda value, _: value,
-        "steps on a quadratic, in float32",
-        study("quadratic", 1000, None, 64, 50_000)._replace(dtype="float32"),
+        "steps on a quadratic with limits, in float32",
+        study("limits", 1000, None, 64, 50_000)._replace(dtype="float32"),
     ),
     "draws use 64 bits with x64 off": (
-        "jaxcd._kernel.hints.settings_as",
+        "jaxcd._kernel.wide.settings_as",
         lambda _: contextlib.nullcontext(),
-        "steps on a quadratic, in float32",
-        study("quadratic", 1000, None, 64, 50_000)._replace(dtype="float32"),
+        "`MultiBlock(8)` on a quadratic, in float32",
+        Case(jobs.JOBS["8 blocks a step"], dtype="float32"),
     ),
     "tiny matrices call no library": (
         "jaxcd._arrays.dense._TINY_ORDER",

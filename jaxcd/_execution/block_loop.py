@@ -13,7 +13,7 @@ from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._execution.block_rule import BlockRule, BlockSteps
 from jaxcd._execution.stepper import Stepper
-from jaxcd._kernel.hints import prefetching
+from jaxcd._kernel.prefetch import prefetching
 from jaxcd._kernel.runs import Batching
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable

@@ -172,8 +172,8 @@ def _scatter(combine: Combine | None) -> Callable[..., Array]:
     ) -> Array:
         if combine is None and update_jaxpr is not None and update_jaxpr.eqns:
             raise Unsupported("scatter with a function, as from at[...].apply")
-        window_axes, collapsed, _, batching, batching_of_starts = dimension_numbers
-        lengths = (updates.shape[axis] for axis in window_axes)
+        window_axes, collapsed, _indexed, batching, batching_of_starts = dimension_numbers
+        lengths = (updates.shape[k] for k in window_axes)
         sizes = [1 if k in (*collapsed, *batching) else next(lengths) for k in range(len(x.shape))]
         windows = Windows(x.shape, tuple(sizes), starts, *dimension_numbers)
         # Lanes along any other axis might meet in one place, where their order would matter.

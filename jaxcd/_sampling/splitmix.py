@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcd._arrays.loops import element_by_element
-from jaxcd._kernel.hints import with_wide_integers
+from jaxcd._kernel.wide import with_wide_integers
 from jaxcd._trees import u32
 
 T = TypeVar("T")

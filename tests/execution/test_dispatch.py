@@ -75,7 +75,7 @@ def test_lanes_that_retry_at_different_steps_are_the_single_runs(key):
     prior = np.geomspace(0.01, 100, 6)
     problem = jaxcd.Problem(jaxcd.Blocks(lambda x, p: x * jnp.log(x / p), prior, lower=0), 6.0)
     assert binding.batching_for(problem, jaxcd.Pairwise()).lanes
-    together = jaxcd.estimate(problem, key, 20, 5, record_every=1)
+    together = jaxcd.estimate(problem, key, 20, 64, record_every=1)
     assert len(np.unique(together.evaluations[:, -1])) > 1
     for run in range(5):
         alone = jaxcd.run(problem, jax.random.fold_in(key, run), 20, record_every=1)
@@ -92,7 +92,7 @@ def test_groups_shrink_to_the_devices_memory(key, monkeypatch):
         dispatch.Dispatcher, "run", lambda self: (widths.append(self._width), run(self))
     )
     tiled = jaxcd.estimate(problem, key, 50, 7, schedule="scan")
-    assert widths == [3]  # a run takes six copies of its 8,000 bytes
+    assert widths == [3]  # A run takes six copies of its 8,000 bytes
     np.testing.assert_allclose(tiled.values, whole.values, rtol=1e-12)
     monkeypatch.setattr(memory, "device_bytes", lambda _: 1000)
     with pytest.raises(ValueError, match="One run would need"):

@@ -8,8 +8,8 @@ import pytest
 
 import jaxcd
 from jaxcd import Blocks, Problem, costs, penalties
-from jaxcd._kernel import hints
-from jaxcd._sampling import splitmix
+from jaxcd._compat.programs import primitives
+from jaxcd._kernel import native
 from tests.compat.test_waiting import programs
 from tests.oracles import Relaxed, log_cosh
 
@@ -67,16 +67,16 @@ def test_each_element_is_the_study_that_it_would_be_alone(case, key, monkeypatch
         found = jaxcd.estimate(**case(value), key=key, steps=130, runs=3, keep_x=True)
         return found.values, found.x, found.status
 
-    widths, words = [], hints._in_a_kernel
+    shifted, compile_jaxpr = [], native.compile_jaxpr
 
-    def counting(*arrays, function):
-        """A chunk has 16 random words, unless each element of the sweep makes its own."""
-        widths.extend([arrays[0].size] * (function is splitmix._read))
-        return words(*arrays, function=function)
+    def noting(program, vectors):
+        shifts = (e for e in primitives(program.jaxpr) if e.primitive.name == "shift_right_logical")
+        shifted.extend(e.outvars[0].aval.size for e in shifts if vectors.across_first)
+        return compile_jaxpr(program, vectors)
 
-    monkeypatch.setattr(hints._wide, "in_a_kernel", counting)
+    monkeypatch.setattr(native, "compile_jaxpr", noting)
     swept = jax.jit(jax.vmap(study))(VALUES)
-    assert max(widths) == 16
+    assert max(shifted) == 16  # The elements are lanes, and all read one chunk of random words.
     for number in (0, 4):
         chex.assert_trees_all_close(
             jax.tree.map(lambda a, k=number: a[k], swept),

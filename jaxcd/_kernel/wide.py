@@ -1,10 +1,10 @@
-"""Two things that a kernel can do and XLA cannot. Neither changes a result."""
+"""Arithmetic on uint32 arrays that a kernel does in 64 bits, even while x64 is off."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
@@ -21,11 +21,6 @@ def with_wide_integers(function: Elementwise, *arrays: Any, results: int) -> lis
     """
     operands = jnp.broadcast_arrays(*control.varying([jnp.asarray(a, jnp.uint32) for a in arrays]))
     return _wide.bind(*operands, function=function, results=results)
-
-
-def prefetching(arrays: Sequence[Array], rows: Array) -> Array:
-    """Return the numbers of some rows. A kernel also asks for those rows to be cached."""
-    return _prefetch.bind(rows, *lax.stop_gradient(arrays))
 
 
 def _apply(*arrays: Array, function: Elementwise, results: int) -> Sequence[Array]:
@@ -50,9 +45,3 @@ _wide.def_abstract_eval(lambda first, *_, function, results: [first] * results)
 _wide.in_a_kernel = _in_a_kernel
 batching.primitive_batchers[_wide] = _batch
 mlir.register_lowering(_wide, mlir.lower_fun(_apply))
-
-_prefetch = Primitive("jaxcd_prefetch")
-_prefetch.def_impl(lambda rows, *_: rows)
-_prefetch.def_abstract_eval(lambda rows, *_: rows)
-batching.primitive_batchers[_prefetch] = lambda operands, axes: (operands[0], axes[0])
-mlir.register_lowering(_prefetch, lambda _, rows, *arrays: [rows])
