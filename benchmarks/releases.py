@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks import harness, jobs
 
 ROOT = Path(__file__).resolve().parent.parent
-SECONDS, ROUNDS = 3, 3  # for each job, and of fresh processes for the waits
+SECONDS, ROUNDS = 2, 2  # for each job, and of fresh processes for the waits
 
 
 @contextlib.contextmanager

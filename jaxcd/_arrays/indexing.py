@@ -35,6 +35,13 @@ def put_tree(tree: T, index: ArrayLike, row: PyTree) -> T:
     return jax.tree.map(lambda array, value: put(array, index, value), tree, row)
 
 
+def take_rows(tree: T, places: tuple[Array, ...]) -> tuple[T, ...]:
+    """Return the row, or the stack of rows, at each of these places."""
+    # If XLA fused these reads into later work, it would copy whole arrays before writing to them.
+    stacked = lax.optimization_barrier(take_tree(tree, jnp.stack(places)))
+    return tuple(jax.tree.map(lambda rows, k=k: rows[k], stacked) for k in range(len(places)))
+
+
 def put_rows(tree: T, places: tuple[Array, ...], rows: tuple[PyTree, ...]) -> T:
     """Return the arrays with each of these rows, or stacks of rows, at its place."""
     index = jnp.stack(places)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcd._arrays.indexing import put_rows, take_tree
+from jaxcd._arrays.indexing import put_rows, take_rows, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._execution.block_rule import BlockRule, BlockSteps
@@ -70,7 +70,7 @@ class BlockLoop(Stepper):
         """Take one step. With `branch` it jumps to a block's cost, and else evaluates them all."""
         drawn = self.rule.choose(self.flat, run.shared, draw.blocks)
         blocks = tuple(Block(self.table, index, branch) for index in drawn)
-        rows = tuple(take_tree(run.rows, index) for index in drawn)
+        rows = take_rows(run.rows, drawn)
         updated = self.rule.at(draw.tick).update(blocks, rows, run.shared)
         rows, shared = select(wanted, updated, (rows, run.shared))
         misdrawn = run.misdrawn

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcd._kernel.ir import Value, intrinsic, select
+from jaxcd._kernel.ir import Value, fused, intrinsic, select
 
 # ln 2 in two parts. The first has nine bits, so that its product with any exponent is exact.
 _LN2_HIGH = 355 / 512
@@ -29,7 +29,7 @@ def horner(x: Value, coefficients: Sequence[float]) -> Value:
     """Return the polynomial with these coefficients, of which the constant is the first."""
     total = x.code.constant(coefficients[-1], x.dtype)
     for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
+        total = fused(total, x, coefficient)
     return total
 
 
@@ -49,17 +49,17 @@ class _Exponential(NamedTuple):
         x = select(x < -most, -most, x)
         # Adding this rounds to a whole number, which is then in the last bits.
         shifter = x.code.constant(1.5 * 2.0**info.nmant, x.dtype)
-        shifted = (x if base_two else x * (1 / math.log(2))) + shifter
+        shifted = fused(x, 1 if base_two else 1 / math.log(2), shifter)
         k = shifted - shifter
-        r = (x - k) * math.log(2) if base_two else x - k * _LN2_HIGH - k * _LN2_LOW
+        r = (x - k) * math.log(2) if base_two else fused(k, -_LN2_LOW, fused(k, -_LN2_HIGH, x))
         series = [1 / math.factorial(n) for n in range(2, _EXP_TERMS[x.dtype.itemsize] + 1)]
         exponent = shifted.bits() - shifter.bits()
         half = exponent >> 1
         factors = (_power_of_two(part, x.dtype) for part in (half, exponent - half))
-        return cls(r * r * horner(r, series) + r, *factors)
+        return cls(fused(r * r, horner(r, series), r), *factors)
 
     def times(self, factor: float) -> Value:
-        return (self.rest * self.first + self.first) * (self.second * factor)
+        return fused(self.rest, self.first, self.first) * (self.second * factor)
 
 
 def _power_of_two(exponent: Value, dtype: np.dtype) -> Value:
@@ -78,7 +78,7 @@ def exp2(x: Value) -> Value:
 def expm1(x: Value) -> Value:
     parts = _Exponential.of(x)
     scale = parts.first * parts.second
-    result = select(x > 2 * _SATURATED, parts.times(1), scale * parts.rest + (scale - 1))
+    result = select(x > 2 * _SATURATED, parts.times(1), fused(scale, parts.rest, scale - 1))
     return select(x.equals(0), x, result)
 
 
@@ -113,15 +113,15 @@ def _logarithm(x: Value, lost: Value | None = None, base_two: bool = False) -> V
     exponent = (x.bits() - x.code.constant(math.sqrt(0.5), x.dtype).bits()) >> info.nmant
     f = (x.bits() - (exponent << info.nmant)).view(x.dtype) - 1
     if lost is not None:
-        f = f + lost * _power_of_two(-intrinsic("smin", exponent, info.maxexp - 2), x.dtype)
+        f = fused(lost, _power_of_two(-intrinsic("smin", exponent, info.maxexp - 2), x.dtype), f)
     s = f / (2 + f)
     series = [2 / (2 * n + 3) for n in range(_LOG_TERMS[x.dtype.itemsize])]
-    near_one = f - s * (f - s * s * horner(s * s, series))
+    near_one = fused(s, fused(s * s, horner(s * s, series), -f), f)
     k = exponent.cast(np.int32).cast(x.dtype)
     if base_two:
-        result = near_one * (1 / math.log(2)) + k
+        result = fused(near_one, 1 / math.log(2), k)
     else:
-        result = k * _LN2_HIGH + (k * _LN2_LOW + near_one)
+        result = fused(k, _LN2_HIGH, fused(k, _LN2_LOW, near_one))
     result = select(x < math.inf, result, x)
     result = select(x < 0, math.nan, result)
     return select(x.equals(0), -math.inf, result)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxcd._kernel import elementary
-from jaxcd._kernel.ir import Unsupported, Value, intrinsic, joined, select, type_suffix
+from jaxcd._kernel.ir import Unsupported, Value, fused, intrinsic, joined, select, type_suffix
 
 Rule = Callable[..., Any]
 KEY = np.dtype(np.uint64)  # A Threefry key is one entry, whose lower half is its first word.
@@ -143,7 +143,7 @@ def _round(x: Value, rounding_method: lax.RoundingMethod) -> Value:
 
 
 def _polynomial(x: Value, *coefficients: Value) -> Value:
-    return functools.reduce(lambda total, next: total * x + next, reversed(coefficients))
+    return functools.reduce(lambda total, next: fused(total, x, next), reversed(coefficients))
 
 
 def _in_total_order(compare: Callable[[Value, Value], Value]) -> Rule:
@@ -216,7 +216,7 @@ RULES: dict[str, Rule] = {
     "eq_to": _in_total_order(Value.equals),
     "floor": lambda x: intrinsic("floor", x),
     "fma": lambda a, b, c: intrinsic("fma", a, b, c),
-    "fmuladd": lambda a, b, c: a * b + c,
+    "fmuladd": fused,
     "integer_pow": _integer_power,
     "le_to": _in_total_order(operator.le),
     "lt_to": _in_total_order(operator.lt),

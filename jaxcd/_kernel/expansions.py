@@ -85,7 +85,6 @@ def _dot(a: Array, b: Array, dimension_numbers: Any, preferred_element_type: Any
 def _place_of(extreme: Callable[..., Array]) -> Callable[..., Array]:
     def expansion(x: Array, axes: Shape, index_dtype: np.dtype) -> Array:
         (axis,) = axes
-        x = lax.optimization_barrier(x)  # Computed twice, an entry might be rounded differently.
         found = (x == extreme(x, axis, keepdims=True)) | (x != x)
         places = lax.broadcasted_iota(index_dtype, x.shape, axis)
         return jnp.where(found, places, index_dtype.type(x.shape[axis] - 1)).min(axis)

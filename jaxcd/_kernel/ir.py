@@ -17,12 +17,12 @@ T = TypeVar("T")
 Operand = Union["Value", float]
 BOOL = np.dtype(bool)
 
-# The instruction for floats, for signed integers and for unsigned ones. `contract` allows a fused
-# multiply-add, as XLA does. Any other fast-math flag would break compensated sums.
+# The instruction for floats, for signed integers and for unsigned ones. No fast-math flag is set.
+# Most would break compensated sums, and fusing at LLVM's will would round a lane unlike a lone run.
 _ARITHMETIC = {
-    "add": ("fadd contract", "add", "add"),
-    "sub": ("fsub contract", "sub", "sub"),
-    "mul": ("fmul contract", "mul", "mul"),
+    "add": ("fadd", "add", "add"),
+    "sub": ("fsub", "sub", "sub"),
+    "mul": ("fmul", "mul", "mul"),
     "div": ("fdiv", "sdiv", "udiv"),
     "rem": ("frem", "srem", "urem"),
     "shift_left": ("", "shl", "shl"),
@@ -179,6 +179,11 @@ def intrinsic(name: str, first: Value, *others: Operand) -> Value:
     """Call one of LLVM's own functions, whose arguments and result all have one type."""
     values = first.code.aligned(first, *others)
     return first.code.call(f"llvm.{name}.{type_suffix(first.dtype, values[0].width)}", values)
+
+
+def fused(a: Value, b: Operand, c: Operand) -> Value:
+    """Return a b + c, in one instruction and with one rounding where the processor can."""
+    return intrinsic("fmuladd", a, b, c)
 
 
 def joined(lanes: Iterable[Value]) -> Value:

@@ -19,7 +19,8 @@ from jaxcd._trees import is_key
 
 # These return their operands. Some of them tell XLA or JAX's transformations something.
 _IDENTITIES = frozenset(
-    "copy copy_p device_put name pcast pvary random_clone reshard stage stop_gradient".split()
+    """copy copy_p device_put name optimization_barrier pcast pvary random_clone reshard stage
+    stop_gradient""".split()
 )
 _DTYPES = frozenset(map(np.dtype, "bool f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
 _LONG_OPERATION = 10  # in instructions: about what an exponential takes
@@ -128,8 +129,6 @@ class _Reader:
         if platforms := params.get("branches_platforms"):
             own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
             return self.call(params["branches"][own], inputs[1:])
-        if name == "optimization_barrier":
-            return [self._add("evaluate", {}, [x], [x.aval])[0] for x in inputs]
         if (expansion := _expansion_of(equation)) is not None:
             named = functools.partial(expansion, **with_params(expansion, params, len(inputs)))
             return self.call(jax.make_jaxpr(named)(*(v.aval for v in equation.invars)), inputs)

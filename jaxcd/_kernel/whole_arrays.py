@@ -210,7 +210,6 @@ RULES: dict[str, Callable[..., Array]] = {
     **IN_PLACE,
     "concatenate": _concatenate,
     "constant": constant,
-    "evaluate": lambda memory, _, x: memory.evaluated(x),
     "jaxcd_prefetch": _prefetch,
     "pad": _pad,
     "reduce_and": _reduction(operator.and_, lambda _: -1),

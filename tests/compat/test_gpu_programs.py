@@ -29,7 +29,7 @@ def logistic(total=0, **options):
 def has_rows_for(runs, compiled):
     """Whether the card holds the x of all runs side by side, and calls no kernel of a CPU."""
     text = compiled.as_text()
-    return f"f32[{runs},{BLOCKS}]" in text and "jaxcd_kernel" not in text
+    return f"f32[{runs}{BLOCKS}]" in text and "jaxcd_kernel" not in text
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -39,19 +39,22 @@ def test_every_method(name, key):
     def study(problem):
         return jaxcd.estimate(problem, key, STEPS, RUNS, method=method).mean
 
-    assert has_rows_for(RUNS, compile_for("T4", study, logistic(**options)))
+    # Adam draws nothing, so all its runs are one.
+    assert has_rows_for(
+        "" if name == "adam" else f"{RUNS},", compile_for("T4", study, logistic(**options))
+    )
 
 
 def test_all_islands_of_expected_gap(key):
     compiled = compile_for(
         "A100", lambda p: jaxcd.expected_gap(p, key, STEPS, RUNS).mean, logistic()
     )
-    assert has_rows_for("8,64", compiled)
+    assert has_rows_for("8,64,", compiled)
 
 
 def test_a_batch_of_solves():
     batch = jax.vmap(lambda total: jaxcd.solve(logistic(total)).x)
-    assert has_rows_for(64, compile_for("T4", batch, jnp.ones(64)))
+    assert has_rows_for("64,", compile_for("T4", batch, jnp.ones(64)))
 
 
 def test_a_kernel_is_refused(key):

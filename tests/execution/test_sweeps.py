@@ -67,16 +67,16 @@ def test_each_element_is_the_study_that_it_would_be_alone(case, key, monkeypatch
         found = jaxcd.estimate(**case(value), key=key, steps=130, runs=3, keep_x=True)
         return found.values, found.x, found.status
 
-    shifted, compile_jaxpr = [], native.compile_jaxpr
+    drawn, compile_jaxpr = [], native.compile_jaxpr
 
     def noting(program, vectors):
-        shifts = (e for e in primitives(program.jaxpr) if e.primitive.name == "shift_right_logical")
-        shifted.extend(e.outvars[0].aval.size for e in shifts if vectors.across_first)
+        draws = (e for e in primitives(program.jaxpr) if e.primitive.name == "jaxcd_wide")
+        drawn.extend(e.outvars[0].aval.size for e in draws if vectors.across_first)
         return compile_jaxpr(program, vectors)
 
     monkeypatch.setattr(native, "compile_jaxpr", noting)
     swept = jax.jit(jax.vmap(study))(VALUES)
-    assert max(shifted) == 16  # The elements are lanes, and all read one chunk of random words.
+    assert max(drawn) == 16  # The elements are lanes, and all read one chunk of random words.
     for number in (0, 4):
         chex.assert_trees_all_close(
             jax.tree.map(lambda a, k=number: a[k], swept),

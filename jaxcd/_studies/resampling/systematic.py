@@ -14,7 +14,7 @@ of a Feynman-Kac particle system.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import ratio
@@ -46,7 +46,10 @@ def resample(weights: Array, chances: Array, uniform: Array, size: ArrayLike) ->
     ends = jnp.cumsum(chances)
     points_before = jnp.minimum(ends / ends[-1] * count + uniform, count).astype(jnp.int32)
     children = jnp.diff(points_before, prepend=0)
-    donors = jnp.repeat(places, jnp.maximum(children - 1, 0), total_repeat_length=len(places))
+    further = jnp.maximum(children - 1, 0)
+    # A list of the further children names a run at its first one, and then repeats it.
+    firsts = jnp.zeros_like(places).at[jnp.cumsum(further) - further].max(places * (further > 0))
+    donors = lax.cummax(firsts)
     vacant = (children == 0) & (places < size)
     parents = jnp.where(vacant, take(donors, jnp.cumsum(vacant, dtype=u32) - vacant), places)
     shared_out = take(ratio(weights, count * chances), parents)
