@@ -28,6 +28,7 @@ nav:
       - How solve works: solver.md
       - resampling.md
       - performance.md
+      - kernel.md
       - architecture.md
   - Reference:
       - terms.md

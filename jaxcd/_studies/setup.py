@@ -93,7 +93,7 @@ def as_optimum(problem: Problem, optimum: Solution) -> Optimum:
 def set_up(
     inputs: Inputs, batching: Batching, *, keep_x: bool, as_built: Problem | None = None
 ) -> Setup:
-    """One program serves every schedule, and both `estimate` and `expected_gap`.
+    """One program serves both `estimate` and `expected_gap`.
 
     The study gets an identity if it is given the problem as the user built it.
     """

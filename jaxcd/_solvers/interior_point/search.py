@@ -70,7 +70,7 @@ def begin(flat: FlatProblem, x0: Array, warm: bool) -> Interior:
     )
 
 
-@jitted  # one trace then serves the schedules of all platforms
+@jitted  # One trace then serves every program that solves a problem of this form.
 def advance(flat: FlatProblem, state: Interior) -> Interior:
     hessian_work = u32(1 if flat.separable else flat.shape[1])
     state = state._replace(steps=state.steps + 1, repeats=state.repeats + hessian_work)

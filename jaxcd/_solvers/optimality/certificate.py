@@ -70,7 +70,7 @@ class _Scales(NamedTuple):
     within: Any = 1  # an error in a slope or a row that is within the tolerance counts this share
 
 
-@jitted  # one trace then serves the schedules of all platforms
+@jitted  # One trace then serves every program that solves a problem of this form.
 def certify(flat: FlatProblem, x: Array, tol: ArrayLike, first_scale: Array) -> Certificate:
     """Certify x within a total or a range on the sum, at the price that fits x best.
 

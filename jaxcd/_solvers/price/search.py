@@ -67,7 +67,7 @@ def begin(flat: FlatProblem, x: Array) -> Search:
     )
 
 
-@jitted  # one trace then serves the schedules of all platforms
+@jitted  # One trace then serves every program that solves a problem of this form.
 def advance(flat: FlatProblem, search: Search) -> Search:
     """The first step only minimizes the model at x0, which solves linear and quadratic costs."""
     c, price, first = flat.total.coefficients, search.price, search.steps == 0
