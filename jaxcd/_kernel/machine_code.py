@@ -1,5 +1,6 @@
 """From LLVM IR to machine code for this processor, and from there into this process."""
 
+import contextlib
 import functools
 import hashlib
 import tempfile
@@ -48,16 +49,15 @@ def object_code(text: str) -> bytes:
 def _through_file(path: Path, text: str) -> bytes:
     """A file begins with its checksum, since damaged code would end the process."""
     size = hashlib.sha256().digest_size
-    kept = path.read_bytes() if path.exists() else b""
-    if kept[:size] == hashlib.sha256(kept[size:]).digest():
-        return kept[size:]
+    with contextlib.suppress(OSError):  # It may be missing, or another user's.
+        kept = path.read_bytes()
+        if kept[:size] == hashlib.sha256(kept[size:]).digest():
+            return kept[size:]
     code = _compiled(text)
-    try:
+    with contextlib.suppress(OSError):  # A cache may be read-only.
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         Path(file.name).replace(path)
-    except OSError:
-        pass  # A cache may be read-only.
     return code
 
 
