@@ -1,4 +1,4 @@
-"""Loops that index cheaply, and loops that reverse mode can pass through."""
+"""Loops that stay cheap under `vmap`, and loops that reverse mode can pass through."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -61,7 +61,7 @@ def _over_the_batch(size: int, batched: list[bool], values: Array) -> tuple[Arra
 
 
 def element_by_element(function: Callable[..., T], *args: Any) -> T:
-    """Call a function so that `vmap` runs it once an element instead of in lanes.
+    """Call a function so that `vmap` runs it once for each element, in turn.
 
     A batched loop copies its whole state on each trip and evaluates every branch.
     """

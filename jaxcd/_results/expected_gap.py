@@ -305,7 +305,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def _describe(self) -> str:
         resolved, at = np.asarray(self.resolved), len(self.steps) - 1
         floor = ""
-        if resolved.any() and not resolved[at] and np.isfinite(self.mean[at]):
+        if resolved.any() and not resolved[at] and np.isfinite(float(self.mean[at])):
             at = int(np.flatnonzero(resolved)[-1])
             floor = f", then below the rounding floor {float(self.floor):.1e}"
         decay = self.decay()

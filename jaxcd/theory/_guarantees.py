@@ -25,7 +25,7 @@ class Guarantees:
 
 
 def has_finite_limits(flat: FlatProblem) -> bool:
-    return bool(flat.limits) and bool(np.isfinite(flat.limits.box).any())
+    return bool(flat.limits) and bool(np.isfinite(np.asarray(flat.limits.box)).any())
 
 
 def has_positive_lipschitz(flat: FlatProblem) -> bool:

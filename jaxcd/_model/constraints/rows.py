@@ -131,8 +131,8 @@ class LinearRows(Coupling):
 
     def describe_violation(self, x: Array, labels: RowLabels) -> str:
         excess = np.abs(self.excess(x)) / self.scale(x)
-        worst = np.arange(len(excess)) == np.nanargmax(excess)
-        return f"it misses {name_rows(*self.split_prices(worst.astype(x.dtype)), labels)[0]}"
+        worst = jnp.asarray(np.arange(len(excess)) == np.nanargmax(excess), x.dtype)
+        return f"it misses {name_rows(*self.split_prices(worst), labels)[0]}"
 
     def split_prices(self, price: Array) -> tuple[Array, dict[str, Array]]:
         ends = itertools.accumulate(math.prod(span.shape) for span in self.spans[:-1])

@@ -143,7 +143,7 @@ def check_rows(constraint: Constraint, where: str, labels: tuple[Any, ...] = ())
 
 def check_bounds(bounds: dict[str, Any], prefix: str, labels: tuple[Any, ...]) -> None:
     def row_of(bad: Any) -> str:
-        return f" in row {name_place(np.argwhere(bad)[0], labels)}" if np.ndim(bad) else ""
+        return f" in row {name_place(list(np.argwhere(bad)[0]), labels)}" if np.ndim(bad) else ""
 
     known = {k: np.asarray(v) for k, v in bounds.items() if v is not None and not is_traced(v)}
     for name, bound in known.items():
