@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcd._arrays.indexing import take
@@ -24,8 +24,8 @@ Drawn = tuple[Array, ...]  # an index array for each block of a pair, or one for
 
 # Up to here one word leaves 24 bits for the coin after choosing both the slot and the partner.
 _ONE_WORD_BLOCKS = 2**20
-# Up to here comparing all pairs of draws is cheaper than sorting them.
-_FEW_DRAWS = 256
+# So many comparisons of draws take about as long as the rest of their step, whatever N is.
+_FEW_COMPARISONS = 2**16
 
 
 class Stream(NamedTuple):
@@ -205,7 +205,7 @@ def floyd(draws: Array, base: u32) -> Array:
     equal earlier draw, or by an earlier place that gave way.
     """
     places = jnp.arange(draws.shape[-1], dtype=u32)
-    repeated = _repeats_earlier(draws, places)
+    repeated = _repeats_earlier(draws, places, int(base) + len(places))
     owner = draws - base  # wraps to a huge number below base
     may_collide = owner < places
     owner = jnp.where(may_collide, owner, u32(0))
@@ -219,10 +219,14 @@ def floyd(draws: Array, base: u32) -> Array:
     return jnp.where(taken, base + places, draws)
 
 
-def _repeats_earlier(draws: Array, places: Array) -> Array:
-    if len(places) <= _FEW_DRAWS:
+def _repeats_earlier(draws: Array, places: Array, values: int) -> Array:
+    """Compare all pairs of draws, or note where each value first occurs if that is less work."""
+    if len(places) ** 2 <= max(values, _FEW_COMPARISONS):
         twins = draws[..., None] == draws[..., None, :]
         return (twins & (places[:, None] < places)).any(-2)
-    ordered, origin = lax.sort_key_val(draws, jnp.broadcast_to(places, draws.shape))
-    follows_twin = (ordered == jnp.roll(ordered, 1, axis=-1)) & (places > 0)
-    return jnp.put_along_axis(jnp.zeros(draws.shape, bool), origin, follows_twin, -1, inplace=False)
+
+    def of_step(draws: Array) -> Array:
+        first = jnp.full(values, len(places), u32).at[draws].min(places)
+        return first[draws] < places
+
+    return jnp.vectorize(of_step, signature="(k)->(k)")(draws)
