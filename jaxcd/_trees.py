@@ -61,12 +61,14 @@ def zeros_like_rows(count: int, row: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
 
 
-def zeros_of(shapes: PyTree, xp: ModuleType, leading: tuple[int, ...] = ()) -> PyTree:
+def zeros_of(
+    shapes: PyTree, xp: ModuleType, leading: tuple[int, ...] = (), device: Any = None
+) -> PyTree:
     """Return zeros from NumPy or `jax.numpy`, with more axes in front. Keys stay keys."""
 
     def zeros(leaf: Any) -> Any:
         if not is_key(leaf):
-            return xp.zeros(leading + leaf.shape, leaf.dtype)
+            return xp.zeros(leading + leaf.shape, leaf.dtype, device=device)
         generator: list[Any] = []  # A key's type does not show it, but a traced key does.
         data = jax.eval_shape(lambda key: _key_data(key, generator), leaf)
         return jax.random.wrap_key_data(zeros(data), impl=generator[0])
@@ -98,7 +100,7 @@ def _flatten(tree: AttributeTree) -> tuple[list[Any], Any]:
     fields = dict(vars(tree))
     traced = fields.pop("_traced", None)
     if traced is None:
-        traced = tuple(name for name, value in fields.items() if _holds_arrays(value))
+        traced = tuple(name for name, value in fields.items() if _is_child(value))
     return [fields.pop(name) for name in traced], (traced, tuple(fields.items()))
 
 
@@ -110,8 +112,12 @@ def _unflatten(cls: type[AttributeTree], names: Any, children: Any) -> Attribute
     return tree
 
 
-def _holds_arrays(value: object) -> bool:
-    return any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(value))
+def _is_child(value: object) -> bool:
+    """A sampler counts too, so that it is compared by its attributes, and not by its identity."""
+    leaves = jax.tree.leaves(value)
+    return isinstance(value, AttributeTree) or any(
+        isinstance(x, jax.Array | np.ndarray) for x in leaves
+    )
 
 
 def is_tracer(value: object) -> bool:

@@ -79,7 +79,8 @@ def float_midpoint(low: Array, high: Array) -> Array:
 
 def power_of_two_below(size: Array) -> Array:
     """Return the largest power of 2 up to a positive float. Dividing by it rounds nothing."""
-    integer, digits = jnp.dtype(f"int{8 * size.dtype.itemsize}"), jnp.finfo(size.dtype).nmant
+    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    digits = jnp.finfo(size.dtype).nmant
     bits = lax.bitcast_convert_type(size, integer)
     return lax.bitcast_convert_type(bits >> digits << digits, size.dtype)
 

@@ -20,7 +20,8 @@ def bounded_while(going: Callable[[T], Any], body: Callable[[T], T], state: T, m
     Reverse mode cannot pass a `while`, so derivatives take a `scan` that skips its spare trips.
     """
     state = control.varying(state)
-    (test, test_closure), (trip, trip_closure) = traced(going, state), traced(body, state)
+    test, test_closure = traced(going, state)
+    trip, trip_closure = traced(body, state)
 
     def with_while(test_closure: list[Array], trip_closure: list[Array], state: T) -> T:
         return control.while_loop(

@@ -71,7 +71,8 @@ def with_partial_derivative(function: Callable[..., T]) -> Callable[..., T]:
 @with_standard_settings
 def jvp_of_varied(function: Callable[..., T], primals: Any, tangents: Any) -> Any:
     """What is held fixed must stay out of the derivative, where 0 · ∞ would make it NaN."""
-    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    leaves, structure = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents)
     varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def of_varied(*values: Array) -> T:

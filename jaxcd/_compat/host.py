@@ -2,13 +2,15 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import experimental
@@ -62,3 +64,28 @@ def on_host(function: Callable[..., Any], like: tuple[Array, ...], *args: Array)
     return control.platform_dependent(
         *args, cpu=buffer_callback(in_place, shapes, vmap_method="sequential"), default=copying
     )
+
+
+def unless_exported(
+    function: Callable[..., Any], twin: Callable[..., Any], *arrays: Array
+) -> list[Array]:
+    """Return `function(*arrays)`. An exported program cannot call the host, and takes the twin."""
+    return _choice.bind(*arrays, ways=(function, twin))
+
+
+def _lower_choice(context: Any, *operands: Any, ways: tuple[Callable[..., Any], ...]) -> Any:
+    way = ways[context.module_context.lowering_parameters.for_export]
+    return mlir.lower_fun(lambda *arrays: tuple(way(*arrays)))(context, *operands)
+
+
+def _batch_choice(arrays: Sequence[Array], axes: Any, ways: tuple[Callable[..., Any], ...]) -> Any:
+    results = _choice.bind(*arrays, ways=tuple(jax.vmap(way, tuple(axes)) for way in ways))
+    return results, [0] * len(results)
+
+
+_choice = Primitive("jaxcd_unless_exported")
+_choice.multiple_results = True
+_choice.def_impl(lambda *arrays, ways: ways[0](*arrays))
+_choice.def_abstract_eval(lambda *avals, ways: jax.make_jaxpr(ways[0])(*avals).out_avals)
+batching.primitive_batchers[_choice] = _batch_choice
+mlir.register_lowering(_choice, _lower_choice)

@@ -9,6 +9,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -101,6 +102,11 @@ def with_leading_axes(aval: Any, sizes: Sequence[int], dropped: int = 0) -> Any:
     sharding = aval.sharding
     spec = jax.sharding.PartitionSpec(*[None] * len(sizes), *sharding.spec[dropped:])
     return aval.update(shape=(*sizes, *aval.shape[dropped:]), sharding=sharding.update(spec=spec))
+
+
+def cuda_folder() -> Path:
+    """Return where XLA looks for libdevice: in the folder that JAX has found, or the usual one."""
+    return Path(getattr(sys.modules.get("jax._src.lib"), "cuda_path", None) or "/usr/local/cuda")
 
 
 def is_batch_tracer(value: object) -> bool:

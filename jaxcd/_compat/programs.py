@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 from jax.tree_util import PyTreeDef
 
@@ -75,7 +76,8 @@ def depending_on(program: Any, marked: Sequence[bool]) -> list[bool]:
         elif equation.primitive.name == "while":
             tested = params["cond_nconsts"]
             fixed = tested + params["body_nconsts"]
-            found, before = flags[fixed:], None
+            found = flags[fixed:]
+            before = None
             while found != before:
                 before = found
                 (going,) = inside(params["cond_jaxpr"], flags[:tested] + before)
@@ -115,6 +117,13 @@ def traced(function: Callable[..., Any], *args: Any) -> tuple[Program, list[Any]
     return Program(without_constants(closed), flat.results[0]), list(closed.consts)
 
 
+def dependencies(function: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> np.ndarray:
+    """Return a matrix that says, for each of the arrays, which results may depend on it."""
+    program, closure = traced(function, arrays)
+    marks = np.eye(len(arrays), len(closure) + len(arrays), len(closure), dtype=bool)
+    return np.array([depending_on(program.jaxpr, row.tolist()) for row in marks])
+
+
 def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
     """Return the shapes of a function's result, as `jax.eval_shape` does."""
     leaves, structure = jax.tree.flatten(args)
@@ -132,7 +141,9 @@ class OnLeaves:
     def __init__(
         self, function: Callable[..., Any], structure: PyTreeDef, name: str = "function"
     ) -> None:
-        self._function, self._structure, self.__name__ = function, structure, name
+        self._function = function
+        self._structure = structure
+        self.__name__ = name
         self.results: list[Any] = []  # the tree structure of the result of each trace
 
     def __call__(self, *leaves: Any) -> dict[int, list[Any]]:

@@ -9,10 +9,11 @@ where the last term is for underflow. A product with an exact 0 is exact. So a s
 cancelled, saturated or underflowed to 0 has an error, and one that is truly 0 has none.
 
 What does not depend on x, or does so only through such a product, counts as data and so as exact.
-An operation that is not known here, such as a loop or a callback, is taken to be right to its last
-digit.
+Errors are followed through calls, `scan` and `cond`. An operation that is not known here, such as a
+`while` loop or a callback, is taken to be right to its last digit.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,24 +23,41 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
-from jaxcd._compat.inspection.operations import operation_names
-from jaxcd._compat.internals import apply_equation, opened
+from jaxcd._compat import control
+from jaxcd._compat.inspection.operations import DIFFERENTIABLE, operation_names
+from jaxcd._compat.internals import apply_equation, opened, scan_counts
 from jaxcd._compat.programs import called_program, evaluate, traced
 
 _SUMS = frozenset("add add_any sub".split())
 _PRODUCTS = frozenset("div mul".split())
-_FUNCTIONS = frozenset(
-    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma div erf erfc exp exp2 expm1
-    integer_pow lgamma log log1p log2 logistic mul one_minus_square pow rsqrt
-    sin sinh sqrt square tan tanh""".split()
-)
 # These only pick, arrange or add up their operands, whose own errors cover those of a sum.
 _ARRANGEMENTS = frozenset(
     """abs broadcast_in_dim clamp concatenate convert_element_type copy cumsum dynamic_slice
     dynamic_update_slice gather max min neg pad pvary reduce_max reduce_min reduce_sum reshape rev
     scatter-add select_n slice split squeeze stack tile transpose unstack""".split()
 )
-_ROUNDINGS = {"tanh": 3}  # XLA's own error in units of ε, where that is more than 1
+# A function's own error in units of ε, where that is more than 1. These are the largest that
+# tests/compat/test_error_bounds.py finds on a CPU, in XLA or in the kernel, on any release of JAX.
+_ROUNDINGS = {
+    **dict.fromkeys("atan atanh cbrt log1p".split(), 2),
+    **dict.fromkeys("erf erf_inv expm1 logistic tanh".split(), 3),
+    "erfc": 4,
+    "sinh": 5,
+    "polygamma": 10,
+    "digamma": 8,
+    "bessel_i0e": 4,
+    "bessel_i1e": 10,
+    **dict.fromkeys("igamma igammac lgamma".split(), 20),
+}
+# Terms of about 1 cancel in these, so their errors do not vanish at their zeros.
+_CANCELLING = frozenset(("digamma", "lgamma"))
+
+# Terms may cancel inside these, so they are taken as the products and sums that they stand for.
+_STEP_BY_STEP: dict[str, Callable[..., Array]] = {
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *rising: functools.reduce(lambda p, c: p * x + c, rising[::-1]) + 0 * x,
+}
 
 
 class _Inexact(NamedTuple):
@@ -67,6 +85,15 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         return operands
     if errors and (called := called_program(equation)) is not None and not _reads_bits(equation):
         return evaluate(opened(called), [*_constants(called), *operands], _apply)
+    if errors and name == "scan":
+        return _through_scan(equation.params, operands)
+    if errors and name == "cond" and "branches_platforms" not in equation.params:
+        branches = [
+            functools.partial(_called, b, operands[1:]) for b in equation.params["branches"]
+        ]
+        return control.switch(operands[0], branches)
+    if errors and name in _STEP_BY_STEP:
+        return _called(jax.make_jaxpr(_STEP_BY_STEP[name])(*values), operands)
     results = apply_equation(equation, values)
     if not errors or not all(map(_is_float, results)):
         return results
@@ -76,17 +103,46 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         return [_Inexact(z, jnp.abs(change)) for z, change in zip(results, changes, strict=True)]
     if name == "dot_general":
         return [_Inexact(results[0], _carried(equation, list(map(jnp.abs, values)), errors))]
-    if name not in _SUMS | _FUNCTIONS and not _reads_bits(equation):
+    if name not in _SUMS | DIFFERENTIABLE and not _reads_bits(equation):
         return [_Inexact(z, _rounding(z)) for z in results]
 
-    (result,), inexact = results, sum(errors.values()) > 0
-    own = _ROUNDINGS.get(name, 1) * _rounding(result)
+    (result,) = results
+    inexact = sum(errors.values()) > 0
+    own = _ROUNDINGS.get(name, 1) * _rounding(
+        jnp.abs(result) + 1 if name in _CANCELLING else result
+    )
     if name in _SUMS:
         return [_Inexact(result, sum(errors.values()) + jnp.where(inexact, own, 0))]
     for k, operand in enumerate(values):
         inexact &= (operand != 0) | (errors.get(k, 0) > 0) | (name not in _PRODUCTS)
     own = jnp.where(inexact, own + _least(result), 0)
     return [_Inexact(result, _carried(equation, values, errors) + own)]
+
+
+def _called(program: Any, operands: list[Any]) -> list[Any]:
+    """Return a program's results, of which each float has an error."""
+    results = evaluate(opened(program), [*_constants(program), *operands], _apply)
+    return list(map(_with_error, results))
+
+
+def _with_error(a: Any) -> Any:
+    if isinstance(a, _Inexact):
+        return a._replace(error=jnp.broadcast_to(a.error, a.value.shape).astype(a.value.dtype))
+    return _Inexact(jnp.asarray(a), jnp.zeros_like(a)) if _is_float(a) else a
+
+
+def _through_scan(params: dict[str, Any], operands: list[Any]) -> list[Any]:
+    fixed, carried = scan_counts(params)
+
+    def trip(state: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = _called(params["jaxpr"], [*operands[:fixed], *state, *rows])
+        return results[:carried], results[carried:]
+
+    own = list(map(_with_error, operands[fixed:]))
+    state, rows = control.scan(
+        trip, own[:carried], own[carried:], length=params["length"], reverse=params["reverse"]
+    )
+    return state + rows
 
 
 def _reads_bits(equation: JaxprEqn) -> bool:

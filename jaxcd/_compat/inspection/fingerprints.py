@@ -58,7 +58,8 @@ def fingerprint_of(jaxpr: Jaxpr, orders: int = _ORDERS) -> Fingerprint:
 
 def fingerprint_of_operation(equation: JaxprEqn, orders: int = _ORDERS) -> Fingerprint:
     """Describe what an equation does, whatever it is applied to."""
-    parts, rule = [Fingerprint(equation.primitive)], has_rule(equation)
+    parts = [Fingerprint(equation.primitive)]
+    rule = has_rule(equation)
     for name, value in sorted(equation.params.items()):
         if inner := inner_programs(value):
             parts += [_with_constants(opened(p), getattr(p, "consts", ()), orders) for p in inner]

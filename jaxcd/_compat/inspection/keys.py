@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import apply_equation
-from jaxcd._compat.programs import evaluate, traced
+from jaxcd._compat.programs import depending_on, evaluate, traced
 from jaxcd._trees import PyTree, is_key
 
 _TRIAL_STEPS = 4  # a key that is kept for two steps or more shows within these
@@ -26,7 +26,8 @@ def renews_its_keys(step: Callable[[PyTree], PyTree], state: PyTree) -> Array:
     program, closure = traced(step, state)
 
     def trial(state: PyTree, _: None) -> tuple[PyTree, list[Array]]:
-        leaves, folded = jax.tree.leaves(state), list[tuple[Any, Array]]()
+        leaves = jax.tree.leaves(state)
+        folded = list[tuple[Any, Array]]()
 
         def noting_folds(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
             results = apply_equation(equation, inputs)
@@ -45,3 +46,9 @@ def renews_its_keys(step: Callable[[PyTree], PyTree], state: PyTree) -> Array:
 
     _, keys = control.scan(trial, state, length=_TRIAL_STEPS)
     return jnp.array([(bits[1:] != bits[:-1]).any(-1).all() for bits in keys], bool).all()
+
+
+def reads_its_key(function: Callable[[Array], Any]) -> bool:
+    """Return whether any result of a function may depend on the key that it is given."""
+    program, closure = traced(function, jax.random.key(0, impl="threefry2x32"))
+    return any(depending_on(program.jaxpr, [False] * len(closure) + [True]))

@@ -12,11 +12,25 @@ from jax.ref import AbstractRef
 from jaxcd._compat.internals import is_literal
 from jaxcd._compat.programs import inner_programs, primitives
 
+# These act on each entry by itself. tests/compat/test_primitives.py notices when JAX adds one.
+DIFFERENTIABLE = frozenset(
+    """acos acosh acospi asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e bessel_i1e
+    cbrt cos cosh cospi digamma div erf erf_inv erfc exp exp2 exp2m1 expm1 fma fmuladd igamma
+    igammac integer_pow lgamma log log1p log2 log2p1 logistic mul one_minus_square polygamma
+    polynomial pow rem rsqrt sin sinh sinpi sqrt square tan tanh tanpi""".split()
+)
+ENTRY_BY_ENTRY = DIFFERENTIABLE | frozenset(
+    """abs add add_any and bitcast_convert_type ceil clamp clz complex conj convert_element_type
+    copy eq eq_to floor ge gt igamma_grad_a imag is_finite le le_to lt lt_to max min mulhi ne neg
+    nextafter not or population_count real reduce_precision regularized_incomplete_beta round
+    select_n shift_left shift_right_arithmetic shift_right_logical sign stop_gradient sub xor
+    zeta""".split()
+)
 # With these alone a cost is smooth everywhere, so autodiff is right on a limit too.
 _SMOOTH = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general exp
-    expm1 jit logistic mul neg reduce_sum reshape sin sinh slice split square squeeze stack sub
-    tanh transpose unstack""".split()
+    exp2 expm1 fma fmuladd jit logistic mul neg one_minus_square polynomial reduce_sum reshape sin
+    sinh slice split square squeeze stack sub tanh transpose unstack""".split()
 )
 _NONSMOOTH = frozenset(
     "abs clamp cond max min reduce_max reduce_min select_n sign sort sqrt".split()

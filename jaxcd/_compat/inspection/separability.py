@@ -11,17 +11,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._compat.inspection.operations import has_references
-from jaxcd._compat.internals import is_literal, opened
+from jaxcd._compat.inspection.operations import ENTRY_BY_ENTRY, has_references
+from jaxcd._compat.internals import is_literal, opened, scan_counts
 from jaxcd._compat.programs import called_program
 
-_CONSTANT, _SUM, _MIXED = -1, -2, -3
+_CONSTANT = -1
+_SUM = -2
+_MIXED = -3
 _LINEAR = frozenset("add add_any convert_element_type copy neg sub".split())
-_ENTRY_BY_ENTRY = frozenset(
-    """abs acos acosh and asin asinh atan atan2 atanh cbrt clamp cos cosh digamma div eq erf erfc
-    exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne not or
-    pow rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()
-)
 
 
 @functools.lru_cache(maxsize=256)
@@ -48,11 +45,14 @@ def _marks(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
         return known[variable] if varies else _constant(variable)
 
     for equation in jaxpr.eqns:
-        given, name = list(map(read, equation.invars)), equation.primitive.name
-        if not equation.outvars or all((marks == _CONSTANT).all() for marks in given):
+        given = list(map(read, equation.invars))
+        name = equation.primitive.name
+        if not equation.outvars or all(map(_is_constant, given)):
             continue
         if (called := called_program(equation)) is not None:
             results = _marks(opened(called), given)
+        elif name == "scan" and all(_is_constant(marks) for marks in _rows(equation, given)):
+            results = _through_scan(equation.params, given)
         elif name == "unstack":
             results = list(np.moveaxis(given[0], equation.params["axis"], 0))
         elif name == "split":
@@ -65,17 +65,46 @@ def _marks(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     return list(map(read, jaxpr.outvars))
 
 
+def _is_constant(marks: np.ndarray) -> bool:
+    return bool((marks == _CONSTANT).all())
+
+
+def _rows(scan: Any, given: list[np.ndarray]) -> list[np.ndarray]:
+    return given[sum(scan_counts(scan.params)) :]
+
+
+def _through_scan(params: dict[str, Any], given: list[np.ndarray]) -> list[np.ndarray]:
+    """A loop's state takes on the marks of each trip until they stay, as in Horner's rule."""
+    fixed, carried = scan_counts(params)
+    body = opened(params["jaxpr"])
+    rows = list(map(_constant, body.invars[fixed + carried :]))
+    state = given[fixed : fixed + carried]
+    while True:
+        after = _marks(body, [*given[:fixed], *state, *rows])
+        merged = [_added(np.stack(pair), (0,)) for pair in zip(state, after, strict=False)]
+        if all(map(np.array_equal, merged, state)):
+            return state + after[carried:]
+        state = merged
+
+
 def _apply(equation: Any, given: list[np.ndarray]) -> Any:
-    name, params, first = equation.primitive.name, equation.params, given[0]
+    name = equation.primitive.name
+    params = equation.params
+    first = given[0]
     result = equation.outvars[0].aval
     if name in _LINEAR and jnp.issubdtype(result.dtype, jnp.floating):
         return _added(np.stack(np.broadcast_arrays(*given)), (0,))
     if name == "mul" or (name == "div" and (given[1] == _CONSTANT).all()):
         return _multiplied(*given)
-    if name in _ENTRY_BY_ENTRY:
+    if (
+        name in ENTRY_BY_ENTRY
+        and np.broadcast_shapes(*(marks.shape for marks in given)) == result.shape
+    ):
         return _bent(_added(np.stack(np.broadcast_arrays(*given)), (0,)))
     if name == "reduce_sum":
         return _added(first, tuple(params["axes"]))
+    if name in ("argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or"):
+        return _bent(_added(first, tuple(params["axes"])))
     if name == "dot_general":
         return _contracted(given, *params["dimension_numbers"])
     if name == "broadcast_in_dim":

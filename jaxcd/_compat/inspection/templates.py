@@ -83,7 +83,8 @@ def _may_differ(constant: Any) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def _template(jaxpr: Jaxpr, context: Hashable) -> Template:
-    numbers, constants = {variable: k for k, variable in enumerate(jaxpr.invars)}, []
+    numbers = {variable: k for k, variable in enumerate(jaxpr.invars)}
+    constants = []
 
     def varies(variable: Any) -> bool:
         return not is_literal(variable) and variable in numbers
@@ -96,7 +97,8 @@ def _template(jaxpr: Jaxpr, context: Hashable) -> Template:
         constants.append(variable)
         return variable.aval.shape, variable.aval.dtype
 
-    steps, names = [], []
+    steps = []
+    names = []
     for equation in jaxpr.eqns:
         if any(map(varies, equation.invars)):
             steps.append(equation)
