@@ -5,6 +5,7 @@ memory: it becomes the body of the one loop that finally sums it or stores it.
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -117,13 +118,20 @@ def row_major(shape: Shape) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
-class Buffer:
-    """Some memory. `start` and `size` place it in the kernel's scratch space, if it lies there."""
+class Span(NamedTuple):
+    """A part of a kernel's scratch space, in bytes."""
 
-    def __init__(self, pointer: str, start: int | None = None, size: int = 0) -> None:
-        self.pointer = pointer
-        self.start = start
-        self.size = size
+    start: int
+    size: int
+    itemsize: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Buffer:
+    pointer: str
+    span: Span | None = None  # if it lies in the scratch space
+    on_stack: bool = False
+    pitch: int = 1  # Its entries lie so far apart, with those of other threads between them.
 
 
 class Array(abc.ABC):
@@ -217,6 +225,11 @@ class Stored(Array):
     def renewed(self) -> "Stored":
         return Stored(self, self.buffer, self.strides)
 
+    def row(self, number: Position) -> "Stored":
+        _, pointer = self._pointer(number.times(self.strides[0])).split(maxsplit=1)
+        like = Blank(self.code, self.shape[1:], self.dtype)
+        return Stored(like, Buffer(pointer, pitch=self.buffer.pitch), self.strides[1:])
+
     def _entry(self, index: Index) -> Value:
         return self._read(index).at_most(self.most)
 
@@ -244,7 +257,7 @@ class Stored(Array):
         if not offset.is_contiguous:
             return joined([self.load(offset.lane(k)) for k in range(offset.width)])
         kind = type_name(self._stored_as, offset.width)
-        name = self.code.instruction(f"load {kind}, {self._pointer(offset)}, align 1")
+        name = self.code.instruction(f"load {kind}, {self._aligned(offset)}")
         return Value(self.code, name, self._stored_as, offset.width).cast(self.dtype)
 
     def store(self, index: Index, value: Value, wanted: Value | None = None) -> None:
@@ -258,7 +271,7 @@ class Stored(Array):
             return
         value = value if wanted is None else select(wanted, value, self.load(offset))
         value = value.cast(self._stored_as).spread(offset.width)
-        self.code.lines.append(f"store {value}, {self._pointer(offset)}, align 1")
+        self.code.lines.append(f"store {value}, {self._aligned(offset)}")
 
     def prefetch(self, row: Position) -> None:
         """Ask for both ends of a row, as data that will be read, and kept in all caches."""
@@ -276,9 +289,14 @@ class Stored(Array):
         self.store(index, value)
         self.code.known[self._key(index)] = value
 
+    def _aligned(self, offset: Position) -> str:
+        """A vector is aligned as its entries are. With less, a card would move single bytes."""
+        return f"{self._pointer(offset)}, align {self._stored_as.itemsize}"
+
     def _pointer(self, offset: Position) -> str:
         kind = type_name(self._stored_as)
         pointer = self.buffer.pointer
+        offset = offset.times(self.buffer.pitch)
         for part in (offset.scalar, offset.constant and f"i64 {offset.constant}"):
             if part:
                 pointer = self.code.pure(f"getelementptr {kind}, {kind}* {pointer}, {part}")

@@ -18,31 +18,36 @@ from jaxcd._kernel.arrays import (
     Formula,
     Held,
     Index,
+    Position,
     Stored,
     row_major,
     stored_dtype,
 )
+from jaxcd._kernel.card.memory import TeamMemory
 from jaxcd._kernel.ir import Code, Unsupported, Value, type_name
-from jaxcd._kernel.memory import Memory, Vectors
+from jaxcd._kernel.memory import Memory
 from jaxcd._kernel.program import Body, Operation, Variable, read, with_params
 
 _MOST_REPEATED = 2  # the cost of a formula that is repeated sooner than stored
 _DEEPEST = 48  # formulas within formulas, each of which takes a few of Python's frames
+_KNOWN = frozenset([*elementwise.RULES, *views.RULES, *whole_arrays.RULES])
 
 
 class Kernel(NamedTuple):
     """A function `@run(arguments..., results..., scratch)` of pointers to arrays in row order."""
 
-    text: str
+    code: Code
+    parameters: str
     used: list[int]  # the numbers of the jaxpr's inputs that are its arguments
-    pointer_types: list[str]
-    scratch_bytes: int
+    pointer_types: list[str]  # of its arguments and results
+
+    def definition(self, attributes: str) -> str:
+        return self.code.function(f"define internal void @run({self.parameters}) {attributes}")
 
 
-def compile_jaxpr(closed: Any, vectors: Vectors) -> Kernel:
-    body = read(closed)
-    code = Code()
-    memory = Memory(code, vectors)
+def compile_jaxpr(closed: Any, memory: Memory) -> Kernel:
+    body = read(closed, memory.executor)
+    code = memory.code
     needed = set(body.outputs).union(*(operation.inputs for operation in body.operations))
     used = [number for number, variable in enumerate(body.inputs) if variable in needed]
     body = body._replace(inputs=[body.inputs[number] for number in used])
@@ -51,12 +56,9 @@ def compile_jaxpr(closed: Any, vectors: Vectors) -> Kernel:
         for number, variable in enumerate(body.inputs + body.outputs)
     ]
     _Frame(memory).run(body, arrays[: len(used)], arrays[len(used) :])
-    types = [type_name(stored_dtype(array.dtype)) + "*" for array in arrays] + ["i8*"]
-    names = [array.buffer.pointer for array in arrays] + ["%scratch"]
-    arguments = ", ".join(f"{kind} noalias {name}" for kind, name in zip(types, names, strict=True))
-    head = f"define internal void @run({arguments}) nounwind noinline {{"
-    text = "\n".join([*code.declarations, head, *code.stack, *code.lines, "ret void", "}"])
-    return Kernel(text, used, types, memory.scratch_bytes)
+    types = [type_name(stored_dtype(array.dtype)) + "*" for array in arrays]
+    parameters = [f"{kind} noalias %array{number}" for number, kind in enumerate(types)]
+    return Kernel(code, ", ".join([*parameters, memory.parameters]), used, types)
 
 
 def _blank(code: Code, variable: Variable) -> Blank:
@@ -112,7 +114,9 @@ class _Frame:
             return self._while(operands, **operation.params)
         if name == "cond":
             return self._cond(results, operands, operation.params["branches"])
-        if name not in elementwise.RULES | views.RULES | whole_arrays.RULES:
+        if name == "jaxcd_threads":
+            return self._threads(results, operands, **operation.params)
+        if name not in _KNOWN:
             raise Unsupported(name)
         if not results[0].size:
             return [Held(self._code.constant(0, blank.dtype), blank.shape) for blank in results]
@@ -172,17 +176,17 @@ class _Frame:
 
         def test() -> Value:
             inputs = operands[:cond_nconsts] + _renewed(state)
-            _Frame(self._memory).run(read(cond_jaxpr), inputs, [going])
+            _Frame(self._memory).run(self._read(cond_jaxpr), inputs, [going])
             return going.entry(())
 
         with self._code.while_true(test):
             inputs = operands[cond_nconsts:fixed] + _renewed(state)
-            _Frame(self._memory, state).run(read(body_jaxpr), inputs, _renewed(state))
+            _Frame(self._memory, state).run(self._read(body_jaxpr), inputs, _renewed(state))
         return _renewed(state)
 
     def _cond(self, results: list[Blank], operands: list[Array], branches: Any) -> list[Stored]:
         """An operand that some branch returns as it is becomes that result, without a copy."""
-        bodies = [read(branch) for branch in branches]
+        bodies = [self._read(branch) for branch in branches]
         handed: dict[int, Stored] = {}
         for body in bodies:
             for number, variable in enumerate(body.outputs):
@@ -195,6 +199,23 @@ class _Frame:
             frame = _Frame(self._memory, handed.values())
             frame.run(bodies[number], operands[1:], _renewed(targets))
         return _renewed(targets)
+
+    def _threads(
+        self, results: list[Blank], operands: list[Array], jaxpr: Any, size: int
+    ) -> list[Stored]:
+        """Each thread of a team computes its own rows of the results."""
+        team = self._memory
+        assert isinstance(team, TeamMemory)
+        operands = [self._once(x) if x.cost else x for x in operands]
+        targets = [team.in_scratch(like) for like in results]
+        body = read(jaxpr, team.of_thread.executor)
+        for number in team.for_each_run(size):
+            rows = [target.row(Position.at(number)) for target in targets]
+            _Frame(team.of_thread).run(body, [*operands, Held(number, ())], rows)
+        return targets
+
+    def _read(self, jaxpr: Any) -> Body:
+        return read(jaxpr, self._memory.executor)
 
     def _once(self, array: Array) -> Array:
         """Compute a formula before a loop, which would else compute it on every trip."""

@@ -1,7 +1,7 @@
 """exp, log and their relatives, from arithmetic alone, so that they work on whole vectors.
 
-Each reduces its argument to a short interval, and sums a series there. docs/kernel.md has their
-errors. Like XLA's code they run with subnormal numbers flushed to 0.
+Each reduces its argument to a short interval, and sums a series there. `benchmarks.elementary`
+finds their errors. They are right whether subnormals are flushed to 0, as on a CPU, or kept.
 """
 
 import functools
@@ -44,7 +44,8 @@ class _Exponential(NamedTuple):
     def of(cls, x: Value, base_two: bool = False) -> "_Exponential":
         """With k the whole number nearest to x / ln 2, the rest is Taylor's series of e^r - 1."""
         info = np.finfo(x.dtype)
-        most = (info.maxexp + 4) * (1 if base_two else math.log(2))
+        # Beyond this the result is infinite, or less than half of the least subnormal number.
+        most = (info.maxexp + info.nmant + 1) * (1 if base_two else math.log(2))
         x = select(x > most, most, x)
         x = select(x < -most, -most, x)
         # Adding this rounds to a whole number, which is then in the last bits.
@@ -110,9 +111,13 @@ def _logarithm(x: Value, lost: Value | None = None, base_two: bool = False) -> V
     2 atanh s = 2 s + s R, for R = 2 s²/3 + 2 s⁴/5 + ... And 2 s = f - s f, which keeps f exact.
     """
     info = np.finfo(x.dtype)
-    exponent = (x.bits() - x.code.constant(math.sqrt(0.5), x.dtype).bits()) >> info.nmant
-    f = (x.bits() - (exponent << info.nmant)).view(x.dtype) - 1
-    if lost is not None:
+    is_subnormal = x < info.tiny
+    bits = (x if lost else select(is_subnormal, x * 2.0**info.nmant, x)).bits()
+    exponent = (bits - x.code.constant(math.sqrt(0.5), x.dtype).bits()) >> info.nmant
+    f = (bits - (exponent << info.nmant)).view(x.dtype) - 1
+    if lost is None:
+        exponent = select(is_subnormal, exponent - info.nmant, exponent)
+    else:  # Then x is 1 plus something, which is never subnormal.
         f = fused(lost, _power_of_two(-intrinsic("smin", exponent, info.maxexp - 2), x.dtype), f)
     s = f / (2 + f)
     series = [2 / (2 * n + 3) for n in range(_LOG_TERMS[x.dtype.itemsize])]

@@ -109,6 +109,29 @@ def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array
     return expansion
 
 
+def _by_doubling(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """Hillis and Steele's scan, whose log₂ n passes are each parallel.
+
+    After a pass with the distance d, an entry holds the total of the 2d that end with it.
+    """
+
+    def expansion(x: Array, axis: int, reverse: bool) -> Array:
+        x = lax.rev(x, [axis] * reverse)
+        length = x.shape[axis]
+        places = jnp.arange(length, dtype=u32)
+
+        def one_pass(number: Array, x: Array) -> Array:
+            distance = u32(1) << number
+            earlier = jnp.take(x, places - jnp.minimum(places, distance), axis, mode="clip")
+            has_earlier = lax.broadcasted_iota(u32, x.shape, axis) >= distance
+            return jnp.where(has_earlier, combine(earlier, x), x)
+
+        x = count_up(0, u32((length - 1).bit_length()), one_pass, x) if length else x
+        return lax.rev(x, [axis] * reverse)
+
+    return expansion
+
+
 def _sort(*arrays: Array, dimension: int, num_keys: int) -> list[Array]:
     """Batcher's bitonic network, in the form whose comparisons all point one way.
 
@@ -166,11 +189,7 @@ def _counters(shape: Shape) -> list[Array]:
     return [jnp.zeros(shape, u32), lower]
 
 
-def _words_of(keys: Array) -> Array:
-    return jax.random.key_data(keys)
-
-
-def _as_keys(words: Array) -> Array:
+def as_keys(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -181,32 +200,39 @@ def _for_each(function: Callable[..., Array], axes: int) -> Callable[..., Array]
 def _seed(seeds: Array, impl: Any) -> Array:
     if impl is not threefry:
         raise Unsupported(f"keys of the generator {impl.name}")
-    return _as_keys(_for_each(threefry.seed, seeds.ndim)(seeds))
+    return as_keys(_for_each(threefry.seed, seeds.ndim)(seeds))
 
 
 def _fold_in(keys: Array, numbers: Array) -> Array:
     keys, numbers = jnp.broadcast_arrays(keys, numbers) if keys.ndim else (keys, numbers)
-    words = jnp.broadcast_to(_words_of(keys), (*numbers.shape, 2))
-    return _as_keys(_for_each(threefry.fold_in, numbers.ndim)(words, numbers))
+    words = jnp.broadcast_to(jax.random.key_data(keys), (*numbers.shape, 2))
+    return as_keys(_for_each(threefry.fold_in, numbers.ndim)(words, numbers))
 
 
 def _split_keys(keys: Array, shape: Shape) -> Array:
-    return _as_keys(_for_each(lambda key: threefry.split(key, shape), keys.ndim)(_words_of(keys)))
+    return as_keys(
+        _for_each(lambda key: threefry.split(key, shape), keys.ndim)(jax.random.key_data(keys))
+    )
 
 
 def _bits(keys: Array, bit_width: int, shape: Shape) -> Array:
     bits = _for_each(lambda key: threefry.random_bits(key, bit_width, shape), keys.ndim)
-    return bits(_words_of(keys))
+    return bits(jax.random.key_data(keys))
 
 
+_CUMULATIVE: dict[str, Callable[[Array, Array], Array]] = {
+    "cumlogsumexp": jnp.logaddexp,
+    "cummax": lax.max,
+    "cummin": lax.min,
+    "cumprod": lax.mul,
+    "cumsum": lax.add,
+}
+# These take the place of rules below where the threads of a team share the work.
+TEAM_RULES = {name: _by_doubling(combine) for name, combine in _CUMULATIVE.items()}
 RULES: dict[str, Callable[..., Any]] = {
+    **{name: _cumulative(combine) for name, combine in _CUMULATIVE.items()},
     "argmax": _place_of(jnp.max),
     "argmin": _place_of(jnp.min),
-    "cumlogsumexp": _cumulative(jnp.logaddexp),
-    "cummax": _cumulative(lax.max),
-    "cummin": _cumulative(lax.min),
-    "cumprod": _cumulative(lax.mul),
-    "cumsum": _cumulative(lax.add),
     "dot_general": _dot,
     "empty": lambda shape, dtype: jnp.zeros(shape, dtype),
     "empty2": lambda dtype: jnp.zeros((), dtype),

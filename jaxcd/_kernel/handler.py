@@ -1,4 +1,4 @@
-"""The one function through which XLA calls every kernel on a CPU.
+"""The one function through which XLA calls every kernel of a platform.
 
 A handler cannot be unregistered. So a call carries its kernel's machine code as an attribute, and
 the handler keeps a few kernels loaded. The code then lives just as long as XLA's program does, and
@@ -12,23 +12,21 @@ import hashlib
 import itertools
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxcd._kernel import machine_code
-from jaxcd._kernel.compiler import Kernel
+from jaxcd._kernel.ir import Code
 
-TARGET = "jaxcd_kernel"
 SLOTS = 64  # kernels that stay loaded
 _NAME_BYTES = 8  # An attribute begins with a hash of the code that follows.
 
-# The structs of xla/ffi/api/c_api.h, as far as they are read here.
-_TYPES = """
+# The structs of xla/ffi/api/c_api.h, as far as they are read here, and the way to report an error.
+_INTERFACE = """
 %Extension = type { i64, i32, i8*, %Metadata* }
 %Metadata = type { i64, { i64, i8*, i32, i32 }, i32 }
 %Buffer = type { i64, i8*, i32, i8* }
@@ -36,9 +34,24 @@ _TYPES = """
 %Span = type { i64*, i64 }
 %Attributes = type { i64, i8*, i64, i8*, i8*, %Span** }
 %Error = type { i64, i8*, i8*, i32 }
-%Api = type { i64, i8*, { i64, i8*, i32, i32 }, i8*, i8* (%Error*)* }
+%Stream = type { i64, i8*, i8*, i8* }
+%Api = type {
+  i64, i8*, { i64, i8*, i32, i32 }, i8*, i8* (%Error*)*, i8*, i8*, i8*, i8* (%Stream*)*
+}
 %Frame = type { i64, %Extension*, %Api*, i8*, i32, %Buffers, %Buffers, %Attributes }
-%Slot = type { i64, i64, void (%Frame*)* }
+%Slot = type { i64, i64, i8* (%Frame*)* }
+
+define internal i8* @fail(%Frame* %frame, i8* %message) {  ; The code 13 is XLA's INTERNAL.
+  %error = alloca %Error
+  %fields = insertvalue %Error { i64 28, i8* null, i8* null, i32 13 }, i8* %message, 2
+  store %Error %fields, %Error* %error
+  %head = load %Frame, %Frame* %frame
+  %api = extractvalue %Frame %head, 2
+  %create_at = getelementptr %Api, %Api* %api, i32 0, i32 4
+  %create = load i8* (%Error*)*, i8* (%Error*)** %create_at
+  %created = call i8* %create(%Error* %error)
+  ret i8* %created
+}
 """
 _FAILURE = "jaxcd could not load a kernel, or was interrupted while it did."
 _HANDLER = """
@@ -47,7 +60,6 @@ _HANDLER = """
 @failure = private constant [$length x i8] c"$failure\\00"
 
 define i8* @handler(%Frame* %frame) {
-  %error = alloca %Error
   %head = load %Frame, %Frame* %frame
   %extension = extractvalue %Frame %head, 1
   %is_plain = icmp eq %Extension* %extension, null
@@ -88,10 +100,10 @@ hold:  ; A slot is not reused while it has users, so its name is read again once
   br i1 %matches, label %call, label %let_go
 call:
   %entry_at = getelementptr [$slots x %Slot], [$slots x %Slot]* @slots, i64 0, i64 %number, i32 2
-  %entry = load void (%Frame*)*, void (%Frame*)** %entry_at
-  call void %entry(%Frame* %frame)
+  %entry = load i8* (%Frame*)*, i8* (%Frame*)** %entry_at
+  %error = call i8* %entry(%Frame* %frame)
   atomicrmw sub i64* %users, i64 1 seq_cst
-  ret i8* null
+  ret i8* %error
 let_go:
   atomicrmw sub i64* %users, i64 1 seq_cst
   br label %onward
@@ -105,14 +117,9 @@ missing:
   %outcome = call i8 %loader(i64* %text, i64 %size)
   %is_loaded = icmp eq i8 %outcome, 1
   br i1 %is_loaded, label %look, label %fail
-fail:  ; The code 13 is XLA's INTERNAL.
-  store %Error { i64 28, i8* null, i8* bitcast ([$length x i8]* @failure to i8*), i32 13 },
-    %Error* %error
-  %api = extractvalue %Frame %head, 2
-  %create_at = getelementptr %Api, %Api* %api, i32 0, i32 4
-  %create = load i8* (%Error*)*, i8* (%Error*)** %create_at
-  %created = call i8* %create(%Error* %error)
-  ret i8* %created
+fail:
+  %failed = call i8* @fail(%Frame* %frame, i8* bitcast ([$length x i8]* @failure to i8*))
+  ret i8* %failed
 }
 """
 
@@ -121,16 +128,23 @@ class _Slot(ctypes.Structure):
     _fields_ = [("name", ctypes.c_uint64), ("users", ctypes.c_int64), ("entry", ctypes.c_void_p)]
 
 
-class _Handler:
-    """The registered handler, and the kernels in its slots. The oldest idle one makes way."""
+class Platform(NamedTuple):
+    name: str  # as XLA spells it
+    target: str  # the handler's name
+    link: Callable[[Any], None] = lambda engine: None  # completes a module that has been loaded
 
-    def __init__(self) -> None:
+
+class _Handler:
+    """A registered handler, and the kernels in its slots. The oldest idle one makes way."""
+
+    def __init__(self, platform: Platform) -> None:
+        self._link = platform.link
         header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
         version = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
         known = {"slots": SLOTS, "failure": _FAILURE, "length": len(_FAILURE) + 1}
         known |= {part.lower(): number for part, number in version.items()}
-        text = re.sub(r"\$([a-z]+)", lambda found: str(known[found[1]]), _TYPES + _HANDLER)
-        address, self._engine = machine_code.load(machine_code.object_code(text), "handler")
+        text = re.sub(r"\$([a-z]+)", lambda found: str(known[found[1]]), _INTERFACE + _HANDLER)
+        self.address, self._engine = machine_code.load(machine_code.object_code(text), "handler")
         self._slots = (_Slot * SLOTS).from_address(self._engine.get_global_value_address("slots"))
         self._engines: list[Any] = [None] * SLOTS
         self._turns = itertools.cycle(range(SLOTS))
@@ -139,16 +153,19 @@ class _Handler:
         self._loader = signature(lambda *span: self.load(ctypes.string_at(*span)))
         loader = ctypes.c_void_p.from_address(self._engine.get_global_value_address("loader"))
         loader.value = ctypes.cast(self._loader, ctypes.c_void_p).value
-        capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address))
-        jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
+        capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(self.address))
+        jax.ffi.register_ffi_target(platform.target, capsule, platform.name)
 
     def load(self, attribute: bytes) -> bool:
         name = ctypes.c_uint64.from_buffer_copy(attribute).value
         with self._lock:
             if all(slot.name != name for slot in self._slots):
-                number = next(filter(self._vacate, self._turns))
                 code = base64.b64decode(attribute[_NAME_BYTES:])
-                self._slots[number].entry, self._engines[number] = machine_code.load(code, "entry")
+                entry, engine = machine_code.load(code, "entry")
+                self._link(engine)
+                number = next(filter(self._vacate, self._turns))
+                self._slots[number].entry = entry
+                self._engines[number] = engine
                 self._publish(self._slots[number], name)
         return True
 
@@ -175,36 +192,44 @@ _first_use = threading.Lock()
 _handler = functools.cache(_Handler)
 
 
-def registered() -> _Handler:
+def registered(platform: Platform) -> _Handler:
     with _first_use:
-        return _handler()
+        return _handler(platform)
 
 
-def attribute_for(kernel: Kernel) -> str:
-    """Compile and load a kernel, and return what a call of it must carry."""
-    lines = ["%head = load %Frame, %Frame* %frame"]
-    lines += [f"%list{field} = extractvalue %Frame %head, {field}, 4" for field in (5, 6)]
-    for k, kind in enumerate(kernel.pointer_types):
-        field, place = (5, k) if k < len(kernel.used) else (6, k - len(kernel.used))
-        lines += [
-            f"%place{k} = getelementptr %Buffer*, %Buffer** %list{field}, i64 {place}",
-            f"%buffer{k} = load %Buffer*, %Buffer** %place{k}",
-            f"%field{k} = getelementptr %Buffer, %Buffer* %buffer{k}, i32 0, i32 3",
-            f"%bytes{k} = load i8*, i8** %field{k}",
-            f"%data{k} = bitcast i8* %bytes{k} to {kind}",
-        ]
-    arguments = ", ".join(f"{kind} %data{k}" for k, kind in enumerate(kernel.pointer_types))
-    lines += [f"call void @run({arguments})", "ret void"]
-    entry = "\n".join(["define void @entry(%Frame* %frame) nounwind {", *lines, "}"])
-    code = base64.b64encode(machine_code.object_code(f"{_TYPES}\n{kernel.text}\n{entry}"))
-    attribute = base64.b64encode(hashlib.sha256(code).digest())[:_NAME_BYTES] + code
-    registered().load(attribute)
-    return attribute.decode()
+def data_fields(code: Code, operands: int, results: int) -> list[str]:
+    """Return where `%frame` keeps the address of each operand, and then of each result."""
+    head = code.instruction("load %Frame, %Frame* %frame")
+    fields = []
+    for member, count in ((5, operands), (6, results)):
+        buffers = code.instruction(f"extractvalue %Frame {head}, {member}, 4")
+        for number in range(count):
+            place = code.instruction(f"getelementptr %Buffer*, %Buffer** {buffers}, i64 {number}")
+            buffer = code.instruction(f"load %Buffer*, %Buffer** {place}")
+            fields.append(
+                code.instruction(f"getelementptr %Buffer, %Buffer* {buffer}, i32 0, i32 3")
+            )
+    return fields
 
 
-def call(kernel: Kernel, attribute: str, results: Sequence[Any], *operands: Array) -> list[Array]:
-    """Call a kernel from a JAX program. XLA allocates its scratch space, as one more result."""
-    shapes = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    scratch = jax.ShapeDtypeStruct((kernel.scratch_bytes,), np.uint8)
-    function = jax.ffi.ffi_call(TARGET, [*shapes, scratch])
-    return list(function(*(operands[k] for k in kernel.used), code=attribute))[:-1]
+class Call(NamedTuple):
+    """A compiled kernel, as a function of arrays that a JAX program can call."""
+
+    target: str
+    attribute: str
+    used: list[int]  # the numbers of the operands that it reads
+    results: list[jax.ShapeDtypeStruct]  # XLA allocates the scratch space, as the last of these.
+
+    @classmethod
+    def of(
+        cls, platform: Platform, text: str, used: list[int], results: Sequence[jax.ShapeDtypeStruct]
+    ) -> "Call":
+        """Compile and load a module with `i8* @entry(%Frame*)`, which returns an error or null."""
+        code = base64.b64encode(machine_code.object_code(_INTERFACE + text))
+        attribute = base64.b64encode(hashlib.sha256(code).digest())[:_NAME_BYTES] + code
+        registered(platform).load(attribute)
+        return cls(platform.target, attribute.decode(), used, list(results))
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        function = jax.ffi.ffi_call(self.target, self.results)
+        return list(function(*(operands[k] for k in self.used), code=self.attribute))[:-1]

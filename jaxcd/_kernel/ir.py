@@ -5,6 +5,7 @@ XLA defines a result that LLVM does not, `elementwise.py` adds the guard.
 """
 
 import contextlib
+import enum
 import itertools
 import struct
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -39,6 +40,18 @@ _COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 
 class Unsupported(ValueError):
     """The compiler has no rule for a part of a program. The message names that part."""
+
+
+class Executor(enum.Enum):
+    """What runs a piece of code."""
+
+    CORE = "a core of a CPU"
+    THREAD = "a thread of a card"
+    TEAM = "a thread block of a card, whose threads all take the same branches"
+
+    @property
+    def platform(self) -> str:
+        return "cpu" if self is Executor.CORE else "cuda"
 
 
 def type_name(dtype: np.dtype, width: int = 1) -> str:
@@ -214,6 +227,11 @@ class Code:
         self.known: dict[Hashable, Any] = {}
         self._numbers = itertools.count()
 
+    def function(self, head: str, result: str = "void") -> str:
+        """Return the text of the function, after that of all that it declares."""
+        body = [*self.stack, *self.lines, f"ret {result}"]
+        return "\n".join([*self.declarations, head + " {", *body, "}"])
+
     def fresh_name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._numbers)}"
 
@@ -249,6 +267,14 @@ class Code:
         whole = int(bool(number) if kind.kind == "b" else number)
         return Value(self, str(whole), kind, 1).at_most(whole)
 
+    def data(self, content: bytes, kind: str = "i8") -> str:
+        """Return a pointer, with its type, to constant entries of some kind."""
+        name = self.fresh_name("@constant")
+        array = f"[{len(content)} x i8]"
+        escaped = "\\" + content.hex("\\")
+        self.declarations[f'{name} = private constant {array} c"{escaped}", align 8'] = None
+        return f"{kind}* bitcast ({array}* {name} to {kind}*)"
+
     def integers(self, numbers: Sequence[int]) -> Value:
         text = ", ".join(f"i32 {number}" for number in numbers)
         return Value(self, f"<{text}>", np.dtype(np.int32), len(numbers))
@@ -266,6 +292,11 @@ class Code:
         name = self.fresh_name()
         self.stack.append(f"{name} = alloca {kind}, i32 {count}")
         return name
+
+    def pointer_into(self, space: str, start: int, kind: str) -> str:
+        """Return a pointer to entries of some type that begin so many bytes into a space."""
+        first = self.instruction(f"getelementptr i8, i8* {space}, i64 {start}")
+        return self.instruction(f"bitcast i8* {first} to {kind}*")
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -286,13 +317,15 @@ class Code:
         self.lines += [f"br label %{label}", f"{label}.end:"]
 
     @contextlib.contextmanager
-    def counting(self, stop: Operand) -> Iterator[Value]:
-        """Repeat what is written within for 0, 1, ..., stop - 1."""
-        counter = Variable(self.constant(0, np.int64))
+    def counting(
+        self, stop: Operand, first: Value | None = None, step: Operand = 1
+    ) -> Iterator[Value]:
+        """Repeat what is written within for each number of range(first or 0, stop, step)."""
+        counter = Variable(first or self.constant(0, np.int64))
         with self.while_true(lambda: counter.get() < stop):
             number = counter.get()
             yield number
-            counter.set(number + 1)
+            counter.set(number + step)
 
     def branches(self, index: Value, count: int) -> Iterator[int]:
         """Yield each case of a switch in turn. The last also takes any index out of range."""

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import tempfile
+from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import jax
@@ -38,22 +39,27 @@ def _target() -> llvm.TargetMachine:
 
 
 def object_code(text: str) -> bytes:
+    return cached(_compiled, text, _processor())
+
+
+def cached(compile_: Callable[[str], bytes], text: str, target: Hashable) -> bytes:
     """Compile a module. The result is kept in JAX's persistent cache, if the user has one."""
-    name = hashlib.sha256(repr((text, _processor(), llvm.llvm_version_info)).encode()).hexdigest()
+    name = hashlib.sha256(repr((text, target, llvm.llvm_version_info)).encode()).hexdigest()
+    make = functools.partial(compile_, text)
     folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
     if not folder or not Path(folder).is_dir():
-        return _recent.get(name, lambda: _compiled(text))
-    return _recent.get(name, lambda: _through_file(Path(folder) / f"jaxcd-{name}.o", text))
+        return _recent.get(name, make)
+    return _recent.get(name, lambda: _through_file(Path(folder) / f"jaxcd-{name}.o", make))
 
 
-def _through_file(path: Path, text: str) -> bytes:
+def _through_file(path: Path, make: Callable[[], bytes]) -> bytes:
     """A file begins with its checksum, since damaged code would end the process."""
     size = hashlib.sha256().digest_size
     with contextlib.suppress(OSError):  # It may be missing, or another user's.
         kept = path.read_bytes()
         if kept[:size] == hashlib.sha256(kept[size:]).digest():
             return kept[size:]
-    code = _compiled(text)
+    code = make()
     with contextlib.suppress(OSError):  # A cache may be read-only.
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
@@ -63,18 +69,27 @@ def _through_file(path: Path, text: str) -> bytes:
 
 def _compiled(text: str) -> bytes:
     machine = _target()
-    # A context keeps every constant that it has seen, so each module has one of its own.
-    module = llvm.parse_assembly(text, llvm.create_context())
+    module = parsed(text, machine, llvm.create_context())
+    optimize(module, machine)
+    return machine.emit_object(module)
+
+
+def parsed(text: str, machine: llvm.TargetMachine, context: llvm.ContextRef) -> llvm.ModuleRef:
+    """A context keeps every constant that it has seen, so each module needs a new one."""
+    module = llvm.parse_assembly(text, context)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     module.verify()
+    return module
+
+
+def optimize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     # The code is in vectors already, and these would only take time.
     options.loop_vectorization = options.slp_vectorization = False
     options.loop_unrolling = options.loop_interleaving = False
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
-    return machine.emit_object(module)
 
 
 def load(code: bytes, function: str) -> tuple[int, llvm.ExecutionEngine]:

@@ -13,16 +13,16 @@ from jaxcd._kernel.arrays import (
     Index,
     Position,
     Shape,
+    Span,
     Stored,
     row_major,
     stored_dtype,
 )
-from jaxcd._kernel.ir import Code, Value, intrinsic, type_name
+from jaxcd._kernel.ir import Code, Executor, Value, intrinsic, type_name
 
 _SHORTEST_VECTOR = 4  # Fewer entries are quicker one by one.
 _MOST_UNROLLED = 4  # Up to this many trips are written out, so that LLVM can use registers.
-_MOST_ON_STACK = 512  # in bytes: LLVM turns such an array into registers where it can
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 class Vectors(NamedTuple):
@@ -73,40 +73,51 @@ class Axis(NamedTuple):
 
 
 class Memory:
-    """Hands out buffers, and takes back those of the scratch space."""
+    """Hands out buffers, and takes back those of the scratch space. This one is a CPU core's."""
+
+    executor = Executor.CORE
+    most_on_stack = 512  # in bytes: LLVM turns such an array into registers where it can
+    parameters = "i8* noalias %scratch"  # of the kernel, after its arrays
 
     def __init__(self, code: Code, vectors: Vectors) -> None:
         self.code = code
         self.vectors = vectors
         self.scratch_bytes = 0
         self.allocated: set[Buffer] = set()  # by the body that is being compiled
-        self._free: list[Buffer] = []
+        self._free: list[Span] = []
 
     def allocate(self, like: Array, strides: Shape | None = None) -> Stored:
-        kind = type_name(stored_dtype(like.dtype))
-        size = _CACHE_LINE * math.ceil(like.size * like.dtype.itemsize / _CACHE_LINE)
-        if size <= _MOST_ON_STACK:
-            buffer = Buffer(self.code.on_stack(kind, like.size))
-        else:
-            start = self._reserve(size)
-            first = self.code.instruction(f"getelementptr i8, i8* %scratch, i64 {start}")
-            buffer = Buffer(self.code.instruction(f"bitcast i8* {first} to {kind}*"), start, size)
-        self.allocated.add(buffer)
-        return Stored(like, buffer, self._strides(like.shape) if strides is None else strides)
+        if like.size * like.dtype.itemsize > self.most_on_stack:
+            return self.in_scratch(like, strides)
+        pointer = self.code.on_stack(type_name(stored_dtype(like.dtype)), like.size)
+        return self._holding(Buffer(pointer, on_stack=True), like, strides)
+
+    def in_scratch(self, like: Array, strides: Shape | None = None) -> Stored:
+        itemsize = like.dtype.itemsize
+        span = self._reserve(CACHE_LINE * math.ceil(like.size * itemsize / CACHE_LINE), itemsize)
+        return self._holding(self._buffer(span, type_name(stored_dtype(like.dtype))), like, strides)
 
     def release(self, buffers: set[Buffer]) -> None:
         self.allocated -= buffers
-        self._free += [buffer for buffer in buffers if buffer.start is not None]
+        self._free += [buffer.span for buffer in buffers if buffer.span]
         # The order of a set differs from process to process, and the code must not.
-        self._free.sort(key=lambda buffer: buffer.start or 0)
+        self._free.sort()
 
-    def _reserve(self, size: int) -> int:
-        for buffer in self._free:
-            if buffer.size == size and buffer.start is not None:
-                self._free.remove(buffer)
-                return buffer.start
+    def _holding(self, buffer: Buffer, like: Array, strides: Shape | None) -> Stored:
+        self.allocated.add(buffer)
+        return Stored(like, buffer, self._strides(like.shape) if strides is None else strides)
+
+    def _reserve(self, size: int, itemsize: int) -> Span:
+        """A span keeps its size of entry, or it would overlap those of other threads on a card."""
+        for span in self._free:
+            if (span.size, span.itemsize) == (size, itemsize):
+                self._free.remove(span)
+                return span
         self.scratch_bytes += size
-        return self.scratch_bytes - size
+        return Span(self.scratch_bytes - size, size, itemsize)
+
+    def _buffer(self, span: Span, kind: str) -> Buffer:
+        return Buffer(self.code.pointer_into("%scratch", span.start, kind), span)
 
     def _strides(self, shape: Shape) -> Shape:
         if (axis := self.vectors.axis_of(shape)) is None:
@@ -146,6 +157,16 @@ class Memory:
         for trips in self.trips(axes):
             yield tuple(map(Axis.at, axes, trips))
 
+    def filling(
+        self, target: Stored, shape: Shape, axes: list[Axis] | None = None
+    ) -> Iterator[Index]:
+        """Yield the indices of a loop that writes to the target, in any order."""
+        return self.indices(shape, axes)
+
+    def updating(self, target: Stored, axes: list[Axis]) -> Iterator[tuple[Value | int, ...]]:
+        """Yield the trips of a loop that writes to the target in this very order."""
+        return self.trips(axes)
+
     def fits_a_register(self, shape: Shape) -> bool:
         return all(axis.trips == 1 for axis in self.axes(shape, self.vectors.axis_of(shape)))
 
@@ -155,7 +176,7 @@ class Memory:
         Return the bound that all its entries are known to have, if any.
         """
         bounds = set()
-        for index in self.indices(array.shape):
+        for index in self.filling(target, array.shape):
             place = index if start is None else tuple(map(Position.plus, start, index))
             target.fill_in(place, array.entry(index))
             bounds.add(array.entry(index).most)

@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn
 from jaxcd._compat.internals import in_lower_level, is_literal, opened
 from jaxcd._compat.programs import called_program, primitives
 from jaxcd._kernel import elementwise, expansions, views
-from jaxcd._kernel.ir import Unsupported
+from jaxcd._kernel.ir import Executor, Unsupported
 from jaxcd._trees import is_key
 
 # These return their operands. Some of them tell XLA or JAX's transformations something.
@@ -61,9 +61,9 @@ class Body(NamedTuple):
     reused: set[Variable]  # As formulas, their entries would be computed more than once.
 
 
-def read(closed: Any) -> Body:
+def read(closed: Any, executor: Executor) -> Body:
     inputs = [Variable(variable.aval) for variable in opened(closed).invars]
-    reader = _Reader()
+    reader = _Reader(executor)
     outputs = reader.call(closed, inputs)
     operations = _needed(reader.operations, outputs)
     return Body(inputs, operations, outputs, _reused(operations, outputs))
@@ -101,7 +101,8 @@ def _named_by(rule: Callable[..., Any], skip: int) -> list[str] | None:
 class _Reader:
     """Inlines calls and expansions, and lists an operation only once for the same operands."""
 
-    def __init__(self) -> None:
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
         self.operations: list[Operation] = []
         self._seen: dict[Hashable, list[Variable]] = {}
 
@@ -127,9 +128,9 @@ class _Reader:
         if (called := called_program(equation) or params.get("call")) is not None:
             return self.call(called, inputs)
         if platforms := params.get("branches_platforms"):
-            own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
-            return self.call(params["branches"][own], inputs[1:])
-        if (expansion := _expansion_of(equation)) is not None:
+            fits = [names is None or self._executor.platform in names for names in platforms]
+            return self.call(params["branches"][fits.index(True)], inputs[1:])
+        if (expansion := _expansion_of(equation, self._executor)) is not None:
             named = functools.partial(expansion, **with_params(expansion, params, len(inputs)))
             return self.call(jax.make_jaxpr(named)(*(v.aval for v in equation.invars)), inputs)
         if equation.effects and name not in ("cond", "while"):
@@ -159,7 +160,7 @@ class _Reader:
         return self._seen[key]
 
 
-def _expansion_of(equation: JaxprEqn) -> Callable[..., Any] | None:
+def _expansion_of(equation: JaxprEqn, executor: Executor) -> Callable[..., Any] | None:
     name = equation.primitive.name
     params = equation.params
     if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
@@ -169,7 +170,9 @@ def _expansion_of(equation: JaxprEqn) -> Callable[..., Any] | None:
     if (lower_level := in_lower_level(equation)) is not None:
         return lower_level
     # jaxcd's own primitives bring their expansions with them.
-    return expansions.RULES.get(name) or getattr(equation.primitive, "in_a_kernel", None)
+    usual = expansions.RULES.get(name) or getattr(equation.primitive, "in_a_kernel", None)
+    in_a_team = expansions.TEAM_RULES.get(name) or getattr(equation.primitive, "in_a_team", usual)
+    return in_a_team if executor is Executor.TEAM else usual
 
 
 def _needed(operations: list[Operation], outputs: list[Variable]) -> list[Operation]:

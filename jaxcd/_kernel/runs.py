@@ -1,31 +1,34 @@
 """The primitive that carries a function of one run, and means `vmap` of it.
 
-On a CPU it becomes one kernel. Its *reference* is the same loop over tiles of runs, left to XLA.
-That takes other devices, derivatives, `jax.export` and whatever the compiler has no rule for.
+On a CPU or an NVIDIA card it becomes one kernel. Its *reference* is a loop over tiles of runs, left
+to XLA. That takes other devices, derivatives, `jax.export` and what the compiler has no rule for.
 """
 
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from jaxcd._compat import control
 from jaxcd._compat.internals import closure_as_arguments, eval_jaxpr, with_leading_axes
-from jaxcd._compat.programs import depending_on, traced
+from jaxcd._compat.programs import depending_on, primitives, traced
 from jaxcd._compat.settings import with_standard_settings
+from jaxcd._kernel.card.grid import Units
 from jaxcd._kernel.ir import Unsupported
 from jaxcd._kernel.machine_code import vector_width
 from jaxcd._kernel.memory import Vectors
-from jaxcd._kernel.native import as_kernel
+from jaxcd._kernel.native import OnArrays, as_kernel
+from jaxcd._kernel.threads import in_threads
 from jaxcd._kernel.tiles import Advanced, in_tiles
 from jaxcd._trees import PyTree, u32
 
@@ -43,7 +46,9 @@ class Batching:
     lanes: bool = False  # whether a kernel gives each run a lane of its vectors
     sweeps: bool = False  # the same, for the elements of a `vmap` that share their rows
     cpu_tile: int = 1  # the runs that the reference takes at once on a CPU
-    device_tile: int = 2**31  # and elsewhere
+    device_tile: int = 2**31  # the runs that it takes at once on any other device
+    card_bytes: int = 2**32  # the most scratch space that a kernel may take on a card
+    on_cards: bool = True  # False for passes over long arrays, which XLA spreads over a whole card
 
     @property
     def width(self) -> int:
@@ -132,6 +137,46 @@ class _Runs(NamedTuple):
     def in_a_kernel(self, *operands: Array) -> list[Array]:
         return self.apply(self.lanes()[0], *operands)
 
+    def one_run(self, number: Array, *operands: Array) -> list[Array]:
+        """Return the results of one run, where all runs of all axes are numbered in row order."""
+
+        def rows(arrays: Sequence[Array], mapped: Sequence[bool], place: Array) -> list[Array]:
+            each = zip(arrays, mapped, strict=True)
+            return [lax.dynamic_index_in_dim(x, place, 0, False) if has else x for x, has in each]
+
+        for depth, axis in reversed(list(enumerate(self.outer, 1))):
+            place, number = divmod(number, u32(math.prod(self.sizes[:depth])))
+            operands = tuple(rows(operands, axis.mapped, place))
+        count, *arrays = operands
+        own = rows(arrays, [k >= self.closed_over for k in range(len(arrays))], number)
+        results = eval_jaxpr(self.jaxpr, [], *own)
+        return [jnp.where(number < count, x, 0) for x in results[: self.sums]] + results[
+            self.sums :
+        ]
+
+    def from_rows(self, rows: Sequence[Array]) -> list[Array]:
+        """Return the results, from a row for each run."""
+        axes = self.sizes[::-1] if self.size else self.sizes[:0:-1]
+        results = [x.reshape(*axes, *x.shape[1:]) for x in rows]
+        sums = [x.sum(len(self.outer), x.dtype) for x in results[: self.sums]]
+        return sums + results[self.sums :]
+
+    def in_a_team(self, *operands: Array) -> list[Array]:
+        rows = in_threads(lambda number: self.one_run(number, *operands), math.prod(self.sizes))
+        return self.from_rows(rows)
+
+    def kernel(self, platform: str, avals: Sequence[Any]) -> OnArrays:
+        """On a card each run gets a thread, or a team of them if it has runs of its own inside."""
+        if platform == "cpu":
+            return as_kernel(self.in_a_kernel, avals, self.lanes()[1])
+        if platform != "cuda":
+            raise Unsupported("a device that is neither a CPU nor an NVIDIA card")
+        inner = (each.params for each in primitives(self.jaxpr) if each.primitive is _primitive)
+        in_teams = any(params["size"] for params in inner)
+        units = Units(math.prod(self.sizes), in_teams, self.batching.card_bytes)
+        call = as_kernel(self.one_run, avals, units)
+        return lambda *operands: self.from_rows(call(*operands))
+
     @with_standard_settings
     def reference(self, tile: int, *operands: Array) -> list[Array]:
         """Code that has effects, or no rule for `vmap`, such as a callback, is run in turn."""
@@ -191,19 +236,16 @@ def alone(function: Callable[[], T], batching: Batching) -> T:
     return program.outputs.unflatten(_bind(u32(1), *closure, runs=runs))
 
 
-def _lower(context: Any, *operands: Any, runs: _Runs, on_cpu: bool) -> Any:
+def _lower(context: Any, *operands: Any, runs: _Runs, platform: str) -> Any:
     batching = runs.batching
-    function = functools.partial(
-        runs.reference, batching.cpu_tile if on_cpu else batching.device_tile
-    )
+    on_cpu = platform == "cpu"
+    tile = batching.cpu_tile if on_cpu else batching.device_tile
+    function: OnArrays = functools.partial(runs.reference, tile)
     try:
         if context.module_context.lowering_parameters.for_export:
             raise Unsupported("jax.export")
-        if not on_cpu:
-            raise Unsupported("a device that is not a CPU")
-        if batching.schedule != "scan":
-            compiled = with_standard_settings(as_kernel)
-            function = compiled(runs.in_a_kernel, context.avals_in, runs.lanes()[1])  # type: ignore[assignment]
+        if batching.schedule != "scan" and (on_cpu or batching.on_cards):
+            function = with_standard_settings(runs.kernel)(platform, context.avals_in)
     except Unsupported as error:
         if batching.schedule == "kernel":
             raise refusal(str(error)) from None
@@ -254,7 +296,9 @@ _primitive.multiple_results = True
 _primitive.def_impl(_rule(lambda *xs, runs: jax.jit(functools.partial(_bind, runs=runs))(*xs)))
 _primitive.def_effectful_abstract_eval(_rule(lambda *_, runs: (runs.results(), runs.jaxpr.effects)))
 _primitive.in_a_kernel = _rule(lambda *operands, runs: runs.in_a_kernel(*operands))
+_primitive.in_a_team = _rule(lambda *operands, runs: runs.in_a_team(*operands))
 batching.primitive_batchers[_primitive] = _rule(_batch)
 ad.primitive_jvps[_primitive] = _rule(_differentiate)
-mlir.register_lowering(_primitive, _rule(_lower, on_cpu=True), platform="cpu")
-mlir.register_lowering(_primitive, _rule(_lower, on_cpu=False))
+mlir.register_lowering(_primitive, _rule(_lower, platform="cpu"), platform="cpu")
+mlir.register_lowering(_primitive, _rule(_lower, platform="cuda"), platform="cuda")
+mlir.register_lowering(_primitive, _rule(_lower, platform="other"))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcd._compat.control import count_up
-from jaxcd._trees import as_row, u32
+from jaxcd._trees import along_leading_axes, as_row, u32
 
 
 class Advanced(NamedTuple):
@@ -85,4 +85,4 @@ def _with_tile(arrays: Sequence[Array], first: Array, tiles: Sequence[Array]) ->
 
 
 def _sum_where(wanted: Array, rows: Array) -> Array:
-    return jnp.where(wanted.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0).sum(0)
+    return jnp.where(along_leading_axes(wanted, rows), rows, 0).sum(0)

@@ -65,7 +65,7 @@ def _reduction(combine: Combine, neutral_for: Callable[[np.dtype], Any]) -> Call
             return _in_partial_sums(term, combine, neutral.spread(lanes), axis.trips)
 
         target = memory.allocate(result)
-        for index in memory.indices(result.shape, [every[axis] for axis in kept]):
+        for index in memory.filling(target, result.shape, [every[axis] for axis in kept]):
             total = over(inner, dict(zip(kept, index, strict=True)))
             if inner and every[inner[-1]].width > 1:
                 total = _across_lanes(combine, total.spread(lanes))
@@ -109,12 +109,7 @@ def constant(memory: Memory, result: Array, value: np.ndarray) -> Array:
     data = value.tobytes()
     if data == data[: value.itemsize] * value.size:
         return Held(code.constant(value.flat[0], result.dtype), result.shape)
-    name = code.fresh_name("@constant")
-    kind = f"[{len(data)} x i8]"
-    escaped = "\\" + data.hex("\\")
-    code.declarations[f'{name} = private constant {kind} c"{escaped}"'] = None
-    entry = type_name(stored_dtype(result.dtype))
-    pointer = code.instruction(f"bitcast {kind}* {name} to {entry}*")
+    _, pointer = code.data(data, type_name(stored_dtype(result.dtype))).split(maxsplit=1)
     return Stored(result, Buffer(pointer), row_major(result.shape))
 
 
@@ -134,7 +129,7 @@ def _pad(memory: Memory, result: Array, x: Array, fill: Array, padding_config: A
         for length, (low, high, _) in zip(result.shape, padding_config, strict=True)
     )
     target = memory.stored(Held(fill.entry(()), shape)).renewed()
-    for index in memory.indices(x.shape):
+    for index in memory.filling(target, x.shape):
         each = zip(index, padding_config, strict=True)
         place = (
             p.times(int(gap) + 1).plus(Position(max(int(low), 0))) for p, (low, _, gap) in each
@@ -181,7 +176,7 @@ def _scatter(combine: Combine | None) -> Callable[..., Array]:
         apart = (*window_axes, *(others[k] for k in batching_of_starts))
         along = memory.vectors.axis_of(updates.shape)
         axes = memory.axes(updates.shape, along if along in apart else None)
-        for trips in memory.trips(axes):
+        for trips in memory.updating(x, axes):
             index: Index = tuple(map(Axis.at, axes, trips))
             place, inside = windows.place(index)
             conditions = [None if mode == lax.GatherScatterMode.CLIP else inside]

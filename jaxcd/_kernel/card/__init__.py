@@ -1,0 +1,1 @@
+"""A kernel on an NVIDIA card: its memory, its grid of threads, its PTX and its launch."""
