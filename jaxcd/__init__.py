@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from jaxcd import costs, datasets, penalties, samplers, theory
 from jaxcd._execution.method import Method
 from jaxcd._methods.accelerated import Accelerated
+from jaxcd._methods.memory import Memory
 from jaxcd._methods.multi_block import MultiBlock
 from jaxcd._methods.pair_method import PairMethod
 from jaxcd._methods.pairwise import Pairwise
@@ -14,6 +15,7 @@ from jaxcd._methods.projected import Projected
 from jaxcd._problem.blocks import Blocks
 from jaxcd._problem.constraint import Constraint
 from jaxcd._problem.problem import Problem
+from jaxcd._reports.table import table
 from jaxcd._results.decay import Decay
 from jaxcd._results.estimate import Estimate, Interrupted
 from jaxcd._results.expected_gap import ExpectedGap
@@ -45,6 +47,7 @@ __all__ = [
     "Gaps",
     "Graph",
     "Interrupted",
+    "Memory",
     "Method",
     "Metric",
     "MultiBlock",
@@ -69,6 +72,7 @@ __all__ = [
     "sample_pairs",
     "samplers",
     "solve",
+    "table",
     "theory",
 ]
 

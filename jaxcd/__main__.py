@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxcd
+from jaxcd._check import check
 
 # The problem with a small μ gets this many times the steps, and as many times fewer runs.
 _SLOWER = 20
@@ -25,19 +26,30 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--float32", action="store_true", help="use single precision, as a TPU always does"
     )
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="in place of the study, compare and time the kernel and the reference on this device",
+    )
     options = parser.parse_args(arguments)
     if options.runs < 2 or options.steps < 1:
         parser.error("--runs must be at least 2, and --steps at least 1")
+    if options.check:
+        if not check(options.runs, options.steps, options.seed):
+            sys.exit("A kernel failed, or differs from the reference. Please report this table.")
+        return
     jax.config.update("jax_enable_x64", not options.float32 and jax.default_backend() != "tpu")
 
-    problem, key = jaxcd.datasets.ieee300(), jax.random.key(options.seed)
+    problem = jaxcd.datasets.ieee300()
+    key = jax.random.key(options.seed)
     try:
         result = jaxcd.theory.compare(
             problem, key, options.steps, options.runs, progress=sys.stderr.isatty()
         )
     except ValueError as error:
         parser.error(str(error))
-    analysis, seconds = result.analysis, result.estimate.seconds or float("nan")
+    analysis = result.analysis
+    seconds = result.estimate.seconds or float("nan")
     print(f"IEEE 300-bus dispatch: {problem.num_blocks} generators meet {problem.total:,.2f} MW")
     print(f"Optimum {analysis.optimum:,.2f} $/h at {analysis.solution.price:.5f} $/MWh\n")
     # Every L_i is the true curvature here, so the exact mean gap has a closed form.

@@ -205,9 +205,13 @@ def entropy(
     )
 
 
-@ready_made
+def _prior_of(p: _Row) -> Array:
+    return p["prior"]
+
+
+@functools.partial(ready_made, prior_of=_prior_of)
 def _entropy(x: Array, p: _Row) -> Array:
-    prior = p["prior"]
+    prior = _prior_of(p)
     return (_x_log_x(_unless_zero(prior, x)) - x * jnp.log(_unless_zero(prior, prior))).sum()
 
 
@@ -300,7 +304,8 @@ def power(
 
 @ready_made
 def _power(x: Array, p: _Row) -> Array:
-    a, exponent = p["a"], p["exponent"]
+    a = p["a"]
+    exponent = p["exponent"]
     # At x = 0 the derivatives of the powers 0 and 1 would multiply 0 by infinity.
     finite = jnp.abs(jnp.log(x)) * (jnp.abs(exponent) + 2) < -math.log(tiny(x))
     curved = a * _unless_zero(a * exponent * (exponent - 1), x, finite) ** exponent
@@ -373,7 +378,8 @@ def _ends(
             ends: Any = curvature(1.0 * lower), curvature(1.0 * upper)
             xp = _library(ends, factor)
             ends = tuple(xp.where(factor == 0, 0, factor * end) for end in ends)
-            greatest, least = xp.maximum(*ends), xp.minimum(*ends)
+            greatest = xp.maximum(*ends)
+            least = xp.minimum(*ends)
     except (TypeError, ValueError):
         return None, None  # limits of another shape; `Problem` judges whether they fit
     # A traced bound might be infinite, and so cannot be promised.
@@ -400,7 +406,8 @@ def _family(
             return values
         return getattr(_library(values), reduction)(values, axis=-1) if values.ndim > 1 else None
 
-    lipschitz, convexity = over_goods(greatest, "max"), over_goods(least, "min")
+    lipschitz = over_goods(greatest, "max")
+    convexity = over_goods(least, "min")
     unlimited = lower is None and upper is None and penalty is None
     if unlimited and lipschitz is not None and not is_traced(lipschitz) and (lipschitz == 0).any():
         lipschitz = None  # L = 0 needs limits; without L the methods adapt

@@ -122,14 +122,16 @@ def worst_case(num_blocks: int, steps: int) -> Problem:
         >>> bool(0.5 < mean / jaxcd.theory.analyze(problem).sublinear_bound(100, "sharp") < 1)
         True
     """
-    count, steps = as_count("num_blocks", num_blocks, least=2), as_count("steps", steps, least=0)
+    count = as_count("num_blocks", num_blocks, least=2)
+    steps = as_count("steps", steps, least=0)
     centers = np.append(np.tile([-1.0, 1.0], count // 2), np.zeros(count % 2))
     widths = np.full(count, (count - 1) / (count - 1 + 2 * steps))
     return Problem(Blocks(_huber, {"center": centers, "width": widths}, lipschitz=1.0), 0.0)
 
 
 def _huber(x: Array, p: dict[str, Array]) -> Array:
-    error, width = x - p["center"], p["width"]
+    error = x - p["center"]
+    width = p["width"]
     return jnp.where(jnp.abs(error) <= width, error**2 / 2, width * (jnp.abs(error) - width / 2))
 
 

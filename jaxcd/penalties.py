@@ -34,7 +34,8 @@ def l1(scale: Any, center: Any = 0.0) -> Penalty:
         [1.0, 3.0, 0.0]
     """
     axes = axes_of(center), axes_of(scale)
-    scale, center = as_numbers("scale", scale), as_numbers("center", center)
+    scale = as_numbers("scale", scale)
+    center = as_numbers("center", center)
     if not is_traced(scale) and (block := first_where(scale < 0)) is not None:
         raise ValueError(f"l1, block {block}: scale is negative, so the penalty is not convex.")
     slopes = (jnp if is_traced(scale) else np).stack([-1.0 * scale, 1.0 * scale], -1)
@@ -61,7 +62,8 @@ def piecewise_linear(knots: Any, slopes: Any) -> Penalty:
         ([10.0, 25.0], 3.0)
     """
     axes = axes_of(knots)[:-1], axes_of(slopes)[:-1]
-    knots, slopes = as_numbers("knots", knots), as_numbers("slopes", slopes)
+    knots = as_numbers("knots", knots)
+    slopes = as_numbers("slopes", slopes)
     if not (knots.ndim and slopes.ndim and 1 < slopes.shape[-1] == knots.shape[-1] + 1):
         raise ValueError(
             "Each block needs K >= 1 knots and K + 1 slopes, along the last axis; got knots of "

@@ -29,7 +29,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--first-cases",
         action="store_true",
-        help="run only the first case of each parametrized test, unless it is marked every_case",
+        help="skip long tests, and all but the first case of those not marked every_case",
     )
 
 
@@ -40,7 +40,8 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [
             item
             for item in items
-            if item is first[item.function] or item.get_closest_marker("every_case")
+            if (item is first[item.function] or item.get_closest_marker("every_case"))
+            and not item.get_closest_marker("long")
         ]
 
 

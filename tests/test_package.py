@@ -21,7 +21,7 @@ LAYERS = [
     {"_compat"},
     {"_arrays", "_kernel"},
     {"_model"},
-    {"_solvers"},
+    {"_solve/*"},  # the numerical methods, in its folders
     {"_problem"},
     {"_sampling", "costs", "datasets", "penalties", "samplers"},
     {"_results"},
@@ -30,7 +30,8 @@ LAYERS = [
     {"_methods"},
     {"_studies"},
     {"theory"},
-    {"plot"},
+    {"_reports"},
+    {"plot", "_check"},
 ]
 
 
@@ -53,27 +54,32 @@ def test_nothing_is_exported_by_accident(module):
 
 
 def imports():
-    """The layer of each source file, its path, and each jaxcd module that it imports."""
+    """The path of each source file, with each import from jaxcd in it."""
     for path in (ROOT / "jaxcd").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxcd").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcd."):
-                yield own, path, node
+                yield path, node
+
+
+def rank_of(top, below=None, *_):
+    in_folder = top == "_solve" and below and (ROOT / "jaxcd" / top / below).is_dir()
+    name = "_solve/*" if in_folder else top
+    return next((number for number, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
 
 
 def test_imports_point_one_way():
-    rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     upward = {
         (path.name, node.module)
-        for own, path, node in imports()
-        if "__" not in own and rank[node.module.split(".")[1]] > rank[own]
+        for path, node in imports()
+        if rank_of(*node.module.split(".")[1:])
+        > rank_of(*path.relative_to(ROOT / "jaxcd").with_suffix("").parts)
     }
     assert not upward
 
 
 def test_no_files_import_each_other_in_a_circle():
     needs = collections.defaultdict(set)
-    for _, path, node in imports():
+    for path, node in imports():
         own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         needs[own] |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) > len(needs)
@@ -90,7 +96,7 @@ def test_only_two_folders_lean_on_the_internals_of_jax():
 def test_drivers_loops_and_theory_never_ask_which_method_they_have():
     methods = "Accelerated|BlockMethod|MultiBlock|PairMethod|Pairwise|PriceSearch|Projected"
     asking = re.compile(rf"(isinstance\(.*|\bis (not )?)({methods})\b")
-    for layer in ("_execution", "_solve", "_solvers", "_studies", "theory"):
+    for layer in ("_execution", "_solve", "_studies", "theory"):
         for path in (ROOT / "jaxcd" / layer).rglob("*.py"):
             code = ast.unparse(ast.parse(path.read_text(encoding="utf-8")))
             assert not asking.search(re.sub(r"'.*'", "", code)), path

@@ -142,6 +142,7 @@ def coupled(x, c):
     return ((x - c) ** 2).sum() + x.sum() ** 2
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_goods_that_interact_take_a_penalty_and_a_kink_in_their_cost_gets_advice():
     c, x = np.random.default_rng(0).normal(size=(6, 3)), cvxpy.Variable((6, 3))

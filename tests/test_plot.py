@@ -5,6 +5,7 @@ import pytest
 
 import jaxcd
 from jaxcd import theory
+from tests.oracles import Relaxed
 
 
 @pytest.fixture(scope="module")
@@ -93,4 +94,41 @@ def test_a_comparison_is_a_table_with_every_bound(grid):
     np.testing.assert_allclose(2 * table["sharp_sublinear"], table["fxy_sublinear"])
     assert "sharp sublinear" in repr(grid)
     assert "sharp linear" in labelled(jaxcd.plot.convergence(grid))
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_sweep_that_diverges_leaves_the_frame_to_the_others(key):
+    problem = jaxcd.Problem(jaxcd.costs.quadratic(np.ones(8), c=np.arange(8.0)), 0)
+
+    def study(factor):
+        return jaxcd.expected_gap(problem, key, 600, 200, method=Relaxed(factor))
+
+    sweep = jax.vmap(study)(np.array([0.5, 1, 1.5, 2.5]))
+    low, high = jaxcd.plot.convergence(sweep).get_ylim()
+    assert sweep.floor[3] > 1 > 1e-20 > low and sweep.mean[0, 0] < high < 10 * sweep.mean[0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["constrained", None])
+def test_a_dozen_curves_differ_in_grey_and_keep_the_width_of_a_column(grid, layout):
+    figure, ax = plt.subplots(figsize=(3.4, 3), layout=layout)
+    jaxcd.plot.methods({f"method {k}": grid for k in range(12)}, ax=ax)
+    figure.canvas.draw()
+    lines = [line for line in ax.lines if line.get_label().startswith("method")]
+    assert len({(line.get_marker(), line.get_markerfacecolor() == "white") for line in lines}) == 12
+    legend = ax.get_legend().get_window_extent()
+    assert (ax.bbox.size > (0.75, 0.5) * figure.bbox.size).all()
+    assert not legend.overlaps(ax.xaxis.get_tightbbox()) and min(legend.x0, legend.y0) >= -1
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_one_run_of_a_method_that_is_not_random_is_drawn_as_exact(grid, key):
+    cyclic = jaxcd.Pairwise(jaxcd.samplers.Cyclic())
+    traces = [jaxcd.run(jaxcd.datasets.ieee300(), key, 200, method=m) for m in (cyclic, Relaxed())]
+    lines = labelled(jaxcd.plot.methods({"a": grid, "b": traces[0], "c": traces[1]}))
+    for label, trace in zip(("b", "c (one run)"), traces, strict=True):
+        np.testing.assert_allclose(lines[label], trace.values - grid.analysis.optimum, atol=1e-8)
+    assert "exact" in labelled(jaxcd.plot.convergence(traces[0], grid.analysis))
     plt.close("all")

@@ -6,7 +6,7 @@ from jax import Array
 from jaxcd._compat.caches import by_shapes
 from jaxcd._compat.programs import shapes_of, traced
 from jaxcd._execution.block_loop import BlockLoop
-from jaxcd._execution.block_rule import BlockRule
+from jaxcd._execution.block_rule import BlockRule, at_edge
 from jaxcd._execution.method import Method
 from jaxcd._execution.method_loop import MethodLoop
 from jaxcd._execution.stepper import Stepper
@@ -17,7 +17,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.ticks import any_tick
-from jaxcd._trees import row_of, u32
+from jaxcd._trees import PyTree, row_of, u32
 
 _FEW_GOODS = 3  # More fill a short vector by themselves.
 # Lanes read and write their rows one by one, as a lone run does. So they gain only on a step with
@@ -30,7 +30,7 @@ _SWEPT_BLOCKS = 2**20  # Beyond this, a vector's worth of runs would take too mu
 def bind(problem: Problem, method: Method) -> tuple[Stepper, Array]:
     """Return the stepper, and whether the problem's numbers are valid for the method."""
     flat = flat_of(problem)
-    if (steps := method._block_steps(flat)) is None:
+    if (steps := method._block_steps(problem, flat)) is None:
         return MethodLoop(method, problem, Batching(flat.dtype)), jnp.asarray(True)
     valid = jnp.asarray(steps.distribution.is_valid())
     if flat.lipschitz is not None and not flat.limits and flat.kinks is None:
@@ -39,12 +39,25 @@ def bind(problem: Problem, method: Method) -> tuple[Stepper, Array]:
 
 
 @by_shapes
+def shapes_of_memory(problem: Problem, method: Method) -> PyTree:
+    """Return those of a pair method's `Memory`, or None if it has none."""
+
+    def first_memory(problem: Problem, method: Method) -> PyTree:
+        stepper, _ = bind(problem, method)
+        return stepper.first_memory(
+            stepper.prepare(jnp.zeros(stepper.flat.shape, stepper.flat.dtype))
+        )
+
+    return shapes_of(first_memory, problem, method)
+
+
+@by_shapes
 def batching_for(problem: Problem, method: Method) -> Batching:
     """Runs share a vector only where a step is too narrow to fill one: a pair of small blocks."""
 
     def choose(problem: Problem, method: Method) -> Batching:
         flat = flat_of(problem)
-        steps = method._block_steps(flat)
+        steps = method._block_steps(problem, flat)
         if (
             steps is None
             or not steps.rule.is_local
@@ -65,6 +78,6 @@ def _arithmetic(flat: FlatProblem, rule: BlockRule) -> int:
 
     def update(pair: tuple[Array, ...], rows: tuple[Array, ...], shared: Array) -> object:
         blocks = tuple(Block(table, index, branch=False) for index in pair)
-        return rule.at(any_tick(rule.asks_for)).update(blocks, rows, shared)
+        return rule.at(any_tick(rule.asks_for)).update(blocks, rows, at_edge(shared, pair[0]))
 
     return arithmetic_in(traced(update, (u32(0), u32(1)), (row_of(rows),) * 2, shared)[0].jaxpr)

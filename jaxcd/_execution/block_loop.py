@@ -1,4 +1,9 @@
-"""One run of a block method: draw some blocks, read their rows, update them and write them back."""
+"""One run of a block method: draw some blocks, read their rows, update them and write them back.
+
+With the draws and the rule of `Pairwise`, this is Algorithm 1 of Fang, Xu and Ying. `step` is its
+body, and `_steps` its loop. It is plain JAX for one run: `vmap` makes a study of it, and the kernel
+makes that fast.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,14 +16,14 @@ from jax.typing import ArrayLike
 from jaxcd._arrays.indexing import put_rows, take_rows, take_tree
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
-from jaxcd._execution.block_rule import BlockRule, BlockSteps
+from jaxcd._execution.block_rule import BlockRule, BlockSteps, at_edge, has_edges, with_edge
 from jaxcd._execution.stepper import Stepper
 from jaxcd._kernel.prefetch import prefetching
 from jaxcd._kernel.runs import Batching
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.problem import Problem
-from jaxcd._sampling.draws import Drawn, Draws, Stream
+from jaxcd._sampling.draws import Drawn, Draws, EdgeDraws, Stream
 from jaxcd._sampling.ticks import Tick, skip_ticks, start_ticks, tick_ahead
 from jaxcd._status import Status
 from jaxcd._trees import PyTree, select, static, struct, u32
@@ -51,6 +56,7 @@ class Draw(NamedTuple):
     """All that is random in a step."""
 
     blocks: Drawn
+    edge: Array | None  # its number, on a graph
     tick: Tick | None
 
 
@@ -71,8 +77,10 @@ class BlockLoop(Stepper):
         drawn = self.rule.choose(self.flat, run.shared, draw.blocks)
         blocks = tuple(Block(self.table, index, branch) for index in drawn)
         rows = take_rows(run.rows, drawn)
-        updated = self.rule.at(draw.tick).update(blocks, rows, run.shared)
-        rows, shared = select(wanted, updated, (rows, run.shared))
+        shared = at_edge(run.shared, draw.edge)
+        updated = self.rule.at(draw.tick).update(blocks, rows, shared)
+        rows, shared = select(wanted, updated, (rows, shared))
+        shared = with_edge(run.shared, draw.edge, shared)
         misdrawn = run.misdrawn
         if misdrawn is not None:
             misdrawn |= wanted & (drawn[0] == drawn[1])
@@ -123,9 +131,16 @@ class BlockLoop(Stepper):
         """Return the draws of the steps that lie `ahead` of the run; 1 is the next."""
         blocks, ticks = run.sources
         tick = None if ticks is None else tick_ahead(ticks, ahead, self.rule.asks_for)
+        if isinstance(self.draws, EdgeDraws):
+            edge = self.draws.edge(blocks, ahead)
+            drawn = self.draws.ends(edge)
+        else:
+            edge = None
+            drawn = self.draws.draw(blocks, ahead)
         # They are in range already. Saying so here, for a whole chunk, spares each step its checks.
         last = u32(self.flat.num_blocks - 1)
-        return Draw(tuple(jnp.minimum(i, last) for i in self.draws.draw(blocks, ahead)), tick)
+        drawn = tuple(jnp.minimum(i, last) for i in drawn)
+        return Draw(drawn, edge if has_edges(run.shared) else None, tick)
 
     def skip(self, run: Run, count: ArrayLike) -> Run:
         """Return the run with its sources moved past so many draws."""
@@ -164,6 +179,15 @@ class BlockLoop(Stepper):
 
     def position(self, run: Run) -> Array:
         return self.rule.iterate(run.rows, run.shared)
+
+    def is_random(self, x0: Array) -> bool:
+        return "key" in self.rule.asks_for or self.draws.is_random
+
+    def memory(self, run: Run) -> PyTree:
+        return self.rule.memory(run.rows, run.shared)
+
+    def first_memory(self, prepared: tuple[PyTree, PyTree]) -> PyTree:
+        return self.rule.memory(*prepared)
 
     def repeats(self, run: Run) -> Array | None:
         return self.rule.repeats(run.shared)

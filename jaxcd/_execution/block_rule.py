@@ -1,11 +1,12 @@
 """The protocol through which the loop drives a method that touches a few blocks a step."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcd._arrays.indexing import put_rows, take_rows
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
 from jaxcd._sampling.distributions import Distribution
@@ -22,6 +23,8 @@ class BlockRule(abc.ABC):
 
     A run's state is `rows`, a pytree of arrays with a row a block, and `shared`, a pytree of
     small arrays. The loop owns the arrays: it reads the drawn rows, calls `update` and writes back.
+    If `shared` has a field `edges`, those arrays have a row for each edge of the graph, and
+    `update` gets only the drawn one.
     """
 
     @property
@@ -54,6 +57,10 @@ class BlockRule(abc.ABC):
         """Return x."""
         return rows
 
+    def memory(self, rows: PyTree, shared: PyTree) -> PyTree:
+        """Return the `Memory` that the user's code may see, or None."""
+        return None
+
     def levels(self, shared: PyTree) -> Array | None:
         """Return the values of the constraints, if any is an inequality."""
         return None
@@ -78,6 +85,24 @@ class BlockRule(abc.ABC):
     def refresh(self, flat: FlatProblem, rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
         """Do the upkeep that touches every block."""
         return rows, shared
+
+
+def has_edges(shared: Any) -> bool:
+    return getattr(shared, "edges", None) is not None
+
+
+def at_edge(shared: Any, edge: Any) -> PyTree:
+    """Return the shared part as a step on this edge sees it."""
+    if not has_edges(shared):
+        return shared
+    return shared._replace(edges=take_rows(shared.edges, (edge,))[0])
+
+
+def with_edge(shared: Any, edge: Any, new: Any) -> PyTree:
+    """Return the whole shared part, after a step on this edge that gave `new`."""
+    if not has_edges(shared):
+        return new
+    return new._replace(edges=put_rows(shared.edges, (edge,), (new.edges,)))
 
 
 class BlockSteps(NamedTuple):

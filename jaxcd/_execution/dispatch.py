@@ -142,8 +142,7 @@ class Dispatcher:
         self._capacity = _capacity_for(job, len(self._intervals), self._groups, stop_bytes)
         group_bytes = self._capacity * stop_bytes + width * workload.ending_bytes
         fit = max(1, min(_CALL_UNITS // width, _CALL_BYTES // group_bytes))
-        on_cpu = self._placement.device.platform == "cpu"
-        self._groups_per_call = fit if on_cpu and units is not None else 1
+        self._groups_per_call = fit if self._placement.on_cpu and units is not None else 1
 
         self._step_work = workload.gradients_per_step * job.runs_per_unit
         self._record_work = max(1, job.stepper.flat.num_blocks // workload.gradients_per_step)
@@ -228,23 +227,28 @@ class Dispatcher:
         return max(program.budget or _FIRST_CALL_WORK / self._step_work, least)
 
     def _slices(self, program: _Program, whole: bool) -> Iterator[_Slice]:
-        intervals, done_by = self._intervals.copy(), self._work_done_by
+        intervals = self._intervals.copy()
+        done_by = self._work_done_by
         if whole:
             yield _Slice(intervals, 0, len(intervals), int(done_by[-1]))
             return
-        start, done = 0, 0
+        start = 0
+        done = 0
         while start < len(intervals):
             reach = done + int(self._budget(program))
             stop = max(start, int(np.searchsorted(done_by, reach, side="right")))
             stop = min(stop, _Slice.base_for(start) + self._capacity)
             if stop == start:  # The budget ends inside this interval, so a part is taken.
-                part, rest = intervals.copy(), min(reach - done, int(intervals[start]))
+                part = intervals.copy()
+                rest = min(reach - done, int(intervals[start]))
                 part[start], intervals[start] = rest, intervals[start] - rest
                 yield _Slice(part, start, start + 1, rest)
-                start, done = start + int(intervals[start] == 0), done + rest
+                start = start + int(intervals[start] == 0)
+                done = done + rest
             else:
                 yield _Slice(intervals, start, stop, int(done_by[stop - 1]) - done)
-                start, done = stop, int(done_by[stop - 1])
+                start = stop
+                done = int(done_by[stop - 1])
 
     def _task(self, first: int, count: int, part: _Slice, steps: int) -> Task:
         """Return the task of `count` groups from the `first` on, which have taken so many steps."""
@@ -273,7 +277,8 @@ class Dispatcher:
                     lambda row: empty(row, len(self._intervals)), results.records
                 )
                 self._results = Results(records, jax.tree.map(empty, results.endings))
-        count, base = rows.stop - rows.start, _Slice.base_for(part.first_stop)
+        count = rows.stop - rows.start
+        base = _Slice.base_for(part.first_stop)
         stops = slice(part.first_stop, part.last_stop)
         own = slice(part.first_stop - base, part.last_stop - base)
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._compat.inspection.stamps import stamp
-from jaxcd._execution.block_rule import BlockSteps
+from jaxcd._execution.block_rule import BlockRule, BlockSteps
 from jaxcd._model.family import may_have_kinks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import cost_of, families_of
 from jaxcd._problem.problem import Problem, layout_of, penalized_family
 from jaxcd._results.work import StepCost
+from jaxcd._sampling.distributions import Distribution
 from jaxcd._status import Status
 from jaxcd._trees import AttributeTree, PyTree, with_attributes
 
@@ -39,12 +40,13 @@ class Traits(NamedTuple):
     is_greedy: bool = False  # whether x decides those blocks
     theorems: Descent | Momentum | None = None  # the kind of step that the proofs know it as
     steps_per_draw: int = 1  # the steps in a row that share one random draw
+    has_own_draws: bool = True  # whether a step may be random beyond its choice of blocks
     advice: str = ""  # what to try after a stall, beyond the status's own message
 
     @property
     def keeps_feasible(self) -> bool:
         """Whether the steps provably keep the constraints, so that no one need check."""
-        return isinstance(self.theorems, Descent)
+        return self.theorems is not None
 
 
 class Method(AttributeTree):
@@ -110,8 +112,16 @@ class Method(AttributeTree):
 
     # The rest is private: what the built-in methods know about themselves.
 
-    def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
+    def _distribution(self, flat: FlatProblem) -> Distribution | None:
+        """Return how the method chooses its blocks, or None if it steps on all of them."""
+        return None
+
+    def _block_steps(self, problem: Problem, flat: FlatProblem) -> BlockSteps | None:
         """Return how the method draws its blocks and updates them, if that is all that it does."""
+        return None
+
+    def _pair_rule(self, problem: Problem) -> BlockRule | None:
+        """Return the rule that calls a pair method's `update`, if that is all that it does."""
         return None
 
     def _user_code(self) -> UserCode | None:
@@ -121,9 +131,15 @@ class Method(AttributeTree):
         """
         return _first_step
 
-    def _aligned_with(self, problem: Problem) -> Self:
-        """Return the method with anything that it holds by label in the order of the blocks."""
-        return self
+    def _aligned_with(self, problem: Problem) -> tuple[Self, Problem]:
+        """Return the method with anything that it holds by label in the order of the blocks.
+
+        Blocks without labels take on the method's, so the problem is returned too.
+        """
+        return self, problem
+
+    def _before_a_call(self, problem: Problem) -> None:  # noqa: B027
+        """Do any long work on the host, once the arguments have been checked."""
 
     def _traits(self, problem: Problem) -> Traits:
         return Traits()

@@ -1,5 +1,6 @@
 """One run of any method, through its public `init` and `step`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +11,16 @@ from jax import Array
 from jaxcd._compat import control
 from jaxcd._compat.control import count_up
 from jaxcd._compat.inspection.afresh import afresh
-from jaxcd._compat.inspection.keys import renews_its_keys
+from jaxcd._compat.inspection.keys import reads_its_key, renews_its_keys
 from jaxcd._compat.inspection.stamps import stamp_of
 from jaxcd._execution.method import Method, repeats_of
 from jaxcd._execution.stepper import State, Stepper
 from jaxcd._kernel.runs import Batching
 from jaxcd._model.flat import FlatProblem
+from jaxcd._model.table import BlockTable
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.draws import Stream
-from jaxcd._trees import is_key, static, struct, u32
+from jaxcd._trees import is_key, static, struct, u32, with_attributes
 
 
 @struct
@@ -42,11 +44,14 @@ class MethodLoop(Stepper):
         return self._now(self.method.init)(self.problem, seed, x0)
 
     def advance(self, state: State, phase: Array, count: Array) -> State:
-        return count_up(0, count, lambda _, state: self._step(state), state)
+        loop = self._with_table()
+        return count_up(0, count, lambda _, state: loop._step(state), state)
 
     def advance_reversibly(self, state: State, phase: Array, count: Array, length: int) -> State:
+        loop = self._with_table()
+
         def trip(state: State, done: Array) -> tuple[State, None]:
-            return control.cond(done < count, self._step, lambda state: state, state), None
+            return control.cond(done < count, loop._step, lambda state: state, state), None
 
         return control.scan(trip, state, jnp.arange(length, dtype=u32))[0]
 
@@ -71,6 +76,14 @@ class MethodLoop(Stepper):
         if not any(map(_is_source_of_draws, jax.tree.leaves(state, _is_source_of_draws))):
             return jnp.asarray(False)
         return renews_its_keys(self._step, state)
+
+    def is_random(self, x0: Array) -> bool:
+        return reads_its_key(lambda key: self.start(x0, key))
+
+    def _with_table(self) -> "MethodLoop":
+        """The table behind `problem.block` takes O(N) to make, so that is done before the steps."""
+        problem = with_attributes(self.problem, _table=BlockTable.of(self.flat))
+        return dataclasses.replace(self, problem=problem)
 
     def _step(self, state: State) -> State:
         return self._now(self.method.step)(self.problem, state)

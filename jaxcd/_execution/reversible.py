@@ -37,7 +37,8 @@ def run_reversibly(
     job: Job, key: Array, run_ids: np.ndarray | None, intervals: np.ndarray
 ) -> Results:
     """Return the results of `run_units`, with a row a run."""
-    flat, local = job.stepper.flat, job.stepper.steps_are_local
+    flat = job.stepper.flat
+    local = job.stepper.steps_are_local
     if local:
         most = int(np.clip(flat.num_blocks, *_BLOCK_PIECE))
     else:

@@ -88,6 +88,18 @@ class Stepper(abc.ABC):
     def can_fork(self, state: State) -> ArrayLike:
         """Return whether `inherit` gives a run new draws without changing their distribution."""
 
+    @abc.abstractmethod
+    def is_random(self, x0: Array) -> bool:
+        """Return false if the key plainly has no effect on a run from this start."""
+
+    def memory(self, state: State) -> PyTree:
+        """Return the `Memory` of a pair method, or None."""
+        return None
+
+    def first_memory(self, prepared: PyTree) -> PyTree:
+        """Return the same at step 0, from what `prepare` gave."""
+        return None
+
     def lyapunov_term(self, state: State, optimum: Array) -> ArrayLike:
         """Return the gap that the state holds apart from x, as momentum does."""
         return jnp.zeros((), optimum.dtype)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,8 @@ from jax import Array
 from jaxcd._arrays.floats import quotient
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat import control
+from jaxcd._compat.internals import outside_transformations
+from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._execution.method import Momentum, refuse_penalty
 from jaxcd._methods.block_method import refuse_own_update
@@ -17,18 +20,16 @@ from jaxcd._methods.pair_method import WithSampling
 from jaxcd._methods.steps.pair import along_the_trade
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
-from jaxcd._problem.problem import Problem
+from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.distributions import (
-    Distribution,
     Sampling,
     check_fit,
     check_kind,
-    distribution_of,
     is_built_in,
 )
-from jaxcd._sampling.network.traced import gamma_and_nu
+from jaxcd._sampling.network.traced import constants, gamma_and_nu, inputs_of
 from jaxcd._sampling.sampler import Sampler, Weighted
-from jaxcd._solvers.projection.feasible import rebalance
+from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, is_traced, select, static, struct, u32
 
 _LARGEST_ALPHA = 1 - 1e-6  # α = 1, at N = 2 and μ = 1, would make s exactly 0
@@ -51,7 +52,8 @@ class Accelerated(WithSampling):
             uphill, and drop it if so. That recovers a linear rate, but has no proven bound.
         sampling: `"lipschitz"`, `"uniform"`, a `Graph` or `Weighted` pairs. For any but the first,
             the momentum is tuned to the constants γ and ν of `theory.analyze`. They are found on
-            the host, also under `jit`, and derivatives hold them fixed.
+            the host, also under `jit`, and derivatives hold them fixed. So a `Graph` prevents
+            `jax.export`.
 
     Examples:
         >>> import jax, jaxcd
@@ -106,16 +108,28 @@ class Accelerated(WithSampling):
                     "such a block passes nothing on. Use Pairwise."
                 )
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
-        distribution = distribution_of(self._sampling(), flat)
+    def _before_a_call(self, problem: Problem) -> None:
+        """Ctrl-C would not reach the thread in which the program asks for γ and ν."""
+        if self._sampling() != "lipschitz" and not is_traced(self, problem):
+            with outside_transformations():
+                leaves, structure = jax.tree.flatten(_network_of(self, problem))
+                constants(structure, *map(np.asarray, leaves))
+
+    def _rule(self, problem: Problem, flat: FlatProblem) -> BlockRule:
         if self._sampling() == "lipschitz":
             nu = jnp.asarray(flat.num_blocks - 1, flat.dtype)
-            return distribution, _MomentumRule(nu, jnp.ones_like(nu), self.restart)
-        gamma, nu = gamma_and_nu(distribution, flat)
-        return distribution, _MomentumRule(nu, nu * gamma, self.restart)
+            return _MomentumRule(nu, jnp.ones_like(nu), self.restart)
+        gamma, nu = gamma_and_nu(self._distribution(flat), flat)
+        return _MomentumRule(nu, nu * gamma, self.restart)
 
     def _theorems(self) -> Momentum:
         return Momentum(self.restart)
+
+
+@jitted_for_one_pass
+def _network_of(method: Accelerated, problem: Problem) -> Any:
+    flat = flat_of(problem)
+    return inputs_of(method._distribution(flat), flat)
 
 
 class _Rows(NamedTuple):
@@ -172,12 +186,16 @@ class _MomentumRule(BlockRule):
     restart: bool = static()
 
     def begin(self, flat: FlatProblem, x: Array) -> tuple[_Rows, _Scalars]:
-        one, none = jnp.ones((), x.dtype), jnp.asarray(0, u32)
-        nu, kappa, growth = self.nu, None, None
+        one = jnp.ones((), x.dtype)
+        none = jnp.asarray(0, u32)
+        nu = self.nu
+        kappa = None
+        growth = None
         if flat.convexity is not None and flat.lipschitz is not None:
             mu = (flat.convexity / flat.lipschitz).min() * self.mixing
             alpha = jnp.minimum(jnp.sqrt(jnp.where(mu > 0, mu, 1)) / nu, _LARGEST_ALPHA)
-            kappa, growth = jnp.where(mu > 0, 1 / (nu * alpha), jnp.inf), 2 * alpha / (1 - alpha)
+            kappa = jnp.where(mu > 0, 1 / (nu * alpha), jnp.inf)
+            growth = 2 * alpha / (1 - alpha)
         scalars = _Scalars(one, none, nu, kappa, growth, nu, 0 * one, none)
         return _Rows(x, jnp.zeros_like(x)), scalars
 
@@ -189,9 +207,11 @@ class _MomentumRule(BlockRule):
 
     def update(self, blocks: DrawnBlocks, rows: tuple[_Rows, ...], shared: _Scalars) -> Updated:
         inverse_s, gain, remainder = _by_form(shared, _strong_form, _convex_form)
-        (i, j), s = blocks, 1 / inverse_s
+        i, j = blocks
+        s = 1 / inverse_s
         t = quotient(*along_the_trade(blocks, tuple(u + s * v for u, v in rows)))
-        step, lag = (-j.coefficient * t, i.coefficient * t), (1 - gain) * inverse_s
+        step = (-j.coefficient * t, i.coefficient * t)
+        lag = (1 - gain) * inverse_s
         moved = tuple(
             _Rows(u + gain * d, v + lag * d) for (u, v), d in zip(rows, step, strict=True)
         )
@@ -223,7 +243,8 @@ class _MomentumRule(BlockRule):
     def refresh(self, flat: FlatProblem, rows: _Rows, shared: _Scalars) -> tuple[PyTree, PyTree]:
         """Fold s into v before it underflows, undo drift in the total, and restart if due."""
         tangent = flat.total.tangent
-        x, v = rebalance(flat, self.iterate(rows, shared)), tangent(rows.v / shared.inverse_s)
+        x = rebalance(flat, self.iterate(rows, shared))
+        v = tangent(rows.v / shared.inverse_s)
         rescaled = shared._replace(
             inverse_s=jnp.ones_like(shared.inverse_s),
             steps=jnp.zeros_like(shared.steps),
@@ -262,7 +283,8 @@ def _convex_form(shared: _Scalars) -> _Coefficients:
     So the product of the factors 1 - θ since the last refresh telescopes to t₀ (t₀ - 1) / t²,
     and t⁺ = t + 1/2 + 1 / (2 (√(1 + 4t²) + 2t)).
     """
-    t, first = _inverse_theta(shared), shared.first_t
+    t = _inverse_theta(shared)
+    first = shared.first_t
     # At the very start with N = 2, t₀ = 1; but v = 0 there, so any positive s will do.
     inverse_s = t**2 / (first * jnp.maximum(first - 1, 0.25))
     beyond_half = 0.5 / (jnp.sqrt(1 + 4 * t**2) + 2 * t)

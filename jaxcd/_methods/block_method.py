@@ -34,7 +34,10 @@ class BlockMethod(Method):
     """
 
     @abc.abstractmethod
-    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]: ...
+    def _distribution(self, flat: FlatProblem) -> Distribution: ...
+
+    @abc.abstractmethod
+    def _rule(self, problem: Problem, flat: FlatProblem) -> BlockRule: ...
 
     def _theorems(self) -> Descent | Momentum | None:
         """Return the kind of step that its scheme takes."""
@@ -48,15 +51,15 @@ class BlockMethod(Method):
         """Return whether no subclass has changed the steps."""
         return not has_own_steps(self, BlockMethod)
 
-    def _steps_of_scheme(self, flat: FlatProblem) -> BlockSteps:
-        distribution, rule = self._scheme(flat)
-        return BlockSteps(distribution, Greedily(rule) if self._is_greedy() else rule)
+    def _steps_of_scheme(self, problem: Problem, flat: FlatProblem) -> BlockSteps:
+        rule = self._rule(problem, flat)
+        return BlockSteps(self._distribution(flat), Greedily(rule) if self._is_greedy() else rule)
 
     def _user_code(self) -> UserCode | None:
         return super()._user_code() if has_own_steps(self, BlockMethod) else None
 
-    def _block_steps(self, flat: FlatProblem) -> BlockSteps | None:
-        return self._steps_of_scheme(flat) if self._follows_its_scheme() else None
+    def _block_steps(self, problem: Problem, flat: FlatProblem) -> BlockSteps | None:
+        return self._steps_of_scheme(problem, flat) if self._follows_its_scheme() else None
 
     def _traits(self, problem: Problem) -> Traits:
         theorems = (
@@ -77,8 +80,9 @@ class BlockMethod(Method):
     @with_standard_settings
     def init(self, problem: Problem, key: Array, x0: PyTree = None) -> Any:
         self.check(problem)
+        method, problem = self._aligned_with(problem)
         flat, x = first_iterate(problem, x0)
-        loop = BlockLoop.of(problem, flat, self._aligned_with(problem)._steps_of_scheme(flat))
+        loop = BlockLoop.of(problem, flat, method._steps_of_scheme(problem, flat))
         return BlockState(loop, loop.start(loop.prepare(x), loop.seed(key)), jnp.asarray(0, u32))
 
     @with_standard_settings
@@ -118,18 +122,17 @@ class BlockState:
         return self.loop.flat.layout.split(self.loop.position(self.run))
 
     @property
+    def memory(self) -> PyTree:
+        return self.loop.memory(self.run)
+
+    @property
     def repeats(self) -> Array | None:
         return self.loop.repeats(self.run)
 
 
-def distribution_of_method(method: Method, flat: FlatProblem) -> Distribution | None:
-    """Return how a method chooses its blocks, or None if it steps on all of them."""
-    return method._scheme(flat)[0] if isinstance(method, BlockMethod) else None
-
-
 def blocks_of_steps(method: Any, problem: Problem, key: Array, x0: PyTree, steps: int) -> Array:
     """Return the blocks that a `BlockMethod` chooses, with a row for each step."""
-    distribution, _ = method._scheme(flat_of(problem))
+    distribution = method._distribution(flat_of(problem))
     if isinstance(distribution, ByViolation):
         state = method.init(problem, key, x0)
         _, drawn = control.scan(lambda s, _: (s.stepped(), s.next_blocks), state, length=steps)
@@ -156,7 +159,8 @@ def blocks_needed(problem: Problem, enough: int = 2) -> int:
     and so moves at most rank + 1 entries. For groups within a plain total it moves two. The rank is
     worked out only if the number of rows alone asks for more than `enough`.
     """
-    layout, goods = layout_of(problem), math.prod(layout_of(problem).shape)
+    layout = layout_of(problem)
+    goods = math.prod(layout_of(problem).shape)
     leaves = [
         (leaf, count or 1)
         for given in problem.constraints.values()

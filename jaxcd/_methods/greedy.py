@@ -35,7 +35,8 @@ class Tournament(NamedTuple):
 
     @classmethod
     def among(cls, scores: Array) -> "Tournament":
-        count, size = len(scores), 1 << (len(scores) - 1).bit_length()
+        count = len(scores)
+        size = 1 << (len(scores) - 1).bit_length()
         blocks = jnp.minimum(jnp.arange(size, dtype=u32), count - 1)[:, None]
         scores = jnp.pad(scores, ((0, size - count), (0, 0)), constant_values=-jnp.inf)
         levels = [cls(scores, jnp.broadcast_to(blocks, scores.shape))]
@@ -56,8 +57,10 @@ class Tournament(NamedTuple):
             rival = Tournament(*(take(array, node ^ u32(1)) for array in tree))
             return (tree, node >> 1, _match(best, rival)), None
 
-        size, own = len(self.scores) // 2, Tournament(scores, jnp.full(scores.shape, block, u32))
-        leaf, depth = (self, block + u32(size), own), size.bit_length() - 1
+        size = len(self.scores) // 2
+        own = Tournament(scores, jnp.full(scores.shape, block, u32))
+        leaf = (self, block + u32(size), own)
+        depth = size.bit_length() - 1
         tree, _, root = control.scan(climb, leaf, length=depth)[0]
         return tree, root
 
@@ -153,6 +156,9 @@ class Greedily(BlockRule):
 
     def iterate(self, rows: PyTree, shared: _Shared) -> Array:
         return self.inner.iterate(rows, shared.inner)
+
+    def memory(self, rows: PyTree, shared: _Shared) -> PyTree:
+        return self.inner.memory(rows, shared.inner)
 
     def repeats(self, shared: _Shared) -> Array:
         """Each step takes the pair's gradients once more, for their new scores."""

@@ -18,7 +18,7 @@ from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.distributions import Distribution, subsets
-from jaxcd._solvers.projection.knapsack import Model, minimize_model
+from jaxcd._solve.projection.knapsack import Model, minimize_model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,16 +64,20 @@ class MultiBlock(BlockMethod):
     def gradients_per_step(self, problem: Problem) -> int:
         return self.tau
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
+    def _distribution(self, flat: FlatProblem) -> Distribution:
+        return subsets(flat, self.tau)
+
+    def _rule(self, problem: Problem, flat: FlatProblem) -> BlockRule:
         minimize = WithinRows.of(flat) if flat.has_rows else within_sum(flat, _minimize_on_subset)
-        return subsets(flat, self.tau), descent_rule(flat, minimize, self.tau)
+        return descent_rule(flat, minimize, self.tau)
 
     def _theorems(self) -> Descent:
         return Descent()
 
 
 def _minimize_on_subset(models: Models, x: Parts) -> Parts:
-    (drawn,), (start,) = models, x
+    (drawn,) = models
+    (start,) = x
     curvature = per_block(drawn.lipschitz, start) * jnp.ones_like(start)
     model = Model(start, drawn.gradient(start), curvature)
     total = Total.through(start, drawn.weight)

@@ -28,7 +28,8 @@ def behaviour_of(method: Any) -> Behaviour:
     import optax
 
     optimizer = method.optimizer
-    update, calls = optax.with_extra_args_support(optimizer).update, list[None]()
+    update = optax.with_extra_args_support(optimizer).update
+    calls = list[None]()
 
     def move(x: Array, count: Array, slope: Array) -> Array:
         """Return the update at x, on a parabola that has this slope there."""
@@ -41,7 +42,8 @@ def behaviour_of(method: Any) -> Behaviour:
             is_count = getattr(path[-1], "name", None) == "count" and not calls
             return count.astype(leaf.dtype) if is_count else leaf
 
-        state, gradient = jax.tree.map_with_path(at_count, optimizer.init(x)), slope + 0 * x
+        state = jax.tree.map_with_path(at_count, optimizer.init(x))
+        gradient = slope + 0 * x
         return update(gradient, state, x, value=0 * x[0], grad=gradient, value_fn=parabola)[0]
 
     def pull(count: Array) -> Array:

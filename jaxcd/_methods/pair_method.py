@@ -10,17 +10,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.derivatives import warn_if_differentiated
-from jaxcd._compat.inspection.afresh import afresh
-from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
-from jaxcd._execution.method import Traits, UserCode, advice_on_kinks, refuse_penalty
+from jaxcd._compat.inspection.arguments import named_by
+from jaxcd._execution.block_rule import BlockRule, at_edge
+from jaxcd._execution.method import Traits, UserCode, advice_on_kinks, overrides, refuse_penalty
 from jaxcd._methods.block_method import BlockMethod, blocks_needed
-from jaxcd._methods.steps.models import given_models
-from jaxcd._methods.steps.within_sum import use_slack
+from jaxcd._methods.memory import Memory
+from jaxcd._methods.steps.own_update import OwnUpdate
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import families_of, has_limits
-from jaxcd._problem.problem import Problem, flat_of, one_block
+from jaxcd._problem.problem import (
+    Problem,
+    flat_of,
+    labels_of,
+    layout_of,
+    one_block,
+    with_names_from,
+)
+from jaxcd._problem.reading.labels import Axes
 from jaxcd._sampling.distributions import (
     Distribution,
     check_fit,
@@ -32,8 +41,8 @@ from jaxcd._sampling.distributions import (
 )
 from jaxcd._sampling.graph import Graph
 from jaxcd._sampling.sampler import Cyclic, Greedy, Shuffled, Weighted
-from jaxcd._sampling.ticks import Tick
-from jaxcd._trees import PyTree, is_traced, struct, u32, with_attributes
+from jaxcd._sampling.ticks import any_tick
+from jaxcd._trees import is_traced, u32, with_attributes
 
 _DRAWS_ARE_HELD = (
     "The derivative of a study in its sampling weights is 0, because the draws are held fixed. For "
@@ -49,10 +58,15 @@ class WithSampling(BlockMethod):
         sampling = getattr(self, "sampling", None)
         return "lipschitz" if sampling is None else sampling
 
-    def _aligned_with(self, problem: Problem) -> Self:
-        if (sampling := in_order_of_blocks(self._sampling(), problem)) is self._sampling():
-            return self
-        return with_attributes(self, sampling=sampling)
+    def _distribution(self, flat: FlatProblem) -> Distribution:
+        return distribution_of(self._sampling(), flat)
+
+    def _aligned_with(self, problem: Problem) -> tuple[Self, Problem]:
+        if getattr(self._sampling(), "_labels", None) is None:
+            return self, problem
+        axes = Axes(labels_of(problem), layout_of(problem))
+        sampling = in_order_of_blocks(self._sampling(), axes)
+        return with_attributes(self, sampling=sampling), with_names_from(axes, problem)
 
     def _before_differentiating(self, inputs: Any) -> Any:
         if isinstance(sampling := self._sampling(), Graph | Weighted) and is_traced(sampling):
@@ -95,10 +109,21 @@ class PairMethod(WithSampling):
         It may also name the arguments `key` and `step`, with no default or with None. `key` is a
         JAX key of this step's own, which is independent of the pair. `step` is the number of steps
         already taken, as a uint32.
+
+        A method with `init_memory` names `memory` too. It gets the part of the `Memory` that this
+        step touches, and returns the new values of the blocks and then that part, as a pair.
         """
+
+    def init_memory(self, problem: Problem, x0: Array) -> Memory:
+        """Override this to give the method a `Memory`, which it returns as it is at the start.
+
+        `x0` is one array with a row for each block, in the order of `block.index`.
+        """
+        return Memory()
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        self._check_memory()
         name = type(self).__name__
         if problem.constraints:
             needed = blocks_needed(problem)
@@ -126,7 +151,11 @@ class PairMethod(WithSampling):
         in_matchings = is_built_in(self._sampling(), Cyclic, Shuffled)
         per_draw = max(problem.num_blocks // 2, 1) if in_matchings else 1
         traits = super()._traits(problem)
-        return traits._replace(steps_per_draw=per_draw, advice=self._advice_after_stall(problem))
+        return traits._replace(
+            steps_per_draw=per_draw,
+            has_own_draws=not self._follows_its_scheme() or bool(named_by(self.update, ["key"], 2)),
+            advice=self._advice_after_stall(problem),
+        )
 
     def _advice_after_stall(self, problem: Problem) -> str:
         limited = any(has_limits(family) for _, family in families_of(problem.blocks))
@@ -144,7 +173,9 @@ class PairMethod(WithSampling):
         return super()._user_code() or (PairMethod._own_draw_and_update if is_own else None)
 
     def _own_draw_and_update(self, problem: Problem) -> Any:
-        flat, sampling, x = flat_of(problem), self._sampling(), one_block(problem)
+        flat = flat_of(problem)
+        sampling = self._sampling()
+        x = one_block(problem)
         traced: list[Any] = []
         if "sampling" not in vars(self):  # The class gives it, so the pytree leaves it out.
             traced += [
@@ -154,66 +185,46 @@ class PairMethod(WithSampling):
         if has_own_draw(sampling):
             traced.append(one_draw(sampling, problem))
         if self._has_own_update():
-            block = _StandIn(flat)
-            given = {"key": jax.random.key(0, impl="threefry2x32"), "step": jnp.asarray(0, u32)}
-            named = {name: given[name] for name in _named_by(self)}
-            traced.append(self.update((block, block), (x, x + 1), **named))
+            rule = dataclasses.replace(self._own_rule(problem, None), is_for_stamp=True)
+            rows, shared = rule.begin(flat, jnp.zeros(flat.shape, flat.dtype))
+            first = take_tree(rows, 0)._replace(x=x)
+            pair = first, first._replace(x=x + 1)
+            stepped = rule.at(any_tick(rule.asks_for)).update(
+                (_StandIn(flat),) * 2, pair, at_edge(shared, u32(0))
+            )
+            traced += [stepped, rule.memory(rows, shared)]
         return traced
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
+    def _rule(self, problem: Problem, flat: FlatProblem) -> BlockRule:
         bounds = None if flat.constraint.is_fixed_total else flat.constraint.bounds
-        return distribution_of(self._sampling(), flat), _OwnUpdate(self, bounds)
+        return self._own_rule(problem, bounds)
 
+    def _pair_rule(self, problem: Problem) -> BlockRule | None:
+        return self._own_rule(problem, None) if self._follows_its_scheme() else None
 
-def _named_by(method: PairMethod) -> tuple[str, ...]:
-    """Return which of `key` and `step` the update asks for. `step=0.5` would be its own setting."""
-    others = list(inspect.signature(method.update).parameters.values())[2:]
-    asked = (p.name for p in others if p.default is None or p.default is p.empty)
-    return tuple(name for name in asked if name in Tick._fields)
+    def _own_rule(self, problem: Problem, bounds: tuple[Array, Array] | None) -> OwnUpdate:
+        return OwnUpdate(self, bounds, problem if self._has_memory() else None)
+
+    def _has_memory(self) -> bool:
+        return overrides(self, PairMethod, "init_memory")
+
+    def _check_memory(self) -> None:
+        name = type(self).__name__
+        asked = inspect.signature(self.update).parameters.get("memory")
+        if self._has_memory() and asked is None:
+            raise TypeError(f"{name} has init_memory, so its update must name the argument memory.")
+        if not self._has_memory() and asked is not None and asked.default is asked.empty:
+            raise TypeError(f"{name}.update names memory, so the class needs an init_memory.")
 
 
 class _StandIn(Block):
     """A block without its cost, which is quick to trace. A problem tells its own costs apart."""
 
     def __init__(self, flat: FlatProblem) -> None:
-        unpacked = BlockTable(flat, jnp.zeros((1, 0)), None, columns=())
-        super().__init__(unpacked, jnp.asarray(0, u32), branch=False)
+        super().__init__(BlockTable.unpacked(flat), jnp.asarray(0, u32), branch=False)
 
     def value(self, x: Array) -> Array:
         return jnp.cos(x).sum()
 
     def gradient(self, x: Array) -> Array:
         return jnp.sin(x)
-
-
-@struct
-class _OwnUpdate(BlockRule):
-    method: PairMethod
-    bounds: tuple[Array, Array] | None  # of a range on the sum, whose level is the shared part
-    tick: Tick | None = None
-
-    @property
-    def asks_for(self) -> tuple[str, ...]:
-        return _named_by(self.method)
-
-    def at(self, tick: Tick | None) -> "_OwnUpdate":
-        return dataclasses.replace(self, tick=tick)
-
-    def begin(self, flat: FlatProblem, x: Array) -> tuple[PyTree, PyTree]:
-        return x, None if self.bounds is None else flat.constraint.levels(x)
-
-    def levels(self, shared: Array | None) -> Array | None:
-        return shared
-
-    def update(self, blocks: DrawnBlocks, rows: tuple[PyTree, ...], shared: PyTree) -> Updated:
-        if self.bounds is not None:
-            rows, shared = use_slack(given_models(blocks, rows), shared, self.bounds)
-        named = {} if self.tick is None else self.tick.as_arguments()
-        new = afresh(self.method.update)((blocks[0], blocks[1]), (rows[0], rows[1]), **named)
-        shapes = [jnp.shape(part) for part in new] if hasattr(new, "__len__") else new
-        if shapes != [rows[0].shape] * 2:
-            raise TypeError(
-                f"{type(self.method).__name__}.update must return the two blocks' new x, each of "
-                f"shape {rows[0].shape}; got {shapes}."
-            )
-        return tuple(jnp.asarray(part, rows[0].dtype) for part in new), shared

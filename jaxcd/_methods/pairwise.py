@@ -22,7 +22,8 @@ from jaxcd._methods.steps.pair import constrained_pair_step
 from jaxcd._methods.steps.within_sum import within_sum
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block
-from jaxcd._sampling.distributions import Distribution, Sampling, check_kind
+from jaxcd._problem.problem import Problem
+from jaxcd._sampling.distributions import Sampling, check_kind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Pairwise(PairMethod):
 
     def update(self, blocks: tuple[Block, Block], x: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return the pair after the step with the constants L_i. A subclass may build on it."""
-        (i, j), (x_i, x_j) = blocks, x
+        i, j = blocks
+        x_i, x_j = x
         if i.lipschitz is None:
             raise ValueError("Pairwise.update needs a lipschitz constant for every block.")
         if not i.is_plain:
@@ -72,11 +74,10 @@ class Pairwise(PairMethod):
     def __post_init__(self) -> None:
         check_kind(self.sampling)
 
-    def _scheme(self, flat: FlatProblem) -> tuple[Distribution, BlockRule]:
-        distribution, own_rule = super()._scheme(flat)
+    def _rule(self, problem: Problem, flat: FlatProblem) -> BlockRule:
         if self._has_own_update():
-            return distribution, own_rule
-        return distribution, descent_rule(flat, within_sum(flat, _DEFAULT.update))
+            return super()._rule(problem, flat)
+        return descent_rule(flat, within_sum(flat, _DEFAULT.update))
 
     def _has_own_update(self) -> bool:
         return overrides(self, Pairwise, "update")

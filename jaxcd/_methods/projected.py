@@ -11,12 +11,12 @@ from jax import Array
 from jaxcd._arrays.floats import huge, ratio
 from jaxcd._compat.inspection.stamps import stamp, stamp_of
 from jaxcd._compat.settings import with_highest_precision, with_standard_settings
-from jaxcd._execution.method import Method, UserCode, has_own_steps, refuse_penalty
+from jaxcd._execution.method import Method, Traits, UserCode, has_own_steps, refuse_penalty
 from jaxcd._methods.optimizer_probe import behaviour_of
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.blocks import families_of, has_limits
 from jaxcd._problem.problem import Problem, first_iterate, flat_of, one_block
-from jaxcd._solvers.projection.feasible import project
+from jaxcd._solve.projection.feasible import project
 from jaxcd._trees import PyTree, struct, u32, with_attributes
 
 
@@ -85,6 +85,9 @@ class Projected(Method):
     def gradients_per_step(self, problem: Problem) -> int:
         return problem.num_blocks
 
+    def _traits(self, problem: Problem) -> Traits:
+        return Traits(has_own_draws=has_own_steps(self, Projected))
+
     def _user_code(self) -> UserCode | None:
         return super()._user_code() if has_own_steps(self, Projected) else _one_update
 
@@ -112,7 +115,8 @@ class Projected(Method):
         objective = _on_constraint(flat)
         if flat.limits or not flat.constraint.is_fixed_total:
             pull = jnp.clip(state.probe * flat.gradient(x), -huge(x), huge(x))
-            value, gradient = flat.value(x), (x - project(flat, x - pull)) / state.probe
+            value = flat.value(x)
+            gradient = (x - project(flat, x - pull)) / state.probe
         elif optax.tree.get(state.optimizer, "grad") is not None:
             value, gradient = optax.value_and_grad_from_state(objective)(x, state=state.optimizer)
         else:

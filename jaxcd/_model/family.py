@@ -5,6 +5,7 @@ limit is NaN, or that of the wrong side. What counts there is the slope from ins
 that is on a limit, or within a few floats of it, is differentiated a few floats further in.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from jax.tree_util import PyTreeDef
 from jaxcd._arrays.floats import HasDtype, tiny
 from jaxcd._arrays.indexing import take_tree
 from jaxcd._compat.inspection.captured import Captured, capture
+from jaxcd._compat.inspection.clipped_powers import may_have_clipped_powers, with_guarded_powers
 from jaxcd._compat.inspection.operations import (
     has_nonsmooth_operations,
     is_smooth_everywhere,
@@ -32,7 +34,7 @@ Ends = tuple[Array, Array] | None  # a block's limits
 
 # Up to this many costs, evaluating all of them in vector registers beats branching.
 FEW_FAMILIES = 4
-_READY_MADE: list[Callable[..., Any]] = []
+_READY_MADE: dict[int, "ReadyMade"] = {}  # by id, since a user's cost need not be hashable
 
 
 @struct
@@ -55,7 +57,8 @@ class Family:
 
     def own(self, rows: PyTree) -> PyTree:
         """Return the family's part of arrays that hold all blocks."""
-        first, end = self.spans[0].start, self.spans[-1].stop
+        first = self.spans[0].start
+        end = self.spans[-1].stop
         if end - first == self.count:
             return jax.tree.map(lambda array: array[first:end], rows)
         return take_tree(rows, self.members)
@@ -105,6 +108,8 @@ class Family:
 
     def _plain(self, x: Array, row: PyTree) -> Array:
         args = () if self.params is None else (row,)
+        if may_have_clipped_powers(self.function.jaxpr):
+            return jnp.asarray(with_guarded_powers(self.function, x, *args), x.dtype)
         return jnp.asarray(self.function(x, *args), x.dtype)
 
 
@@ -129,31 +134,42 @@ def in_block_order(families: tuple[Family, ...], rows: PyTree) -> PyTree:
     return rows if (np.diff(order) == 1).all() else take_tree(rows, order)
 
 
-def ready_made(cost: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a cost that reads only its arguments, and whose slopes are right on its limits."""
-    _READY_MADE.append(cost)
+@dataclasses.dataclass(frozen=True)
+class ReadyMade:
+    """What a cost of jaxcd's own says of itself.
+
+    It reads only its arguments, and its slopes are right on its limits.
+    """
+
+    # For the cost x log(x / p), this gives p from the params: see `derivatives/zero_priors.py`.
+    prior_of: Callable[[PyTree], Array] | None = None
+
+
+def ready_made(cost: Callable[..., Any], **facts: Any) -> Callable[..., Any]:
+    _READY_MADE[id(cost)] = ReadyMade(**facts)
     return cost
 
 
 def capture_cost(cost: Callable[..., Any], *args: PyTree) -> Captured:
-    is_ready_made = any(cost is known for known in _READY_MADE)
-    if not is_ready_made or not jax.sharding.get_abstract_mesh().empty:
-        return capture(cost, *args, is_cost=True, is_ready_made=is_ready_made)
+    known = _READY_MADE.get(id(cost))
+    if not known or not jax.sharding.get_abstract_mesh().empty:
+        return capture(cost, *args, is_cost=True, ready_made=known)
     leaves, structure = jax.tree.flatten(args)
     return _capture_once(cost, structure, tuple(leaves), jax.config.jax_enable_x64)
 
 
 @functools.lru_cache(maxsize=256)
 def _capture_once(cost: Callable[..., Any], structure: PyTreeDef, leaves: Any, _: bool) -> Captured:
-    return capture(cost, *jax.tree.unflatten(structure, leaves), is_cost=True, is_ready_made=True)
+    args = jax.tree.unflatten(structure, leaves)
+    return capture(cost, *args, is_cost=True, ready_made=_READY_MADE[id(cost)])
 
 
 def may_fail_on_limits(cost: Captured) -> bool:
     """Return whether a limit may sit on a kink, a guard or the edge of the cost's domain."""
-    if cost.code.is_ready_made:
+    if cost.code.ready_made:
         return False
     return not is_smooth_everywhere(cost.jaxpr)
 
 
 def may_have_kinks(cost: Captured) -> bool:
-    return has_nonsmooth_operations(cost.jaxpr) and not cost.code.is_ready_made
+    return has_nonsmooth_operations(cost.jaxpr) and not cost.code.ready_made

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcd._arrays.floats import COST_ROUNDING, epsilon
+from jaxcd._arrays.floats import COST_ROUNDING, default_tolerance, epsilon, ratio, usable_scale
 from jaxcd._arrays.reductions import anywhere, block_sum
-from jaxcd._model.constraints.coupling import Coupling
+from jaxcd._model.constraints.coupling import DRIFT_EXPONENT, Coupling
 from jaxcd._model.constraints.rows import LinearRows
-from jaxcd._model.constraints.sums import Sum, Total
+from jaxcd._model.constraints.sums import SUM_ROUNDING, Sum, Total
 from jaxcd._model.family import Family, in_block_order, resolution
 from jaxcd._model.kinks import Kinks
 from jaxcd._model.layout import Layout
@@ -163,10 +163,48 @@ class FlatProblem:
     def is_reachable(self) -> Array:
         return self.constraint.is_reachable(self.limits)
 
-    def is_feasible(self, x: Array, earlier_scale: ArrayLike = 0) -> Array:
-        """Return whether x meets the limits and the constraints, up to a run's drift."""
+    def is_feasible(self, x: Array) -> Array:
+        """Return whether x meets the limits, and the constraints to half of the digits."""
+        return self._is_within(x, epsilon(x) ** 0.5)
+
+    def can_start_at(self, x: Array) -> Array:
+        """Return whether x meets the limits, and the constraints to rounding."""
+        return self._is_within(x, self._rounding_of_rows(x))
+
+    def scale_of_start(self, x: Array) -> Array:
+        """Return the rows' scale, made large enough to excuse what the start itself misses."""
+        excess = jnp.abs(self.constraint.excess(x))
+        return self.constraint.scale(x) + excess / self._rounding_of_rows(x)
+
+    def roundings_lost(self, x: Array, scale_of_start: Array) -> Array:
+        """Return by how many roundings of a step the end of a run misses the constraints.
+
+        A step's rounding is ε times the 2-norm of a row's terms, now and at the start. The count is
+        infinite if x is outside its limits, or if half of the digits are gone.
+        """
         constraint = self.constraint
-        slack = epsilon(x) ** 0.5 * (constraint.scale(x) + earlier_scale)
+        excess = jnp.abs(constraint.excess(x))
+        scale = constraint.scale(x)
+        drift = jnp.maximum(
+            excess - self._rounding_of_rows(x) * jnp.maximum(scale, scale_of_start), 0
+        )
+        largest = usable_scale(jnp.abs(x).max())
+        norm = largest * jnp.sqrt(constraint.of_squares((x / largest) ** 2))
+        roundings = ratio(drift, epsilon(x) * (norm + scale_of_start / self.num_blocks**0.5)).max()
+        return jnp.where(self._is_within(x, epsilon(x) ** 0.5, scale_of_start), roundings, jnp.inf)
+
+    def _rounding_of_rows(self, x: Array) -> float:
+        """Return the share of its scale by which rounding may leave a row, before any step.
+
+        An earlier run drifts, a long sum has errors of its own, and rows are met by a search.
+        """
+        if self.has_rows:
+            return default_tolerance(x)
+        return max(epsilon(x) ** DRIFT_EXPONENT, SUM_ROUNDING * epsilon(x) * len(x) ** 0.25)
+
+    def _is_within(self, x: Array, share: float, earlier_scale: ArrayLike = 0) -> Array:
+        constraint = self.constraint
+        slack = share * (constraint.scale(x) + earlier_scale)
         # A run that converged to x = 0 leaves nothing but its drift, and no scale to judge it by.
         slack += 100 * epsilon(x) * (constraint.levels(x) == 0)
         close = jnp.abs(constraint.excess(x)) <= slack
@@ -174,7 +212,8 @@ class FlatProblem:
 
     def status(self) -> Array:
         """Return the input's errors as a status code, which can be traced."""
-        (lower, upper), constraint = self.limits.box, self.constraint
+        lower, upper = self.limits.box
+        constraint = self.constraint
         flaws = [~constraint.is_valid(), ~(lower <= upper)]
         flaws += [] if self.kinks is None else [~self.kinks.is_valid()]
         flaws += [jnp.isnan(leaf) for leaf in jax.tree.leaves([f.params for f in self.families])]

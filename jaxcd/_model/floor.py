@@ -39,7 +39,8 @@ def floor_at_optimum(flat: FlatProblem, reference: GapReference) -> Array:
     where the cost still falls.
     """
     flat, reference = lax.stop_gradient((flat, reference))
-    x, scale = reference.x, flat.scale(reference.x)
+    x = reference.x
+    scale = flat.scale(reference.x)
     gradient, curvature = flat.curvature_guess(x)
     size = jnp.abs(gradient)
     if reference.penalty_slope is not None:
@@ -78,7 +79,8 @@ def gap_of_drift(flat: FlatProblem, reference: GapReference, x: Array) -> Array:
     that a limit holds has e = 0, and so takes none of the drift. Several rows are taken one by one.
     """
     flat, reference, x = lax.stop_gradient((flat, reference, x))
-    move, constraint = x - reference.x, flat.constraint
+    move = x - reference.x
+    constraint = flat.constraint
     # These are added by size, because rounding could cancel them and make an entry look flat.
     slope = jnp.abs(flat.gradient(x) - reference.target - reference.slope) / 2
     slope += jnp.abs(reference.slope) + epsilon(x) * jnp.abs(reference.target)

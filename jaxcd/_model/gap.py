@@ -29,7 +29,9 @@ class GapReference:
 
     @classmethod
     def at(cls, flat: FlatProblem, x: Array, price: Array, start: Array) -> "GapReference":
-        target, gradient, own = flat.constraint.slopes_at(price), flat.gradient(x), None
+        target = flat.constraint.slopes_at(price)
+        gradient = flat.gradient(x)
+        own = None
         if flat.kinks is not None:
             own = flat.kinks.slope_nearest(x, target - gradient)
             target -= own

@@ -38,8 +38,10 @@ def margins_at(flat: FlatProblem, x: Array, price: Array, shift: Any) -> Margins
 def belong_to(margins: Margins, flat: FlatProblem, x: Array, price: Array) -> Array:
     """Return whether a point that was optimal with these margins is optimal here too."""
     margins, flat, x, price = lax.stop_gradient((margins, flat, x, price))
-    half_digits, scale = max(epsilon(x), epsilon(margins.costs)) ** 0.5, flat.scale(x)
-    (gradient, curvature), slopes = flat.curvature_guess(x), flat.constraint.slopes_at(price)
+    half_digits = max(epsilon(x), epsilon(margins.costs)) ** 0.5
+    scale = flat.scale(x)
+    gradient, curvature = flat.curvature_guess(x)
+    slopes = flat.constraint.slopes_at(price)
     gradient = flat.slope_nearest(x, gradient, slopes)
     slack = half_digits * (jnp.abs(gradient) + jnp.abs(slopes) + per_block(curvature, x) * scale)
     pairs = (gradient, margins.marginal_costs), (slopes, margins.slopes)

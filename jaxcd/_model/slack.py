@@ -25,7 +25,8 @@ def with_slack(flat: FlatProblem) -> FlatProblem:
     """Return a problem with a range as one with a slack block, and any other as it is."""
     if not isinstance(bounds := flat.constraint, SumRange):
         return flat
-    count, shape = flat.num_blocks, flat.layout.shape
+    count = flat.num_blocks
+    shape = flat.layout.shape
     cost = capture_cost(_nothing, jax.ShapeDtypeStruct(shape, flat.dtype))
     padded = jax.tree.map(_appended, (flat.kinks, flat.lipschitz, flat.convexity))
     return dataclasses.replace(

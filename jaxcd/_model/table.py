@@ -28,14 +28,15 @@ class BlockTable:
     packed: Array
     places: Array | None  # each block's row in its family, if that is not plain from its index
     columns: tuple[str, ...] = static()  # The params follow these.
+    has_params: bool = static(default=True)  # If not, they are read where the families hold them.
 
     @classmethod
     def of(cls, flat: FlatProblem) -> "BlockTable":
-        dtype, families = flat.dtype, flat.families
+        dtype = flat.dtype
+        families = flat.families
         named = {name: v for name, v in _fields_of(flat).items() if v is not None and v.ndim == 1}
         if len(families) > 1:
             named["family"] = _family_numbers(families).astype(dtype)
-        places = _family_places(families) if any(len(f.spans) > 1 for f in families) else None
         own = [
             [leaf.reshape(f.count, -1) for leaf in jax.tree.leaves(f.params) if _packs(flat, leaf)]
             for f in families
@@ -50,7 +51,13 @@ class BlockTable:
         packed = jnp.column_stack([*named.values(), params])
         # A row of whole vectors is read by fewer instructions, and from one cache line.
         spare = _SHORT_VECTOR * math.ceil(max(packed.shape[1], 1) / _SHORT_VECTOR) - packed.shape[1]
-        return cls(flat, jnp.pad(packed, ((0, 0), (0, spare))), places, tuple(named))
+        return cls(flat, jnp.pad(packed, ((0, 0), (0, spare))), _places_of(families), tuple(named))
+
+    @classmethod
+    def unpacked(cls, flat: FlatProblem) -> "BlockTable":
+        """Return a table that copies nothing, for a caller that makes it anew for each lookup."""
+        numbers = _family_numbers(flat.families)[:, None]
+        return cls(flat, numbers, _places_of(flat.families), ("family",), has_params=False)
 
     def fields(self, index: Array) -> dict[str, Any]:
         row = take(self.packed, index)
@@ -76,7 +83,7 @@ class BlockTable:
         ends = [len(self.columns)]
 
         def row(leaf: Array) -> Array:
-            if not _packs(self.flat, leaf):
+            if not (self.has_params and _packs(self.flat, leaf)):
                 return take(leaf, place)
             ends.append(ends[-1] + math.prod(leaf.shape[1:]))
             return packed[ends[-2] : ends[-1]].reshape(leaf.shape[1:])
@@ -96,8 +103,10 @@ def _family_numbers(families: tuple[Family, ...]) -> Array:
     return in_block_order(families, jnp.concatenate(numbers))
 
 
-def _family_places(families: tuple[Family, ...]) -> Array:
-    """Return each block's row in the params of its family."""
+def _places_of(families: tuple[Family, ...]) -> Array | None:
+    """Return each block's row in the params of its family, unless its index tells that."""
+    if all(len(family.spans) == 1 for family in families):
+        return None
     places = [jnp.arange(family.count, dtype=u32) for family in families]
     return in_block_order(families, jnp.concatenate(places))
 
@@ -129,7 +138,9 @@ class Block:
     upper: Any
 
     def __init__(self, table: BlockTable, index: Array, branch: bool = True) -> None:
-        self._table, self.index, self._branch = table, index, branch
+        self._table = table
+        self.index = index
+        self._branch = branch
         vars(self).update(table.fields(index))
 
     @property
@@ -167,7 +178,9 @@ class Block:
         return self._evaluate(Family.gradient, x)
 
     def _evaluate(self, function: Callable[..., Array], x: Array) -> Array:
-        table, ends = self._table, self.limits.ends
+        table = self._table
+        ends = self.limits.ends
+        x = jnp.asarray(x, table.flat.dtype)
         if self.index.ndim == 0:
             return _evaluate(table, function, (self.index, x, ends), self._branch)
         if self.has_many_costs:
@@ -189,7 +202,8 @@ def gradients(blocks: tuple[Block, ...], x: tuple[Array, ...]) -> tuple[Array, .
 def _evaluate(
     table: BlockTable, function: Callable[..., Array], at: tuple[Array, Array, Ends], branch: bool
 ) -> Array:
-    families, (index, x, ends) = table.flat.families, at
+    families = table.flat.families
+    index, x, ends = at
     if len(families) == 1:
         return function(families[0], x, ends, table.params(0, index))
     number = table.family_number(index)
@@ -202,7 +216,8 @@ def _evaluate(
 
     def masked(position: int, family: Family) -> Array:
         # The other families' costs see a block of their own, within its limits.
-        mine, first = number == position, take_tree(table.flat.limits.ends, family.spans[0].start)
+        mine = number == position
+        first = take_tree(table.flat.limits.ends, family.spans[0].start)
         stand_in = x if first is None else jnp.clip(x, *first), first, take_tree(family.params, 0)
         return function(family, *select(mine, (x, ends, table.params(position, index)), stand_in))
 

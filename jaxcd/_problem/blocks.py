@@ -13,8 +13,10 @@ from jaxcd._compat.settings import with_standard_settings
 from jaxcd._problem.penalty import Penalty, check_penalty
 from jaxcd._problem.reading.labels import (
     Axis,
+    Labels,
     aligned,
     aligned_to_broadcast,
+    are_positions,
     as_labelled,
     axes_of,
     first_labels,
@@ -64,10 +66,15 @@ class Blocks:
     weight: Any
     penalty: Any
     _traced: "TracedCost | None" = None  # set by `Problem`
-    # Labels are no part of the pytree, so that new ones compile nothing.
+    # The blocks' labels are a static part of the pytree, so that no transformation loses them.
     _labels: Any = None
-    _labels_lost = False
-    _goods: Any = None  # A problem's blocks note the labels of its goods.
+    _hides_labels = (
+        False  # jaxcd's own programs need none, and must not compile again for new ones.
+    )
+    # Those of the goods are not, since they are often times, and differ from one call to the next.
+    _goods: Any = None  # A problem's blocks note them.
+    _has_named_goods = False
+    _is_rebuilt = False  # from the leaves of its pytree
     _aligned_with: "Callable[[Axis | None], Blocks] | None" = None  # See `labelled_blocks`.
 
     @with_standard_settings
@@ -100,22 +107,28 @@ class Blocks:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS]
+        labels = Labels((self._labels,), lost_goods=self._has_named_goods)
+        labels = Labels((None,)) if self._hides_labels else labels
         if self._traced is None:
-            return children, _ByIdentity(self.cost)
+            return children, (_ByIdentity(self.cost), False, labels)
         cost, repeated = self._traced
-        return [*children, (jax.tree_util.GetAttrKey("cost"), cost.closure)], (cost.code, repeated)
+        closure = jax.tree_util.GetAttrKey("cost"), cost.closure
+        return [*children, closure], (cost.code, repeated, labels)
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "Blocks":
         blocks = object.__new__(cls)
-        vars(blocks).update(zip(FIELDS, children, strict=False), _labels_lost=True)
-        if isinstance(fixed, _ByIdentity):
-            blocks.cost = fixed.function
+        code, repeated, labels = fixed
+        vars(blocks).update(zip(FIELDS, children, strict=False), _is_rebuilt=True)
+        (blocks._labels,) = labels.blocks
+        blocks._has_named_goods = labels.lost_goods
+        if isinstance(code, _ByIdentity):
+            blocks.cost = code.function
         else:
-            cost = Captured(children[-1], fixed[0])
+            cost = Captured(children[-1], code)
             # `jit` may hand back the function of an earlier problem with the same code.
             blocks.cost = cost if cost.closure else cost.function or cost
-            blocks._traced = TracedCost(cost, fixed[1])
+            blocks._traced = TracedCost(cost, repeated)
         return blocks
 
 
@@ -148,7 +161,8 @@ def cost_of(blocks: Blocks) -> Captured:
 
 
 def shares_its_cost(blocks: Blocks, before: Blocks) -> bool:
-    mine, theirs = cost_of(blocks), cost_of(before)
+    mine = cost_of(blocks)
+    theirs = cost_of(before)
     repeated = blocks._traced is not None and blocks._traced.repeated
     return mine.code == theirs.code and (repeated or not mine.closure)
 
@@ -185,7 +199,8 @@ def _made_in_order(
     listed = [(name, leaf) for name, value in arguments.items() for leaf in columns_of(value)]
     surely_blocks = (leaf for name, leaf in listed if len(axes_of(leaf)) > (name in LIMITS))
     # The other axes of params need not be goods, but labels that they share must still agree.
-    blocks, inner = Axis(first_labels(surely_blocks)), goods or Axis(quiet=True)
+    blocks = Axis(first_labels(surely_blocks))
+    inner = goods or Axis(quiet=True)
 
     def in_order(name: str, value: Any) -> Any:
         if isinstance(value, Penalty):
@@ -193,19 +208,23 @@ def _made_in_order(
         if name in LIMITS:
             return aligned_to_broadcast(value, name, blocks, goods)
         return map_columns(
-            lambda path, leaf: aligned(leaf, name + path, blocks, inner, inner), value
+            lambda path, leaf: aligned(leaf, name + path, blocks, inner, inner, sure_axes=1), value
         )
 
     made = make(**{name: in_order(name, value) for name, value in arguments.items()})
     made._labels = blocks.labels
+    made._has_named_goods = inner.labels is not None and not are_positions(inner.labels)
     return made
 
 
 def _read_blocks(
     cost: Callable[..., Any], params: PyTree, penalty: Penalty | None, **arrays: Any
 ) -> Blocks:
-    blocks, where = object.__new__(Blocks), f"Blocks({name_of(cost)})"
-    blocks.cost, blocks.params, blocks.penalty = cost, as_params(params, cost, where), penalty
+    blocks = object.__new__(Blocks)
+    where = f"Blocks({name_of(cost)})"
+    blocks.cost = cost
+    blocks.params = as_params(params, cost, where)
+    blocks.penalty = penalty
     for name, value in arrays.items():
         read = as_limit if name in LIMITS else as_numbers
         setattr(blocks, name, None if value is None else read(name, value))
@@ -274,7 +293,8 @@ def check_numbers(blocks: Blocks, where: str) -> None:
             known["convexity"] > known["lipschitz"] * (1 + 1e-6),
             "convexity exceeds lipschitz, but it is the lower bound on the same curvature.",
         )
-    lower, upper = known.get("lower", -np.inf), known.get("upper", np.inf)
+    lower = known.get("lower", -np.inf)
+    upper = known.get("upper", np.inf)
     try:
         crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     except ValueError:

@@ -19,7 +19,8 @@ _MOST_COPIED = 4096  # numbers of a cost's constants, over its blocks, that may 
 def families_from(given: list[Blocks], x: jax.ShapeDtypeStruct) -> tuple[Family, ...]:
     """Neighbours with one cost become one family. If many are left, so do costs of one form."""
     firsts = [0, *(k for k in range(1, len(given)) if not shares_its_cost(given[k], given[k - 1]))]
-    families, start = [], 0
+    families = []
+    start = 0
     for members in (given[a:b] for a, b in itertools.pairwise([*firsts, len(given)])):
         params = _joined([member.params for member in members])
         count = sum(member.count for member in members)
@@ -38,9 +39,11 @@ def families_from(given: list[Blocks], x: jax.ShapeDtypeStruct) -> tuple[Family,
 
 def _merged(alike: list[Family], x: jax.ShapeDtypeStruct) -> Family:
     """The constants in which the costs differ become params."""
-    template, counts = Template.of(alike[0].function), np.array([f.count for f in alike])
+    template = Template.of(alike[0].function)
+    counts = np.array([f.count for f in alike])
     values = zip(*(Template.of(f.function).constants_of(f.function) for f in alike), strict=True)
-    shared, own = {}, []
+    shared = {}
+    own = []
     for number, (column, constant) in enumerate(zip(values, template.constants, strict=True)):
         xp: Any = jnp if is_traced(column) else np
         stacked = xp.stack([xp.asarray(value, constant.aval.dtype) for value in column])
@@ -48,9 +51,11 @@ def _merged(alike: list[Family], x: jax.ShapeDtypeStruct) -> Family:
             shared[number] = column[0]
         else:
             own.append(jnp.asarray(stacked if counts.max() == 1 else xp.repeat(stacked, counts, 0)))
-    function, params = template.taking(shared), (own, _joined([f.params for f in alike]))
+    function = template.taking(shared)
+    params = (own, _joined([f.params for f in alike]))
     cost = capture(lambda x, row: function(row[0], (x, row[1])), x, row_of(params))
-    spans, singular = tuple(f.spans[0] for f in alike), any(f.singular for f in alike)
+    spans = tuple(f.spans[0] for f in alike)
+    singular = any(f.singular for f in alike)
     return Family(params, cost, spans, singular, alike[0].separable)
 
 

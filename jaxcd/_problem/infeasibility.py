@@ -7,7 +7,7 @@ from jaxcd._model.constraints.rows import describe_infeasibility, name_place
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.reading.labels import Labels
 from jaxcd._problem.reading.numbers import first_where
-from jaxcd._solvers.projection.within_rows import farkas_certificate
+from jaxcd._solve.projection.within_rows import farkas_certificate
 
 
 def check_reachable(flat: FlatProblem, labels: Labels) -> None:

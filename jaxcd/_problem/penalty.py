@@ -16,7 +16,9 @@ class Penalty:
 
     def __init__(self, knots: Any, slopes: Any, by_block: bool, axes: Any = ((), ())) -> None:
         # With `by_block` a lone leading axis is the blocks'; otherwise it may be the goods'.
-        self.knots, self.slopes, self.by_block = knots, slopes, by_block
+        self.knots = knots
+        self.slopes = slopes
+        self.by_block = by_block
         self._axes = axes  # These label the leading axes of the knots, and of the slopes.
 
     @property

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.host import interrupts_restored
@@ -20,6 +21,7 @@ from jaxcd._model.constraints.matrix import MOST_DENSE_ROWS, Sparse
 from jaxcd._model.family import FEW_FAMILIES
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
+from jaxcd._model.table import Block, BlockTable
 from jaxcd._problem.blocks import (
     FIELDS,
     LIMITS,
@@ -35,16 +37,23 @@ from jaxcd._problem.flatten import flatten
 from jaxcd._problem.infeasibility import check_reachable
 from jaxcd._problem.reading.constraints import check_density, goods_of, read_constraint
 from jaxcd._problem.reading.cost import checked_cost, warn_if_meant_for_goods
-from jaxcd._problem.reading.labels import Axes, Axis, Labels, in_same_order
-from jaxcd._problem.reading.numbers import strong, working_dtype
+from jaxcd._problem.reading.labels import (
+    Axes,
+    Axis,
+    Labels,
+    are_positions,
+    in_same_order,
+    refuse_for_lost_goods,
+)
+from jaxcd._problem.reading.numbers import as_numbers, strong, working_dtype
 from jaxcd._problem.reading.params import with_safe_integers
 from jaxcd._problem.reading.points import check_finite, read_point
 from jaxcd._problem.reading.sum_bounds import SumBounds
 from jaxcd._problem.stacking import count_rows, sparse_places
-from jaxcd._solvers.kkt.symbolic import Pattern, refuse_if_too_large
-from jaxcd._solvers.projection.feasible import project, start_of
+from jaxcd._solve.kkt.symbolic import Pattern, refuse_if_too_large
+from jaxcd._solve.projection.feasible import project, start_of
 from jaxcd._status import advice_on_precision
-from jaxcd._trees import PyTree, is_traced, row_of, with_attributes
+from jaxcd._trees import PyTree, is_traced, row_of, u32, with_attributes
 
 _NO_TOTAL = float("0")  # an object of its own, unlike a zero that the user gives
 _SUM_BOUNDS = ("total", "at_least", "at_most")
@@ -83,6 +92,9 @@ class Problem:
     constraints: dict[str, Constraint]
     _bounds_sum: bool  # whether any of the three was given
     _goods: Any = None  # their labels
+    _names: Any = None  # those that an argument has given to blocks that were only numbered
+    _hides_labels = False  # as its blocks do
+    _table: BlockTable | None = None  # The loop of a whole method makes one before its steps.
     _size_checked = False
 
     def __init__(
@@ -139,13 +151,40 @@ class Problem:
         }
         self._goods = axes.goods and axes.goods.labels
         for family, axis in zip(families, axes.families, strict=True):
-            family._labels, family._goods = axis.labels, self._goods
+            family._labels = axis.labels
+            family._goods = self._goods
+            family._has_named_goods |= self._goods is not None and not are_positions(self._goods)
+            family._has_named_goods &= bool(bounds.shape)
+        self._names = axes.names
         check_density(self.constraints)
 
     @property
     def num_blocks(self) -> int:
         """N, the number of blocks."""
         return sum(family.count for _, family in families_of(self.blocks))
+
+    def block(self, i: ArrayLike) -> Block:
+        """Return block i, in tree order, as the `update` of a `PairMethod` gets it.
+
+        So a whole `Method` can take one block's `value` or `gradient` in O(1). i may be traced, or
+        an array of indices. As in JAX, a traced index beyond the end gives the last block.
+
+        Examples:
+            >>> import jaxcd
+            >>> problem = jaxcd.Problem(jaxcd.costs.quadratic([1.0, 3.0]), total=4)
+            >>> float(problem.block(1).gradient(2.0)), float(problem.block(1).lipschitz)
+            (6.0, 3.0)
+        """
+        index = as_numbers("i", i)
+        count = self.num_blocks
+        if not jnp.issubdtype(index.dtype, jnp.integer):
+            raise TypeError(f"i must be an integer block index, got {index.dtype}.")
+        if not is_traced(index) and not all(-count <= k < count for k in np.ravel(index)):
+            raise IndexError(f"There is no block {i}: the blocks are 0 to {count - 1}.")
+        if jnp.issubdtype(index.dtype, jnp.signedinteger):
+            index = jnp.maximum(jnp.where(index < 0, index + count, index), 0)
+        table = self._table or BlockTable.unpacked(flat_of(self))
+        return Block(table, jnp.minimum(index.astype(u32), u32(count - 1)))
 
     def value(self, x: PyTree) -> Array:
         """Return the objective f(x)."""
@@ -174,17 +213,20 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is built from the blocks, which keep what their costs read."""
         given = {name: getattr(self, name) for name in (*_SUM_BOUNDS, "constraints")}
-        state = {"_goods": self._goods, "_bounds_sum": self._bounds_sum}
+        state = {name: getattr(self, name) for name in ("_goods", "_names", "_bounds_sum")}
         return functools.partial(Problem, **given), (self.blocks,), state
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], bool]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[bool, Labels]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
-        return children, self._bounds_sum
+        hidden = self._names is None or self._hides_labels
+        return children, (self._bounds_sum, Labels((), names=None if hidden else self._names))
 
     @classmethod
-    def tree_unflatten(cls, bounds_sum: bool, children: Any) -> "Problem":
+    def tree_unflatten(cls, fixed: tuple[bool, Labels], children: Any) -> "Problem":
         problem = object.__new__(cls)
-        vars(problem).update(zip(_CHILDREN, children, strict=True), _bounds_sum=bounds_sum)
+        vars(problem).update(zip(_CHILDREN, children, strict=True))
+        problem._bounds_sum, labels = fixed
+        problem._names = labels.names
         return problem
 
 
@@ -194,7 +236,8 @@ def one_block(problem: Problem) -> Array:
 
 
 def layout_of(problem: Problem) -> Layout:
-    families, block = families_of(problem.blocks), one_block(problem)
+    families = families_of(problem.blocks)
+    block = one_block(problem)
     counts = tuple(None if family.params is None else family.count for _, family in families)
     return Layout(structure_of(problem.blocks), counts, block.shape, block.dtype)
 
@@ -219,8 +262,21 @@ def penalized_family(problem: Problem) -> str | None:
 def labels_of(problem: Problem) -> Labels:
     families = [family for _, family in families_of(problem.blocks)]
     rows = {name: constraint._rows for name, constraint in problem.constraints.items()}
-    lost = any(family._labels_lost for family in families)
-    return Labels(tuple(family._labels for family in families), problem._goods, rows, lost)
+    return Labels(
+        tuple(family._labels for family in families),
+        problem._goods,
+        rows,
+        problem._names,
+        lost_goods=problem._goods is None and any(f._has_named_goods for f in families),
+        lost_rows=any(family._is_rebuilt for family in families),
+    )
+
+
+def with_names_from(axes: Axes, problem: Problem) -> Problem:
+    """Return the problem with any labels that its blocks have taken on, for later arguments."""
+    for axis, own in zip(axes.families, labels_of(problem).blocks, strict=True):
+        axis.names = axis.labels if own is None and axis.names is None else axis.names
+    return with_attributes(problem, _names=axes.names)
 
 
 def conform(problem: Problem, x: PyTree, name: str, leading: tuple[int, ...] = ()) -> PyTree:
@@ -293,6 +349,9 @@ def _as_blocks(leaf: object, where: str) -> Blocks:
 def _in_order_of(goods: Axis | None, family: Blocks) -> Blocks:
     """Return the family with its labelled arguments aligned, now that the goods are known."""
     if family._aligned_with is None:
+        named = goods is not None and goods.labels is not None and not are_positions(goods.labels)
+        if named and family._is_rebuilt and family._has_named_goods:
+            refuse_for_lost_goods("A bound on the sum", goods.labels)  # type: ignore[union-attr]
         return family
     was_in_a_problem = family._traced is not None or family._goods is not None
     if was_in_a_problem:
@@ -368,19 +427,23 @@ def _traced_cost(
     return TracedCost(cost, any(other._traced and other._traced.cost is cost for other in before))
 
 
-def for_a_plain_call(problem: Problem) -> Problem:
-    """Return the problem with the numbers in its costs as data, so that others compile nothing.
+def for_a_plain_call(problem: Problem, with_labels: bool = False) -> Problem:
+    """Return the problem so that other labels, or other numbers in its costs, compile nothing."""
+    families = _with_numbers_as_data([f for _, f in families_of(problem.blocks)], problem)
+    hidden = [with_attributes(family, _hides_labels=not with_labels) for family in families]
+    blocks = structure_of(problem.blocks).unflatten(hidden)
+    return with_attributes(problem, blocks=blocks, _hides_labels=not with_labels)
 
-    Many costs are left as they are, since `grouping.py` needs to see which numbers they share.
-    """
-    families = [family for _, family in families_of(problem.blocks)]
+
+def _with_numbers_as_data(families: list[Blocks], problem: Problem) -> list[Blocks]:
+    """Many costs stay as they are, since `grouping.py` needs to see which numbers they share."""
     shared = [False, *map(shares_its_cost, families[1:], families)]
     if under_transformation() or shared.count(False) > FEW_FAMILIES:
-        return problem
+        return families
     x = jax.ShapeDtypeStruct(one_block(problem).shape, one_block(problem).dtype)
     copies = list[Blocks]()
     for family, repeated in zip(families, shared, strict=True):
         args = (x,) if family.params is None else (x, row_of(family.params))
         cost = cost_of(copies[-1]) if repeated else with_constants_as_data(cost_of(family), *args)
         copies.append(with_attributes(family, _traced=TracedCost(cost, repeated)))
-    return with_attributes(problem, blocks=structure_of(problem.blocks).unflatten(copies))
+    return copies

@@ -19,11 +19,13 @@ from jaxcd._trees import is_traced
 
 # The matrix is kept dense if this share of it is filled, or if a Newton step then takes at most
 # this many products, about a millisecond. Sparse rows call the host, and so cannot be exported.
-_DENSE_SHARE, _CHEAP_PRODUCTS = 0.2, 3e7
+_DENSE_SHARE = 0.2
+_CHEAP_PRODUCTS = 3e7
 
 
 def stacked_rows(total: Sum | None, named: dict[str, Constraint], layout: Layout) -> LinearRows:
-    spans, bounds = [], [_bounds_of(given) for given in named.values()]
+    spans = []
+    bounds = [_bounds_of(given) for given in named.values()]
     for (name, given), (lower, _) in zip(named.items(), bounds, strict=True):
         spans.append(Span(name, lower.shape, given.equals is not None))
     if total is not None:
@@ -91,7 +93,8 @@ def sparse_places(
     has_total: bool, named: dict[str, Constraint], layout: Layout
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
     """Return the rows and columns of the nonzeros, and the shape, with nothing compiled."""
-    count, parts = layout.starts[-1], []
+    count = layout.starts[-1]
+    parts = []
     named = jax.tree.map(
         lambda a: np.broadcast_to(0, a.shape) if is_traced(a) else np.asarray(a), named
     )

@@ -50,7 +50,8 @@ class Batched:
         return (self[number] for number in range(len(self)))
 
     def __repr__(self) -> str:
-        name, leaves = type(self).__name__, jax.tree.leaves(self)
+        name = type(self).__name__
+        leaves = jax.tree.leaves(self)
         if is_traced(leaves) or not all(hasattr(leaf, "item") for leaf in leaves):
             return f"{name}(traced)"
         if not self.batch_shape:
@@ -73,7 +74,8 @@ def elements(result: Any) -> list[tuple[tuple[int, ...], Any]]:
 
 def tabulate(result: Any, columns_of: Callable[[Any], dict[str, Any]]) -> Any:
     """Return a DataFrame of each element's columns, which broadcast, after its batch index."""
-    pandas, frames = import_pandas(), []
+    pandas = import_pandas()
+    frames = []
     for at, element in elements(result):
         columns = dict(zip(batch_names(at), at, strict=True)) | columns_of(element)
         arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))

@@ -26,7 +26,8 @@ _NEAR = 1 / 3  # A bend within this distance of 0 or 1 counts as that law.
 # A sum of exponentials can pass for a power law over one window, so the one before must agree.
 _NEAR_EARLIER = 0.6
 # The least fall over the last two windows. Before its first decade (k + k₀)^-q looks linear too.
-_LINEAR_FALL, _POWER_FALL = math.log(10), 0.5
+_LINEAR_FALL = math.log(10)
+_POWER_FALL = 0.5
 # A slope that settles as slowly as 1/√k has this many times its last change still to go.
 _UNSETTLED = 1 / (math.sqrt(2) - 1)
 
@@ -87,11 +88,13 @@ def fit_decay(
     for _ in range(3):
         records.insert(0, halfway[records[0]])
     ends = xp.stack(records, -1)
-    k, sample = xp.asarray(steps)[ends], xp.take_along_axis(estimates, ends[..., None, :], -1)
+    k = xp.asarray(steps)[ends]
+    sample = xp.take_along_axis(estimates, ends[..., None, :], -1)
     mean = sample.mean(-2, keepdims=True)
     # By the delta method, each island gives each fall a value of its own, and those scatter.
     falls = -xp.diff(xp.log(mean) + sample / mean)
-    spans, doublings = xp.diff(k)[..., None, :], xp.diff(xp.log(k))[..., None, :]
+    spans = xp.diff(k)[..., None, :]
+    doublings = xp.diff(xp.log(k))[..., None, :]
 
     def interval(values: Any) -> tuple[Any, Any]:
         reach = factor * values.std(-1, ddof=1) / values.shape[-1] ** 0.5
@@ -99,7 +102,8 @@ def fit_decay(
 
     fall = falls.mean(-2, keepdims=True)
     bends = xp.diff(xp.log(fall / spans) + falls / fall) / xp.diff(xp.log(doublings / spans))
-    (least, most), total = interval(bends[..., 1]), fall[..., 0, 1:].sum(-1)
+    least, most = interval(bends[..., 1])
+    total = fall[..., 0, 1:].sum(-1)
 
     def all_near(bend: float) -> Any:
         return (least > bend - _NEAR) & (most < bend + _NEAR)

@@ -41,10 +41,11 @@ class Design(NamedTuple):
             if mine != theirs:
                 return what
         for name in sorted(self.identity.keys() & other.identity.keys()):
-            mine, theirs = np.asarray(self.identity[name]), np.asarray(other.identity[name])
+            mine = np.asarray(self.identity[name])
+            theirs = np.asarray(other.identity[name])
             rtol = _PROBE_TOLERANCE if mine.dtype.kind == "f" else 0
             if not np.allclose(mine, theirs, rtol=rtol, atol=0):
-                inputs = name in ("problem", "costs", "key", "x0")
+                inputs = name.removesuffix(" (its numbers)") in ("problem", "costs", "key", "x0")
                 return f"problem, key or x0 (here: {name})" if inputs else name
         return None
 

@@ -9,10 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import COST_ROUNDING
+from jaxcd._results.work import StepCost
 from jaxcd._status import Status, StatusWarning
 from jaxcd._trees import is_traced
 
 _BLOWN_UP = 1e6  # times the size of the costs at the start: far beyond any overshoot
+_WALK = 2  # A step's error has a standard deviation below 0.4 roundings, so this is five of those.
 
 
 class Symptoms(NamedTuple):
@@ -32,7 +34,8 @@ class Symptoms(NamedTuple):
 
 def judge(symptoms: Symptoms) -> Any:
     """A cause comes before its effects: an f that rises often goes on to overflow, and so on."""
-    given, reported = symptoms.given, symptoms.reported
+    given = symptoms.given
+    reported = symptoms.reported
     return first_of(
         (given != int(Status.SUCCESS), given),
         (reported == int(Status.INVALID_INPUT), reported),
@@ -53,6 +56,16 @@ def first_of(*cases: tuple[Any, Any]) -> Any:
     for condition, code in reversed(cases):
         status = xp.where(condition, xp.asarray(code, np.int32), status)
     return status
+
+
+def is_only_drift(roundings: Any, steps: Any, cost: StepCost) -> Any:
+    """Return whether rounding in so many steps can miss the constraints by so many roundings.
+
+    Errors in a few entries at a time add up as a random walk. A step on all of x may repeat the
+    same error, as when it subtracts the mean of the gradient.
+    """
+    is_local = not cost.assumed and cost.gradients <= max(2, (cost.blocks or 0) // 2)
+    return roundings <= _WALK * ((steps * (cost.gradients / 2)) ** 0.5 if is_local else steps)
 
 
 def has_risen(before: Array, after: Array, noise: ArrayLike) -> Any:

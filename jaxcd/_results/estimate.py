@@ -18,13 +18,13 @@ from jaxcd._results.metric import Metric
 from jaxcd._results.recorded import Recorded
 from jaxcd._results.recording import Record, Recording
 from jaxcd._results.statistics import RunStatistics
-from jaxcd._results.work import StepCost, Timed
+from jaxcd._results.work import StepCost
 from jaxcd._trees import PyTree, is_traced, static, struct
 
 
 @members_with_standard_settings
 @struct
-class Estimate(Recorded, RunStatistics, Timed):
+class Estimate(Recorded, RunStatistics):
     """The result of `estimate`.
 
     Attributes:
@@ -43,6 +43,7 @@ class Estimate(Recorded, RunStatistics, Timed):
     _recording: Recording = static()
     _step_cost: StepCost = static()
     method: str = static()
+    _is_random: bool = static(default=True)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -52,7 +53,7 @@ class Estimate(Recorded, RunStatistics, Timed):
         """Return the means, intervals and quantiles of one of the `metrics`."""
         if name not in self.metrics:
             raise KeyError(f"This study has no metric {name!r}; it has {list(self.metrics)}.")
-        return Metric(self.metrics[name], self.status, self._recording, name)
+        return Metric(self.metrics[name], self.status, self._recording, name, self._is_random)
 
     def gap(self, optimum: Any = None) -> Gaps:
         """Return statistics of f(x^k) - f*.
@@ -61,12 +62,13 @@ class Estimate(Recorded, RunStatistics, Timed):
         pass f*, a `Solution` or an `Analysis` here; the floor is then the rounding error of f.
         A batch takes one f* for all its elements, or one for each.
         """
-        gaps, floor = self._records.gap, mean_floor(self._floors)
+        gaps = self._records.gap
+        floor = mean_floor(self._floors)
         if gaps is None:
             gaps, rounding = self._subtract(optimum)
             floor = floor + rounding
         plain = not (self.batch_shape or is_traced(floor))
-        return Gaps(self.steps, gaps, float(floor) if plain else floor)  # type: ignore[arg-type]
+        return Gaps(self.steps, gaps, float(floor) if plain else floor, self._is_random)  # type: ignore[arg-type]
 
     def _subtract(self, optimum: Any) -> tuple[Array, Any]:
         if optimum is None:
@@ -130,8 +132,12 @@ class Estimate(Recorded, RunStatistics, Timed):
         }
         return self._with_metrics({name: v for name, v in columns.items() if v is not None})
 
+    def _all_evaluations(self) -> float:
+        return float(self.evaluations[:, -1].sum())
+
     def _describe(self) -> str:
-        mean, stderr = np.asarray(self.mean)[-1], np.asarray(self.stderr)[-1]
+        mean = np.asarray(self.mean)[-1]
+        stderr = np.asarray(self.stderr)[-1]
         doubt = "" if np.asarray(self.reliable)[-1] else " (not reliable: see expected_gap)"
         return (
             f"Estimate({self.method}, {self.runs} runs of {self.steps[-1]} steps, last mean "
@@ -145,7 +151,6 @@ class Estimate(Recorded, RunStatistics, Timed):
             "floors": self._floors,
             "identity": self._identity,
             "method": self.method,
-            "seconds": self.seconds,
         }
 
     @classmethod

@@ -2,11 +2,9 @@
 
 import dataclasses
 import math
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,12 +15,12 @@ from jaxcd._results.decay import Decay, fit_decay
 from jaxcd._results.design import Design
 from jaxcd._results.gaps import (
     Probability,
-    check_above_floor,
     describe_gap,
     down_to_floor,
     mean_floor,
     with_floors,
 )
+from jaxcd._results.mean_gap import MeanGap, check_above_floor
 from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import (
     Interval,
@@ -33,7 +31,7 @@ from jaxcd._results.statistics import (
 )
 from jaxcd._results.work import Counted, StepCost, Timed, cost_fields, cost_from
 from jaxcd._status import Status
-from jaxcd._trees import is_traced, static, struct
+from jaxcd._trees import static, struct
 
 # The thresholds of `reliable`; docs/resampling.md has the coverage that they give.
 _FEWEST_ISLANDS = 4
@@ -42,7 +40,7 @@ _MOST_VARIANCE = 0.45  # of an island's estimate, relative to its square: beyond
 _MOST_SPREAD = 1.5  # the same, as the islands' own scatter shows it
 # Children of one parent move alike for a while, so this many runs count as one in a rare event.
 _RUNS_PER_TRIAL = 4
-_CLEAR_OF_FLOOR = 100  # A fall is measured where the mean is this many floors or more.
+_CLEAR_OF_NOISE = 8  # A mean that has missed rare noise is then low by less than its usual error.
 
 
 # The names under which files hold the fields of `Particles`. They are part of the format.
@@ -58,15 +56,9 @@ class Particles(NamedTuple):
     repeats: Any  # the mean over its runs
 
 
-class Rate(NamedTuple):
-    estimate: Any
-    low: Any
-    high: Any
-
-
 @members_with_standard_settings
 @struct
-class ExpectedGap(Batched, Counted, Saved, Timed):
+class ExpectedGap(MeanGap, Batched, Counted, Saved, Timed):
     """The result of `expected_gap`: E f(x^k) - f* at each recorded step, with no bias.
 
     Attributes:
@@ -82,12 +74,15 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     resampled: Array
     _islands: Array  # their numbers
     _floors: Array  # of each island
+    _rare_noise: Array  # For each island, the level at which rare disturbances keep the mean gap.
     _particles: Particles  # (islands, records, ...)
     _identity: dict[str, Array]
     _recording: Recording = static()
     _step_cost: StepCost = static()
     method: str = static()
     _settles: bool = static(default=True)  # Whether a small gap is known to stay small.
+    _is_random: bool = static(default=True)
+    _probes: int = static(default=0)  # in each island
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -119,18 +114,18 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     @property
     def mean(self) -> Array:
         """The estimate of E f(x^k) - f*, at each recorded step."""
-        return self._out(self._by_island().mean(-2))
+        return self._out(self._samples().mean(-2))
 
     @property
     def stderr(self) -> Array:
         """The standard error of the mean."""
         with np.errstate(all="ignore"):
-            return self._out(moments(self._xp, self._by_island(), len(self.batch_shape)).stderr)
+            return self._out(moments(self._xp, self._samples(), len(self.batch_shape)).stderr)
 
     @property
     def resolved(self) -> Array:
         """Where the mean is above the floor."""
-        return self._out(self._by_island().mean(-2) > self._in(self.floor)[..., None])
+        return self._out(self._samples().mean(-2) > self._in(self.floor)[..., None])
 
     @property
     def effective_runs(self) -> Array:
@@ -145,9 +140,11 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         """Where `interval` can be trusted. If it is false above the floor, raise `runs`.
 
         It is false where few runs carry an island's estimate, where the resampling so far has
-        made that estimate too skewed, where the islands scatter widely, and below the floor.
+        made that estimate too skewed, where the islands scatter widely, and below the floor. It is
+        also false near or below the level at which rare disturbances keep the mean.
         """
-        xp, estimates = self._xp, self._by_island()
+        xp = self._xp
+        estimates = self._samples()
         with np.errstate(all="ignore"):
             relative = estimates / estimates.mean(-2, keepdims=True)
         effective = self._in(self.effective_runs) / self.islands
@@ -157,10 +154,11 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         lasting = xp.cumsum(~sound, axis=-1) == 0
         sound = xp.where(xp.asarray(self.resampled)[..., None], sound, lasting)
         sound &= relative.var(-2) <= _MOST_SPREAD
-        fine = self._is_fine()[..., None]
-        return self._out(
-            sound & fine & xp.asarray(self.resolved) & (self.islands >= _FEWEST_ISLANDS)
+        sound &= (
+            estimates.mean(-2) >= _CLEAR_OF_NOISE * self._in(self._rare_noise).mean(-1)[..., None]
         )
+        sound = (sound & (self.islands >= _FEWEST_ISLANDS)) | (not self._is_random)
+        return self._out(sound & self._is_fine()[..., None] & xp.asarray(self.resolved))
 
     @property
     def evaluations(self) -> Any:
@@ -176,7 +174,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         It is Student's interval over the islands on a log scale, since their errors multiply. It
         is widened by the rounding noise, which is a sixteenth of the floor.
         """
-        _, low, high = self._with_interval(self._by_island(), level)
+        _, low, high = self._with_interval(self._samples(), level)
         return down_to_floor(Interval(self._out(low), self._out(high)), self.mean, self.floor)
 
     def failure_probability(self, eps: float, level: float = 0.95) -> Probability:
@@ -188,7 +186,8 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         follow. The chance is unbiased, except that it is cut off at 1.
         """
         check_above_floor(eps, self.floor, self.floor.dtype)
-        xp, particles = self._xp, self._particles
+        xp = self._xp
+        particles = self._particles
         failed = xp.where(
             xp.isnan(self._in(particles.gaps)), xp.nan, self._in(particles.gaps) > eps
         )
@@ -208,29 +207,9 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         count = xp.nan_to_num(failed.sum((-3, -1))).astype(int)
         exact = clopper_pearson(count, self.runs, level)
         trials = independent.all(-2) & ~xp.isnan(chance)
-        low, high = xp.where(trials, exact[0], low), xp.where(trials, exact[1], high)
+        low = xp.where(trials, exact[0], low)
+        high = xp.where(trials, exact[1], high)
         return Probability(*(self._out(xp.minimum(part, 1)) for part in (chance, low, high)))
-
-    def rate(self, level: float = 0.95) -> Rate:
-        """Return the linear rate r, for a mean that falls as (1 - r)^k, as `(estimate, low, high)`.
-
-        It is measured over the second half of the steps at which the mean is reliable and well
-        above the floor, and is NaN if there are none. It takes for granted that the fall is linear,
-        which `decay` tests.
-        """
-        xp, steps = self._xp, self.steps.astype(float)
-        last = self._last_clear_record()
-        halfway = np.maximum(np.searchsorted(steps, steps / 2, side="right") - 1, 0)
-        ends = xp.stack([xp.asarray(halfway)[last], last], -1)
-        estimates = xp.take_along_axis(self._by_island(), ends[..., None, :], -1)
-        mean, span = estimates.mean(-2), xp.diff(xp.asarray(steps)[ends])[..., 0]
-        with np.errstate(all="ignore"):
-            # The delta method: each island's share of the error in the log of the ratio.
-            errors = xp.diff(estimates / mean[..., None, :])[..., 0]
-            reach = student_factor(self.islands, level) * errors.std(-1, ddof=1) / self.islands**0.5
-            change = xp.log(mean[..., 1] / mean[..., 0])
-            rates = (-xp.expm1((change + side * reach) / span) for side in (0, 1, -1))
-            return Rate(*map(self._out, rates))
 
     def decay(self, level: float = 0.95) -> Decay:
         """Return whether the mean falls linearly or as a power law, with the rate or the exponent.
@@ -246,13 +225,13 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             >>> mean.decay().kind, round(float(mean.decay().estimate), 3)
             ('linear', 0.015)
         """
-        steps, factor = self.steps.astype(float), student_factor(self.islands, level)
-        xp, last = self._xp, self._last_clear_record()
+        steps = self.steps.astype(float)
+        factor = student_factor(self.islands, level)
+        xp = self._xp
+        last = self._last_clear_record()
         left_out = (self._clear_of_floor() & (np.arange(len(steps)) > last[..., None])).any(-1)
         with np.errstate(all="ignore"):
-            found = fit_decay(
-                xp, steps, self._by_island(), last, factor, left_out & self._is_fine()
-            )
+            found = fit_decay(xp, steps, self._samples(), last, factor, left_out & self._is_fine())
         numbers = {name: self._out(getattr(found, name)) for name in ("estimate", "low", "high")}
         return dataclasses.replace(found, **numbers)
 
@@ -270,40 +249,38 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         return tabulate(self, ExpectedGap.to_dict).rename(columns={"steps": "step"})
 
     @property
-    def _xp(self) -> ModuleType:
-        return jnp if is_traced(self) else np
-
-    def _in(self, array: Any) -> Any:
-        return array if is_traced(self) else np.asarray(array, np.float64)
-
-    def _out(self, array: Any) -> Array:
-        return as_array(array if array.dtype == bool else array.astype(self._floors.dtype))
+    def _dtype(self) -> Any:
+        return self._floors.dtype
 
     def _shares(self) -> Any:
         return self._in(self._particles.weights) * self._in(self._particles.gaps)
 
-    def _by_island(self) -> Any:
+    def _samples(self) -> Any:
         return self._shares().sum(-1)
 
     def _is_fine(self) -> Any:
         return (self._xp.asarray(self.status) == int(Status.SUCCESS)).all(-1)
 
-    def _clear_of_floor(self) -> Any:
-        return self._in(self.mean) > _CLEAR_OF_FLOOR * self._in(self.floor)[..., None]
+    def _is_surely_at_floor(self) -> Any:
+        return ~self._xp.asarray(self.resolved) & self._is_fine()[..., None]
 
-    def _last_clear_record(self) -> Any:
-        usable = self._xp.asarray(self.reliable) & self._clear_of_floor()
-        return self._xp.where(usable, np.arange(len(self.steps)), 0).max(-1)
+    def _all_evaluations(self) -> float:
+        """An island stops at the floor, between two records. Its probes take steps too."""
+        going = np.asarray(self._particles.gaps).any(-1)
+        worked = np.diff(self.evaluations) @ (going[:, 1:].sum(0) + going[:, :-1].sum(0)) / 2
+        return float(worked) * (self.runs / self.islands + self._probes)
 
     def _with_interval(self, estimates: Any, level: float) -> tuple[Any, Any, Any]:
-        xp, factor = self._xp, student_factor(self.islands, as_probability("level", level))
+        xp = self._xp
+        factor = student_factor(self.islands, as_probability("level", level))
         with np.errstate(all="ignore"):
             mean, stderr, _ = moments(xp, estimates, len(self.batch_shape))
             reach = xp.exp(factor * stderr / xp.where(mean == 0, 1, abs(mean)))
         return mean, mean / reach, mean * reach
 
     def _describe(self) -> str:
-        resolved, at = np.asarray(self.resolved), len(self.steps) - 1
+        resolved = np.asarray(self.resolved)
+        at = len(self.steps) - 1
         floor = ""
         if resolved.any() and not resolved[at] and np.isfinite(float(self.mean[at])):
             at = int(np.flatnonzero(resolved)[-1])
@@ -324,15 +301,20 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
     def _joined(self, other: "ExpectedGap") -> "ExpectedGap":
         """Return this result together with the other islands of the same study."""
         order = np.argsort(np.concatenate([self._islands, other._islands]))
-        status, islands, floors, particles = jax.tree.map(
+        status, islands, floors, noise, particles = jax.tree.map(
             lambda *parts: as_array(np.concatenate(parts)[order]),
             *(
-                (part.status, part._islands, part._floors, part._particles)
+                (part.status, part._islands, part._floors, part._rare_noise, part._particles)
                 for part in (self, other)
             ),
         )
         joined = dataclasses.replace(
-            self, status=status, _islands=islands, _floors=floors, _particles=particles
+            self,
+            status=status,
+            _islands=islands,
+            _floors=floors,
+            _rare_noise=noise,
+            _particles=particles,
         )
         return joined._timed_as_both(self, other)
 
@@ -341,6 +323,7 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             "optimum": self.optimum,
             "floor": self.floor,
             "floors": self._floors,
+            "rare_noise": self._rare_noise,
             "status": self.status,
             "resampled": self.resampled,
             "islands": self._islands,
@@ -350,6 +333,8 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
             "method": self.method,
             "seconds": self.seconds,
             "settles": self._settles,
+            "is_random": self._is_random,
+            "probes": self._probes,
         }
 
     @classmethod
@@ -357,14 +342,18 @@ class ExpectedGap(Batched, Counted, Saved, Timed):
         fields = with_floors(fields, fields["floor"], fields["floor"].dtype)
         islands = fields["status"].shape
         records = dict.fromkeys(_STORED, (*islands, len(fields["steps"])))
-        check_axes(fields, records | {"islands": islands, "floors": islands})
+        fields = {"rare_noise": as_array(np.zeros(islands, fields["floor"].dtype))} | fields
+        check_axes(fields, records | dict.fromkeys(("islands", "floors", "rare_noise"), islands))
         return cls(
             **{name: fields[name] for name in ("optimum", "status", "resampled", "method")},
             _islands=fields["islands"],
             _floors=fields["floors"],
+            _rare_noise=fields["rare_noise"],
             _particles=Particles(*(fields[name] for name in _STORED)),
             _identity=fields["identity"],
             _recording=Recording(fields["steps"]),
             _step_cost=cost_from(fields),
             _settles=fields.get("settles", True),
+            _is_random=fields.get("is_random", True),
+            _probes=fields.get("probes", 0),
         )._timed(fields["seconds"])

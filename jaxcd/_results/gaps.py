@@ -14,9 +14,10 @@ from jax.typing import DTypeLike
 from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._model.floor import MARGIN
 from jaxcd._results.batch import as_array
+from jaxcd._results.mean_gap import MeanGap, check_above_floor
 from jaxcd._results.recording import Recording
 from jaxcd._results.statistics import Interval, RunStatistics, as_probability, clopper_pearson
-from jaxcd._status import StatusWarning, advice_on_precision
+from jaxcd._status import StatusWarning
 from jaxcd._trees import is_traced
 
 _DOUBT = 0.05  # A step count is shown by the runs if it holds with 95% confidence.
@@ -31,7 +32,7 @@ class Probability(NamedTuple):
 @members_with_standard_settings
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Gaps(RunStatistics):
+class Gaps(MeanGap, RunStatistics):
     """The gaps of a study, from `Estimate.gap`.
 
     Attributes:
@@ -43,6 +44,7 @@ class Gaps(RunStatistics):
     steps: np.ndarray
     values: Array
     floor: Any
+    _is_random: bool = True
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -105,15 +107,30 @@ class Gaps(RunStatistics):
         reached = 1 - self.success_probability(eps).estimate <= rho * (1 + 1e-12)
         return int(self.steps[reached.argmax()]) if reached.any() else None
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], Recording]:
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Recording, bool]]:
         floor = self.floor
         if isinstance(floor, int | float):
             floor = np.full(self.batch_shape, floor, float)
-        return (self.values, floor), Recording(self.steps)
+        return (self.values, floor), (Recording(self.steps), self._is_random)
 
     @classmethod
-    def tree_unflatten(cls, recording: Recording, children: Any) -> "Gaps":
-        return cls(recording.steps, *children)
+    def tree_unflatten(cls, static: tuple[Recording, bool], children: Any) -> "Gaps":
+        recording, is_random = static
+        values, floor = children
+        return cls(recording.steps, values, floor, is_random)
+
+    @property
+    def _dtype(self) -> Any:
+        return self.values.dtype
+
+    def _samples(self) -> Any:
+        return self._in(self.values)
+
+    def _is_surely_at_floor(self) -> Any:
+        """Random runs may all be there, and yet the mean far above."""
+        return (self._in(self.mean) <= self._xp.asarray(self.floor)[..., None]) & (
+            not self._is_random
+        )
 
     def _describe(self) -> str:
         last = describe_gap(self, -1)
@@ -143,17 +160,11 @@ def down_to_floor(interval: Interval, mean: Any, floor: Any) -> Interval:
     """Return the interval with room for rounding noise, or `(0, floor)` where the mean is noise."""
     xp: Any = jnp if is_traced(interval, floor) else np
     floor = xp.asarray(floor, mean.dtype)[..., None]
-    below, (low, high) = xp.asarray(mean) <= floor, map(xp.asarray, interval)
-    low, high = low - floor / MARGIN, high + floor / MARGIN
+    below = xp.asarray(mean) <= floor
+    low, high = map(xp.asarray, interval)
+    low = low - floor / MARGIN
+    high = high + floor / MARGIN
     return Interval(as_array(xp.where(below, 0, low)), as_array(xp.where(below, floor, high)))
-
-
-def check_above_floor(eps: Any, floor: Any, dtype: DTypeLike) -> None:
-    if not is_traced(eps, floor) and not eps > (highest := np.max(floor)):
-        raise ValueError(
-            f"eps is {eps:.3g}, but gaps below {highest:.3g} are rounding noise. Raise eps, "
-            f"or with estimate pass optimum=solve(problem). {advice_on_precision(dtype)}".rstrip()
-        )
 
 
 def describe_gap(gaps: Any, record: int) -> str:

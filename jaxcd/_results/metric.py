@@ -22,6 +22,7 @@ class Metric(RunStatistics):
     _status: Array  # of each run
     _recording: Recording = static()
     name: str = static()
+    _is_random: bool = static(default=True)
 
     @property
     def steps(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxcd._compat.settings import members_with_standard_settings
 from jaxcd._results.archive import Saved, check_axes
 from jaxcd._results.batch import Batched
 from jaxcd._results.recording import Record, Recording
-from jaxcd._results.work import Counted, StepCost, cost_fields, cost_from
+from jaxcd._results.work import Counted, StepCost, Timed, cost_fields, cost_from
 from jaxcd._trees import PyTree, is_traced
 
 # The names under which files hold the fields of a record. They are part of the format.
@@ -19,12 +19,13 @@ _STORED = ("values", "gaps", "repeats", "metrics")
 
 
 @members_with_standard_settings
-class Recorded(Batched, Counted, Saved):
+class Recorded(Batched, Counted, Saved, Timed):
     x: PyTree
     status: Any
     _records: Record
     _recording: Recording
     _step_cost: StepCost
+    _is_random: bool  # false if the key has no effect, so that one run is the mean
 
     @property
     def steps(self) -> np.ndarray:
@@ -62,7 +63,8 @@ class Recorded(Batched, Counted, Saved):
         """Return the columns of a table, and one more for each entry of each metric."""
         added = {}
         for name, leaf in self._metric_leaves().items():
-            name, leaf = f"metrics.{name}" if name in columns else name, np.asarray(leaf)
+            name = f"metrics.{name}" if name in columns else name
+            leaf = np.asarray(leaf)
             for at in np.ndindex(leaf.shape[self.values.ndim :]):
                 added[f"{name}{list(at) or ''}"] = leaf[..., *at]
         return columns | added
@@ -72,6 +74,8 @@ class Recorded(Batched, Counted, Saved):
             "x": self.x,
             "status": self.status,
             "steps": self.steps,
+            "is_random": self._is_random,
+            "seconds": self.seconds,
             **cost_fields(self._step_cost),
         }
 
@@ -85,6 +89,7 @@ class Recorded(Batched, Counted, Saved):
             "_records": Record(*(fields[name] for name in _STORED)),
             "_recording": Recording(fields["steps"]),
             "_step_cost": cost_from(fields),
+            "_is_random": fields.get("is_random", True),
         }
 
 

@@ -70,7 +70,8 @@ def cut_intervals(
     ends = np.union1d(stops, np.arange(0, stops[-1], period or stops[-1] + 1))
     spans = np.diff(ends, prepend=0)
     pieces = np.maximum(-(-spans // longest), 1)
-    lengths, last = np.full(pieces.sum(), longest), np.cumsum(pieces) - 1
+    lengths = np.full(pieces.sum(), longest)
+    last = np.cumsum(pieces) - 1
     lengths[last] = spans - (pieces - 1) * longest
     return lengths.astype(np.uint32), last[np.searchsorted(ends, stops)]
 

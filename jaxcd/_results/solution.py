@@ -142,7 +142,8 @@ class Solution(Batched, Counted):
                 f"{name}: {part}" for name, part in zip(self._layout.names, parts, strict=True)
             ]
             parts = ["{" + ", ".join(named[:_SHOWN] + ["..."] * (len(named) > _SHOWN)) + "}"]
-        x, price = parts[0], _briefly(self.price)
+        x = parts[0]
+        price = _briefly(self.price)
         price += "".join(f", prices[{name!r}] {_briefly(y)}" for name, y in self.prices.items())
         return (
             f"Solution({describe_statuses(self.status)}, x {x}, value {self.value:.10g}, "

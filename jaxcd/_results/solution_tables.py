@@ -22,7 +22,9 @@ def block_table(solution: Any) -> Any:
 
 
 def tidy_table(solution: Any) -> Any:
-    pandas, blocks, columns = import_pandas(), _blocks(solution), _columns(solution)
+    pandas = import_pandas()
+    blocks = _blocks(solution)
+    columns = _columns(solution)
     places = np.indices(columns["x"].shape).reshape(columns["x"].ndim, -1)
     table = dict(zip(batch_names(solution.batch_shape), places, strict=False))
     at = places[len(solution.batch_shape)]
@@ -37,7 +39,8 @@ def tidy_table(solution: Any) -> Any:
 
 
 def price_table(solution: Any, name: str | None) -> Any:
-    pandas, prices = import_pandas(), solution.prices
+    pandas = import_pandas()
+    prices = solution.prices
     if name not in (None, "total", *prices):
         raise KeyError(f"There is no constraint {name!r}; there are {['total', *prices]}.")
     if solution.batch_shape:
@@ -49,10 +52,11 @@ def price_table(solution: Any, name: str | None) -> Any:
         return pandas.concat(flat, names=["constraint", "row"])
     if name not in prices:
         return pandas.DataFrame({"price": np.ravel(solution.price)}, _goods(solution))
-    labels, own = solution._known_labels, np.asarray(prices[name])
+    labels = solution._known_labels
+    own = np.asarray(prices[name])
     rows = labels.rows.get(name)
-    # A problem that went through `jit` has no labels, and so its lone axis is taken for rows.
-    by_good = own.ndim > (rows is not None or labels.lost)
+    # A problem that went through `jit` has lost its rows' labels, so a lone axis is taken for rows.
+    by_good = own.ndim > (rows is not None or labels.lost_rows)
     own = own.reshape(-1, own.shape[-1] if by_good else 1)
     goods = range(own.shape[1]) if labels.goods is None else labels.goods
     columns = [f"price[{good}]" for good in goods] if by_good else ["price"]
@@ -61,7 +65,8 @@ def price_table(solution: Any, name: str | None) -> Any:
 
 def _columns(solution: Any) -> dict[str, np.ndarray]:
     """Return arrays with the axes of the batch, then one of blocks, and then any of goods."""
-    layout, batch = solution._layout, solution.batch_shape
+    layout = solution._layout
+    batch = solution.batch_shape
     margins = solution._margins
     leaves = [np.reshape(a, (*batch, -1, *layout.shape)) for a in jax.tree.leaves(solution.x)]
     return {
@@ -74,7 +79,8 @@ def _columns(solution: Any) -> dict[str, np.ndarray]:
 
 
 def _blocks(solution: Any) -> Any:
-    pandas, layout = import_pandas(), solution._layout
+    pandas = import_pandas()
+    layout = solution._layout
     each = zip(layout.counts, solution._known_labels.blocks, strict=True)
     families = [_index(labels, count or 1) for count, labels in each]
     if len(families) == 1:

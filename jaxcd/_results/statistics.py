@@ -32,6 +32,8 @@ class Moments(NamedTuple):
 class RunStatistics(Batched):
     """Statistics of `values`, which has a row a run. A run that is NaN makes them NaN."""
 
+    _is_random: bool  # If not, one run is the exact mean.
+
     @property
     def runs(self) -> int:
         """The number of runs."""
@@ -44,8 +46,8 @@ class RunStatistics(Batched):
 
     @property
     def stderr(self) -> Array:
-        """The standard error of the mean; NaN for a single run."""
-        return self._each(lambda xp, values, axis: moments(xp, values, axis).stderr)
+        """The standard error of the mean; NaN for a single run of a random method."""
+        return self._each(lambda xp, values, axis: self._moments(xp, values, axis).stderr)
 
     @property
     def reliable(self) -> Array:
@@ -57,6 +59,8 @@ class RunStatistics(Batched):
         halfway = np.maximum(np.searchsorted(steps, steps // 2, side="right") - 1, 0)
 
         def judge(xp: ModuleType, values: Any, axis: int) -> Any:
+            if not self._is_random:
+                return xp.isfinite(values).all(axis)
             skew = moments(xp, values, axis).skew
             fails = ~((_RUNS_PER_SQUARED_SKEW * skew**2 <= runs) & (runs >= _FEWEST_RUNS))
             # A sample that holds no slow run looks tame, so a failure since step k/2 counts too.
@@ -73,16 +77,20 @@ class RunStatistics(Batched):
 
     def interval(self, level: float = 0.95) -> Interval:
         """Return Student's confidence interval `(low, high)` for the mean. See `reliable`."""
-        factor = student_factor(self.runs, level)
+        factor = student_factor(self.runs if self._is_random else np.inf, level)
 
         def end(side: int) -> Any:
             def reach(xp: ModuleType, values: Any, axis: int) -> Any:
-                mean, stderr, _ = moments(xp, values, axis)
+                mean, stderr, _ = self._moments(xp, values, axis)
                 return mean + side * factor * stderr
 
             return self._each(reach)
 
         return Interval(end(-1), end(1))
+
+    def _moments(self, xp: ModuleType, values: Any, axis: int) -> Moments:
+        found = moments(xp, values, axis)
+        return found if self._is_random else found._replace(stderr=0 * found.mean)
 
     def _each(self, statistic: Callable[[Any, Any, int], Any], *also: Any) -> Any:
         """Apply a statistic to each array: in NumPy where possible, to compile nothing."""
@@ -105,7 +113,7 @@ def as_probability(name: str, value: float) -> float:
     return float(value)
 
 
-def student_factor(count: int, level: float) -> float:
+def student_factor(count: float, level: float) -> float:
     """Return the half-width of a confidence interval from `count` samples, in standard errors."""
     from scipy.special import stdtrit
 
@@ -119,7 +127,8 @@ def clopper_pearson(hits: Any, trials: int, level: float) -> Interval:
     if is_traced(hits):
         every = clopper_pearson(np.arange(trials + 1), trials, level)
         return Interval(*(jnp.asarray(ends)[hits] for ends in every))
-    tail, misses = (1 - as_probability("level", level)) / 2, trials - hits
+    tail = (1 - as_probability("level", level)) / 2
+    misses = trials - hits
     low = np.where(hits == 0, 0, betaincinv(hits, misses + 1, tail))
     return Interval(low, np.where(misses == 0, 1, betaincinv(hits + 1, misses, 1 - tail)))
 

@@ -28,6 +28,7 @@ class Trace(Recorded):
     _records: Record
     _recording: Recording = static()
     _step_cost: StepCost = static()
+    _is_random: bool = static(default=True)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -52,4 +53,4 @@ class Trace(Recorded):
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Trace":
-        return cls(**cls._shared_fields(fields))
+        return cls(**cls._shared_fields(fields))._timed(fields.get("seconds"))

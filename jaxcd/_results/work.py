@@ -29,7 +29,8 @@ def cost_fields(cost: StepCost) -> dict[str, Any]:
 
 
 def cost_from(fields: dict[str, Any]) -> StepCost:
-    assumed, blocks = fields.get("evaluations_assumed", False), fields.get("num_blocks")
+    assumed = fields.get("evaluations_assumed", False)
+    blocks = fields.get("num_blocks")
     return StepCost(fields["gradients_per_step"], assumed, blocks)
 
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.inspection.stamps import stamp
 from jaxcd._model.flat import FlatProblem
-from jaxcd._problem.problem import Problem, labels_of, layout_of
+from jaxcd._problem.problem import Problem, layout_of
 from jaxcd._problem.reading.labels import Axes, Labelled, aligned
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._sampling.alias import alias_table
@@ -26,7 +26,13 @@ from jaxcd._sampling.draws import (
     SubsetDraws,
     is_not_a_pair,
 )
-from jaxcd._sampling.graph import Graph, check_covers, edge_weights
+from jaxcd._sampling.graph import (
+    Graph,
+    check_covers,
+    edge_weights,
+    is_connected,
+    with_nodes_as_blocks,
+)
 from jaxcd._sampling.matchings import CyclicDraws, ShuffledDraws
 from jaxcd._sampling.sampler import Cyclic, Greedy, Sampler, Shuffled, Weighted
 from jaxcd._trees import is_traced, static, struct, u32
@@ -52,22 +58,35 @@ class ByBlocks:
     def is_valid(self) -> ArrayLike:
         return True if self.weights is None else _are_chances(self.weights)
 
+    def rarest(self, blocks: int) -> ArrayLike:
+        """Bound the least chance of a pair that can be drawn from below, within a factor of 2."""
+        if self.weights is None:
+            return 2 / (blocks * (blocks - 1))
+        # Of any two blocks, one has at least the second least weight.
+        others = self.weights.at[self.weights.argmin()].set(0)
+        return _least_positive(others) / (self.weights.sum() * (blocks - 1))
+
 
 class ByEdges(NamedTuple):
     """An edge with probability ∝ its weight."""
 
     edges: Any
     weights: Any
+    connected: Any = True  # whether those with a positive weight join all the blocks
 
     @classmethod
     def of(cls, graph: Graph, flat: FlatProblem) -> "ByEdges":
-        return cls(graph.edges, edge_weights(graph, inverse_lipschitz(flat)))
+        weights = edge_weights(graph, inverse_lipschitz(flat))
+        return cls(graph.edges, weights, is_connected(graph, weights, flat.num_blocks))
 
     def draws(self, problem: Problem) -> Draws:
         return EdgeDraws(alias_table(self.weights), self.edges)
 
     def is_valid(self) -> ArrayLike:
-        return _are_chances(self.weights)
+        return _are_chances(self.weights) & self.connected
+
+    def rarest(self, blocks: int) -> ArrayLike:
+        return _least_positive(self.weights / self.weights.sum())
 
 
 class BySampler(NamedTuple):
@@ -144,7 +163,8 @@ def subsets(flat: FlatProblem, size: int | None) -> ByBlocks:
 
 def inverse_lipschitz(flat: FlatProblem) -> Array:
     """Return w_i = c_i² / L_i up to a factor; equal for all where that is unknown or infinite."""
-    ones, c = jnp.ones(flat.num_blocks, flat.dtype), flat.constraint.weight
+    ones = jnp.ones(flat.num_blocks, flat.dtype)
+    c = flat.constraint.weight
     if flat.lipschitz is None:
         return ones
     weights = flat.lipschitz.min() / flat.lipschitz
@@ -160,18 +180,16 @@ def check_kind(sampling: object) -> None:
         )
 
 
-def in_order_of_blocks(sampling: Any, problem: Problem) -> Any:
-    """Return the sampling with any labelled weights or nodes aligned with the problem's blocks."""
-    labels: Any = sampling._labels if isinstance(sampling, Graph | Weighted) else None
-    if labels is None:
+def in_order_of_blocks(sampling: Any, axes: Axes) -> Any:
+    """Return the sampling with any labelled weights or nodes aligned with a problem's blocks."""
+    if not isinstance(sampling, Graph | Weighted) or sampling._labels is None:
         return sampling
-    blocks, made = Axes(labels_of(problem), layout_of(problem)).all_blocks, copy.copy(sampling)
+    if isinstance(sampling, Graph):
+        return with_nodes_as_blocks(sampling, axes.all_blocks)
+    made = copy.copy(sampling)
     del made._labels
-    if isinstance(made, Graph):
-        nodes = np.arange(len(labels))[blocks.order_of(labels, "The graph")]
-        made.edges = jnp.asarray(np.argsort(nodes), u32)[made.edges]
-    else:
-        made.weights = aligned(Labelled(made.weights, labels.blocks), "weights", blocks)
+    weights = Labelled(sampling.weights, sampling._labels.blocks)
+    made.weights = aligned(weights, "weights", axes.all_blocks)
     return made
 
 
@@ -189,7 +207,8 @@ def _try_out(draws: OwnDraws) -> None:
     pair = _first_pairs(draws)
     if is_traced(pair):
         return
-    (i, j), count = map(np.asarray, pair), draws.problem.num_blocks
+    i, j = map(np.asarray, pair)
+    count = draws.problem.num_blocks
     if (step := first_where(is_not_a_pair(i, j, count))) is not None:
         raise ValueError(
             f"{type(draws.sampler).__name__}.draw gave ({i[step]}, {j[step]}) at step {step} of a "
@@ -200,6 +219,10 @@ def _try_out(draws: OwnDraws) -> None:
 @jitted
 def _first_pairs(draws: OwnDraws) -> tuple[Array, ...]:
     return draws.as_given(Stream.of(jax.random.key(0)), jnp.arange(1, _TRIAL_DRAWS + 1, dtype=u32))
+
+
+def _least_positive(numbers: Array) -> Array:
+    return jnp.where(numbers > 0, numbers, jnp.inf).min()
 
 
 def _are_chances(weights: Array) -> Array:

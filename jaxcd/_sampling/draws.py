@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxcd._arrays.indexing import take
 from jaxcd._compat import control
 from jaxcd._compat.inspection.afresh import afresh
+from jaxcd._compat.inspection.keys import reads_its_key
 from jaxcd._compat.inspection.stamps import Stamp
 from jaxcd._sampling import splitmix
 from jaxcd._sampling.alias import pick
@@ -46,6 +47,10 @@ class Draws(abc.ABC):
     def may_fail(self) -> bool:
         """If so, a failed draw is a pair of equal blocks."""
         return False
+
+    @property
+    def is_random(self) -> bool:
+        return True
 
     @property
     def words_per_step(self) -> int:
@@ -102,9 +107,16 @@ class EdgeDraws(Draws):
     edges: Array
 
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
-        (slot,), coin = words(stream.state, ahead, len(self.edges))
-        ends = take(self.edges, pick(self.table, slot, coin.high))
+        return self.ends(self.edge(stream, ahead))
+
+    def ends(self, edge: Array) -> Drawn:
+        ends = take(self.edges, edge)
         return ends[..., 0], ends[..., 1]
+
+    def edge(self, stream: Stream, ahead: Array) -> Array:
+        """Return the numbers of the edges that `draw` gives."""
+        (slot,), coin = words(stream.state, ahead, len(self.edges))
+        return jnp.minimum(pick(self.table, slot, coin.high), u32(len(self.edges) - 1))
 
 
 @struct
@@ -118,6 +130,11 @@ class OwnDraws(Draws):
     @property
     def may_fail(self) -> bool:
         return True
+
+    @property
+    def is_random(self) -> bool:
+        step = jnp.asarray(0, u32)
+        return reads_its_key(lambda key: self.sampler.draw(self.problem, key, step))
 
     def as_given(self, stream: Stream, ahead: Array) -> Drawn:
         bits = splitmix.key_bits(stream.state, ahead)
@@ -145,6 +162,10 @@ class OwnDraws(Draws):
 @struct
 class NoDraws(Draws):
     """For a rule that chooses its blocks by itself."""
+
+    @property
+    def is_random(self) -> bool:
+        return False
 
     def stream(self, key: Array | None) -> Stream:
         return Stream(None, jnp.asarray(0, u32))
@@ -184,9 +205,14 @@ class SubsetDraws(Draws):
     def words_per_step(self) -> int:
         return self.size
 
+    @property
+    def is_random(self) -> bool:
+        return self.size < self.num_blocks
+
     def draw(self, stream: Stream, ahead: Array) -> Drawn:
         state = stream.state
-        offsets, places = ahead * u32(self.size), jnp.arange(self.size, dtype=u32)
+        offsets = ahead * u32(self.size)
+        places = jnp.arange(self.size, dtype=u32)
         (slot,), coin = words(state, offsets, self.num_blocks)
         if self.size == self.num_blocks:
             return (jnp.broadcast_to(places, (*slot.shape, self.size)),)

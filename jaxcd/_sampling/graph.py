@@ -1,19 +1,31 @@
 """Networks that say which blocks may trade."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcd._arrays.indexing import take
+from jaxcd._compat import control
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._model.layout import Layout
-from jaxcd._problem.reading.labels import Axis, aligned
+from jaxcd._problem.reading.labels import (
+    Axis,
+    Labelled,
+    Labels,
+    aligned,
+    are_positions,
+    as_labelled,
+    axes_of,
+)
 from jaxcd._problem.reading.numbers import as_numbers, check_nonnegative, first_where
-from jaxcd._trees import is_traced, u32
+from jaxcd._trees import is_traced, u32, with_attributes
+
+_TOO_FEW = "The graph has fewer than two nodes, but a pair needs two blocks."
 
 
 @jax.tree_util.register_pytree_node_class
@@ -26,7 +38,8 @@ class Graph:
     Args:
         edges: Shape `(E, 2)`: block indices, counted through the problem's leaves in tree order.
         probabilities: `None` or `"uniform"`; `"lipschitz"` for p_ij ∝ 1/L_i + 1/L_j; or a
-            nonnegative number an edge, which need not add up to 1.
+            nonnegative number an edge, which need not add up to 1. A dict or a Series with pairs
+            as its labels is matched with the edges.
 
     Examples:
         >>> import jaxcd
@@ -37,18 +50,18 @@ class Graph:
     edges: Array
     probabilities: Any
     _num_nodes: int | None
-    _labels: Any = None  # the nodes' labels, if only the problem can tell their order
+    _labels: Labels | None = None  # of the nodes
+    _is_in_order = False  # whether the user has said which block each node is
 
     @with_standard_settings
     def __init__(self, edges: Any, probabilities: Any = None) -> None:
         rows = Axis()
         edges = as_numbers("edges", aligned(edges, "edges", rows))
-        probabilities = aligned(probabilities, "probabilities", rows)
         if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
             raise ValueError(f"edges must have shape (E, 2) with E >= 1, got {edges.shape}.")
         if not jnp.issubdtype(edges.dtype, jnp.integer):
             raise TypeError(f"edges must be integer block indices, got {edges.dtype}.")
-        probabilities = _as_probabilities(probabilities, len(edges))
+        probabilities = _as_probabilities(_by_edge(probabilities, edges, rows), len(edges))
         given = None if isinstance(probabilities, str) else probabilities
         self._num_nodes = None
         if not is_traced(edges):
@@ -64,16 +77,18 @@ class Graph:
     ) -> "Graph":
         """Read a networkx graph. `probabilities` may also name an edge attribute.
 
-        `nodes` lists the nodes in the order of the blocks. By default nodes labelled 0 to N - 1
-        are those blocks. Other nodes are matched with the blocks' labels, or if the blocks have
-        none are taken in the graph's own order.
+        The nodes are matched with the blocks' labels. If the blocks do not have those labels, the
+        nodes 0 to N - 1 are the blocks of these numbers. If they have none, other nodes are taken
+        in the graph's own order. To set this aside, list the `nodes` in the order of the blocks.
         """
-        labels = None
+        is_in_order = nodes is not None
         if nodes is None:
-            labels = None if set(graph.nodes) == set(range(len(graph))) else list(graph.nodes)
-            nodes = labels or range(len(graph))
+            numbers = range(len(graph))
+            nodes = numbers if set(graph.nodes) == set(numbers) else list(graph.nodes)
         if len(nodes) != len(graph) or set(nodes) != set(graph.nodes):
             raise ValueError("nodes must list each node of the graph once.")
+        if len(graph) < 2:
+            raise ValueError(_TOO_FEW)
         block = {node: index for index, node in enumerate(nodes)}
         edges = list(graph.edges(data=True))
         for node, degree in graph.degree:
@@ -83,30 +98,34 @@ class Graph:
             if missing := [(a, b) for a, b, data in edges if probabilities not in data]:
                 raise ValueError(f"Edge {missing[0]} has no attribute {probabilities!r}.")
             probabilities = [data[probabilities] for _, _, data in edges]
+        probabilities = _by_edge(probabilities, list(graph.edges), Axis())
         made = cls([(block[a], block[b]) for a, b, _ in edges], probabilities)
-        made._labels = labels
+        made._labels = Labels((nodes if isinstance(nodes, range) else list(nodes),))
+        made._is_in_order = is_in_order
         return made
 
     def __repr__(self) -> str:
         kind = self.probabilities if isinstance(self.probabilities, str) else "given"
         return f"Graph({len(self.edges)} edges, {kind} probabilities)"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[str | None, int | None]]:
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
         named = isinstance(self.probabilities, str)
         given, name = (None, self.probabilities) if named else (self.probabilities, None)
-        return (self.edges, given), (name, self._num_nodes)
+        return (self.edges, given), (name, self._num_nodes, self._labels, self._is_in_order)
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "Graph":
         graph = object.__new__(cls)
-        (name, graph._num_nodes), (graph.edges, given) = fixed, children
+        name, graph._num_nodes, graph._labels, graph._is_in_order = fixed
+        graph.edges, given = children
         graph.probabilities = name or given
         return graph
 
 
 def edge_weights(graph: Graph, inverse_lipschitz: Any) -> Any:
     """Return the probabilities of the edges, up to a factor."""
-    first, second = graph.edges[:, 0], graph.edges[:, 1]
+    first = graph.edges[:, 0]
+    second = graph.edges[:, 1]
     if not isinstance(graph.probabilities, str):
         weights = graph.probabilities
     elif graph.probabilities == "lipschitz":
@@ -116,8 +135,72 @@ def edge_weights(graph: Graph, inverse_lipschitz: Any) -> Any:
     return jnp.where(first == second, 0, weights)
 
 
+def with_nodes_as_blocks(graph: Graph, blocks: Axis) -> Graph:
+    """Return a graph without labels, whose nodes are numbered as the blocks are."""
+    assert graph._labels is not None
+    (labels,) = graph._labels.blocks
+    made = with_attributes(graph, _labels=None, _is_in_order=False)
+    if graph._is_in_order and blocks.labels is not None:
+        return made
+    if are_positions(labels) and not blocks.has(labels):
+        return made
+    nodes = np.arange(len(labels))[blocks.order_of(labels, "The graph")]
+    if (nodes != np.arange(len(labels))).any():
+        made.edges = jnp.asarray(np.argsort(nodes), u32)[graph.edges]
+    return made
+
+
+def is_connected(graph: Graph, weights: Array, blocks: int) -> ArrayLike:
+    """Return whether the edges that can be drawn join all blocks, where they may be traced."""
+    if graph._num_nodes is not None and isinstance(graph.probabilities, str):
+        return True
+    edges, weights = lax.stop_gradient((graph.edges, weights))
+    first, second = edges.T
+    # Edges that were not traced have been checked, and more of them in use cannot part the graph.
+    is_known = ((weights > 0) | (first == second)).all() & (graph._num_nodes is not None)
+    second = jnp.where(weights > 0, second, first)
+    roots = _roots(first, second, blocks, ~is_known)
+    return (edges < blocks).all() & (is_known | (roots == 0).all())
+
+
+def _roots(first: Array, second: Array, nodes: int, wanted: Array) -> Array:
+    """Return the least node of each node's component, in O(log N) rounds.
+
+    This is the hooking and shortcutting of Shiloach and Vishkin (1982). In a round, the parents of
+    an edge's ends take the lesser of their parents, and then every node takes its grandparent.
+    """
+
+    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, _ = state
+        ends = take(old, jnp.stack([first, second]))
+        hooked = old.at[ends].min(take(old, ends[::-1]))
+        new = take(hooked, hooked)
+        return new, (new != old).any()
+
+    start = jnp.arange(nodes, dtype=u32), wanted
+    return control.while_loop(lambda state: state[1], one_round, start)[0]
+
+
+def _by_edge(probabilities: Any, edges: Any, rows: Axis) -> Any:
+    """Return probabilities without labels, which are the edges' own, or their two ends."""
+    if isinstance(probabilities, Mapping):
+        values = as_numbers("probabilities", list(probabilities.values()))
+        probabilities = Labelled(values, (list(probabilities),))
+    labels, *_ = axes_of(probabilities) or (None,)
+    if labels is None or rows.has(labels) or not all(isinstance(x, tuple) for x in labels):
+        return aligned(probabilities, "probabilities", rows)
+    if is_traced(edges):
+        raise ValueError("probabilities cannot be matched by label with edges that are traced.")
+    ends = edges if isinstance(edges, list) else list(map(tuple, np.asarray(edges).tolist()))
+    known = set(ends)
+    turned = [x if x in known else (*x[1::-1], *x[2:]) for x in labels]
+    by_ends = Labelled(as_labelled(probabilities).values, (turned,))
+    return aligned(by_ends, "probabilities", Axis(ends))
+
+
 def check_covers(graph: Graph, layout: Layout) -> None:
-    nodes, blocks = graph._num_nodes, layout.starts[-1]
+    nodes = graph._num_nodes
+    blocks = layout.starts[-1]
     if nodes is not None and nodes < blocks:
         raise ValueError(_cut_off(layout.name_block(nodes)))
     if nodes is not None and nodes > blocks:
@@ -152,6 +235,13 @@ def _check_connected(edges: np.ndarray, probabilities: np.ndarray | None) -> int
     if (edge := first_where(edges < 0)) is not None:
         raise ValueError(f"edges[{edge}] is {edges[edge].tolist()}, but block indices start at 0.")
     nodes = int(edges.max()) + 1
+    if nodes < 2:
+        raise ValueError(_TOO_FEW)
+    if edges.min() > 0:
+        raise ValueError(
+            f"No edge has block 0, and the blocks count from 0. If yours count from {edges.min()}, "
+            f"subtract that from the edges. Otherwise the graph is disconnected: add an edge to it."
+        )
     if nodes > 2 * len(edges):  # too few edges; also spares allocating for a stray huge index
         used = np.unique(edges)
         raise ValueError(_cut_off(f"block {first_where(used != np.arange(len(used)))}"))

@@ -18,7 +18,9 @@ from jaxcd._trees import static, struct, u32
 
 # Rounds of a shuffle. With few blocks a round has few outcomes, so it takes more of them before
 # all matchings are equally likely to within what a test of a million draws can see.
-_FEW_BLOCKS, _ROUNDS_FOR_FEW, _ROUNDS = 256, 6, 2
+_FEW_BLOCKS = 256
+_ROUNDS_FOR_FEW = 6
+_ROUNDS = 2
 _WORDS_PER_ROUND = 3
 _ODD = u32(0x9E3779B1)
 
@@ -60,6 +62,10 @@ class CyclicDraws(MatchingDraws):
     """
 
     num_blocks: int = static()
+
+    @property
+    def is_random(self) -> bool:
+        return False
 
     @property
     def _seats(self) -> np.uint32:
@@ -122,7 +128,9 @@ def _scrambled(values: Array, key: splitmix.Word, bits: int) -> Array:
 
     Other values stay as they are.
     """
-    mask, shift, mixed = u32(2**bits - 1), u32((bits + 1) // 2), values
+    mask = u32(2**bits - 1)
+    shift = u32((bits + 1) // 2)
+    mixed = values
     for factor, offset in ((_ODD, key.high), (key.low | u32(1), key.high >> 16)):
         mixed = ((mixed + offset) * factor) & mask
         mixed ^= mixed >> shift

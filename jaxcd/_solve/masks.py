@@ -38,7 +38,8 @@ def without_masked_entries(problem: Problem) -> Problem:
 def _unmasked(problem: Problem) -> Problem:
     still = lax.stop_gradient(problem)
     flat = flat_of(still)
-    (lower, upper), anywhere = flat.limits.box, flat.limits.nearest_to_zero
+    lower, upper = flat.limits.box
+    anywhere = flat.limits.nearest_to_zero
     # Slopes rise with x, so one that is +∞ at the lower limit is so everywhere.
     down, up = (
         jnp.isfinite(limit)

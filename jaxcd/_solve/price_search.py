@@ -1,4 +1,4 @@
-"""The deterministic solver, which is one of two Newton methods.
+"""The deterministic solver, which is one of two Newton methods: `price/` or `interior_point/`.
 
 Either may pass through infinite slopes and distant points, so it alone can tell when it has failed.
 """
@@ -24,13 +24,13 @@ from jaxcd._problem.problem import (
     has_separable_costs,
     layout_of,
 )
+from jaxcd._solve.interior_point import method as interior_point
+from jaxcd._solve.interior_point import tuning
+from jaxcd._solve.interior_point.gradient_steps import approach, can_approach
+from jaxcd._solve.optimality.certificate import Certificate
+from jaxcd._solve.price import bracketing
+from jaxcd._solve.projection.feasible import project
 from jaxcd._solve.termination import Check, Checker, Checks, Solver, Termination, certifier
-from jaxcd._solvers import tuning
-from jaxcd._solvers.interior_point import search as interior_point
-from jaxcd._solvers.interior_point.gradient_steps import approach, can_approach
-from jaxcd._solvers.optimality.certificate import Certificate
-from jaxcd._solvers.price import search as bracketed_search
-from jaxcd._solvers.projection.feasible import project
 from jaxcd._trees import PyTree, select, u32
 
 _AT_ROUNDING = 16  # in units of ε: a residual that one more step would not improve
@@ -103,10 +103,10 @@ class _Bracketing(Termination):
 
     def begin(self, problem: Problem, x0: PyTree) -> Any:
         flat, x = first_iterate(problem, x0)
-        return bracketed_search.begin(with_slack(flat), and_its_slack(flat, x))
+        return bracketing.begin(with_slack(flat), and_its_slack(flat, x))
 
     def advance(self, flat: FlatProblem, state: Any) -> Any:
-        return bracketed_search.advance(with_slack(flat), state)
+        return bracketing.advance(with_slack(flat), state)
 
     def position(self, problem: Problem, state: Any) -> Array:
         return state.x[: problem.num_blocks]
@@ -130,7 +130,8 @@ class _InteriorPoint(Termination):
 
     def begin(self, problem: Problem, x0: PyTree) -> "_WithRows":
         """A start is warm if it is given, or if gradient steps have brought it near."""
-        flat, warm = flat_of(problem), x0 is not None
+        flat = flat_of(problem)
+        warm = x0 is not None
         x = self.start(flat, flat.layout.join(conform(problem, x0, "x0")) if warm else None)
         x, gradients = approach(flat, x) if can_approach(flat) else (x, jnp.asarray(0, u32))
         posed = flat.in_rows()
@@ -160,7 +161,8 @@ class _InteriorPoint(Termination):
         if flat.has_rows:
             return last.certificate
         # A total has a certificate for any point, and a rule for its price where many would fit.
-        own, fitted = last.certificate, certifier(flat, last.x, tol)(last.x)
+        own = last.certificate
+        fitted = certifier(flat, last.x, tol)(last.x)
         return select((fitted.residual <= tol) | ~(own.residual <= tol), fitted, own)
 
 

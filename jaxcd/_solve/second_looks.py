@@ -13,9 +13,9 @@ from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._results.diagnosis import first_of
 from jaxcd._results.solution import Solution
-from jaxcd._solvers.optimality.convexity import is_visibly_nonconvex
-from jaxcd._solvers.optimality.placement import placement_of
-from jaxcd._solvers.optimality.rays import is_ray, keeping_total
+from jaxcd._solve.optimality.convexity import is_visibly_nonconvex
+from jaxcd._solve.optimality.placement import placement_of
+from jaxcd._solve.optimality.rays import is_ray, keeping_total
 from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree
 
@@ -26,7 +26,8 @@ MAY_BE_UNBOUNDED = (Status.STALLED, Status.MAX_STEPS, Status.NOT_CONVEX)
 def with_placement_checked(problem: Problem, x0: PyTree, tol: Array, found: Solution) -> Solution:
     """Withdraw a success whose x the precision cannot place."""
     flat = flat_of(problem)
-    x, price = flat.layout.join(found.x), flat.constraint.join_prices(found.price, found.prices)
+    x = flat.layout.join(found.x)
+    price = flat.constraint.join_prices(found.price, found.prices)
     residual, cause = placement_of(flat, x, price, _near(flat, x0))
     unplaced = found.converged & (residual > jnp.maximum(tol, default_tolerance(x)))
     return dataclasses.replace(
@@ -46,7 +47,9 @@ def with_rays_probed(problem: Problem, x0: PyTree, found: Solution) -> Solution:
     if (flat := flat_of(problem)).has_rows:
         return found  # the search within several constraints looks for rays itself
     x = flat.layout.join(found.x)
-    x, near, flat = and_its_slack(flat, x), and_its_slack(flat, _near(flat, x0)), with_slack(flat)
+    x = and_its_slack(flat, x)
+    near = and_its_slack(flat, _near(flat, x0))
+    flat = with_slack(flat)
     start = flat.total.fill(near, *flat.limits.box)
     failed = jnp.isin(found.status, jnp.array(MAY_BE_UNBOUNDED, jnp.int32))
     failed &= found._imprecision == Imprecision.NONE

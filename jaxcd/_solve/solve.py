@@ -18,6 +18,7 @@ from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.options import options_for
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.dispatch import CALL_SECONDS, MAX_GROWTH
+from jaxcd._execution.inputs import as_key, check_call, raise_for_input
 from jaxcd._execution.method import Method
 from jaxcd._kernel.runs import Batching, alone
 from jaxcd._model.margins import Margins
@@ -28,19 +29,18 @@ from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._problem.reading.points import check_finite
 from jaxcd._results.diagnosis import warn_about
 from jaxcd._results.solution import Solution
-from jaxcd._solve.inputs import as_key, check_call, raise_for_input
-from jaxcd._solve.masks import without_masked_entries
-from jaxcd._solve.price_search import PriceSearch
-from jaxcd._solve.search import (
+from jaxcd._solve.derivatives.implicit import differentiable
+from jaxcd._solve.loop import (
     Pause,
     Settings,
     search,
     shapes_of_pause,
 )
+from jaxcd._solve.masks import without_masked_entries
+from jaxcd._solve.optimality.scales import allowed_shift
+from jaxcd._solve.price_search import PriceSearch
 from jaxcd._solve.second_looks import MAY_BE_UNBOUNDED, with_placement_checked, with_rays_probed
 from jaxcd._solve.termination import termination_of
-from jaxcd._solvers.derivatives import differentiable
-from jaxcd._solvers.optimality.scales import allowed_shift
 from jaxcd._status import Imprecision, Status
 from jaxcd._trees import PyTree, is_traced, zeros_of
 
@@ -84,7 +84,8 @@ def solve(
     problem, method, x0 = check_call(problem, method, x0)
     key = None if key is None else as_key(key)
     settings = _settings(problem, method, tol, max_steps)
-    labels, problem = labels_of(problem), without_masked_entries(problem)
+    labels = labels_of(problem)
+    problem = without_masked_entries(problem)
     inputs = (problem, method, key, x0, settings)
     if under_transformation() or is_traced(inputs):
         solution = _search_anywhere(*lax.stop_gradient(inputs))
@@ -109,7 +110,8 @@ def solve(
 
 def _batching(problem: Problem, method: Method) -> Batching:
     """Under `vmap` a CPU takes the problems in turn, so that none waits for the slowest."""
-    return Batching(one_block(problem).dtype, termination_of(method, problem).schedule)
+    schedule = termination_of(method, problem).schedule
+    return Batching(one_block(problem).dtype, schedule, on_cards=False)
 
 
 def _options(problem: Problem, method: Method, *others: Any) -> dict[str, Any] | None:
@@ -129,7 +131,8 @@ def _search_from_the_host(problem: Problem, method: Method, *others: Any) -> Sol
     if termination_of(method, problem).checks.steps_between == 1:
         return _search(*arguments)[0]
     state, progress = zeros_of(shapes_of_pause(*arguments), np)
-    steps, resume = _FIRST_CALL_WORK / method.gradients_per_step(problem), False
+    steps = _FIRST_CALL_WORK / method.gradients_per_step(problem)
+    resume = False
     counter = progress.steps.dtype
     while True:
         at_step = min(int(progress.steps) + math.ceil(steps), np.iinfo(counter).max)

@@ -11,16 +11,17 @@ from jax.typing import ArrayLike
 
 from jaxcd._arrays.floats import default_tolerance, huge
 from jaxcd._arrays.reductions import anywhere
-from jaxcd._execution.method import Method
+from jaxcd._execution.inputs import input_status
+from jaxcd._execution.method import Method, Traits
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.slack import and_its_slack, with_slack
 from jaxcd._problem.problem import Problem
 from jaxcd._results.diagnosis import first_of, has_blown_up
-from jaxcd._solve.inputs import input_status
-from jaxcd._solvers.optimality.certificate import Certificate, certify
-from jaxcd._solvers.optimality.rounding import Sizes
-from jaxcd._solvers.projection.feasible import project, rebalance, start_of
-from jaxcd._solvers.projection.within_rows import certify_within_rows
+from jaxcd._sampling.distributions import ByBlocks, ByEdges
+from jaxcd._solve.optimality.certificate import Certificate, certify
+from jaxcd._solve.optimality.rounding import Sizes
+from jaxcd._solve.projection.feasible import project, rebalance, start_of
+from jaxcd._solve.projection.within_rows import certify_within_rows
 from jaxcd._status import Status
 from jaxcd._trees import PyTree
 
@@ -30,6 +31,7 @@ _FEWEST_GREEDY_STEPS = 8  # between two checks
 _MAX_CHECKS = 10_000  # the default effort of `solve`, unless that is above this many gradients:
 _MAX_GRADIENTS = 2 * 10**9  # about a minute on a CPU
 _PATIENCE = 32  # checks without a move, in which a learned curvature may still be falling
+_DRAWS_OF_RAREST = 16  # on average, so that the chance of none is 1e-7
 
 
 class Checks(NamedTuple):
@@ -37,7 +39,7 @@ class Checks(NamedTuple):
 
     steps_between: int
     max_steps: int
-    patience: int  # The method has stalled after this many checks without any move.
+    patience: int  # The method has stalled after at least this many checks without any move.
     advice: str = ""  # what to try after a stall
 
 
@@ -56,7 +58,7 @@ Checker = Callable[[Check, Array, PyTree], Check]
 
 @dataclasses.dataclass(frozen=True)
 class Termination(abc.ABC):
-    """A method's part in `solve`. The loop in `search.py` names no method."""
+    """A method's part in `solve`. The loop in `loop.py` names no method."""
 
     checks: Checks
     schedule: ClassVar[str] = "auto"  # of the whole search
@@ -85,16 +87,16 @@ class Termination(abc.ABC):
     def faults(
         self, flat: FlatProblem, start: Array, iterate: Array, value: Array
     ) -> tuple[ArrayLike, ArrayLike]:
-        """After a failure, return whether the method diverged, and whether it lost feasibility."""
-        return False, False
+        """After a failure, return whether it diverged, and its `roundings_lost` in the rows."""
+        return False, 0
 
 
 @dataclasses.dataclass(frozen=True)
 class CertifiedSteps(Termination):
     """For any method that keeps x feasible: its iterate is certified every so many steps."""
 
-    monotone: bool
-    keeps_feasible: bool
+    method: Method
+    traits: Traits
 
     def start(self, flat: FlatProblem, x0: Array | None) -> Array:
         return start_of(flat) if x0 is None else project(flat, x0)
@@ -104,6 +106,7 @@ class CertifiedSteps(Termination):
 
     def checker(self, flat: FlatProblem, start: Array, tol: Array) -> Checker:
         certified = certifier(flat, start, tol)
+        patience = jnp.maximum(self.checks.patience, self._checks_to_try_all_pairs(flat))
 
         def check(before: Check, iterate: Array, state: PyTree) -> Check:
             x = rebalance(flat, iterate)
@@ -112,21 +115,31 @@ class CertifiedSteps(Termination):
             trouble = first_of(
                 (is_far_out(x), Status.UNBOUNDED),
                 (jnp.isnan(certificate.residual), Status.NON_FINITE),
-                (without_move >= self.checks.patience, Status.STALLED),
+                (without_move >= patience, Status.STALLED),
             )
             return Check(x, certificate, trouble, without_move)
 
         return check
 
+    def _checks_to_try_all_pairs(self, flat: FlatProblem) -> ArrayLike:
+        """Where limits hold the others, the rarest pair may be the only one that can trade."""
+        if not self.traits.is_local or self.traits.is_greedy:
+            return 0
+        distribution = self.method._distribution(flat)
+        known = distribution if isinstance(distribution, ByBlocks | ByEdges) else ByBlocks(None)
+        rarest = known.rarest(flat.num_blocks)
+        return _DRAWS_OF_RAREST / (rarest * self.checks.steps_between)
+
     def faults(
         self, flat: FlatProblem, start: Array, iterate: Array, value: Array
     ) -> tuple[ArrayLike, ArrayLike]:
-        diverged = not self.monotone and has_blown_up(
+        diverged = not self.method.monotone and has_blown_up(
             flat.value(start), value, flat.rounding_of_value(start)
         )
         # Rebalancing hides a lost total in x, so this looks at the method's own iterate.
-        lost = not self.keeps_feasible and ~flat.is_feasible(iterate, flat.constraint.scale(start))
-        return diverged, lost
+        if self.traits.keeps_feasible:
+            return diverged, 0
+        return diverged, flat.roundings_lost(iterate, flat.scale_of_start(start))
 
 
 class Solver(Method):
@@ -139,16 +152,15 @@ class Solver(Method):
 def termination_of(method: Method, problem: Problem) -> Termination:
     if isinstance(method, Solver):
         return method._termination(problem)
-    traits, blocks = method._traits(problem), problem.num_blocks
-    per_step, patience = method.gradients_per_step(problem), _PATIENCE
+    traits = method._traits(problem)
+    blocks = problem.num_blocks
+    per_step = method.gradients_per_step(problem)
     every = min(max(_PASSES_BETWEEN_CHECKS * blocks // per_step, 1), 2**30)
     max_steps = min(_MAX_CHECKS * every, _MAX_GRADIENTS // per_step)
     if traits.is_greedy:  # Greedy pairs need few steps, and each costs more.
         every = max(blocks // 2, _FEWEST_GREEDY_STEPS)
-    elif traits.is_local:  # With linear costs one pair in N² may be the only one that can trade.
-        patience = max(patience, blocks // 2)
-    checks = Checks(every, max_steps, patience, traits.advice)
-    return CertifiedSteps(checks, method.monotone, traits.keeps_feasible)
+    checks = Checks(every, max_steps, _PATIENCE, traits.advice)
+    return CertifiedSteps(checks, method, traits)
 
 
 def certifier(flat: FlatProblem, start: Array, tol: Array) -> Callable[[Array], Certificate]:

@@ -31,9 +31,11 @@ def collect(
     try:
         while len(units) and not (study and is_enough and is_enough(study)):
             size = max(_FIRST_BATCH, study.runs if study else 0) if is_enough else len(units)
-            running, units = dispatcher_for(units[:size]), units[size:]
+            running = dispatcher_for(units[:size])
+            units = units[size:]
             running.run()
-            study, running = with_units_of(running), None
+            study = with_units_of(running)
+            running = None
     except KeyboardInterrupt:
         raise Interrupted(with_units_of(running)) from None
     return study

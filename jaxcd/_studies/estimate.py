@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.dispatch import Dispatcher, must_trace
+from jaxcd._execution.inputs import as_key, check_call, name_method
 from jaxcd._execution.job import Results
-from jaxcd._execution.method import Method, cost_of_step
+from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, one_block
 from jaxcd._problem.reading.numbers import as_count
@@ -17,7 +18,6 @@ from jaxcd._results.design import Design
 from jaxcd._results.diagnosis import warn_about
 from jaxcd._results.estimate import Estimate, design_of
 from jaxcd._results.solution import Solution
-from jaxcd._solve.inputs import as_key, check_call, name_method
 from jaxcd._status import StatusWarning
 from jaxcd._studies.collecting import collect, progress_bar
 from jaxcd._studies.functions import Metrics, as_metrics, as_start
@@ -81,9 +81,12 @@ def estimate(
     """
     as_built = problem
     problem, method, _ = check_call(problem, method)
-    key, captured = as_key(key), as_metrics(metrics, problem)
-    runs, first_run = as_count("runs", runs, least=1), as_count("first_run", first_run, least=0)
-    metric_bytes, keep_x = byte_size([metric.result for metric in captured.values()]), bool(keep_x)
+    key = as_key(key)
+    captured = as_metrics(metrics, problem, method)
+    runs = as_count("runs", runs, least=1)
+    first_run = as_count("first_run", first_run, least=0)
+    metric_bytes = byte_size([metric.result for metric in captured.values()])
+    keep_x = bool(keep_x)
     request = Request(steps, record_every, record_at, schedule, devices, runs, metric_bytes, keep_x)
     plan = make_plan(problem, method, request)
     if first_run + runs > 2**32:
@@ -105,7 +108,8 @@ def estimate(
             _floors=floors,
             _identity=setup.identity,
             _recording=plan.recording,
-            _step_cost=cost_of_step(method, problem),
+            _step_cost=plan.step_cost,
+            _is_random=setup.study.is_random,
         )._timed(seconds)
 
     if must_trace((inputs, setup)):
@@ -118,7 +122,9 @@ def estimate(
         raise ValueError(f"target_stderr must be positive, got {target_stderr}.")
     if resume is not None:
         shapes = {name: metric.result for name, metric in captured.items()}
-        name, identity, dtype = name_method(method), setup.identity, one_block(problem).dtype
+        name = name_method(method)
+        identity = setup.identity
+        dtype = one_block(problem).dtype
         design = Design(plan.recording, name, identity, shapes, best is not None, keep_x, dtype)
         design_of(resume, "resume").check_same(design)
         run_ids = np.setdiff1d(run_ids, resume.run_ids)

@@ -15,8 +15,9 @@ from jaxcd._compat.internals import under_transformation
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.dispatch import Dispatcher, must_trace, run_in_one_piece
+from jaxcd._execution.inputs import as_key, check_call, name_method
 from jaxcd._execution.job import Results
-from jaxcd._execution.method import Method, cost_of_step
+from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.floor import floor_of_way
 from jaxcd._problem.problem import Problem, conform, layout_of, one_block
@@ -26,7 +27,6 @@ from jaxcd._results.design import check_resumable
 from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, judge, warn_about
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.solution import Solution
-from jaxcd._solve.inputs import as_key, check_call, name_method
 from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
 from jaxcd._studies.collecting import collect, progress_bar
@@ -92,19 +92,22 @@ def expected_gap(
     problem, method, _ = check_call(problem, method)
     key = as_key(key)
     runs = as_count("runs", runs, least=2)
-    is_plain_on_cpu = Placement.on(devices, problem).device.platform == "cpu"
-    shape = size_islands(problem, method, runs, is_plain_on_cpu and not under_transformation())
+    is_plain_on_cpu = Placement.on(devices, problem).on_cpu and not under_transformation()
+    shape = size_islands(problem, method, runs, is_plain_on_cpu)
     request = Request(steps, record_every, record_at, schedule, devices, runs)
     plan = make_plan(problem, method, request, shape)
     start = as_start(_as_one_or_random(x0, problem), problem, None)
     solution = _solved(problem) if optimum is None else optimum
     inputs = Inputs(problem, method, key, start, {}, as_optimum(problem, solution))
     setup = set_up(inputs, plan.batching, keep_x=False, as_built=as_built)
-    job, islands = _job(setup, inputs, shape), np.arange(shape.number, dtype=u32)
+    job = _job(setup, shape)
+    islands = np.arange(shape.number, dtype=u32)
 
     def result(results: Results, numbers: np.ndarray, seconds: float | None) -> ExpectedGap:
-        (particles, noise), (ending, rose, resampled) = results
-        gaps, weights = particles.gaps[..., : shape.size], particles.weights[..., : shape.size]
+        (particles, noise), (ending, rose, resampled, rare_noise) = results
+        feasible = plan.is_only_drift(ending.roundings_lost)
+        gaps = particles.gaps[..., : shape.size]
+        weights = particles.weights[..., : shape.size]
         particles = particles._replace(gaps=gaps, weights=weights)
         xp: Any = jnp if is_traced(setup, results) else np
         finite = xp.isfinite(particles.gaps).all((1, 2))
@@ -115,14 +118,15 @@ def expected_gap(
             reported=trouble_among(ending.status),
             rose=rose & finite,
             non_finite=~finite,
-            infeasible=~ending.feasible,
+            infeasible=~feasible,
             diverged=finite & has_blown_up(means[:, 0], means[:, -1], ending.noise),
         )
         with np.errstate(all="ignore"):
-            floors = xp.asarray(job.floor) + ending.feasible * floor_of_way(means, noise, xp)
+            floors = xp.asarray(job.floor) + feasible * floor_of_way(means, noise, xp)
         particles = jax.tree.map(lambda all: all[:, plan.recorded_stops], particles)
-        found = (judge(symptoms), particles, resampled.all(), numbers, floors)
-        status, particles, resampled, numbers, floors = plan.workload.placement.deliver(found)
+        found = (judge(symptoms), particles, resampled.all(), numbers, floors, rare_noise)
+        found = plan.workload.placement.deliver(found)
+        status, particles, resampled, numbers, floors, rare_noise = found
         return ExpectedGap(
             optimum=solution.value,
             status=status,
@@ -130,11 +134,14 @@ def expected_gap(
             method=name_method(method),
             _islands=numbers,
             _floors=floors,
+            _rare_noise=rare_noise,
             _settles=job.settles,
+            _is_random=setup.study.is_random,
+            _probes=shape.probes,
             _particles=particles,
             _identity=setup.identity,
             _recording=plan.recording,
-            _step_cost=cost_of_step(method, problem),
+            _step_cost=plan.step_cost,
         )._timed(seconds)
 
     if must_trace((inputs, setup)):
@@ -172,10 +179,9 @@ def expected_gap(
     return mean
 
 
-def _job(setup: Setup, inputs: Inputs, shape: Island) -> Islands:
-    settles = inputs.method.monotone or inputs.method._traits(inputs.problem).theorems is not None
-    sizes = u32(shape.size), shape.capacity, shape.stage, shape.cycle
-    return Islands(setup.study, setup.gap_floor, *sizes, settles)
+def _job(setup: Setup, shape: Island) -> Islands:
+    sizes = u32(shape.size), u32(shape.probes), shape.capacity, shape.stage, shape.cycle
+    return Islands(setup.study, setup.gap_floor, *sizes, settles=not shape.probes)
 
 
 def _solved(problem: Problem) -> Solution:

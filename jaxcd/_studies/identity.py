@@ -8,6 +8,7 @@ import functools
 import importlib.metadata
 import sys
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,12 +22,17 @@ from jaxcd._compat.inspection.stamps import code_of
 from jaxcd._execution.method import Method
 from jaxcd._problem.blocks import FIELDS, cost_of, families_of
 from jaxcd._problem.problem import Problem, flat_of, sum_bounds
-from jaxcd._studies.starts import DrawnStarts, ListedStarts, OwnStarts
+from jaxcd._studies.starts import DrawnStarts, ListedStarts, OwnStarts, evaluated
 from jaxcd._trees import PyTree, is_key, u32
 
 
 def identify(
-    problem: Problem, method: Method, key: Array, start: PyTree, metrics: dict[str, Captured]
+    problem: Problem,
+    method: Method,
+    key: Array,
+    start: PyTree,
+    metrics: dict[str, Captured],
+    memory: PyTree,
 ) -> dict[str, Array]:
     """Return the study's identity.
 
@@ -42,19 +48,27 @@ def identify(
     # An uneven point, at which different functions are unlikely to agree.
     probe = flat.limits.clip(probe + 1 / jnp.arange(2, probe.size + 2).reshape(probe.shape))
     listed = start.points if isinstance(start, ListedStarts) else start
-    identity = {
-        "key": _checksum(key),
-        "problem": _checksum((numbers, sum_bounds(problem), problem.constraints)),
-        "method": _checksum(method),
-        "x0": _size(probe) if isinstance(start, DrawnStarts) else _checksum(listed),
-        "costs": _size(flat.values(probe.astype(flat.dtype))),
+    data: dict[str, PyTree] = {
+        "key": key,
+        "problem": (numbers, sum_bounds(problem), problem.constraints),
     }
+    data["method"] = method
+    identity = {"costs": _size(flat.values(probe.astype(flat.dtype)))}
+    if isinstance(start, DrawnStarts):
+        identity["x0"] = _size(probe)
+    else:
+        data["x0"] = listed
     x = flat.layout.split(probe.astype(flat.dtype))
-    identity |= {f"metrics[{name!r}]": _size(f(x)) for name, f in metrics.items()}
+    identity |= {
+        f"metrics[{name!r}]": _size(y) for name, y in evaluated(metrics, x, memory).items()
+    }
     if closures := jax.tree.leaves(
         [cost_of(f).arrays_read for _, f in families_of(problem.blocks)]
     ):
-        identity["what the costs read"] = _checksum(closures)
+        data["what the costs read"] = closures
+    for name, arrays in data.items():
+        identity[name] = _linear_checksum(arrays)
+        identity[f"{name} (its numbers)"] = _checksum(arrays)
     functions = {f"metrics[{name!r}]": metric for name, metric in metrics.items()}
     functions |= {"x0": start.function} if isinstance(start, DrawnStarts) else {}
     for name, function in functions.items():
@@ -95,16 +109,34 @@ def _size(tree: PyTree) -> Array:
 
 
 def _checksum(tree: PyTree) -> Array:
-    """Return a 32-bit hash.
-
-    Floats count in single precision, so last digits may differ by machine.
-    """
+    """Return a 32-bit hash. Each word is scrambled with its place before the words are added."""
     total = jnp.asarray(0, u32)
+    for words in _words(tree):
+        places = _scrambled(jnp.arange(1, len(words) + 1, dtype=u32))
+        total = _scrambled(total + u32(1)) + _scrambled(_scrambled(words) + places).sum(dtype=u32)
+    return total
+
+
+def _scrambled(words: Array) -> Array:
+    """Apply the finalizer of Appleby's MurmurHash3, in which each bit changes half of all bits."""
+    words = (words ^ (words >> 16)) * u32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * u32(0xC2B2AE35)
+    return words ^ (words >> 16)
+
+
+def _linear_checksum(tree: PyTree) -> Array:
+    """Return the only checksum of older files. It cannot tell [a, b, b, a] from [b, a, a, b]."""
+    total = jnp.asarray(0, u32)
+    for words in _words(tree):
+        factors = 2 * jnp.arange(len(words), dtype=u32) + u32(0x9E3779B1)
+        total = total * u32(0x85EBCA6B) + ((words ^ (words >> 15)) * factors).sum(dtype=u32)
+    return total
+
+
+def _words(tree: PyTree) -> Iterator[Array]:
+    """Floats count in single precision, so that last digits may differ by machine."""
     for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
         leaf = jnp.ravel(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), u32)
-        words = leaf.astype(u32)
-        mixed = (words ^ (words >> 15)) * (2 * jnp.arange(len(leaf), dtype=u32) + u32(0x9E3779B1))
-        total = total * u32(0x85EBCA6B) + mixed.sum(dtype=u32)
-    return total
+        yield leaf.astype(u32)

@@ -10,12 +10,14 @@ from jaxcd._execution.binding import batching_for
 from jaxcd._execution.devices import memory
 from jaxcd._execution.devices.placement import Placement
 from jaxcd._execution.dispatch import Workload
-from jaxcd._execution.method import Method
+from jaxcd._execution.method import Method, cost_of_step
 from jaxcd._kernel.runs import Batching
 from jaxcd._machine import host_bytes
 from jaxcd._problem.problem import Problem, one_block
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._results import recording
+from jaxcd._results.diagnosis import is_only_drift
+from jaxcd._results.work import StepCost
 from jaxcd._studies.resampling.sizes import Island
 from jaxcd._trees import even_share
 
@@ -48,19 +50,25 @@ class Plan:
     recorded_stops: np.ndarray
     workload: Workload
     batching: Batching  # of runs, also within an island
+    step_cost: StepCost
+
+    def is_only_drift(self, roundings_lost: Any) -> Any:
+        return is_only_drift(roundings_lost, float(self.recording.steps[-1]), self.step_cost)
 
 
 def make_plan(
     problem: Problem, method: Method, request: Request, island: Island | None = None
 ) -> Plan:
     """Plan a study whose units of work are single runs, or else islands of them."""
-    runs, per_step = request.runs or 1, method.gradients_per_step(problem)
+    runs = request.runs or 1
+    per_step = method.gradients_per_step(problem)
     recorded, record_bytes, ending_bytes = plan_records(problem, per_step, request)
     intervals, recorded_stops = recorded.intervals()
     result_bytes = len(recorded.steps) * record_bytes + ending_bytes
     alone = request.runs is None
     placement = Placement.beside(problem) if alone else Placement.on(request.devices, problem)
-    device, size = placement.device, island.capacity if island else 1
+    device = placement.device
+    size = island.capacity if island else 1
     available = memory.device_bytes(device)
     run_bytes = memory.run_bytes(problem, method)
     unit_bytes = size * (run_bytes + _COPIES_IN_FLIGHT * result_bytes)
@@ -68,7 +76,7 @@ def make_plan(
     memory.refuse_if_larger(
         unit_bytes, available, f"One island of {island.size:,} runs" if island else "One run", cure
     )
-    on_cpu = device.platform == "cpu"
+    on_cpu = placement.on_cpu
     budget = _UNSEEN_DEVICE_BYTES if on_cpu else available // 2
     each_thread = island.size if island else 0 if alone else runs // placement.threads
     batching = _batching(problem, method, request.schedule, each_thread, run_bytes, available)
@@ -76,6 +84,7 @@ def make_plan(
         batching,
         cpu_tile=math.gcd(batching.cpu_tile, size) if island else batching.cpu_tile,
         device_tile=size * max(1, budget // (size * run_bytes)),
+        card_bytes=budget,
     )
     if on_cpu:
         width = 1 if island or alone else batching.cpu_tile
@@ -85,7 +94,7 @@ def make_plan(
     threads = max(1, min(placement.threads, available // (2 * unit_bytes * width)))
     sizes = size * record_bytes, size * ending_bytes
     workload = Workload(placement, threads, width, intervals, per_step, *sizes)
-    return Plan(recorded, recorded_stops, workload, batching)
+    return Plan(recorded, recorded_stops, workload, batching, cost_of_step(method, problem))
 
 
 def _batching(
@@ -112,7 +121,8 @@ def plan_records(
 
     Too many are refused.
     """
-    steps, runs = as_count("steps", request.steps, least=0), request.runs or 1
+    steps = as_count("steps", request.steps, least=0)
+    runs = request.runs or 1
     if request.record_at is not None and request.record_every is not None:
         raise ValueError("Give record_every or record_at, not both.")
     steps_per_pass = max(1, 2 * problem.num_blocks // gradients_per_step)

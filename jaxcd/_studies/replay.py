@@ -11,6 +11,7 @@ from jax import Array
 from jaxcd._compat.caches import jitted
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._execution.devices.sharding import device_by_device
+from jaxcd._execution.inputs import as_key, check_call, raise_for_input
 from jaxcd._execution.method import Method
 from jaxcd._methods.block_method import blocks_of_steps
 from jaxcd._methods.pairwise import Pairwise
@@ -18,7 +19,6 @@ from jaxcd._problem.problem import Problem
 from jaxcd._problem.reading.numbers import as_count, as_numbers, first_where
 from jaxcd._results.diagnosis import Symptoms, first_of, judge, warn_about
 from jaxcd._sampling.draws import ListedDraws, is_not_a_pair
-from jaxcd._solve.inputs import as_key, check_call, raise_for_input
 from jaxcd._status import Status
 from jaxcd._studies.plan import Request, make_plan
 from jaxcd._studies.setup import Inputs, set_up, trace_study
@@ -88,7 +88,8 @@ def replay(problem: Problem, pairs: Any, *, x0: PyTree = None) -> PyTree:
 @jitted
 def _replay(problem: Problem, pairs: Array, x0: PyTree) -> tuple[PyTree, Array]:
     """Make a run whose draws are the given pairs."""
-    method, key = Pairwise("uniform"), jax.random.key(0)
+    method = Pairwise("uniform")
+    key = jax.random.key(0)
     plan = make_plan(problem, method, Request(len(pairs), None, [], "auto", keep_x=True))
     setup = set_up(Inputs(problem, method, key, x0, {}, None), plan.batching, keep_x=True)
     draws = ListedDraws(jnp.concatenate([jnp.array([[0, 1]], u32), pairs.astype(u32)]))

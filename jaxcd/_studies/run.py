@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxcd._execution.devices.sharding import device_by_device
 from jaxcd._execution.dispatch import Dispatcher, must_trace
-from jaxcd._execution.method import Method, cost_of_step
+from jaxcd._execution.inputs import as_key, check_call
+from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem
 from jaxcd._results.diagnosis import warn_about
 from jaxcd._results.trace import Trace
-from jaxcd._solve.inputs import as_key, check_call
 from jaxcd._studies.collecting import progress_bar
 from jaxcd._studies.functions import Metrics, as_metrics, as_start
 from jaxcd._studies.plan import Request, make_plan
@@ -53,6 +53,7 @@ def run(
             names `"in_turn"`, `"side_by_side"` and `"waves"`.
         progress: Show a progress bar. Ignored under `jit` and `vmap`.
         metrics: Functions of x, by name, to record beside f. Each returns an array or a pytree.
+            One that names the argument `memory` also gets a pair method's whole `Memory`.
 
     Examples:
         >>> import jax, jaxcd
@@ -61,7 +62,8 @@ def run(
         ([0, 1000, 2000], 706240)
     """
     problem, method, _ = check_call(problem, method)
-    key, captured = as_key(key), as_metrics(metrics, problem)
+    key = as_key(key)
+    captured = as_metrics(metrics, problem, method)
     inputs = Inputs(problem, method, key, as_start(x0, problem, None), captured, None)
     metric_bytes = byte_size([metric.result for metric in captured.values()])
     request = Request(steps, record_every, record_at, schedule, None, None, metric_bytes, True)
@@ -70,14 +72,18 @@ def run(
     if must_trace((inputs, setup)):
         results = trace_study(setup.study, key, None, plan, method)
         outcome = outcome_of(setup, plan, results)
+        seconds = None
     else:
         raise_for_setup(setup, inputs)
         with progress_bar(progress, 1, int(steps)) as report:
             dispatcher = Dispatcher(setup.study, key, None, plan.workload, report)
             dispatcher.run()
         outcome = outcome_of(setup, plan, dispatcher.results)
+        seconds = dispatcher.seconds
         warn_about(outcome.status[0])
     records, status, x, _ = plan.workload.placement.deliver(
         jax.tree.map(lambda rows: rows[0], outcome)
     )
-    return Trace(x, status, records, plan.recording, cost_of_step(method, problem))
+    return Trace(x, status, records, plan.recording, plan.step_cost, setup.study.is_random)._timed(
+        seconds
+    )

@@ -15,6 +15,7 @@ from jaxcd._compat.inspection.captured import Captured
 from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._execution.binding import bind
 from jaxcd._execution.dispatch import run_in_one_piece
+from jaxcd._execution.inputs import input_status, raise_for_input
 from jaxcd._execution.job import Results
 from jaxcd._execution.method import Method
 from jaxcd._execution.reversible import run_reversibly
@@ -27,8 +28,7 @@ from jaxcd._problem.reading.points import read_point
 from jaxcd._results.diagnosis import Symptoms, first_of, has_blown_up, has_risen, judge
 from jaxcd._results.recording import Record
 from jaxcd._results.solution import Solution
-from jaxcd._solve.inputs import input_status, raise_for_input
-from jaxcd._solvers.projection.feasible import start_of
+from jaxcd._solve.projection.feasible import start_of
 from jaxcd._status import Status
 from jaxcd._studies.identity import identify, identify_costs
 from jaxcd._studies.plan import Plan
@@ -106,21 +106,25 @@ def set_up(
 
 @jitted_for_one_pass
 def _set_up(inputs: Inputs, *, identified: bool) -> Setup:
-    return alone(lambda: _setup_of(inputs, identified), Batching(one_block(inputs.problem).dtype))
+    batching = Batching(one_block(inputs.problem).dtype, on_cards=False)
+    return alone(lambda: _setup_of(inputs, identified), batching)
 
 
 def _setup_of(inputs: Inputs, identified: bool) -> Setup:
     problem, method, key, start, metrics, optimum = inputs
-    flat, (stepper, valid) = flat_of(problem), bind(problem, method)
-    own, projected = isinstance(start, OwnStarts), None
+    flat = flat_of(problem)
+    stepper, valid = bind(problem, method)
+    own = isinstance(start, OwnStarts)
+    projected = None
     if flat.has_rows and (start is None or own):
         projected = start_of(flat)
     if own:
         x = flat.layout.join(start.first_point(key))
     else:
         x = start_of(flat, start) if projected is None else projected
-        valid &= start is None or flat.is_feasible(x)
-    reference, fits = None, jnp.asarray(True)
+        valid &= start is None or flat.can_start_at(x)
+    reference = None
+    fits = jnp.asarray(True)
     if optimum is not None:
         best = flat.layout.join(optimum.x)
         price = flat.constraint.join_prices(optimum.price, optimum.prices)
@@ -129,11 +133,20 @@ def _setup_of(inputs: Inputs, identified: bool) -> Setup:
     recorder = Recorder(reference, metrics)
     starts: Starts = start if own else SharedStart(Origin.at(stepper, recorder, x))
     keeps_feasible = method._traits(problem).keeps_feasible
+    memory = stepper.first_memory(stepper.prepare(x)) if metrics else None
     return Setup(
-        Study(stepper, starts, recorder, False, method.monotone, keeps_feasible),
+        Study(
+            stepper,
+            starts,
+            recorder,
+            False,
+            method.monotone,
+            keeps_feasible,
+            own or stepper.is_random(x),
+        ),
         input_status(flat, valid & fits, projected),
         None if reference is None else floor_at_optimum(flat, reference),
-        identify(problem, method, key, start, metrics) if identified else {},
+        identify(problem, method, key, start, metrics, memory) if identified else {},
         fits,
     )
 
@@ -178,7 +191,9 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
     xp: Any = jnp if is_traced(setup, results) else np
     records, endings = results
     values = records.value
-    finite, rose = xp.isfinite(values).all(1), False
+    feasible = plan.is_only_drift(endings.roundings_lost)
+    finite = xp.isfinite(values).all(1)
+    rose = False
     if monotone := np.bool_(setup.study.monotone):
         rose = finite & has_risen(values[:, :-1], values[:, 1:], endings.noise[:, None]).any(1)
     symptoms = Symptoms(
@@ -186,16 +201,17 @@ def outcome_of(setup: Setup, plan: Plan, results: Results) -> Outcome:
         reported=trouble_among(endings.status),
         rose=rose,
         non_finite=~finite,
-        infeasible=~endings.feasible,
+        infeasible=~feasible,
         diverged=~monotone & finite & has_blown_up(values[:, 0], values[:, -1], endings.noise),
     )
-    floor, records = _floors(setup, results, xp), records._replace(drift_gap=None)
+    floor = _floors(setup, results, feasible, xp)
+    records = records._replace(drift_gap=None)
     if len(plan.recorded_stops) < len(plan.workload.intervals):
         records = jax.tree.map(lambda all: all[:, plan.recorded_stops], records)
     return Outcome(records, judge(symptoms), endings.x, floor)
 
 
-def _floors(setup: Setup, results: Results, xp: ModuleType) -> Any:
+def _floors(setup: Setup, results: Results, feasible: Any, xp: ModuleType) -> Any:
     """Return the floor of each run's gap."""
     records, endings = results
     if records.gap is None:
@@ -205,5 +221,5 @@ def _floors(setup: Setup, results: Results, xp: ModuleType) -> Any:
     with np.errstate(all="ignore"):
         way = floor_of_way(records.gap, noise_in_gap(records.drift_gap, earlier), xp)
     # A run that has lost the total is off by more than rounding, and its status says so.
-    floors = xp.asarray(setup.gap_floor) + endings.feasible * way
+    floors = xp.asarray(setup.gap_floor) + feasible * way
     return floors if xp is np else jax.lax.stop_gradient(floors)

@@ -15,11 +15,15 @@ from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
 from jaxcd._results.recording import Record
 from jaxcd._sampling import splitmix
-from jaxcd._solvers.projection.feasible import project
+from jaxcd._solve.projection.feasible import project
 from jaxcd._trees import PyTree, struct, u32
 
 # Folded into a run's key to make that of its start, so that the two share no random bits.
 _START_TAG = 0x57A27
+
+
+def evaluated(metrics: dict[str, Captured], x: PyTree, memory: PyTree) -> dict[str, PyTree]:
+    return {name: f(x, memory) if f.arguments > 1 else f(x) for name, f in metrics.items()}
 
 
 @struct
@@ -27,14 +31,14 @@ class Recorder:
     reference: GapReference | None
     metrics: dict[str, Captured]
 
-    def at(self, flat: FlatProblem, x: Array) -> Record:
-        """Return the fields that depend on x alone."""
+    def at(self, flat: FlatProblem, x: Array, memory: PyTree) -> Record:
+        """Return all fields but the count of further work."""
         costs = flat.costs(x)
         gap = drift_gap = None
         if self.reference is not None:
             gap = self.reference.sum_of(flat, x, self.reference.terms(flat, x, costs))
             drift_gap = gap_of_drift(flat, self.reference, x)
-        metrics = {name: metric(flat.layout.split(x)) for name, metric in self.metrics.items()}
+        metrics = evaluated(self.metrics, flat.layout.split(x), memory)
         return Record(flat.with_penalties(x, costs).sum(), gap, None, metrics, drift_gap)
 
 
@@ -49,8 +53,9 @@ class Origin(NamedTuple):
     @classmethod
     def at(cls, stepper: Stepper, recorder: Recorder, x: Array) -> "Origin":
         flat = stepper.flat
-        sizes = flat.rounding_of_value(x), flat.constraint.scale(x)
-        return cls(stepper.prepare(x), recorder.at(flat, x), *sizes)
+        sizes = flat.rounding_of_value(x), flat.scale_of_start(x)
+        prepared = stepper.prepare(x)
+        return cls(prepared, recorder.at(flat, x, stepper.first_memory(prepared)), *sizes)
 
 
 @struct

@@ -20,7 +20,7 @@ class Ending(NamedTuple):
     """What is noted at the end of a run."""
 
     noise: Any  # a bound on the rounding error in f, where a rise must be judged
-    feasible: Any
+    roundings_lost: Any  # by which it misses the constraints
     status: Any  # the method's own
     x: PyTree  # None unless it is to be kept
 
@@ -40,6 +40,7 @@ class Study(Job):
     keep_x: bool = static()
     monotone: bool = static()
     keeps_feasible: bool = static()
+    is_random: bool = static()  # whether its runs can differ
 
     def on(self, batching: Batching) -> "Study":
         return dataclasses.replace(self, stepper=self.stepper.on(batching))
@@ -52,7 +53,9 @@ class Study(Job):
         return self.starts.origin(self.stepper, self.recorder, launch.start)
 
     def begin(self, launch: Launch) -> Begun:
-        origin = self.origin_of_run(launch)
+        return self.begin_at(self.origin_of_run(launch), launch)
+
+    def begin_at(self, origin: Origin, launch: Launch) -> Begun:
         state = self.stepper.start(origin.prepared, launch.seed)
         repeats = jax.tree.map(jnp.zeros_like, self.stepper.repeats(state))
         scales = origin.noise, origin.row_scale
@@ -63,8 +66,9 @@ class Study(Job):
         return alone(lambda: self.stepper.advance(state, phase, count), self.batching)
 
     def record(self, state: State) -> Record:
-        record = self.recorder.at(self.stepper.flat, self.stepper.position(state))
-        return record._replace(repeats=self.stepper.repeats(state))
+        stepper = self.stepper
+        record = self.recorder.at(stepper.flat, stepper.position(state), stepper.memory(state))
+        return record._replace(repeats=stepper.repeats(state))
 
     def end(self, scales: PyTree, state: State) -> Ending:
         flat = self.stepper.flat
@@ -73,5 +77,9 @@ class Study(Job):
         x, noise, row_scale = lax.stop_gradient((x, *scales))
         if self.monotone:
             noise += lax.stop_gradient(flat.rounding_of_value(x))
-        feasible = jnp.asarray(self.keeps_feasible or flat.is_feasible(x, row_scale))
-        return Ending(noise, feasible, self.stepper.status(state), kept)
+        return Ending(noise, self.roundings_lost(x, row_scale), self.stepper.status(state), kept)
+
+    def roundings_lost(self, x: Array, row_scale: Array) -> Array:
+        if self.keeps_feasible:
+            return jnp.zeros((), x.dtype)
+        return self.stepper.flat.roundings_lost(x, row_scale)

@@ -8,14 +8,24 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcd._compat.settings import with_standard_settings
+from jaxcd._reports.curves import (
+    Curve,
+    Study,
+    as_estimate,
+    labelled_elements,
+    named_curves,
+    on_axis,
+    unpack,
+)
 from jaxcd._results.estimate import Estimate
 from jaxcd._results.expected_gap import ExpectedGap
-from jaxcd.plot._studies import Curve, Study, labelled_elements, on_axis, unpack
-from jaxcd.plot._style import AXES, color, finish, prepare, theorem_style
+from jaxcd._results.trace import Trace
+from jaxcd.plot._style import AXES, color, curve_style, finish, prepare, theorem_style
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._comparison import Comparison
 
 _LEGEND_ENTRIES = 12
+_DIVERGED = 10  # A curve that ends this many times above its start does not set the frame.
 
 
 @with_standard_settings
@@ -46,15 +56,19 @@ def convergence(
         >>> jaxcd.plot.convergence(result).get_yscale()
         'log'
     """
-    (curves, analysis), ax = unpack(study, analysis, labels), prepare(ax)
+    curves, analysis = unpack(study, analysis, labels)
+    ax = prepare(ax)
     steps = curves[0].mean.steps
-    x = on_axis(steps, curves[0].timed, by)
+    x = on_axis(steps, curves[0].study, by)
     for number, curve in enumerate(curves):
-        if quantiles is not None and curve.runs is not None:
+        is_sample = curve.study._is_random and not curve.is_one_random_run
+        if quantiles is not None and curve.runs is not None and is_sample:
             band = np.maximum(np.asarray(curve.runs.quantile(quantiles)), curve.runs.floor)
             _draw_quantiles(ax, x, band, color(number), None if number else quantiles)
         label = f"mean{curve.suffix}{_law_of(curve.mean, level)}"
-        _draw_gap(ax, x, curve.mean, color(number), label, level)
+        if not is_sample:
+            label = f"{'one run' if curve.is_one_random_run else 'exact'}{curve.suffix}"
+        _draw_gap(ax, x, curve, curve_style(number, len(curves)), label, level)
     highest = [_highest(curves)]
     for (source, kind), bound in (analysis.bounds(steps) if analysis else {}).items():
         ax.plot(x, bound, label=f"{name_source(source)} {kind}", **theorem_style(source, kind))
@@ -70,7 +84,7 @@ def convergence(
 @with_standard_settings
 def methods(
     studies: Mapping[str, Study] | Sequence[Study] | Study,
-    analysis: Analysis | None = None,
+    analysis: Any = None,
     *,
     by: str = "steps",
     ax: Axes | None = None,
@@ -80,7 +94,8 @@ def methods(
     """Plot several studies' mean gaps by `"steps"`, `"passes"`, `"evaluations"` or `"time"`.
 
     A mapping's keys label the curves, and `labels` those of a batch. Time is a study's `seconds`,
-    shared out by evaluations.
+    shared out by evaluations. A `Trace`, or an `Estimate` made without `optimum`, takes f* from
+    `analysis`, which may also be a `Solution` or the number, or else from the other studies.
 
     Examples:
         >>> import jax, jaxcd
@@ -90,25 +105,22 @@ def methods(
     """
     if by not in AXES:
         raise ValueError(f"by must be one of {tuple(AXES)}, got {by!r}.")
-    studies = [studies] if isinstance(studies, Study) else studies
-    listed = studies.items() if isinstance(studies, Mapping) else [(None, s) for s in studies]
-    if not listed:
-        raise ValueError("studies is empty.")
-    ax, drawn = prepare(ax), list[Curve]()
-    for label, study in listed:
-        for curve in unpack(study, analysis, labels)[0]:
-            name = f"{label or curve.timed.method}{curve.suffix}"
-            if by == "evaluations" and curve.timed.evaluations_assumed:
-                name += " (assumed N a step)"
-            _draw_gap(ax, curve.work(by), curve.mean, color(len(drawn)), name, level)
-            drawn.append(curve)
+    named = named_curves(studies, analysis, labels)
+    ax = prepare(ax)
+    drawn = [curve for _, curve in named]
+    for number, (name, curve) in enumerate(named):
+        if by == "evaluations" and curve.study.evaluations_assumed:
+            name += " (assumed N a step)"
+        if curve.is_one_random_run and name != curve.study.method:
+            name += " (one run)"
+        _draw_gap(ax, curve.work(by), curve, curve_style(number, len(named)), name, level)
     _frame_gaps(ax, drawn, _highest(drawn))
     return finish(ax, drawn[0].mean.steps, AXES[by])
 
 
 @with_standard_settings
 def metric(
-    study: Comparison | Estimate,
+    study: Comparison | Estimate | Trace,
     name: str,
     *,
     ax: Axes | None = None,
@@ -130,13 +142,17 @@ def metric(
         'largest'
     """
     study = study.estimate if isinstance(study, Comparison) else study
+    study = as_estimate(study) if isinstance(study, Trace) else study
     if not isinstance(study, Estimate):
-        raise TypeError(f"Only an Estimate has metrics to plot, got {type(study).__name__}.")
+        raise TypeError(
+            f"Only an Estimate or a Trace has metrics to plot, got {type(study).__name__}."
+        )
     lines = []
     for suffix, one in labelled_elements(study.metric(name), labels):
         parts = (one.mean, *one.interval(level), one.reliable, one.quantile(quantiles or (0, 1)))
         for path, *arrays, band in zip(_paths(one.mean), *map(jax.tree.leaves, parts), strict=True):
-            arrays, band = [np.asarray(array) for array in arrays], np.asarray(band)
+            arrays = [np.asarray(array) for array in arrays]
+            band = np.asarray(band)
             for entry in np.ndindex(band.shape[2:]):
                 label = f"{name}{path}{list(entry) or ''}{suffix}"
                 lines.append((label, [array[:, *entry] for array in arrays], band[:, :, *entry]))
@@ -146,7 +162,7 @@ def metric(
         if quantiles is not None and len(lines) == 1:
             _draw_quantiles(ax, steps, band, color(0), quantiles)
         shown = label if number < _LEGEND_ENTRIES else None
-        _draw_mean(ax, steps, mean, (low, high), reliable, color(number), shown)
+        _draw_mean(ax, steps, mean, (low, high), reliable, curve_style(number, len(lines)), shown)
     means = np.array([arrays[0] for _, arrays, _ in lines])
     ax.set(ylabel=name, yscale="log" if 0 < 100 * means.min() < means.max() else "linear")
     return finish(ax, steps, AXES[by])
@@ -186,36 +202,65 @@ def _draw_quantiles(ax: Axes, steps: np.ndarray, band: Any, color: str, levels: 
 
 
 def _draw_mean(
-    ax: Axes, x: Any, mean: Any, interval: Any, reliable: Any, color: str, label: str | None
+    ax: Axes,
+    x: Any,
+    mean: Any,
+    interval: Any,
+    reliable: Any,
+    style: dict[str, Any],
+    label: str | None,
 ) -> None:
     ax.fill_between(
-        x, interval[0], interval[1], where=reliable, color=color, alpha=0.35, linewidth=0
+        x, interval[0], interval[1], where=reliable, color=style["color"], alpha=0.3, linewidth=0
     )
-    ax.plot(x, mean, ":", color=color, linewidth=1.5)
-    ax.plot(x, np.where(reliable, mean, np.nan), color=color, linewidth=1.7, label=label)
+    # The dotted line has the markers, since a mean may be in doubt all along.
+    ax.plot(x, mean, **style)[0].set(linestyle=":", zorder=2.1)
+    ax.plot(x, np.where(reliable, mean, np.nan), label=label, **style)[0].set_markevery([])
 
 
-def _draw_gap(ax: Axes, x: np.ndarray, gaps: Any, color: str, label: str, level: float) -> None:
-    resolved, floor = np.asarray(gaps.resolved), float(gaps.floor)
+def _draw_gap(
+    ax: Axes, x: np.ndarray, curve: Curve, style: dict[str, Any], label: str, level: float
+) -> None:
+    gaps = curve.mean
+    resolved = np.asarray(gaps.resolved)
+    floor = float(gaps.floor)
     # The first point below the floor is drawn on it, so that the curve is seen to get there.
     shown = resolved | np.append(False, resolved[:-1])
     mean = np.where(shown, np.maximum(np.asarray(gaps.mean), floor), np.nan)
     interval = np.maximum(np.asarray(gaps.interval(level)), floor)
-    _draw_mean(ax, x, mean, interval, shown & np.asarray(gaps.reliable), color, label)
+    _draw_mean(ax, x, mean, interval, shown & ~_in_doubt(curve), style, label)
+
+
+def _in_doubt(curve: Curve) -> np.ndarray:
+    """One run claims to be no mean, and a mean that is surely at its floor is drawn there."""
+    known = np.asarray(curve.mean.reliable) | curve.mean._is_surely_at_floor()
+    return ~known & (not curve.is_one_random_run)
 
 
 def _highest(curves: list[Curve]) -> float:
-    return max(float(np.nanmax(curve.mean.mean)) for curve in curves)
+    """A curve that diverges counts only with its start, so that it leaves the frame."""
+    means = [np.asarray(curve.mean.mean) for curve in _bounded(curves)]
+    means += [np.asarray(curve.mean.mean)[:1] for curve in curves]
+    return max(float(mean[np.isfinite(mean)].max(initial=0)) for mean in means)
+
+
+def _bounded(curves: list[Curve]) -> list[Curve]:
+    """Return the curves that do not end far above their starts, or all if there is none."""
+    ends = (np.asarray(curve.mean.mean)[[0, -1]] for curve in curves)
+    return [c for c, (a, b) in zip(curves, ends, strict=True) if b <= _DIVERGED * a] or curves
 
 
 def _frame_gaps(ax: Axes, curves: list[Curve], highest: float) -> None:
-    means = [curve.mean for curve in curves]
-    if any((np.asarray(gaps.resolved) & ~np.asarray(gaps.reliable)).any() for gaps in means):
-        ax.plot([], [], ":", color="0.3", label="mean, from too few runs")
-    floor = max(float(gaps.floor) for gaps in means)
-    lowest = max(min(float(np.nanmin(gaps.mean)) for gaps in means), floor) / 30
+    """Each curve ends on its own floor. Only what is below all of them is shaded."""
+    means = [curve.mean for curve in _bounded(curves)]
+    if any(
+        (np.asarray(curve.mean.resolved) & _in_doubt(curve)).any() for curve in _bounded(curves)
+    ):
+        ax.plot([], [], ":", color="0.3", label="too few runs")
+    floor = min(float(gaps.floor) for gaps in means)
+    lowest = min(max(float(np.nanmin(gaps.mean)), float(gaps.floor)) for gaps in means) / 30
     ax.set(yscale="log", ylabel="$f(x^k) - f^*$")
-    if 0 < lowest < highest:
+    if 0 < lowest < highest < np.inf:
         ax.set_ylim(lowest, 4 * highest)
     if floor > lowest:
         ax.axhspan(lowest, floor, color="0.88", linewidth=0, zorder=0, label="rounding floor")

@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcd._compat.settings import with_standard_settings
+from jaxcd._reports.curves import Curve, Study, on_axis, unpack
 from jaxcd._results.expected_gap import ExpectedGap
 from jaxcd._results.gaps import runs_to_show
-from jaxcd.plot._studies import Curve, Study, on_axis, unpack
-from jaxcd.plot._style import AXES, color, prepare, theorem_style, with_legend
+from jaxcd.plot._legend import with_legend
+from jaxcd.plot._style import AXES, color, curve_style, prepare, theorem_style
 from jaxcd.theory._analysis import Analysis, name_source
 
 
@@ -34,8 +35,11 @@ def success(
         >>> jaxcd.plot.success(result, eps=5000.0).get_xscale()
         'log'
     """
-    (curves, analysis), ax = unpack(study, analysis), prepare(ax)
-    steps, firsts, unit = curves[0].mean.steps, [], on_axis(1, curves[0].timed, by)
+    curves, analysis = unpack(study, analysis)
+    ax = prepare(ax)
+    steps = curves[0].mean.steps
+    firsts = []
+    unit = on_axis(1, curves[0].study, by)
     for number, curve in enumerate(curves):
         chance, low, high = _failures(curve.runs or curve.mean, eps, level)
         # With too few runs a chance of 0 does not show that it is below rho, but its interval may.
@@ -44,7 +48,7 @@ def success(
         ax.fill_between(
             unit * steps, 1 - high, 1 - low, color=color(number), alpha=0.25, linewidth=0
         )
-        ax.plot(unit * steps, 1 - chance, color=color(number), label=label)
+        ax.plot(unit * steps, 1 - chance, label=label, **curve_style(number, len(curves)))
         firsts.append(int(steps[(chance < 1).argmax()]))
     ax.axhline(1 - rho, color="0.5", linewidth=0.7)
     last = max([int(steps[-1]), 1, *_mark_counts(ax, analysis, eps, rho, np.inf, unit)])
@@ -77,13 +81,16 @@ def failure(
         >>> jaxcd.plot.failure(result, eps=5000.0, rho=0.01).get_yscale()
         'log'
     """
-    (curves, analysis), ax = unpack(study, analysis), prepare(ax)
-    steps, unit = curves[0].mean.steps, on_axis(1, curves[0].timed, by)
+    curves, analysis = unpack(study, analysis)
+    ax = prepare(ax)
+    steps = curves[0].mean.steps
+    unit = on_axis(1, curves[0].study, by)
     for number, curve in enumerate(curves):
         chance, low, high = _failures(curve.mean, eps, level)
         ax.fill_between(unit * steps, low, high, color=color(number), alpha=0.25, linewidth=0)
         shown = np.where(chance > 0, chance, np.nan)
-        ax.plot(unit * steps, shown, color=color(number), label=_label(curve, steps, high, rho))
+        label = _label(curve, steps, high, rho)
+        ax.plot(unit * steps, shown, label=label, **curve_style(number, len(curves)))
     ax.axhline(rho, color="0.5", linewidth=0.7)
     _mark_counts(ax, analysis, eps, rho, 2 * steps[-1], unit)
     ax.set(yscale="log", ylim=(rho / 100, 2))

@@ -2,9 +2,9 @@
 
 from jaxcd.theory._analysis import Analysis
 from jaxcd.theory._analyze import analyze
+from jaxcd.theory._asymptotic import asymptotic_rate
 from jaxcd.theory._comparison import Comparison, compare
 from jaxcd.theory._exact import exact_expectation
-from jaxcd.theory._rate import asymptotic_rate
 from jaxcd.theory._tuning import tune_graph, tune_sampling
 
 __all__ = [

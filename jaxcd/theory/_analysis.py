@@ -90,7 +90,8 @@ class Analysis:
         """Return steps after which P[f(x^k) - f* ≤ eps] ≥ 1 - rho is guaranteed."""
         if not eps > 0:
             raise ValueError(f"eps must be positive, got {eps}.")
-        rho, theorem = as_probability("rho", rho), self._theorem(source, strongly_convex)
+        rho = as_probability("rho", rho)
+        theorem = self._theorem(source, strongly_convex)
         # Only a method that never goes uphill stays within eps by starting there.
         if eps >= self.initial_gap and ("nesterov" not in self.sources or not self.initial_gap):
             return 0

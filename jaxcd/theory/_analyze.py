@@ -12,8 +12,8 @@ from jaxcd._arrays.floats import epsilon
 from jaxcd._arrays.reductions import block_sum
 from jaxcd._compat.options import jitted_for_one_pass
 from jaxcd._compat.settings import with_standard_settings
+from jaxcd._execution.inputs import check_call, check_start, name_method
 from jaxcd._execution.method import Method, Momentum
-from jaxcd._methods.block_method import distribution_of_method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.gap import GapReference
@@ -21,9 +21,8 @@ from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
 from jaxcd._sampling.network.connectivity import is_fxys, network_distance_sq
-from jaxcd._solve.inputs import check_call, check_start, name_method
+from jaxcd._solve.projection.feasible import start_of
 from jaxcd._solve.solve import solve
-from jaxcd._solvers.projection.feasible import start_of
 from jaxcd._status import StatusWarning
 from jaxcd._trees import PyTree, is_traced
 from jaxcd.theory._analysis import Analysis
@@ -88,7 +87,8 @@ def analyze(
         weight = flat.constraint.weight
         spectra = [Spectrum(hessian, flat.lipschitz, weight) for hessian in measurements.hessians]
         if contradiction := _contradiction(flat, spectra):
-            found, guarantees = unknown | found, none_because(contradiction)
+            found = unknown | found
+            guarantees = none_because(contradiction)
         else:
             found = _geometry(measurements, spectra[0], found)
     if isinstance(theorems, Momentum) and _declared_mu(flat) > 0:
@@ -150,24 +150,27 @@ def solved(problem: Problem, x0: PyTree = None) -> Solution:
 
 @jitted_for_one_pass
 def measure_at(problem: Problem, method: Method, x0: PyTree, optimum: Any) -> Measurements:
-    flat, (x, *prices) = flat_of(problem), optimum
-    start, best = start_of(flat, x0), flat.layout.join(x)
+    flat = flat_of(problem)
+    x, *prices = optimum
+    start = start_of(flat, x0)
+    best = flat.layout.join(x)
     reference = GapReference.at(flat, best, flat.constraint.join_prices(*prices), start)
     hessians = None
     quadratic = None
     if flat.lipschitz is not None and not beyond_the_theorems(flat):
         hessians = flat.hessian(best), flat.hessian(start)
         quadratic = is_quadratic(flat, best, start)
-    distribution = distribution_of_method(method, flat)
+    distribution = method._distribution(flat)
     gap = reference.sum_of(flat, start, reference.terms(flat, start, flat.costs(start)))
     return Measurements(
-        flat, start, flat.is_feasible(start), reference, gap, hessians, quadratic, distribution
+        flat, start, flat.can_start_at(start), reference, gap, hessians, quadratic, distribution
     )
 
 
 def _network_distance_sq(measurements: Measurements, gamma: float, at_most: float) -> float:
     """Return eᵀ W⁺ e at the start. For FXY's pairs it is R̃² / γ, which bounds it for any."""
-    flat, distribution = measurements.flat, measurements.distribution
+    flat = measurements.flat
+    distribution = measurements.distribution
     lipschitz = scaled_lipschitz(flat)
     if is_fxys(distribution, lipschitz):
         return at_most
@@ -212,8 +215,11 @@ def _contradiction(flat: FlatProblem, spectra: list[Spectrum]) -> str | None:
 
 def _geometry(measurements: Measurements, spectrum: Spectrum, known: Found) -> Found:
     """Add μ, R̃² and R² to the constants, unless they are known."""
-    flat, start, reference = measurements.flat, measurements.start, measurements.reference
-    gap, error = known["initial_gap"][0], np.asarray(start, float) - np.asarray(reference.x, float)
+    flat = measurements.flat
+    start = measurements.start
+    reference = measurements.reference
+    gap = known["initial_gap"][0]
+    error = np.asarray(start, float) - np.asarray(reference.x, float)
     plain = not has_finite_limits(flat)
     quadratic = measurements.quadratic is not None and bool(measurements.quadratic.all())
     found: Found = {}
@@ -235,7 +241,8 @@ def _geometry(measurements: Measurements, spectrum: Spectrum, known: Found) -> F
             radius = min(radius, float(radius_bound(flat, reference, start.dtype.type(gap))))
         found["radius_sq"] = (radius if gap else 0.0, "upper bound")
     found |= known
-    (distance, distance_kind), (radius, radius_kind) = found["distance_sq"], found["radius_sq"]
+    distance, distance_kind = found["distance_sq"]
+    radius, radius_kind = found["radius_sq"]
     if (
         distance > radius * (1 + 1e-3)
         and "supplied" in (distance_kind, radius_kind)

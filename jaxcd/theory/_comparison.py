@@ -19,8 +19,7 @@ from jaxcd._studies.expected_gap import expected_gap
 from jaxcd._trees import PyTree
 from jaxcd.theory._analysis import Analysis, name_source
 from jaxcd.theory._analyze import analyze
-from jaxcd.theory._local import local_model
-from jaxcd.theory._rate import rate_of
+from jaxcd.theory._asymptotic import rate_at
 
 _ROWS = 7
 _SHARED_OPTIONS = ("record_every", "record_at", "devices", "schedule", "progress")
@@ -56,7 +55,8 @@ class Comparison:
         """
         if self.expected_gap is None:
             raise ValueError("This comparison has no expected_gap. Make it with theory.compare.")
-        table, steps = self.expected_gap.to_dataframe(), self.expected_gap.steps
+        table = self.expected_gap.to_dataframe()
+        steps = self.expected_gap.steps
         table.insert(1, "passes", in_passes(steps, self.expected_gap._step_cost))
         bounds = self.analysis.bounds(steps)
         return table.assign(**{"_".join(name): bound for name, bound in bounds.items()})
@@ -67,7 +67,8 @@ class Comparison:
     @with_standard_settings
     def _table(self, extra: dict[str, np.ndarray]) -> str:
         """Return the printed table. `extra` has more columns, with a number for each record."""
-        study, best = self._mean, self.analysis.optimum
+        study = self._mean
+        best = self.analysis.optimum
         shown = np.unique(np.linspace(0, len(study.steps) - 1, _ROWS).round().astype(int))
         mean = best + np.asarray(study.mean, float)
         digits = max(0, 8 - int(np.log10(np.nan_to_num(abs(mean[0]), posinf=0) or 1)))
@@ -121,7 +122,7 @@ def compare(
     study = estimate(problem, key, steps, runs, **common, **options)
     mean = expected_gap(problem, key, steps, max(study.runs, 2), **common, **shared)
     try:
-        rate = rate_of(*local_model(problem, method, analysis.solution))
+        rate = rate_at(problem, method, analysis.solution)
     except ValueError as error:
         return Comparison(study, analysis, mean, None, str(error))
     return Comparison(study, analysis, mean, rate)

@@ -18,22 +18,30 @@ from jaxcd._compat.host import warn_when_run
 from jaxcd._compat.internals import under_transformation
 from jaxcd._compat.programs import shapes_of
 from jaxcd._compat.settings import with_highest_precision, with_standard_settings
+from jaxcd._execution.inputs import check_call
 from jaxcd._execution.method import Method
 from jaxcd._methods.pairwise import Pairwise
 from jaxcd._problem.problem import Problem, flat_of, one_block
 from jaxcd._problem.reading.numbers import as_count, first_where
 from jaxcd._sampling.network.connectivity import is_fxys
-from jaxcd._solve.inputs import check_call
 from jaxcd._solve.solve import solve
 from jaxcd._status import StatusWarning
 from jaxcd._trees import PyTree
-from jaxcd.theory._analyze import Measurements, measure_at, measured
+from jaxcd.theory._analyze import Measurements, measure_at, measured, solved
 from jaxcd.theory._guarantees import beyond_the_theorems, has_finite_limits, has_zero_weight
-from jaxcd.theory._network import pair_chances, require_known_pairs
+from jaxcd.theory._network import is_pairwise, pair_chances, require_known_pairs
+from jaxcd.theory._updates import exact
+from jaxcd.theory._updates.linearize import Linearized, Refused, linearize
 
 MAX_UNKNOWNS = 2000
 MAX_WORK = 10**10  # (N n)² steps
+MAX_WORK_OF_UPDATE = 10**12  # D³ steps, which is about a minute
 _STEP_OVERHEAD = 1000  # what a step costs at any size, in the same units
+
+# From a second moment and a step's number, this gives the next moment, and then the size of the
+# given one and the gap for each unit of that size. The next moment is divided by the size, so that
+# it never underflows.
+Advance = Callable[[Any, Any], tuple[Any, tuple[Any, Any]]]
 
 _NEEDS = "The exact expectation needs lipschitz, no limits and no zero weights."
 _UNDERFLOW = (
@@ -53,11 +61,14 @@ def exact_expectation(
 ) -> Any:
     """Return E f(x^k) for k = 0, ..., steps, from the recurrence for the error's second moment.
 
-    It takes `Pairwise` with a named sampling, a `Graph` or `Weighted`, on quadratic costs with
-    `lipschitz`, a fixed total and no limits. Memory is O((N n)²), so it refuses N n > 2,000, and
-    ((N n)² + 1,000) · steps > 1e10.
+    It takes quadratic costs with a fixed total and no limits, and pairs from a named sampling, a
+    `Graph` or `Weighted`. `Pairwise` needs `lipschitz`. Memory is O((N n)²), so it refuses
+    N n > 2,000, and ((N n)² + 1,000) · steps > 1e10.
 
-    It works under `jit`, `vmap` and `grad`, in the sampling weights, the start and the problem's
+    Any other `PairMethod` needs an `update` that is affine, rests at the optimum and does not name
+    `key`. With D entries in x and the memory together, it refuses D > 2,000 and D³ · steps > 1e12.
+
+    It works under `jit`, `vmap` and `grad`, in the method's numbers, the start and the problem's
     numbers. There it has JAX's precision, and is NaN for numbers that a plain call would refuse.
 
     Args:
@@ -74,7 +85,10 @@ def exact_expectation(
     if obstacle := beyond_the_theorems(shapes_of(flat_of, problem)):
         raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
     require_known_pairs(problem, method, "The exact expectation")
-    steps, entries = as_count("steps", steps, least=0), problem.num_blocks * one_block(problem).size
+    steps = as_count("steps", steps, least=0)
+    entries = problem.num_blocks * one_block(problem).size
+    if not is_pairwise(problem, method):
+        return _of_own_update(problem, method, x0, steps, bool(gap))
     if entries > MAX_UNKNOWNS or (entries**2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
             f"N n = {entries:,} with {steps:,} steps is past the limit of the exact "
@@ -91,14 +105,7 @@ def exact_expectation(
         )
     if found.hessians is None or has_finite_limits(flat) or has_zero_weight(flat):
         raise ValueError(_NEEDS)
-    moment, advance = _recurrence(found, np)
-    falls = np.empty(steps + 1)
-    for k in range(steps + 1):
-        moment, falls[k] = advance(moment)
-    gaps, underflows = _from_falls(falls, np)
-    if gap and underflows:
-        warnings.warn(_UNDERFLOW.format("float64"), StatusWarning, stacklevel=3)
-    return gaps if gap else gaps + float(solution.value)
+    return _plain_means(*_recurrence(found, np), steps, None if gap else solution.value)
 
 
 @jitted
@@ -109,17 +116,6 @@ def _traced_expectation(
     found = measure_at(problem, method, x0, (best.x, best.price, best.prices))
     if found.quadratic is None:
         raise ValueError(_NEEDS)
-    moment, advance = _recurrence(found, jnp)
-    # Reverse mode keeps the moment at every √steps-th step, and computes the others again.
-    width = math.isqrt(steps) + 1
-
-    def some_steps(moment: Array, _: None) -> tuple[Array, Array]:
-        return control.scan(jax.checkpoint(lambda now, _: advance(now)), moment, length=width)
-
-    falls = control.scan(jax.checkpoint(some_steps), moment, length=width)[1].ravel()[: steps + 1]
-    gaps, underflows = _from_falls(falls.astype(best.value.dtype), jnp)
-    if gap:
-        warn_when_run(underflows, _UNDERFLOW.format(gaps.dtype), StatusWarning)
     valid = (
         best.converged
         & found.quadratic.all()
@@ -127,31 +123,80 @@ def _traced_expectation(
         & found.distribution.is_valid()
     )
     valid &= ~jnp.isfinite(jnp.stack(found.flat.limits.box)).any()
-    gaps = gaps * jnp.where(valid, 1, jnp.nan)
-    return gaps if gap else gaps + best.value
+    means = _traced_means(
+        *_recurrence(found, jnp), steps, None if gap else best.value, best.value.dtype
+    )
+    return means * jnp.where(valid, 1, jnp.nan)
 
 
-def _from_falls(falls: Any, xp: ModuleType) -> tuple[Any, Any]:
-    """Return the mean gaps, and whether any has underflowed. The first fall is the first gap."""
-    gaps = xp.cumprod(falls)
-    lost = xp.abs(gaps) < tiny(falls)
-    return gaps * ~lost, lost.any() & (falls != 0).all()
+def _of_own_update(problem: Problem, method: Method, x0: PyTree, steps: int, gap: bool) -> Any:
+    best = solve(problem) if under_transformation() else solved(problem, x0)
+    most = min(MAX_UNKNOWNS, int((MAX_WORK_OF_UPDATE / max(steps, 1)) ** (1 / 3)))
+    try:
+        model, valid = linearize(problem, method, x0, best, steps, most)
+    except Refused as cause:
+        raise ValueError(
+            f"There is no exact expectation for {steps:,} steps: {cause}. Use expected_gap."
+        ) from None
+    optimum = None if gap else best.value
+    if not under_transformation():
+        return _plain_means(*exact.recurrence(model, np), steps, optimum)
+    return _traced_update(model, optimum, steps=steps) * jnp.where(valid, 1, jnp.nan)
 
 
-def _recurrence(
-    found: Measurements, xp: ModuleType
-) -> tuple[Any, Callable[[Any], tuple[Any, Any]]]:
-    """Return the first moment, and what maps a moment to the next one and to its own gap.
+@jitted
+def _traced_update(model: Linearized, optimum: Array | None, *, steps: int) -> Array:
+    return _traced_means(*exact.recurrence(model, jnp), steps, optimum, model.start.dtype)
 
-    The next moment is divided by that gap, so that it never underflows, and its own gap is then
-    the factor by which the mean fell.
+
+def _plain_means(moment: Any, advance: Advance, steps: int, optimum: Any) -> np.ndarray:
+    """Return the mean values, or without `optimum` the mean gaps."""
+    falls, shares = np.empty((2, steps + 1))
+    for k in range(steps + 1):
+        moment, (falls[k], shares[k]) = advance(moment, k)
+    with np.errstate(over="ignore"):
+        gaps, underflows = _gaps_from(falls, shares, np)
+    if optimum is None and underflows:
+        warnings.warn(_UNDERFLOW.format("float64"), StatusWarning, stacklevel=4)
+    return gaps if optimum is None else gaps + float(optimum)
+
+
+def _traced_means(
+    moment: Array, advance: Advance, steps: int, optimum: Array | None, dtype: Any
+) -> Array:
+    """Reverse mode keeps the moment at every √steps-th step, and computes the others again."""
+    width = math.isqrt(steps) + 1
+
+    def some_steps(moment: Array, numbers: Array) -> tuple[Array, Any]:
+        return control.scan(jax.checkpoint(advance), moment, numbers)
+
+    numbers = jnp.arange(width**2).reshape(width, width)
+    _, found = control.scan(jax.checkpoint(some_steps), moment, numbers)
+    falls, shares = (part.ravel()[: steps + 1].astype(dtype) for part in found)
+    gaps, underflows = _gaps_from(falls, shares, jnp)
+    if optimum is None:
+        warn_when_run(underflows, _UNDERFLOW.format(gaps.dtype), StatusWarning)
+    return gaps if optimum is None else gaps + optimum
+
+
+def _gaps_from(falls: Any, shares: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """Return the mean gaps, and whether any has underflowed."""
+    gaps = xp.cumprod(falls) * shares
+    lost = (xp.abs(gaps) < tiny(falls)) & (shares != 0)
+    return xp.where(lost, 0 * gaps, gaps), lost.any() & (falls != 0).all()
+
+
+def _recurrence(found: Measurements, xp: ModuleType) -> tuple[Any, Advance]:
+    """Return the first moment of `Pairwise`, and the map to the next. Its size is its gap.
 
     moment[i, j] is the n × n matrix E[e_i e_jᵀ], for the errors e_i = c_i (x_i - x_i*). `_rate.py`
     derives the map. `xp` is NumPy, which always has float64, or `jax.numpy`.
     """
     assert found.hessians is not None
-    flat, distribution = found.flat, found.distribution
-    blocks, goods = flat.num_blocks, math.prod(flat.layout.shape)
+    flat = found.flat
+    distribution = found.distribution
+    blocks = flat.num_blocks
+    goods = math.prod(flat.layout.shape)
     c = (
         xp.ones(blocks)
         if flat.constraint.weight is None
@@ -163,11 +208,15 @@ def _recurrence(
     error = xp.asarray(found.start, float) - xp.asarray(found.reference.x, float)
     error = c[:, None] * error.reshape(blocks, goods)
     lipschitz = xp.asarray(flat.lipschitz, float) / c**2
-    sums, shares = lipschitz[:, None] + lipschitz, 1 / lipschitz / (1 / lipschitz).sum()
-    rates, own = pair_chances(distribution, blocks, xp) / sums, np.arange(blocks)
-    laplacian, noise_rates = xp.diag(rates.sum(1)) - rates, (rates / sums)[:, :, None, None]
+    sums = lipschitz[:, None] + lipschitz
+    shares = 1 / lipschitz / (1 / lipschitz).sum()
+    rates = pair_chances(distribution, blocks, xp) / sums
+    own = np.arange(blocks)
+    laplacian = xp.diag(rates.sum(1)) - rates
+    noise_rates = (rates / sums)[:, :, None, None]
     rank_one = xp is np and is_fxys(distribution, lipschitz)
-    times, on_diagonal = xp.multiply if goods == 1 else xp.matmul, xp.eye(blocks)[..., None, None]
+    times = xp.multiply if goods == 1 else xp.matmul
+    on_diagonal = xp.eye(blocks)[..., None, None]
 
     def expected_move(gradients: Any) -> Any:
         if not rank_one:
@@ -177,7 +226,7 @@ def _recurrence(
         return spread / ((blocks - 1) * lipschitz)[:, None, None, None]
 
     @with_highest_precision
-    def advance(moment: Any) -> tuple[Any, Any]:
+    def advance(moment: Any, _: Any) -> tuple[Any, Any]:
         # Rounding leaves a little off the constraint, which no step would ever remove.
         moment = moment - shares[:, None, None, None] * moment.sum(0)
         moment -= shares[:, None, None] * moment.sum(1, keepdims=True)
@@ -189,6 +238,6 @@ def _recurrence(
         after = moment / 2 - expected_move(half)
         after = after + after.transpose(1, 0, 3, 2) - noise + on_diagonal * noise.sum(1)
         fall = xp.trace(half[own, own], axis1=1, axis2=2).sum() / 2
-        return after / xp.where(fall == 0, 1, fall), fall
+        return after / xp.where(fall == 0, 1, fall), (fall, xp.ones_like(fall))
 
     return error[:, None, :, None] * error[None, :, None, :], advance

@@ -66,7 +66,8 @@ def guarantees_for(
             f"no bound is proven for pairs from {type(distribution.sampler).__name__}"
         )
     lipschitz = scaled_lipschitz(flat)
-    found, nng = connectivity(distribution, lipschitz), (bounds.NNG_CONVEX, bounds.NNG_STRONG)
+    found = connectivity(distribution, lipschitz)
+    nng = (bounds.NNG_CONVEX, bounds.NNG_STRONG)
     if isinstance(theorems, Momentum):
         return Guarantees({"nesterov": _momentum(flat, theorems)}, found)
     if is_fxys(distribution, lipschitz):

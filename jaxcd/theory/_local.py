@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxcd._arrays.floats import default_tolerance, epsilon
 from jaxcd._compat.options import jitted_for_one_pass
+from jaxcd._execution.inputs import check_call
 from jaxcd._execution.method import Method
-from jaxcd._methods.block_method import distribution_of_method
 from jaxcd._methods.steps.learned_curvature import CURVATURE_MARGIN
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.layout import Layout
@@ -22,11 +22,9 @@ from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._problem.reading.numbers import first_where
 from jaxcd._results.solution import Solution
 from jaxcd._sampling.distributions import ByBlocks, ByEdges
-from jaxcd._solve.inputs import check_call
-from jaxcd._solvers.optimality.scales import allowed_shift
+from jaxcd._solve.optimality.scales import allowed_shift
 from jaxcd._trees import PyTree
 from jaxcd.theory._analyze import solved
-from jaxcd.theory._network import require_known_pairs
 
 _PROBE = 4  # times the distance within which `solve` knows an entry
 _UNRESOLVED = 2  # Curvatures that differ by this factor across a probe have no value at x*.
@@ -61,16 +59,16 @@ class _Readings(NamedTuple):
 def local_model(
     problem: Problem, method: Method, optimum: Solution | None = None
 ) -> tuple[LocalModel, ByBlocks | ByEdges]:
-    """Return the model and the distribution of the pairs, or raise an error that says why not."""
+    """Return the model of `Pairwise` and the distribution of its pairs, or raise with the cause."""
     problem, method, _ = check_call(problem, method)
-    require_known_pairs(problem, method, "The asymptotic rate")
     if problem.total is None:
         raise no_rate("it is derived for a fixed total, and this problem has a range")
     best = optimum or solved(problem)
     flat, distribution, on_edge, margin, slope_error, hessians, rise = jax.device_get(
         _read(problem, method, best.x, best.price)
     )
-    count, noise = flat.num_blocks, epsilon(flat) ** 0.5
+    count = flat.num_blocks
+    noise = epsilon(flat) ** 0.5
 
     def refuse(mask: np.ndarray, cause: str) -> None:
         if (block := first_where(mask)) is not None:
@@ -82,7 +80,8 @@ def local_model(
         "there is a tie: {} is on a limit or a kink, and the price equals its slope there",
     )
     free = (~on_edge & ~fixed).reshape(count, -1)
-    goods, both_free = free.shape[1], free[:, :, None] & free[:, None, :]
+    goods = free.shape[1]
+    both_free = free[:, :, None] & free[:, None, :]
     hessians = np.where(both_free, np.asarray(hessians, float).reshape(3, count, goods, goods), 0)
     refuse(~np.isfinite(hessians).all((0, 2, 3)), "{} has no finite curvature at the optimum")
     values = np.linalg.eigvalsh(hessians)
@@ -138,11 +137,17 @@ def no_rate(cause: str) -> ValueError:
     return ValueError(f"There is no asymptotic rate: {cause}.")
 
 
+def probe_length(flat: FlatProblem, x: Array) -> Array:
+    """Return a distance from the x that `solve` gave within which each entry of x* surely lies."""
+    return _PROBE * allowed_shift(flat, x, default_tolerance(flat)) + flat.resolution
+
+
 @jitted_for_one_pass
 def _read(problem: Problem, method: Method, best: PyTree, price: Array) -> _Readings:
     flat = flat_of(problem)
-    x, tol = flat.layout.join(best), default_tolerance(flat)
-    probe = _PROBE * allowed_shift(flat, x, tol) + flat.resolution
+    x = flat.layout.join(best)
+    tol = default_tolerance(flat)
+    probe = probe_length(flat, x)
     target = flat.total.slopes_at(price)
     points = flat.limits.clip(jnp.stack([x, x - probe, x + probe]))
     gradients, hessians = lax.map(lambda y: (flat.gradient(y), flat.hessian(y)), points)
@@ -150,13 +155,15 @@ def _read(problem: Problem, method: Method, best: PyTree, price: Array) -> _Read
     below = flat.slopes_beside(points[1], gradients[0])[0]
     above = flat.slopes_beside(points[2], gradients[0])[1]
     on_edge = at_lower | at_upper | (below < above)
-    below, above = jnp.where(at_lower, -jnp.inf, below), jnp.where(at_upper, jnp.inf, above)
+    below = jnp.where(at_lower, -jnp.inf, below)
+    above = jnp.where(at_upper, jnp.inf, above)
     rounding = _PROBE * tol * (jnp.abs(target) + jnp.nan_to_num(jnp.abs(gradients[0]), posinf=0))
     change = jnp.nan_to_num(jnp.abs(gradients[2] - gradients[1]), posinf=0)
-    margin, rise = jnp.minimum(target - below, above - target), (change - rounding) / (2 * probe)
+    margin = jnp.minimum(target - below, above - target)
+    rise = (change - rounding) / (2 * probe)
     return _Readings(
         flat,
-        distribution_of_method(method, flat),
+        method._distribution(flat),
         on_edge,
         margin,
         rounding + change,

@@ -7,18 +7,18 @@ import numpy as np
 
 from jaxcd._compat.programs import shapes_of
 from jaxcd._execution.method import Descent, Method
-from jaxcd._methods.block_method import distribution_of_method
 from jaxcd._model.flat import FlatProblem
 from jaxcd._problem.problem import Problem, flat_of
 from jaxcd._sampling.distributions import ByBlocks, ByEdges
-from jaxcd._sampling.network.connectivity import least_ratio, shares_of
-from jaxcd._sampling.network.modes import incidence, slow_modes
+from jaxcd._sampling.network.connectivity import least_eigenvalue, least_ratio, shares_of
+from jaxcd._sampling.network.modes import incidence
 from jaxcd.theory._quadratic import Spectrum
 
 
 def scaled_lipschitz(flat: FlatProblem) -> np.ndarray:
     """Return L_i / c_i²: the constants in the variables c_i x_i, which simply add up."""
-    lipschitz, weight = np.asarray(flat.lipschitz, float), flat.constraint.weight
+    lipschitz = np.asarray(flat.lipschitz, float)
+    weight = flat.constraint.weight
     return lipschitz if weight is None else lipschitz / np.asarray(weight, float) ** 2
 
 
@@ -45,19 +45,25 @@ def partner_chances(
 
 
 def require_known_pairs(problem: Problem, method: Method, subject: str) -> None:
-    """Raise unless the method is `Pairwise`, with independent draws whose p_ij are known."""
+    """Raise unless the method is an update on independent pairs whose p_ij are known."""
     distributions: list[Any] = []
-    shapes_of(
-        lambda p, m: distributions.append(distribution_of_method(m, flat_of(p))), problem, method
-    )
+    shapes_of(lambda p, m: distributions.append(m._distribution(flat_of(p))), problem, method)
     if distributions[0] is not None and not isinstance(distributions[0], ByBlocks | ByEdges):
         raise ValueError(
             f"{subject} needs independent draws with known p_ij, which "
             f"{type(distributions[0].sampler).__name__} lacks. Use expected_gap."
         )
+    if method._pair_rule(problem) is None and not is_pairwise(problem, method):
+        raise ValueError(
+            f"{subject} is for Pairwise and for the update of a PairMethod, not "
+            f"{type(method).__name__}."
+        )
+
+
+def is_pairwise(problem: Problem, method: Method) -> bool:
+    """Return whether the steps are those of FXY, whose symmetry the theory can use."""
     theorems = method._traits(problem).theorems
-    if not isinstance(theorems, Descent) or method.gradients_per_step(problem) != 2:
-        raise ValueError(f"{subject} is for Pairwise, not {type(method).__name__}.")
+    return isinstance(theorems, Descent) and method.gradients_per_step(problem) == 2
 
 
 def expected_step_bounds(
@@ -76,12 +82,13 @@ def expected_step_bounds(
     if isinstance(distribution, ByEdges):
         edges = np.asarray(distribution.edges, int)
         inside = members[edges].all(1) & (shares > 0)
-        steps = incidence((np.cumsum(members) - 1)[edges[inside]], lipschitz, curvature)
+        edges = (np.cumsum(members) - 1)[edges[inside]]
+        steps = incidence(edges, lipschitz, curvature)
         if csgraph.connected_components(steps.T @ steps, return_labels=False) > 1:
             return 0.0, 0.0
-        (value,) = slow_modes(steps, shares[inside], curvature).values
-        return value, value
-    own, ideal = shares[members], 1 / lipschitz / (1 / lipschitz).sum()
+        return least_eigenvalue(edges, shares[inside], lipschitz, curvature)
+    own = shares[members]
+    ideal = 1 / lipschitz / (1 / lipschitz).sum()
     value = Spectrum(curvature, lipschitz, None).least_curvature() / (len(members) - 1)
     with np.errstate(divide="ignore"):
         return value * least_ratio(own, ideal), value / least_ratio(ideal, own)

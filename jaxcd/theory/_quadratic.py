@@ -44,7 +44,8 @@ class Spectrum:
             np.asarray(hessian, float).reshape(blocks, size, size) / self._root[:, None, None] ** 2
         )
         if size == 1:
-            values, self._vectors = scaled[:, 0], np.ones_like(scaled)
+            values = scaled[:, 0]
+            self._vectors = np.ones_like(scaled)
         else:
             values, self._vectors = np.linalg.eigh(scaled)
         noise = 8 * size * epsilon(hessian) * np.abs(values).max(1, keepdims=True)

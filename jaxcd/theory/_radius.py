@@ -20,7 +20,8 @@ def radius_bound(flat: FlatProblem, reference: GapReference, gap: Array) -> Arra
     D_i grows with |t|, so on each cell of a grid the outer t and the inner D_i bound that term.
     """
     assert flat.lipschitz is not None
-    lipschitz, blocks = flat.lipschitz, flat.num_blocks
+    lipschitz = flat.lipschitz
+    blocks = flat.num_blocks
     nearest = jnp.sqrt(2 * gap / (lipschitz * blocks)) / 4
     multipliers = 3.0 ** jnp.arange(_MULTIPLIERS, dtype=gap.dtype)[:, None]
 

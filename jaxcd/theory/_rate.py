@@ -1,4 +1,4 @@
-"""The rate at which the mean gap of the pair method ends up falling.
+"""The rate at which the mean gap of `Pairwise` ends up falling.
 
 Near x*, with Hessian H, put z = H^½ (x - x*), so that the gap is ‖z‖²/2. A step on {i, j} moves
 each good that can move along u = c_j e_i - c_i e_j. It maps z to (I - P_ij) z, where
@@ -17,12 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcd._compat.settings import with_standard_settings
-from jaxcd._execution.method import Method
-from jaxcd._methods.pairwise import Pairwise
-from jaxcd._problem.problem import Problem
 from jaxcd._sampling.distributions import ByBlocks, ByEdges
-from jaxcd.theory._local import LocalModel, local_model, no_rate
+from jaxcd.theory._local import LocalModel, no_rate
 from jaxcd.theory._network import expected_step_bounds, pair_chances, partner_chances
 
 # At this N n a product takes about a second, and memory is some 20 (N n)² numbers.
@@ -30,26 +26,6 @@ MAX_ENTRIES = 2000
 _ACCURACY = 1e-6  # of the eigenvector, whose square is that of the eigenvalue
 _MOST_PRODUCTS = 500
 _LEAST_RATIO = 1e-14  # An eigenvalue of B below this share of the largest is rounding.
-
-
-@with_standard_settings
-def asymptotic_rate(problem: Problem, method: Method = Pairwise()) -> float:
-    """Return the r with which the mean gap of `Pairwise` ends up falling, as (1 - r)^k.
-
-    It is computed from the curvature at the optimum, and is no bound: early steps may be faster or
-    slower. It covers a named sampling, a `Graph` and `Weighted`, with any costs, weights, goods,
-    limits and penalties. It is not for use in `jit`.
-
-    A `ValueError` says why if there is no such rate: no curvature at the optimum, a tie at a limit
-    or a kink, or a held block that is drawn too rarely. N n may be at most 2,000. Beyond that the
-    error gives two numbers between which r lies.
-
-    Examples:
-        >>> import jaxcd
-        >>> round(1 / jaxcd.theory.asymptotic_rate(jaxcd.datasets.ieee300()), 2)
-        68.0
-    """
-    return rate_of(*local_model(problem, method))
 
 
 def rate_of(model: LocalModel, distribution: ByBlocks | ByEdges) -> float:
@@ -76,7 +52,9 @@ class PairSteps:
     """The P_ij of a model. An array of pairs has the shape (N, N, n, n)."""
 
     def __init__(self, model: LocalModel) -> None:
-        self._model, c, free = model, model.weight, model.free
+        self._model = model
+        c = model.weight
+        free = model.free
         sums = np.outer(model.lipschitz, c**2) + np.outer(c**2, model.lipschitz)
         self._inverse = np.divide(1, sums, np.zeros_like(sums), where=sums > 0)
         np.fill_diagonal(self._inverse, 0)
@@ -92,7 +70,8 @@ class PairSteps:
         each = (chances * self._inverse)[..., None] * self._moves
         laplacian = self._summed(each[..., None] * np.eye(each.shape[-1]))
         values, vectors = np.linalg.eigh(self._times_root(self._times_root(laplacian).T))
-        values, vectors = values[-self._model.dimension :], vectors[:, -self._model.dimension :]
+        values = values[-self._model.dimension :]
+        vectors = vectors[:, -self._model.dimension :]
         if not values[0] > _LEAST_RATIO * values[-1]:
             raise no_rate(
                 "some direction has no curvature at the optimum, or the pairs that are drawn do "
@@ -142,7 +121,8 @@ class PairSteps:
 
     def _along_pairs(self, matrix: np.ndarray) -> np.ndarray:
         """Return uᵀ K u for each pair, and each two goods."""
-        (count, goods), c = self._model.free.shape, self._model.weight
+        count, goods = self._model.free.shape
+        c = self._model.weight
         blocks = matrix.reshape(count, goods, count, goods).swapaxes(1, 2)
         half = blocks[range(count), range(count)][:, None] * (c**2)[:, None, None]
         half -= np.outer(c, c)[..., None, None] * blocks
@@ -150,7 +130,8 @@ class PairSteps:
 
     def _summed(self, pairs: np.ndarray) -> np.ndarray:
         """Return Σ u W_ij uᵀ over the pairs, which is the adjoint of `_along_pairs`."""
-        (count, _), c = self._model.free.shape, self._model.weight
+        count, _ = self._model.free.shape
+        c = self._model.weight
         blocks = -np.outer(c, c)[..., None, None] * pairs
         blocks[range(count), range(count)] = np.einsum("j,ijab->iab", c**2, pairs)
         return blocks.swapaxes(1, 2).reshape(self._model.free.size, -1)
@@ -161,7 +142,8 @@ class PairSteps:
 
 def arrival_chances(model: LocalModel, distribution: ByBlocks | ByEdges) -> np.ndarray:
     """Return, for each entry, the chance of a step that takes it to where it is held."""
-    weighted, count = model.weight != 0, len(model.free)
+    weighted = model.weight != 0
+    count = len(model.free)
     with_free = [partner_chances(distribution, count, weighted & free) for free in model.free.T]
     return np.where(
         weighted[:, None],
@@ -194,13 +176,15 @@ def rate_bracket(model: LocalModel, distribution: ByBlocks | ByEdges) -> tuple[f
     )
     interacts = np.count_nonzero(model.hessians, (1, 2)) > np.count_nonzero(diagonal, 1)
     least = np.where(interacts[:, None], np.linalg.eigvalsh(padded)[:, :1], diagonal)
-    low, high = np.inf, np.inf
+    low = np.inf
+    high = np.inf
     for free, weakest, own in zip(model.free.T, least.T, diagonal.T, strict=True):
         bounds = _bracket_of_one_good(model, distribution, free, own)
         weak = (
             _bracket_of_one_good(model, distribution, free, weakest) if interacts.any() else bounds
         )
-        low, high = min(low, weak[0]), min(high, bounds[1])
+        low = min(low, weak[0])
+        high = min(high, bounds[1])
     _require_arrivals(model, distribution, low)
     return float(low), float(2 * high)
 
@@ -208,8 +192,10 @@ def rate_bracket(model: LocalModel, distribution: ByBlocks | ByEdges) -> tuple[f
 def _bracket_of_one_good(
     model: LocalModel, distribution: ByBlocks | ByEdges, free: np.ndarray, curvature: np.ndarray
 ) -> tuple[float, float]:
-    count, weighted = len(free), model.weight != 0
-    alone, traders = free & ~weighted, free & weighted
+    count = len(free)
+    weighted = model.weight != 0
+    alone = free & ~weighted
+    traders = free & weighted
     own_steps = (
         partner_chances(distribution, count, weighted)[alone] * (curvature / model.lipschitz)[alone]
     )

@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxcd._compat.settings import with_standard_settings
 from jaxcd._methods.pairwise import Pairwise
-from jaxcd._problem.problem import Problem, flat_of
+from jaxcd._problem.problem import Problem, flat_of, labels_of, layout_of
+from jaxcd._problem.reading.labels import Axes
 from jaxcd._problem.reading.numbers import as_count
 from jaxcd._sampling.distributions import ByBlocks, ByEdges, in_order_of_blocks
 from jaxcd._sampling.graph import Graph
@@ -59,14 +60,17 @@ def tune_graph(
         True
     """
     _method_on(graph).check(problem)
-    graph = in_order_of_blocks(graph, problem)
-    steps, flat = as_count("steps", steps, least=1), flat_of(problem)
+    graph = in_order_of_blocks(graph, Axes(labels_of(problem), layout_of(problem)))
+    steps = as_count("steps", steps, least=1)
+    flat = flat_of(problem)
     if obstacle := beyond_the_theorems(flat):
         raise ValueError(f"There is no gamma to tune: {obstacle}.")
     if not (has_positive_lipschitz(flat) and flat.total.coefficients.all()):
         raise ValueError("gamma needs a positive lipschitz and a nonzero weight for every block.")
-    lipschitz, edges = scaled_lipschitz(flat), np.asarray(graph.edges)
-    moves, modes = incidence(edges, lipschitz), None
+    lipschitz = scaled_lipschitz(flat)
+    edges = np.asarray(graph.edges)
+    moves = incidence(edges, lipschitz)
+    modes = None
 
     def spectrum(shares: np.ndarray) -> _Spectrum:
         nonlocal modes
@@ -114,11 +118,14 @@ def tune_sampling(
     """
     steps = as_count("steps", steps, least=1)
     model, given = local_model(problem, Pairwise() if graph is None else _method_on(graph))
-    least, pairs, count = rate_of(model, given), PairSteps(model), len(model.free)
+    least = rate_of(model, given)
+    pairs = PairSteps(model)
+    count = len(model.free)
     held, goods = np.nonzero(model.arriving)
     partners = (model.weight != 0) & (model.free.T[goods] | (model.weight[held] == 0)[:, None])
     partners[range(len(held)), held] = False
-    best, edges = shares_of(given, count), None
+    best = shares_of(given, count)
+    edges = None
     if isinstance(given, ByEdges):
         edges = np.asarray(given.edges, int)
 
@@ -132,7 +139,8 @@ def tune_sampling(
         arrivals = arrival_chances(model, distribution_of(shares))[held, goods] / _ARRIVAL_MARGIN
 
         def gains(emphasis: np.ndarray) -> np.ndarray:
-            of_rate, of_held = emphasis[0], emphasis[1:]
+            of_rate = emphasis[0]
+            of_held = emphasis[1:]
             arriving = np.zeros((count, count))
             np.add.at(arriving, held, of_held[:, None] * partners / _ARRIVAL_MARGIN)
             by_pair = of_rate * pairs.gains(moment) + arriving + arriving.T
@@ -166,14 +174,18 @@ def _climb(
     import optax
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps, alpha=0.02), b1=0.7, b2=0.95)
-    update, logits = jax.jit(optimizer.update), np.zeros(len(start))
-    state, best, highest = optimizer.init(jnp.asarray(logits)), start, -np.inf
+    update = jax.jit(optimizer.update)
+    logits = np.zeros(len(start))
+    state = optimizer.init(jnp.asarray(logits))
+    best = start
+    highest = -np.inf
     with progress_bar(progress, steps, 1) as report:
         for sharpness in np.geomspace(3, 200, steps):
             shares = start * np.exp(logits - logits.max())
             values, gains = spectrum(shares := shares / shares.sum())
             if values.min() > highest:
-                best, highest = shares, values.min()
+                best = shares
+                highest = values.min()
             emphasis = np.exp(-sharpness * (values / values.min() - 1))
             gain = gains(emphasis) / (values @ emphasis)  # in the soft minimum's logarithm
             change, state = update(jnp.asarray(len(shares) * shares * (1 - gain)), state)

@@ -98,6 +98,7 @@ def table(rows, columns):
     return Problem(costs.entropy(np.ones(4)), constraints=margins)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "total, small", [(1e7, 10), (1, 1e-14), (1, 1e-20), (1, 0)], ids=lambda number: f"{number:g}"
 )
@@ -229,6 +230,7 @@ def test_entropic_transport_agrees_with_sinkhorn(eps):
     np.testing.assert_allclose(solution.x, plan.ravel(), rtol=eps**0.5, atol=1e-16)
 
 
+@pytest.mark.long
 @slow
 @pytest.mark.parametrize("as_rows", [False, True])
 def test_many_interacting_goods_with_limits_and_a_penalty(as_rows):
@@ -284,6 +286,7 @@ def test_a_power_flow_that_sheds_load_at_a_million(x64_off):
     assert shed > 5
 
 
+@pytest.mark.long
 @slow
 def test_the_start_keeps_clear_of_steep_costs_and_grows_to_a_far_optimum():
     steep = [costs.exponential([1, 1], [1, 1], lower=0), costs.linear([5], lower=0)]
@@ -298,6 +301,7 @@ def test_the_start_keeps_clear_of_steep_costs_and_grows_to_a_far_optimum():
     assert solution.steps <= 30 and solution.status == Status.SUCCESS
 
 
+@pytest.mark.long
 @slow
 def test_shedding_that_hides_the_plants_slopes_is_no_success(request):
     """In float64 the same prices leave the plants' outputs exact, so that is the oracle."""

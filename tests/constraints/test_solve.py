@@ -79,6 +79,7 @@ def test_linear_costs_end_exactly_on_their_limits():
     )
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_warm_starts_and_projection():
     problem, nearby = small(limit=2.0), small(most=(1, -2.01, 50), limit=2.0)

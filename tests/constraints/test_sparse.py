@@ -7,8 +7,8 @@ import pytest
 from scipy import linalg, sparse
 
 from jaxcd import Blocks, Constraint, Problem, solve
-from jaxcd._solvers.kkt import symbolic
-from jaxcd._solvers.kkt.sparse import solve_sparse
+from jaxcd._solve.kkt import symbolic
+from jaxcd._solve.kkt.sparse import solve_sparse
 from tests.constraints.test_solve import grid
 
 
@@ -79,6 +79,6 @@ def test_ctrl_c_during_a_factorization_is_an_interrupt(monkeypatch):
     edges = grid(20)
     supply = np.append(np.ones(399), -399)
     links = Blocks(lambda x, a: a * x**2, np.ones(len(edges)))
-    monkeypatch.setattr("jaxcd._solvers.kkt.sparse._taken_for", interrupted)
+    monkeypatch.setattr("jaxcd._solve.kkt.sparse._taken_for", interrupted)
     with pytest.raises(KeyboardInterrupt):
         solve(Problem(links, constraints={"flow": Constraint.flow(edges, supply)}))

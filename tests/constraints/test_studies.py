@@ -106,6 +106,7 @@ def test_methods_reach_the_optimum_whether_or_not_the_range_binds(method, known,
         np.testing.assert_allclose(x, C + min(cap - C.sum(), 0) / A / (1 / A).sum(), atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_mean_gap_within_many_groups_with_learned_curvature(key):
     count, rng = 2400, np.random.default_rng(0)
@@ -124,6 +125,7 @@ def test_the_mean_gap_within_many_groups_with_learned_curvature(key):
     np.testing.assert_allclose(study.x.sum(1), count)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_gaps_count_an_unused_inequality_and_float32_does_not_drift(key, x64_off):
     rows = {"c": Constraint(sparse.csr_array(MATRIX), at_least=MATRIX @ C + [1, -50])}

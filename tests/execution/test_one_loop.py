@@ -11,6 +11,7 @@ from jaxcd import Accelerated, Blocks, Graph, MultiBlock, Pairwise, Problem, Pro
 from jaxcd._execution import block_loop
 from jaxcd.penalties import l1, piecewise_linear
 from tests.oracles import Lossy, Neighbours, Relaxed, flat, mixed_case, numpy_pair_steps
+from tests.remembering import Momentum
 
 STEPS = 25
 CASE = mixed_case(limits=True, weights=True)
@@ -101,6 +102,7 @@ KINDS = {
     "own update and sampler": lambda: (logistic(), Relaxed(sampling=Neighbours())),
     "random update": lambda: (logistic(), Lossy(samplers.Cyclic())),
     "momentum": lambda: (logistic(), Accelerated(sampling=RING)),
+    "memory on edges": lambda: (logistic(), Momentum(0.3, RING)),
     "five blocks with limits": lambda: (logistic(lower=-3, upper=2), MultiBlock(5)),
     "adam": lambda: (logistic(lower=-3), Projected(optax.adam(0.1))),
     "lbfgs": lambda: (logistic(), Projected(optax.lbfgs())),

@@ -9,7 +9,7 @@ import pytest
 import jaxcd
 from jaxcd import Blocks, Problem, costs, penalties
 from jaxcd._compat.programs import primitives
-from jaxcd._kernel import native
+from jaxcd._kernel import core
 from tests.compat.test_waiting import programs
 from tests.oracles import Relaxed, log_cosh
 
@@ -67,14 +67,14 @@ def test_each_element_is_the_study_that_it_would_be_alone(case, key, monkeypatch
         found = jaxcd.estimate(**case(value), key=key, steps=130, runs=3, keep_x=True)
         return found.values, found.x, found.status
 
-    drawn, compile_jaxpr = [], native.compile_jaxpr
+    drawn, compile_jaxpr = [], core.compile_jaxpr
 
-    def noting(program, vectors):
+    def noting(program, memory):
         draws = (e for e in primitives(program.jaxpr) if e.primitive.name == "jaxcd_wide")
-        drawn.extend(e.outvars[0].aval.size for e in draws if vectors.across_first)
-        return compile_jaxpr(program, vectors)
+        drawn.extend(e.outvars[0].aval.size for e in draws if memory.vectors.across_first)
+        return compile_jaxpr(program, memory)
 
-    monkeypatch.setattr(native, "compile_jaxpr", noting)
+    monkeypatch.setattr(core, "compile_jaxpr", noting)
     swept = jax.jit(jax.vmap(study))(VALUES)
     assert max(drawn) == 16  # The elements are lanes, and all read one chunk of random words.
     for number in (0, 4):

@@ -103,6 +103,7 @@ def test_a_few_programs(seed, monkeypatch):
     check(seed, monkeypatch)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(4, 404, 20))
 def test_many_programs(first, monkeypatch):

@@ -74,18 +74,21 @@ def adding(number):
 
 @pytest.mark.slow
 def test_few_kernels_stay_loaded_and_the_others_are_loaded_again_from_any_thread():
+    def engines():
+        gc.collect()
+        return sum(type(x).__name__ == "ExecutionEngine" for x in gc.get_objects())
+
+    before = engines()
     functions = [adding(number) for number in range(handler.SLOTS + 9)]
     assert [f(0.0) for f in functions] == list(range(len(functions)))
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda f: float(f(1.0)), functions * 5))
     assert found == list(range(1, len(functions) + 1)) * 5
-    gc.collect()
-    engines = [x for x in gc.get_objects() if type(x).__name__ == "ExecutionEngine"]
-    assert len(engines) <= handler.SLOTS + 2  # with the handler's own, and Numba's
+    assert engines() <= before + handler.SLOTS + 1  # with the handler's own
 
 
 def test_a_kernel_that_cannot_be_loaded_is_an_error(monkeypatch):
-    handler.registered()
+    adding(-76)(0.0)
     monkeypatch.setattr(handler._Handler, "load", lambda *_: False)
     with pytest.raises(Exception, match="could not load a kernel"):
         adding(-77)(0.0).block_until_ready()

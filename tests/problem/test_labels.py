@@ -78,7 +78,7 @@ def labelled_problem(seed):
     problem = Problem({"farms": farms, "plants": plants}, total, constraints=constraints)
     x = {"farms": data(FARMS, GOODS), "plants": data(PLANTS, GOODS)}
     method = Pairwise(samplers.Weighted(data(everyone)))
-    return problem, conform(problem, x, "x"), method._aligned_with(problem).sampling.weights
+    return problem, conform(problem, x, "x"), method._aligned_with(problem)[0].sampling.weights
 
 
 @pytest.mark.parametrize("seed", range(1, 9))
@@ -88,6 +88,7 @@ def test_shuffling_any_labelled_axis_changes_nothing(seed):
         np.testing.assert_array_equal(*np.broadcast_arrays(mine, theirs))
 
 
+@pytest.mark.slow
 def test_a_tree_of_blocks_keeps_its_labels_and_prices_come_back_under_theirs():
     plants = {"g": Blocks(square, pd.Series({"coal": 1, "wind": 1}))}
     rates = pd.DataFrame({"wind": [0, 0], "coal": [1, 1]}, ["co2", "nox"])
@@ -176,13 +177,12 @@ def test_a_graph_and_stacked_starts_go_by_label(key):
     assert as_start(starts, problem, [0, 1]).points.tolist() == [[1, 2, 3], [0, 0, 6]]
 
 
-def test_labels_that_cannot_be_used_get_a_warning():
+def test_labels_outlive_tree_map_and_rows_that_differ_are_refused():
     named = costs.quadratic(pd.Series([1, 2, 3], list("pqr")))
     row = Constraint(pd.Series([1, 2, 3], list("rqp")), 0)
-    with pytest.warns(UserWarning, match="lose their own in jit.*by position"):
-        rows_of(jax.tree.map(np.asarray, named), row)
+    assert rows_of(jax.tree.map(np.asarray, named), row)[0] == [[3, 2, 1]]
     other_rows = [pd.DataFrame(np.ones((2, 3)), labels) for labels in (["a", "b"], ["a", "c"])]
-    with pytest.warns(UserWarning, match=r"\['a', 'c'\], which cannot be paired off"):
+    with pytest.raises(ValueError, match=r"\['a', 'c'\], which cannot be paired off"):
         rows_of([THREE, THREE], Constraint(other_rows, 0))
 
 

@@ -49,8 +49,10 @@ def test_labels_in_ready_made_costs_weights_and_dicts_of_series():
     assert list(Blocks(miss, {"a": a, "target": c}).params["target"]) == [10, 20]
 
 
-def test_other_labels_stay_in_their_places_with_a_warning():
-    other = pd.Series({"radio": 1, "tv": 9})
+def test_other_labels_are_refused_and_default_ones_stay_in_their_places_with_a_warning():
+    with pytest.raises(ValueError, match="upper has the labels.*'radio' is unknown"):
+        Problem(Blocks(miss, FRAME, upper=pd.Series({"radio": 1, "tv": 9})), 8)
+    other = pd.Series([1, 9])
     with pytest.warns(UserWarning, match="upper has the labels.*matched by position"):
         assert Problem(Blocks(miss, FRAME, upper=other), 8).blocks.upper.tolist() == [1, 9]
     with pytest.warns(UserWarning, match="weight has the labels"):

@@ -11,10 +11,10 @@ from jaxcd._arrays.dense import cholesky_solver, gram
 from jaxcd._compat.caches import jitted
 from jaxcd._model.constraints.matrix import Dense, Sparse, Sums
 from jaxcd._model.constraints.rows import LinearRows, Span
-from jaxcd._solvers.interior_point.barriers import Pairs, longest_steps
-from jaxcd._solvers.interior_point.step import shortened
-from jaxcd._solvers.kkt.refinement import refined
-from jaxcd._solvers.kkt.system import Vector, factor
+from jaxcd._solve.interior_point.barriers import Pairs, longest_steps
+from jaxcd._solve.interior_point.step import shortened
+from jaxcd._solve.kkt.refinement import refined
+from jaxcd._solve.kkt.system import Vector, factor
 
 BLOCKS, GOODS = 4, 2
 ENTRIES = BLOCKS * GOODS

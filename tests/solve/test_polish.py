@@ -8,10 +8,10 @@ import pytest
 
 from jaxcd import Constraint, Problem, costs, solve
 from jaxcd._problem.problem import flat_of
-from jaxcd._solvers.interior_point.active_set import Guess
-from jaxcd._solvers.interior_point.polish import polish_step
-from jaxcd._solvers.kkt.system import Regularization, Vector
-from jaxcd._solvers.optimality.rounding import Sizes
+from jaxcd._solve.interior_point.active_set import Guess
+from jaxcd._solve.interior_point.polish import polish_step
+from jaxcd._solve.kkt.system import Regularization, Vector
+from jaxcd._solve.optimality.rounding import Sizes
 
 
 @jax.jit
@@ -57,6 +57,7 @@ def test_a_step_on_curved_costs_ends_at_the_responses_to_better_prices():
     assert found.far and value > dual(0)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("blocks", "count", "steps"), [(24, 4, 5), pytest.param(54, 40, 9, marks=pytest.mark.slow)]
 )

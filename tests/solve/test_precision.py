@@ -112,6 +112,7 @@ def test_noisy_slopes_that_still_place_x_succeed():
     np.testing.assert_allclose(solution.x, [1, 2, 3, 4], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -6,7 +6,7 @@ import pytest
 
 from jaxcd import Blocks, Problem, costs, solve
 from jaxcd._problem.problem import flat_of
-from jaxcd._solvers.optimality.certificate import certify
+from jaxcd._solve.optimality.certificate import certify
 
 
 def beside_a_slack(small, total):

@@ -129,6 +129,7 @@ def with_two_goods(blocks, total, tie):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n if n == "limits bind" else pytest.param(n, marks=pytest.mark.slow) for n in HARD]
 )

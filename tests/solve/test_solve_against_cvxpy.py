@@ -59,6 +59,7 @@ def coupled(x, p):
     return jnp.sum((p[0] @ x) ** 2) + p[1] @ x + p[2] * jax.nn.logsumexp(x)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @given(seeds)
 def test_vector_blocks_against_cvxpy(seed):
@@ -75,6 +76,7 @@ def test_vector_blocks_against_cvxpy(seed):
     assert_agrees_with_cvxpy(Blocks(coupled, (roots, slopes, soft), **limits), total, objective)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_gradient_steps_spare_newton_steps_where_goods_interact():
     rng = np.random.default_rng(0)

@@ -270,6 +270,7 @@ def test_a_method_that_reuses_its_key_is_not_resampled_and_says_so(key):
     assert not mean.resampled and mean.reliable[0] and not mean.reliable[-1]
 
 
+@pytest.mark.long
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("listed", [False, True])

@@ -139,7 +139,7 @@ def test_an_optimum_that_is_only_near_raises_the_floor(key):
 @pytest.mark.parametrize("flat", [(1e-8, 1e-10), (1e-6, 1e-6)])
 def test_a_slow_mode_that_starts_small_is_kept(flat):
     a = np.append(flat, np.ones(18))
-    study = quadratic_family.Study({}, a, 0 * a, a, None, 0.0, START, "uniform")
+    study = quadratic_family.Study(a, 0 * a, a, None, 0.0, START, "uniform")
     exact = quadratic_family.exact_means(study)[:1501]
     case = coverage.Case(study.problem(), study.method(), exact, START)
     found = coverage.score(case, expected_gap, repeats=40, records=6)
@@ -151,7 +151,7 @@ def test_a_slow_mode_that_starts_small_is_kept(flat):
 @pytest.mark.optimized
 def test_a_sample_of_the_family():
     scores = coverage.family_scores(range(72, 80), repeats=3, drivers=[expected_gap])
-    reliable, covered, worst = coverage.pooled([score for _, (score,) in scores])
+    reliable, covered, worst = coverage.pooled([score for (score,) in scores])
     assert reliable > 0.85 and covered > 0.9 and worst < 3
 
 

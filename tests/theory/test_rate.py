@@ -117,6 +117,7 @@ def logistic(lipschitz=True, **options):
     return Problem(blocks if lipschitz else Blocks(blocks.cost, blocks.params))
 
 
+@pytest.mark.slow
 def test_tuned_weights_raise_the_rate_and_never_lower_it():
     problem = logistic()
     tuned = asymptotic_rate(problem, Pairwise(theory.tune_sampling(problem)))

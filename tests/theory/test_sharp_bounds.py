@@ -195,7 +195,7 @@ def test_too_many_pairs_to_list_still_get_true_bounds(shares, monkeypatch):
     a, c, lipschitz = random_quadratic(4)
     problem, method = quadratic(a, c, lipschitz), Pairwise(Weighted(shares))
     exact = analyze(problem, method=method)
-    monkeypatch.setattr(connectivity, "_MOST_LISTED_BLOCKS", 4)
+    monkeypatch.setattr(connectivity, "MOST_LISTED_BLOCKS", 4)
     found = analyze(problem, method=method)
     assert (found.accuracy["gamma"], found.accuracy["nu"]) == ("lower bound", "upper bound")
     assert 0 < found.gamma <= exact.gamma and exact.nu <= found.nu

@@ -66,7 +66,7 @@ class Code:
     # The integer arrays that the function reads, by their place in its closure. They are not
     # leaves, because `grad` refuses a pytree that has integer leaves.
     fixed: dict[int, Any]
-    is_ready_made: bool  # whether it is a cost from `jaxcd.costs`
+    ready_made: Any  # what a cost from `jaxcd.costs` says of itself, or None
     # The place in the closure of the array that `with_constants_as_data` made, if there is one.
     constants_at: int | None
     description: _Description
@@ -93,7 +93,8 @@ class Captured:
             vars(self)["_source"] = self._any_source()
 
     def __call__(self, *args: PyTree) -> Any:
-        code, closure = self.code, self.everything_read
+        code = self.code
+        closure = self.everything_read
         if self.takes(*args):
             return code.program(closure, *args)
         # A program holds for one kind of argument. For another, trace the function again, and
@@ -106,13 +107,18 @@ class Captured:
             [old.astype(new.dtype) for old, new in zip(closure, read, strict=True)], *args
         )
 
+    @property
+    def arguments(self) -> int:
+        return len(self.code.description.shapes)
+
     def __deepcopy__(self, _: Any) -> "Captured":
         return self  # Nothing in it can change.
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A program cannot be pickled, so the function is, along with its checksum."""
-        code, described = self.code, self.code.description
-        return _unpickled, (self.function, described, code.is_ready_made, self.closure)
+        code = self.code
+        described = self.code.description
+        return _unpickled, (self.function, described, code.ready_made, self.closure)
 
     @property
     def checksum(self) -> int | None:
@@ -130,7 +136,8 @@ class Captured:
         """The closure, with the whole numbers that are part of the code in their places."""
         if self.code.is_outdated:
             raise ValueError(_CHANGED.format("was pickled"))
-        fixed, leaves = self.code.fixed, iter(self.closure)
+        fixed = self.code.fixed
+        leaves = iter(self.closure)
         count = len(self.closure) + len(fixed)
         return [fixed[k] if k in fixed else next(leaves) for k in range(count)]
 
@@ -160,7 +167,7 @@ class Captured:
                 "function is gone. Build the Problem again, from data of the new kind."
             )
         for function in functions:
-            if _captured_again(function, self.code.description, self.code.is_ready_made)[1]:
+            if _captured_again(function, self.code.description, self.code.ready_made)[1]:
                 return function
         raise ValueError(_CHANGED.format("is now used with other dtypes or shapes"))
 
@@ -173,7 +180,7 @@ def capture(
     function: Callable[..., Any],
     *shapes: PyTree,
     is_cost: bool = False,
-    is_ready_made: bool = False,
+    ready_made: Any = None,
     constants: Any = None,
 ) -> Captured:
     program, read = traced_openly(with_highest_precision(function), *shapes, is_cost=is_cost)
@@ -181,13 +188,15 @@ def capture(
     leaves = [array for array in read if _is_leaf(array)]
     place = next((k for k, array in enumerate(leaves) if array is constants), None)
     written = fingerprint_of(program.jaxpr).key, tuple((k, digest(a)) for k, a in fixed.items())
-    takes, reads_tracer, source = _kinds(shapes), is_traced(read), _Source(function)
-    key = written, program.outputs, takes, is_ready_made, place, reads_tracer
+    takes = _kinds(shapes)
+    reads_tracer = is_traced(read)
+    source = _Source(function)
+    key = written, program.outputs, takes, ready_made, place, reads_tracer
     with _lock:
         if (code := _codes.get(key)) is None:
             plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
             description = _Description(plain, jax.config.jax_enable_x64, checksum(written))
-            code = Code(program, takes, fixed, is_ready_made, place, description, reads_tracer)
+            code = Code(program, takes, fixed, ready_made, place, description, reads_tracer)
             _codes[key] = code
         code.sources.add(source)
     # NumPy arrays are copied, because the user may change them in place later.
@@ -198,19 +207,19 @@ def capture(
 
 
 def _captured_again(
-    function: Callable[..., Any], before: _Description, is_ready_made: bool
+    function: Callable[..., Any], before: _Description, ready_made: Any
 ) -> tuple[Captured, bool]:
     """Capture a cost as it was captured before. Also return whether its code is the same."""
     with settings_as({"jax_enable_x64": before.x64}):
-        now = capture(function, *before.shapes, is_cost=True, is_ready_made=is_ready_made)
+        now = capture(function, *before.shapes, is_cost=True, ready_made=ready_made)
     return now, now.code.description.checksum == before.checksum
 
 
 def _unpickled(
-    function: Callable[..., Any], before: _Description, is_ready_made: bool, closure: list[Any]
+    function: Callable[..., Any], before: _Description, ready_made: Any, closure: list[Any]
 ) -> Captured:
     """A changed function raises only at its first use, so that the rest of the pickle loads."""
-    now, is_same = _captured_again(function, before, is_ready_made)
+    now, is_same = _captured_again(function, before, ready_made)
     if is_same:
         restored = Captured(closure, now.code)
     else:

@@ -18,7 +18,7 @@ _ORDINARY = 1e10  # A larger number may stand for infinity, which `masks.py` loo
 
 def with_constants_as_data(cost: Captured, *args: PyTree) -> Captured:
     """Return the same function, with its floats as one more array of its closure."""
-    if cost.code.is_ready_made or cost.code.constants_at is not None or not cost.takes(*args):
+    if cost.code.ready_made or cost.code.constants_at is not None or not cost.takes(*args):
         return cost
     if "_with_data" not in vars(cost):
         vars(cost)["_with_data"] = _lifted(cost, args)
@@ -26,7 +26,9 @@ def with_constants_as_data(cost: Captured, *args: PyTree) -> Captured:
 
 
 def _lifted(cost: Captured, args: Any) -> Captured | None:
-    dtype, jaxpr, read = args[0].dtype, cost.jaxpr, cost.everything_read
+    dtype = args[0].dtype
+    jaxpr = cost.jaxpr
+    read = cost.everything_read
     places: dict[tuple[int, int], int] = {}
     numbers: list[float] = []
     for equation in jaxpr.eqns:
@@ -36,7 +38,8 @@ def _lifted(cost: Captured, args: Any) -> Captured | None:
                 numbers.append(number)
     if not numbers:
         return None
-    constants, outputs = jax.device_put(np.array(numbers, dtype)), cost.code.program.outputs
+    constants = jax.device_put(np.array(numbers, dtype))
+    outputs = cost.code.program.outputs
 
     def apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         own = [places.get((id(equation), position)) for position in range(len(inputs))]
@@ -58,7 +61,8 @@ def _as_data(equation: JaxprEqn, position: int, variable: Any, dtype: DTypeLike)
     """
     if not is_literal(variable) or variable.aval.dtype != dtype or variable.aval.shape:
         return None
-    number, name = float(variable.val), equation.primitive.name
+    number = float(variable.val)
+    name = equation.primitive.name
     if (name, position) == ("pow", 1) and (2 * number).is_integer():
         return None
     if (name, position) == ("div", 1):

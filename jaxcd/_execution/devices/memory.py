@@ -26,7 +26,7 @@ def run_bytes(problem: Problem, method: Method) -> int:
     def own_state(problem: Problem, method: Method) -> Any:
         flat = flat_of(problem)
         x0 = jnp.zeros(flat.shape, flat.dtype)
-        if (steps := method._block_steps(flat)) is not None:
+        if (steps := method._block_steps(problem, flat)) is not None:
             return steps.rule.begin(flat, x0)
         return method.init(problem, jax.random.key(0), flat.layout.split(x0))
 

@@ -15,7 +15,8 @@ from jaxcd._machine import usable_cores
 from jaxcd._trees import PyTree, as_row, is_key, is_traced, static, struct, u32, zeros_of
 
 _AXIS = "runs"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_SPLIT = PartitionSpec(_AXIS)
+_WHOLE = PartitionSpec()
 _TASK = Task(_SPLIT, *[_WHOLE] * 5)
 
 
@@ -42,7 +43,8 @@ class Placement:
     @classmethod
     def on(cls, devices: Any, inputs: PyTree) -> "Placement":
         if devices is None:
-            single, local = cls.beside(inputs), jax.local_devices()
+            single = cls.beside(inputs)
+            local = jax.local_devices()
             pinned = jax.config.jax_default_device is not None or any(
                 map(_is_committed, jax.tree.leaves(inputs))
             )
@@ -64,13 +66,17 @@ class Placement:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def on_cpu(self) -> bool:
+        return self.device.platform == "cpu"
+
+    @property
     def spans_hosts(self) -> bool:
         return self.mesh is not None and len(self.mesh.local_devices) < self.mesh.size
 
     @property
     def threads(self) -> int:
         """One compiled loop uses one core, so the host's cores each get a thread."""
-        if self.mesh is not None or self.device.platform != "cpu":
+        if self.mesh is not None or not self.on_cpu:
             return 1
         return usable_cores()
 
@@ -126,7 +132,11 @@ class Placement:
     def blank_states(self, shapes: PyTree, width: int) -> PyTree:
         """Return zeros for a group's states on each device."""
         leading = (width,) if self.mesh is None else (self.size, width)
-        return self.send(zeros_of(shapes, np, leading), split=True)
+        if self.on_cpu:
+            return self.send(zeros_of(shapes, np, leading), split=True)
+        # To send them to an accelerator might take longer than the whole study.
+        there = self.device if self.mesh is None else NamedSharding(self.mesh, _SPLIT)
+        return zeros_of(shapes, jnp, leading, device=there)
 
     @property
     def run_units(self) -> Callable[[Job, jax.Array, Task, PyTree], tuple[Results, PyTree]]:

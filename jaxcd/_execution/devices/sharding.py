@@ -44,7 +44,8 @@ def device_by_device(driver: Callable[P, T]) -> Callable[P, T]:
             given = dict(zip(places, values, strict=True))
             args, kwargs = jax.tree.unflatten(structure, [given.get(*e) for e in enumerate(leaves)])
             # With explicit axes, new arrays must be made on the mesh to mix with those given.
-            context, mesh = jax.sharding.get_abstract_mesh(), _mesh_of(values)
+            context = jax.sharding.get_abstract_mesh()
+            mesh = _mesh_of(values)
             explicit = context.empty and AxisType.Explicit in mesh.axis_types
             with jax.sharding.use_abstract_mesh(mesh if explicit else context):
                 return driver(*args, **kwargs)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcd._execution.block_rule import BlockRule, DrawnBlocks, Updated
 from jaxcd._methods.steps.models import Move, given_models
 from jaxcd._model.flat import FlatProblem
-from jaxcd._solvers.projection.feasible import rebalance
+from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, static, struct
 
 # In float32 the total is restored after this many updates a block, which hides the O(N) cost.

@@ -16,7 +16,7 @@ from jaxcd._methods.steps.models import Move, Parts, QuadraticModel
 from jaxcd._methods.steps.within_sum import WithinTotal, over_blocks
 from jaxcd._model.flat import FlatProblem
 from jaxcd._model.table import Block, gradients
-from jaxcd._solvers.projection.feasible import rebalance
+from jaxcd._solve.projection.feasible import rebalance
 from jaxcd._trees import PyTree, select, struct, u32
 
 # A model is this far above the measured curvature, so that steps on a quadratic are never retried.
@@ -132,7 +132,9 @@ class _Line(NamedTuple):
 
         Taking the prices out first keeps the move's rounding error out of the slope.
         """
-        blocks, move, end = self.blocks, self.move, self.end
+        blocks = self.blocks
+        move = self.move
+        end = self.end
         if blocks[0].kinks is not None:
             gradient = tuple(map(_with_penalty, blocks, point, gradient, (side * d for d in move)))
         if end.slopes is not None:
@@ -159,7 +161,8 @@ def _learn(block: Block, row: _Learned, x: Array, gradient: Array) -> _Learned:
     def inner(a: Array, b: Array) -> Array:
         return (a * b).sum(-1) if a.ndim > row.curvature.ndim else a * b
 
-    move, change = x - row.x, gradient - row.gradient
+    move = x - row.x
+    change = gradient - row.gradient
     length = inner(move, move)
     if x.ndim > row.curvature.ndim:
         secant = quotient(inner(change, move), jnp.where(length > 0, length, 1))

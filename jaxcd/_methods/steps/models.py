@@ -19,7 +19,10 @@ class QuadraticModel:
     """
 
     def __init__(self, block: Block, x: Array, slope: Array, curvature: Array) -> None:
-        self._block, self.x, self.slope, self.lipschitz = block, x, slope, curvature
+        self._block = block
+        self.x = x
+        self.slope = slope
+        self.lipschitz = curvature
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._block, name)

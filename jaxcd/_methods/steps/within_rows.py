@@ -52,7 +52,8 @@ class WithinRows:
     @with_highest_precision
     def __call__(self, models: Models, levels: Any) -> Move:
         (drawn,) = models
-        start, slope = drawn.x, drawn.slope.ravel()
+        start = drawn.x
+        slope = drawn.slope.ravel()
         matrix, touched = self.columns.of_blocks(drawn.index)
         reach = usable_scale(jnp.abs(start).sum()) / epsilon(start) ** _REACH_EXPONENT
         curvature = (per_block(drawn.lipschitz, start) * jnp.ones_like(start)).ravel()
@@ -72,7 +73,8 @@ class WithinRows:
             for limit, bound in zip(drawn.limits.box, bounds, strict=True)
         ]
         found = _projected(-slope / root, scaled, ends[0], ends[1], self.searches)
-        sides, row_sides = found.sides[: start.size].reshape(start.shape), found.sides[start.size :]
+        sides = found.sides[: start.size].reshape(start.shape)
+        row_sides = found.sides[start.size :]
         y = drawn.limits.clip(start + (found.u / root).reshape(start.shape))
         if drawn.limits:
             y = jnp.where(sides < 0, drawn.lower, jnp.where(sides > 0, drawn.upper, y))
@@ -93,12 +95,16 @@ def _times(room: Array, factor: Array) -> Array:
 
 def _projected(wanted: Array, rows: Array, low: Array, high: Array, searches: bool) -> _Trial:
     """Return the u nearest to `wanted` with low ≤ (u, rows @ u) ≤ high."""
-    size, fixed, noise = len(wanted), low == high, _ROUNDING * epsilon(wanted)
+    size = len(wanted)
+    fixed = low == high
+    noise = _ROUNDING * epsilon(wanted)
 
     def improve(trial: _Trial) -> _Trial:
-        held, pull = fixed | (trial.sides != 0), wanted - trial.u
+        held = fixed | (trial.sides != 0)
+        pull = wanted - trial.u
         face = rows * held[size:, None] * ~held[:size]
-        inverse, free_pull = jnp.linalg.pinv(face), jnp.where(held[:size], 0, pull)
+        inverse = jnp.linalg.pinv(face)
+        free_pull = jnp.where(held[:size], 0, pull)
         prices = jnp.where(held[size:], free_pull @ inverse, 0)
         move = free_pull - prices @ face
         move -= inverse @ (face @ move)  # the first pass leaves an error of the size of the pull
@@ -114,7 +120,8 @@ def _projected(wanted: Array, rows: Array, low: Array, high: Array, searches: bo
         room = jnp.where(nearing, end - value, 0) / jnp.where(nearing, rate, 1)
         lengths = jnp.where(nearing, jnp.maximum(room, 0), jnp.inf)
         multiplier = trial.sides * jnp.concatenate([pull - prices @ rows, prices])
-        blocked, slack = lengths.min() < 1, multiplier.min() < -noise * jnp.abs(pull).max()
+        blocked = lengths.min() < 1
+        slack = multiplier.min() < -noise * jnp.abs(pull).max()
         place = jnp.where(blocked, lengths.argmin(), multiplier.argmin())
         side = jnp.where(blocked, jnp.sign(rate), 0)
         changed = (jnp.arange(len(low)) == place) & (blocked | slack)
@@ -126,7 +133,8 @@ def _projected(wanted: Array, rows: Array, low: Array, high: Array, searches: bo
             number=trial.number + 1,
         )
 
-    most, zeros = _TRIALS * len(low), jnp.zeros_like(low)
+    most = _TRIALS * len(low)
+    zeros = jnp.zeros_like(low)
     first = _Trial(zeros[:size], zeros, zeros[size:], jnp.asarray(True), jnp.asarray(0, u32))
     return (
         bounded_while(lambda trial: trial.going, improve, first, most)

@@ -67,7 +67,8 @@ def over_blocks(blocks: tuple[Any, ...], parts: Any) -> Any:
 
 
 def _own_minimizer(model: QuadraticModel) -> Array:
-    x, kinks = model.x, model.kinks
+    x = model.x
+    kinks = model.kinks
     curvature = per_block(model.lipschitz, x) + tiny(x)
 
     def root_at(slope: ArrayLike) -> Array:

@@ -27,7 +27,8 @@ class Columns:
 
     @classmethod
     def of(cls, rows: LinearRows) -> "Columns":
-        matrix, goods = rows.matrix, math.prod(rows.shape[1:])
+        matrix = rows.matrix
+        goods = math.prod(rows.shape[1:])
         count, entries = matrix.shape
         if not isinstance(matrix, Sparse):
             return cls(matrix.toarray().T, None, None, count, goods, count)

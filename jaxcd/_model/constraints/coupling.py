@@ -13,7 +13,7 @@ from jaxcd._model.limits import Limits
 # For each constraint, and under None for the total, the labels along each axis of its prices.
 RowLabels = dict[str | None, tuple[Any, ...]]
 # A row is taken to be on a bound if it is within ε to this power of its scale: runs drift that far.
-_DRIFT_EXPONENT = 0.8
+DRIFT_EXPONENT = 0.8
 
 
 class Coupling(abc.ABC):
@@ -94,7 +94,8 @@ class Coupling(abc.ABC):
         """Return Σ |y_j| times the slack of row j, which is 0 at an optimum."""
         if not self.has_slack:
             return 0
-        (lower, upper), value = self.bounds, self.of(x)
+        lower, upper = self.bounds
+        value = self.of(x)
         slack = jnp.where(price > 0, value - lower, jnp.where(price < 0, upper - value, 0))
         clear = (slack > self._most_drift(x, earlier_scale)) & (lower < upper)
         return (jnp.abs(price) * jnp.where(clear & jnp.isfinite(slack), slack, 0)).sum()
@@ -108,7 +109,7 @@ class Coupling(abc.ABC):
         return jnp.where(jnp.equal(*self.bounds) | on_bound, change, self.excess(x))
 
     def _most_drift(self, x: Array, earlier_scale: ArrayLike) -> Array:
-        return epsilon(x) ** _DRIFT_EXPONENT * (self.scale(x) + earlier_scale)
+        return epsilon(x) ** DRIFT_EXPONENT * (self.scale(x) + earlier_scale)
 
     def _within_bounds(self, values: Array) -> Array:
         lower, upper = self.bounds

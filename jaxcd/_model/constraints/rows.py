@@ -67,7 +67,9 @@ class LinearRows(Coupling):
         divisors = row_ones
         if not isinstance(matrix, Sums):
             divisors = power_of_two_below(usable_scale(lax.stop_gradient(matrix).row_sizes()))
-            matrix, lower, upper = matrix.by_rows(1 / divisors), lower / divisors, upper / divisors
+            matrix = matrix.by_rows(1 / divisors)
+            lower = lower / divisors
+            upper = upper / divisors
         sizes = entrywise(jnp.abs, lax.stop_gradient(matrix))
         in_rows, in_columns = (
             usable_scale(count.astype(lower.dtype)) for count in sizes.nonzeros()
@@ -79,7 +81,8 @@ class LinearRows(Coupling):
             return (units, row_units), None
 
         (units, row_units), _ = control.scan(one_round, (ones, row_ones), length=_ROUNDS)
-        units, in_columns = units.reshape(shape), in_columns.reshape(shape)
+        units = units.reshape(shape)
+        in_columns = in_columns.reshape(shape)
         squares = entrywise(jnp.square, sizes)
         return cls(
             matrix,

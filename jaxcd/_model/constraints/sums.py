@@ -14,7 +14,7 @@ from jaxcd._model.constraints.rows import LinearRows, Span
 from jaxcd._model.limits import Limits
 from jaxcd._trees import static, struct
 
-_SUM_ROUNDING = 4  # in units of ε times the sum of the terms' sizes
+SUM_ROUNDING = 4  # in units of ε times the sum of the terms' sizes
 
 
 class Sum(Coupling):
@@ -82,7 +82,8 @@ class Sum(Coupling):
         """Return the same constraint with an explicit matrix."""
         lower, upper = self.bounds
         spans = (Span(None, lower.shape, not self.has_slack),)
-        matrix, shape = Sums(self.weights, lower.size), (self.num_blocks, *lower.shape)
+        matrix = Sums(self.weights, lower.size)
+        shape = (self.num_blocks, *lower.shape)
         return LinearRows.equilibrated(matrix, lower.ravel(), upper.ravel(), spans, shape)
 
     def split_prices(self, price: Array) -> tuple[Array, dict[str, Array]]:
@@ -131,10 +132,11 @@ class Total(Sum):
         """Return the least and the greatest total that the limits allow, and their rounding."""
         c = self.coefficients
         ends = [jnp.where(c == 0, 0, c * limit) for limit in limits.box]
-        least, most = jnp.minimum(*ends), jnp.maximum(*ends)
+        least = jnp.minimum(*ends)
+        most = jnp.maximum(*ends)
         nearer = jnp.where(self.total < least.sum(0), least, most)
         size = jnp.where(jnp.isfinite(nearer), jnp.abs(nearer), 0).sum(0) + jnp.abs(self.total)
-        return least.sum(0), most.sum(0), _SUM_ROUNDING * epsilon(size) * size
+        return least.sum(0), most.sum(0), SUM_ROUNDING * epsilon(size) * size
 
     def fill(self, x: Array, lower: Array, upper: Array) -> Array:
         """Meet the total by moving each block the same fraction of the way to one of its ends."""

@@ -34,7 +34,8 @@ from jaxcd._problem.reading.patterns import Links, Pattern, from_scipy
 from jaxcd._trees import is_traced
 
 # An array with more rows than this, and at most this share of nonzeros, is stored as sparse.
-_MANY_ROWS, _SPARSE_SHARE = 256, 0.05
+_MANY_ROWS = 256
+_SPARSE_SHARE = 0.05
 _SAMPLED_ROWS = 64  # tell a full matrix from a sparse one without reading it all
 
 
@@ -260,10 +261,12 @@ def _split(whole: Any, layout: Layout) -> list[Any]:
     spans = list(zip(layout.starts, layout.starts[1:], strict=False))
     if not isinstance(whole, Sparse):
         return [whole[a:b] if whole.ndim == 1 else whole[:, a:b] for a, b in spans]
-    rows, columns = np.asarray(whole.rows), np.asarray(whole.columns)
+    rows = np.asarray(whole.rows)
+    columns = np.asarray(whole.columns)
     parts = []
     for first, end in np.array(spans) * (whole.shape[1] // layout.starts[-1]):
-        own, shape = np.flatnonzero((first <= columns) & (columns < end)), int(end - first)
+        own = np.flatnonzero((first <= columns) & (columns < end))
+        shape = int(end - first)
         places = rows[own], columns[own] - first
         part = Sparse.of(whole.values[own], *places, (whole.shape[0], shape))
         parts.append(dataclasses.replace(part, partitions=whole.partitions))

@@ -1,17 +1,21 @@
 """Labels from pandas and xarray. Every labelled axis of every argument is aligned here.
 
+The rule is that two things that both have labels are matched by label, or refused. Any hashable is
+a label, integers too, and two labels are the same if Python says so. An argument without labels
+goes by position. So does one with the labels 0, 1, ... in order, if the axis has others, since
+those are what pandas gives an object that has none.
+
 A problem has an `Axis` for each family's blocks, for the goods and for each constraint's rows. The
-first labels that an axis meets set its order, and later ones are put in that order. Any hashable
-is a label, and two labels are the same if Python says so. Labels that are not the axis's own can
-only be matched by position, which gets a warning. An argument without labels goes by position too.
+first labels that an axis meets set its order, and later ones are put in that order.
 """
 
 import collections
 import dataclasses
+import itertools
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -33,7 +37,8 @@ class Labelled:
 def axes_of(value: Any) -> tuple[Any, ...]:
     """Return the labels along each axis, or nothing if the value has none."""
     # Whoever passes these libraries' objects has imported them.
-    pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
+    pandas = sys.modules.get("pandas")
+    xarray = sys.modules.get("xarray")
     if isinstance(value, Labelled):
         return value.axes
     if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
@@ -67,8 +72,9 @@ class Axis:
         labels: Its labels, if they are known already.
         size: Its length, if that is known. An argument of another length gets an error elsewhere.
         synonyms: Other labels that the same entries go by.
-        lost: Whether it may have had labels that a JAX transformation dropped.
-        quiet: Whether other labels get no warning, because they may be those of another axis.
+        names: The labels that an argument has given to entries that were only numbered.
+        lost: Whether it had labels that a JAX transformation dropped.
+        quiet: Whether other labels pass in silence, because they may be those of another axis.
     """
 
     def __init__(
@@ -77,41 +83,78 @@ class Axis:
         size: int | None = None,
         *,
         synonyms: Any = None,
+        names: Any = None,
         lost: bool = False,
         quiet: bool = False,
     ) -> None:
-        self.labels, self.size, self.lost = labels, size, lost
-        self._synonyms, self._quiet = synonyms, quiet
+        self.labels = labels
+        self.size = size
+        self.names = names
+        self._synonyms = synonyms
+        self._lost = lost
+        self._quiet = quiet
 
     def has(self, labels: Any) -> bool:
         return self._find(labels) is not None
 
-    def order_of(self, labels: Any, name: str) -> Order:
-        """Return the order that aligns an argument with these labels. `name` is for a warning."""
+    def order_of(self, labels: Any, name: str, surely: bool = True) -> Order:
+        """Return the order that aligns an argument with these labels. `name` is for a message.
+
+        If they are not `surely` this axis's, labels of which it has none are another axis's.
+        """
         if (order := self._find(labels)) is not None:
             return order
-        if labels is None or self.size not in (None, len(labels)):
+        size = self.size if self.labels is None else len(self.labels)
+        if labels is None or size not in (None, len(labels)):
             return _AS_GIVEN
-        if self.labels is None:
-            if self.lost and not _are_positions(labels):
-                _warn(name, labels, "but blocks lose their own in jit, vmap, grad and tree_map")
+        if self._lost and not are_positions(labels):
+            refuse_for_lost_goods(name, labels)
+        own = self.labels if self.names is None else self.names
+        if own is None:
             self.labels = labels
-        elif len(labels) == len(self.labels) and not self._quiet:
-            _warn(name, labels, f"which cannot be paired off with {list(self.labels[:4])}")
+        elif not self._quiet:
+            self._take_by_position(labels, own, name, surely)
         return _AS_GIVEN
 
+    def _take_by_position(self, labels: Any, own: Any, name: str, surely: bool) -> None:
+        text = f"{name} has the labels {list(labels[:4])}, which cannot be paired off with "
+        text += str(list(own[:4]))
+        if are_positions(own):
+            self.names = labels
+        elif not are_positions(labels) and (surely or set(labels) & set(own)):
+            known = set(own)
+            odd = next((f"{x!r} is unknown" for x in labels if x not in known), "one is repeated")
+            raise ValueError(f"{text}: {odd}. Mend the labels, or drop them to go by position.")
+        warnings.warn(
+            f"{text}, so it is matched by position. If that is meant, pass its to_numpy().",
+            stacklevel=2,
+        )
+
     def _find(self, labels: Any) -> Order | None:
-        order = _order_between(labels, self.labels)
-        return _order_between(labels, self._synonyms) if order is None else order
+        known = self.labels, self.names, self._synonyms
+        orders = (_order_between(labels, own) for own in known)
+        return next((order for order in orders if order is not None), None)
 
 
-def aligned(value: Any, name: str, *axes: Axis | None) -> Any:
-    """Return the value without its labels, and with its first axes in the order of these."""
+def refuse_for_lost_goods(name: str, labels: Any) -> NoReturn:
+    raise ValueError(
+        f"{name} has the labels {list(labels[:4])} for the goods, but the goods' own labels do not "
+        "pass through jit, vmap, grad or tree_map. Close over the labelled blocks or problem, or "
+        "put this argument in the goods' order and drop its labels."
+    )
+
+
+def aligned(value: Any, name: str, *axes: Axis | None, sure_axes: int | None = None) -> Any:
+    """Return the value without its labels, and with its first axes in the order of these.
+
+    Beyond the first `sure_axes`, the value's axes may be others than these.
+    """
     if not isinstance(value := as_labelled(value), Labelled):
         return value
     values = value.values
     for number, (labels, axis) in enumerate(zip(value.axes, axes, strict=False)):
-        if axis is not None and (order := axis.order_of(labels, name)) is not _AS_GIVEN:
+        surely = sure_axes is None or number < sure_axes
+        if axis is not None and (order := axis.order_of(labels, name, surely)) is not _AS_GIVEN:
             values = values[(*[_AS_GIVEN] * number, order)]
     return values
 
@@ -121,7 +164,7 @@ def aligned_to_broadcast(value: Any, name: str, first: Axis, goods: Axis | None)
     if goods is None or len(axes := axes_of(value)) != 1 or axes[0] is None:
         return aligned(value, name, first, goods)
     (labels,) = axes
-    named = not _are_positions(labels)
+    named = not are_positions(labels)
     if goods.size is None:  # The shape of a block is not known yet.
         return aligned(value, name, first if first.has(labels) else goods)
     if len(labels) != goods.size or (named and first.has(labels) and not goods.has(labels)):
@@ -133,7 +176,7 @@ def aligned_to_broadcast(value: Any, name: str, first: Axis, goods: Axis | None)
 def first_labels(values: Iterable[Any]) -> Any:
     """Return the labels of the first value's first axis, or None. Mere positions come last."""
     found = [axes[0] for axes in map(axes_of, values) if axes and axes[0] is not None]
-    return min(found, key=_are_positions, default=None)
+    return min(found, key=are_positions, default=None)
 
 
 def refuse_repeats(labels: Any, name: str) -> None:
@@ -150,6 +193,8 @@ def in_same_order(first: Any, second: Any) -> bool:
         return first is second
     if hasattr(first, "equals") and first.equals(second):
         return True
+    if are_positions(first) and are_positions(second):
+        return len(first) == len(second)
     return len(first) == len(second) and all(
         a is b or (not is_missing(a) and not is_missing(b) and a == b)
         for a, b in zip(first, second, strict=True)
@@ -166,16 +211,10 @@ def _order_between(own: Any, wanted: Any) -> Order | None:
     return None if (order < 0).any() else order
 
 
-def _are_positions(labels: Any) -> bool:
+def are_positions(labels: Any) -> bool:
+    if hasattr(labels, "step"):  # A range, or that of pandas, need not be read whole.
+        labels = labels[:2]
     return all(type(label) is int and label == place for place, label in enumerate(labels))
-
-
-def _warn(name: str, labels: Any, cause: str) -> None:
-    warnings.warn(
-        f"{name} has the labels {list(labels[:4])}, {cause}, so it is matched by position. If "
-        "that is meant, pass its to_numpy().",
-        stacklevel=2,
-    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,7 +224,9 @@ class Labels:
     blocks: tuple[Any, ...]  # There is an entry for each family.
     goods: Any = None
     rows: dict[str, Any] = dataclasses.field(default_factory=dict)
-    lost: bool = False
+    names: Any = None  # of all blocks end to end, where an argument has named numbered blocks
+    lost_goods: bool = False  # whether a JAX transformation has dropped labels of the goods
+    lost_rows: bool = False  # or may have dropped those of the rows
 
     @property
     def of_prices(self) -> RowLabels:
@@ -201,38 +242,73 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or len(self.blocks) != len(other.blocks):
             return False
-        mine, theirs = ((*each.blocks, each.goods, *each.rows.values()) for each in (self, other))
-        return list(self.rows) == list(other.rows) and all(map(in_same_order, mine, theirs))
+        mine, theirs = ((*x.blocks, x.names, x.goods, *x.rows.values()) for x in (self, other))
+        alike = list(self.rows) == list(other.rows) and self.lost_goods == other.lost_goods
+        return alike and all(map(in_same_order, mine, theirs))
+
+    def __repr__(self) -> str:
+        """JAX shows this where two pytrees differ in their labels."""
+        known = [list(labels[:4]) for labels in (*self.blocks, self.names) if labels is not None]
+        return f"Labels({', '.join(map(str, known))}{', with labelled goods' * self.lost_goods})"
 
 
 class Axes:
     """The axes of a problem's blocks and goods, while arguments are being aligned with them."""
 
     def __init__(self, labels: Labels, layout: Layout) -> None:
-        self._layout, self._lost = layout, labels.lost
-        each = zip(labels.blocks, layout.counts, strict=True)
-        self.families = [Axis(own, count or 1, lost=labels.lost) for own, count in each]
-        self.goods = Axis(labels.goods, *layout.shape, lost=labels.lost) if layout.shape else None
-        self._all_blocks: Axis | None = None
+        self._layout = layout
+        self.families = [
+            Axis(own, end - start, names=None if labels.names is None else labels.names[start:end])
+            for own, (start, end) in zip(labels.blocks, self._spans, strict=True)
+        ]
+        self.goods = None
+        if layout.shape:
+            self.goods = Axis(labels.goods, *layout.shape, lost=labels.lost_goods)
+
+    @property
+    def names(self) -> Any:
+        """The labels that arguments have given to numbered blocks, end to end, or None."""
+        if all(axis.names is None for axis in self.families):
+            return None
+        return list(itertools.chain(*(self._listed(axis, axis.names) for axis in self.families)))
 
     @property
     def all_blocks(self) -> Axis:
-        """The blocks of all families end to end, by their own labels or as (family, label).
+        return self.families[0] if len(self.families) == 1 else _AllBlocks(self)
 
-        A lone block goes by its key in the tree.
-        """
-        if len(self.families) == 1:
-            return self.families[0]
-        own, pairs = list[Any](), list[Any]()
-        for name, count, axis in zip(
-            self._layout.names, self._layout.counts, self.families, strict=True
-        ):
-            labels = range(count or 1) if axis.labels is None else axis.labels
+    @property
+    def _spans(self) -> Iterable[tuple[int, int]]:
+        return itertools.pairwise(self._layout.starts)
+
+    @staticmethod
+    def _listed(axis: Axis, preferred: Any = None) -> Any:
+        return next(x for x in (preferred, axis.labels, range(axis.size or 1)) if x is not None)
+
+
+class _AllBlocks(Axis):
+    """The blocks of several families end to end, by their own labels or as (family, label).
+
+    A lone block goes by its key in the tree. Labels that this axis takes on go to the families.
+    """
+
+    def __init__(self, axes: Axes) -> None:
+        own = list[Any]()
+        pairs = list[Any]()
+        layout = axes._layout
+        for name, count, axis in zip(layout.names, layout.counts, axes.families, strict=True):
+            labels = axes._listed(axis)
             own.extend([name] if count is None and axis.labels is None else labels)
             pairs += [(name, label) for label in labels]
-        if any(not _are_positions(a.labels) for a in self.families if a.labels is not None) or (
-            len(set(own)) == len(own) and not _are_positions(own)
-        ):
-            return Axis(own, len(own), synonyms=pairs)
-        self._all_blocks = self._all_blocks or Axis(None, len(own), synonyms=pairs, lost=self._lost)
-        return self._all_blocks
+        named = any(not are_positions(axes._listed(axis)) for axis in axes.families)
+        has_labels = named or (len(set(own)) == len(own) and not are_positions(own))
+        super().__init__(own if has_labels else None, len(own), synonyms=pairs, names=axes.names)
+        self._axes = axes
+        self._is_named = named
+
+    def order_of(self, labels: Any, name: str, surely: bool = True) -> Order:
+        if self._is_named or self.names is not None or labels is None or self.has(labels):
+            return super().order_of(labels, name, surely)
+        if len(labels) == self.size and not are_positions(labels):
+            for axis, (start, end) in zip(self._axes.families, self._axes._spans, strict=True):
+                axis.names = labels[start:end]
+        return _AS_GIVEN

@@ -23,7 +23,8 @@ def as_params(params: PyTree, cost: Callable[..., Any], where: str) -> PyTree:
     A leaf that does not hold numbers alone becomes None if the cost does not read it.
     """
     named, structure = jax.tree.flatten_with_path(params, is_leaf=_is_column)
-    leaves, flaws = [], dict[int, Exception]()
+    leaves = []
+    flaws = dict[int, Exception]()
     for number, (path, leaf) in enumerate(named):
         try:
             leaves.append(_without_nan(f"params{jax.tree_util.keystr(path)}", leaf, where))

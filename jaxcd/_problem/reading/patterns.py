@@ -43,7 +43,8 @@ class Pattern(abc.ABC):
                 f"The {cls.noun}s set the number of rows, so they cannot be traced. Build the "
                 "Problem outside jit, or close over them as a NumPy array."
             )
-        pattern, bounds = cls(tree, {}), dict(bounds)
+        pattern = cls(tree, {})
+        bounds = dict(bounds)
         for name, bound in bounds.items():
             if (axes := axes_of(bound)) and axes[0] is not None:
                 refuse_repeats(axes[0], "supply" if cls is Links else name)
@@ -77,7 +78,8 @@ class Pattern(abc.ABC):
         """Return a bound that is given by label as a list, in the order of the rows."""
         if not isinstance(bound, Mapping):
             return bound
-        unstated, what = self._unstated(name), f"{where}: {name}"
+        unstated = self._unstated(name)
+        what = f"{where}: {name}"
         if unstated is None and (absent := [k for k in labels if k not in bound]):
             raise ValueError(f"{what} has no entry for the {self.noun} {absent[0]!r}.")
         given = {label: aligned(row, what, goods) for label, row in bound.items()}
@@ -89,7 +91,8 @@ class Pattern(abc.ABC):
 
     def _read(self, leaf: Any, count: int, blocks: Axis, where: str) -> list[Any]:
         """Return the labels of all blocks, end to end, in the blocks' order."""
-        width, entries = len(self.signs), _as_list(leaf)
+        width = len(self.signs)
+        entries = _as_list(leaf)
         if not isinstance(entries, list):
             entries = [entries] * count
         elif count == 1 and len(entries) > 1 and (width > 1 or isinstance(leaf, tuple)):
@@ -129,7 +132,8 @@ class Pattern(abc.ABC):
 
 @jax.tree_util.register_static
 class Groups(Pattern):
-    signs, noun = (1.0,), "label"
+    signs = (1.0,)
+    noun = "label"
 
     def _rows(self, used: list[Any], named: Any, length: int, kinds: Any, where: str) -> list[Any]:
         if named and used and not set(named) & set(used):
@@ -161,7 +165,8 @@ class Groups(Pattern):
 
 @jax.tree_util.register_static
 class Links(Pattern):
-    signs, noun = (1.0, -1.0), "edge"
+    signs = (1.0, -1.0)
+    noun = "edge"
 
     def _rows(self, used: list[Any], named: Any, length: int, kinds: Any, where: str) -> list[Any]:
         if named is not None:

@@ -21,7 +21,8 @@ def read_point(
     """Check a user's x against the blocks, and make its leaves arrays."""
     leaves = _leaves(layout, x, name)
     if labels is not None and any(map(axes_of, leaves)):
-        axes, skipped = Axes(labels, layout), [None] * len(leading)
+        axes = Axes(labels, layout)
+        skipped = [None] * len(leading)
         leaves = [
             aligned(leaf, name, *skipped, *[own] * (count is not None), axes.goods)
             for leaf, own, count in zip(leaves, axes.families, layout.counts, strict=True)

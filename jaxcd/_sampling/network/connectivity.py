@@ -9,6 +9,7 @@ the pairs that can be drawn, in which bᵀ W⁺ b is an effective resistance. It
 the lesser of 1/γ and max 1/p_ij. Any lower γ and higher ν keep the theorems true, if ν γ ≤ 1.
 """
 
+import contextlib
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -17,10 +18,11 @@ import numpy as np
 from jaxcd._sampling.distributions import ByBlocks, ByEdges
 from jaxcd._sampling.network.modes import incidence, laplacian_solver, slow_modes
 from jaxcd._sampling.network.resistance import laplacian, resistances
+from jaxcd._sampling.network.weak_links import gamma_of_tree
 
-_MOST_LISTED_BLOCKS = 2000  # Beyond this, all pairs are too many to list.
+MOST_LISTED_BLOCKS = 2000  # Beyond this, all pairs are too many to list.
 _SAME_WEIGHTS = 16  # in units of ε: weights that differ by less are the same distribution
-_EXACT = 1e-6  # the relative error up to which ν is called exact
+_EXACT = 1e-6  # the relative error up to which γ and ν are called exact
 
 
 class Connectivity(NamedTuple):
@@ -57,10 +59,14 @@ def connectivity(distribution: ByBlocks | ByEdges, lipschitz: np.ndarray) -> Con
         gamma = _gamma_at_least(shares_of(distribution, blocks), lipschitz)
         return Connectivity(gamma, 1 / gamma, "lower bound", "upper bound")
     edges, chances = listed
-    gamma = float(slow_modes(incidence(edges, lipschitz), chances, lipschitz).values[0])
-    most, sums = min(1 / gamma, 1 / chances.min()), lipschitz[edges].sum(1)
+    gamma, at_most = least_eigenvalue(edges, chances, lipschitz)
+    if gamma < at_most:
+        return Connectivity(gamma, min(1 / gamma, 1 / chances.min()), "lower bound", "upper bound")
+    most = min(1 / gamma, 1 / chances.min())
+    sums = lipschitz[edges].sum(1)
     found = resistances(edges, laplacian(edges, chances / sums, blocks))
-    low, high = blocks - 1.0, most
+    low = blocks - 1.0
+    high = most
     if found is not None:
         low = max(low, ((found.values - found.errors) / sums).max())
         high = min(most, ((found.values + found.errors) / sums).max())
@@ -68,6 +74,30 @@ def connectivity(distribution: ByBlocks | ByEdges, lipschitz: np.ndarray) -> Con
         low = high = most
     accuracy = "exact" if high <= low * (1 + _EXACT) else "upper bound"
     return Connectivity(gamma, float(high), "exact", accuracy)
+
+
+def least_eigenvalue(
+    edges: np.ndarray,
+    chances: np.ndarray,
+    lipschitz: np.ndarray,
+    curvature: np.ndarray | None = None,
+) -> tuple[float, float]:
+    """Bound that of the expected step on a connected graph. Within float64 the bounds are equal."""
+    curvature = lipschitz if curvature is None else curvature
+    steps = incidence(edges, lipschitz, curvature)
+    resolved = _resolution(steps, chances)
+    with contextlib.suppress(
+        RuntimeError
+    ):  # A factor is singular where a link is lost in rounding.
+        (value,) = slow_modes(steps, chances, curvature).values
+        if value > resolved:
+            return float(value), float(value)
+    return gamma_of_tree(edges, chances / lipschitz[edges].sum(1), 1 / curvature), resolved
+
+
+def _resolution(steps: Any, chances: np.ndarray) -> float:
+    """Rounding turns a mode by ε ‖A‖ / γ, which changes γ by the square of that share."""
+    return float(np.finfo(float).eps / _EXACT**0.5 * (chances @ steps**2).max())
 
 
 def network_distance_sq(
@@ -80,23 +110,27 @@ def network_distance_sq(
     """
     shares = 1 / lipschitz / (1 / lipschitz).sum()
     error = error - shares[:, None] * error.sum(0)  # Rounding leaves it a little off the total.
-    potentials, residual = np.zeros_like(error), error
+    potentials = np.zeros_like(error)
+    residual = error
     if (
         not is_fxys(distribution, lipschitz)
         and (listed := _listed_pairs(distribution, len(error))) is not None
     ):
         edges, chances = listed
-        matrix = laplacian(edges, chances / lipschitz[edges].sum(1), len(error))
-        potentials = laplacian_solver(matrix)(error)
-        residual = error - matrix @ potentials
+        if gamma > _resolution(incidence(edges, lipschitz), chances):
+            matrix = laplacian(edges, chances / lipschitz[edges].sum(1), len(error))
+            potentials = laplacian_solver(matrix)(error)
+            residual = error - matrix @ potentials
     return float((potentials * (error + residual)).sum() + lipschitz @ (residual**2).sum(1) / gamma)
 
 
 def least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
     """Return the least (s_i + s_j) / (w_i + w_j) over pairs, by Dinkelbach's iteration."""
-    best, ratio = np.inf, shares.sum() / ideal.sum()
+    best = np.inf
+    ratio = shares.sum() / ideal.sum()
     while ratio < best:
-        best, pair = ratio, np.argpartition(shares - ratio * ideal, 1)[:2]
+        best = ratio
+        pair = np.argpartition(shares - ratio * ideal, 1)[:2]
         ratio = shares[pair].sum() / ideal[pair].sum()
     return float(best)
 
@@ -104,13 +138,20 @@ def least_ratio(shares: np.ndarray, ideal: np.ndarray) -> float:
 def _gamma_at_least(shares: np.ndarray, lipschitz: np.ndarray) -> float:
     """Bound γ for p_ij ∝ s_i + s_j. W grows with each p_ij, so compare with two simpler cases.
 
-    One is FXY's, scaled down. The other is the star around the likeliest block h, in which
-    eᵀ W⁺ e = Σ e_j² (L_j + L_h) / p_hj.
+    One is FXY's, scaled down, and the other is a star.
+    """
+    scaled = least_ratio(shares, 1 / lipschitz / (1 / lipschitz).sum())
+    return float(max(scaled, gamma_of_star(shares, lipschitz)) / (len(shares) - 1))
+
+
+def gamma_of_star(shares: Any, lipschitz: Any, xp: ModuleType = np) -> Any:
+    """Bound (N - 1) γ by the star around the likeliest block h.
+
+    There eᵀ W⁺ e = Σ e_j² (L_j + L_h) / p_hj.
     """
     hub = shares.argmax()
     star = (shares + shares[hub]) * lipschitz / (lipschitz + lipschitz[hub])
-    scaled = least_ratio(shares, 1 / lipschitz / (1 / lipschitz).sum())
-    return float(max(scaled, np.delete(star, hub).min()) / (len(shares) - 1))
+    return xp.where(xp.arange(len(shares)) == hub, xp.inf, star).min()
 
 
 def _listed_pairs(
@@ -121,8 +162,9 @@ def _listed_pairs(
     if isinstance(distribution, ByEdges):
         first, second = np.sort(np.asarray(distribution.edges, np.int64), axis=1).T
         codes, places = np.unique(first * blocks + second, return_inverse=True)
-        edges, chances = np.column_stack(divmod(codes, blocks)), np.bincount(places, shares)
-    elif blocks <= _MOST_LISTED_BLOCKS:
+        edges = np.column_stack(divmod(codes, blocks))
+        chances = np.bincount(places, shares)
+    elif blocks <= MOST_LISTED_BLOCKS:
         edges = np.column_stack(np.triu_indices(blocks, 1))
         chances = shares[edges].sum(1) / (blocks - 1)
     else:

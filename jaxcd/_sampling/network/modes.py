@@ -35,9 +35,11 @@ def incidence(edges: np.ndarray, lipschitz: np.ndarray, curvature: np.ndarray | 
     """Return the sparse B for which Bᵀ diag(p) B is the expected step. The default H is L."""
     from scipy import sparse
 
-    edges, own = np.asarray(edges, np.int64), lipschitz if curvature is None else curvature
+    # The graph routines of SciPy 1.16 take only 32-bit indices, which a matrix inherits.
+    edges = np.asarray(edges, np.int32)
+    own = lipschitz if curvature is None else curvature
     entries = np.sqrt(own[edges] / lipschitz[edges].sum(1, keepdims=True)) * [1, -1]
-    places = (np.repeat(np.arange(len(edges)), 2), edges.ravel())
+    places = (np.repeat(np.arange(len(edges), dtype=np.int32), 2), edges.ravel())
     return sparse.csr_array((entries.ravel(), places), shape=(len(edges), len(lipschitz)))
 
 
@@ -76,7 +78,8 @@ def laplacian_solver(matrix: "sparray") -> Callable[[np.ndarray], np.ndarray]:
 
     if _factors_cheaply(matrix):
         return _grounded_solver(matrix)
-    grounded, tree = matrix[1:, 1:], _tree_solver(matrix[1:, 1:], np.ones(matrix.shape[0] - 1))
+    grounded = matrix[1:, 1:]
+    tree = _tree_solver(matrix[1:, 1:], np.ones(matrix.shape[0] - 1))
     options = {"M": linalg.LinearOperator(grounded.shape, tree), "maxiter": sum(_ROUNDS)}
 
     def solve(column: np.ndarray) -> np.ndarray:
@@ -127,12 +130,14 @@ def _with_factor(matrix: "sparray", null: np.ndarray, start: np.ndarray) -> np.n
     inverse = linalg.LinearOperator(
         matrix.shape, lambda v: without_null(solve(without_null(v))), dtype=float
     )
-    return linalg.eigsh(inverse, start.shape[1], which="LA", v0=start[:, 0], tol=1e-10)[1]
+    # Where a link is lost in rounding, the factor may give its mode either sign.
+    return linalg.eigsh(inverse, start.shape[1], which="LM", v0=start[:, 0], tol=1e-10)[1]
 
 
 def _without_factor(matrix: "sparray", null: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:
     """Return the modes once the slowest has converged, or None if it does not."""
-    solve, before = _tree_solver(matrix, null), np.inf
+    solve = _tree_solver(matrix, null)
+    before = np.inf
     for iterations in _ROUNDS:
         vectors = _lobpcg(matrix, null, solve, vectors, iterations)
         # A residual would not do: rounding can keep it above a tiny eigenvalue.

@@ -32,7 +32,9 @@ class Resistances(NamedTuple):
 def laplacian(edges: np.ndarray, conductances: np.ndarray, nodes: int) -> "sparray":
     from scipy import sparse
 
-    one_way = sparse.coo_array((conductances, tuple(edges.T)), shape=(nodes, nodes))
+    one_way = sparse.coo_array(
+        (conductances, tuple(edges.T.astype(np.int32))), shape=(nodes, nodes)
+    )
     links = (one_way + one_way.T).tocsr()
     return (sparse.diags_array(links.sum(1)) - links).tocsr()
 
@@ -42,7 +44,8 @@ def resistances(edges: np.ndarray, matrix: "sparray") -> Resistances | None:
     from scipy.sparse import csgraph
 
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    ends, size = np.sort(np.argsort(order)[edges], axis=1), len(order)
+    ends = np.sort(np.argsort(order)[edges], axis=1)
+    size = len(order)
     width = min(max(int(np.ptp(ends, axis=1).max()), _LEAST_BLOCK), size)
     if size * width**2 > _MOST_WORK or size * width > _MOST_ENTRIES:
         return None
@@ -65,7 +68,8 @@ def _selected_inverse(
     matrix: "sparray", width: int, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the diagonal of the inverse, and its entries at these pairs of ascending indices."""
-    starts, inverses = range(0, matrix.shape[0], width), list[np.ndarray]()
+    starts = range(0, matrix.shape[0], width)
+    inverses = list[np.ndarray]()
 
     def below(start: int) -> "sparray":
         return matrix[start + width : start + 2 * width, start : start + width]
@@ -79,7 +83,9 @@ def _selected_inverse(
 
     by_block = np.argsort(ends[:, 0], kind="stable")
     groups = np.split(by_block, np.searchsorted(ends[by_block, 0], starts[1:]))
-    diagonal, across, own = np.empty(matrix.shape[0]), np.empty(len(ends)), np.zeros((0, 0))
+    diagonal = np.empty(matrix.shape[0])
+    across = np.empty(len(ends))
+    own = np.zeros((0, 0))
     for start, inverse, group in zip(starts[::-1], inverses[::-1], groups[::-1], strict=True):
         multipliers = below(start) @ inverse
         lower = -own @ multipliers

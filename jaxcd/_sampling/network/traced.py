@@ -1,5 +1,6 @@
-"""γ and ν inside a compiled program, which asks the host for them."""
+"""γ and ν inside a compiled program, which asks the host for them unless it is exported."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -7,45 +8,57 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxcd._compat.caches import Recent
-from jaxcd._compat.host import on_host
+from jaxcd._compat.host import on_host, unless_exported
 from jaxcd._model.flat import FlatProblem
 from jaxcd._sampling.distributions import ByEdges, Distribution
 from jaxcd._sampling.network.connectivity import connectivity
-from jaxcd._sampling.network.resistance import laplacian
+from jaxcd._sampling.network.in_jax import of_all_pairs
 
 _found = Recent()  # On a large graph they take seconds, and every call of a study asks again.
 
 
 def gamma_and_nu(distribution: Distribution, flat: FlatProblem) -> tuple[Array, Array]:
     """Return them for `ByBlocks` or `ByEdges`, or NaN if the pairs cannot reach the optimum."""
+    leaves, structure = jax.tree.flatten(inputs_of(distribution, flat))
+    usual = functools.partial(_from_the_host, structure)
+    gamma, nu = unless_exported(usual, functools.partial(_without_the_host, structure), *leaves)
+    return gamma, nu
+
+
+def inputs_of(distribution: Distribution, flat: FlatProblem) -> Any:
+    """Return the distribution, the L_i of the variables that add up, and whether they are valid."""
     assert flat.lipschitz is not None
     weight = flat.constraint.weight
     lipschitz = flat.lipschitz if weight is None else flat.lipschitz / weight**2
-    leaves, structure = jax.tree.flatten(lax.stop_gradient((distribution, lipschitz)))
-
-    def on_the_host(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        key = structure, *((a.dtype, hashlib.sha256(a.tobytes()).digest()) for a in arrays)
-        found = _found.get(key, lambda: _constants(*jax.tree.unflatten(structure, arrays)))
-        return tuple(map(np.asarray, found))
-
-    number = jnp.zeros((), flat.dtype)
-    return on_host(on_the_host, (number, number), *leaves)
+    valid = (jnp.isfinite(lipschitz) & (lipschitz > 0)).all() & distribution.is_valid()
+    return lax.stop_gradient(jax.tree.map(jnp.asarray, (distribution, lipschitz, valid)))
 
 
-def _constants(distribution: Any, lipschitz: np.ndarray) -> tuple[float, float]:
-    """Under a trace nothing has checked the numbers yet, and a callback must not raise."""
-    from scipy.sparse import csgraph
+def constants(structure: PyTreeDef, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Find γ and ν from the leaves of `inputs_of`, once for the same numbers."""
 
-    lipschitz, weights = np.asarray(lipschitz, float), np.atleast_1d(distribution.weights)
-    valid = np.isfinite(lipschitz).all() and (lipschitz > 0).all()
-    valid &= distribution.weights is None or (
-        np.isfinite(weights).all() and weights.min() >= 0 < weights.max()
-    )
-    if valid and isinstance(distribution, ByEdges):
-        edges = np.asarray(distribution.edges, np.int64)[weights > 0]
-        valid = edges.max() < len(lipschitz)
-        links = laplacian(edges, np.ones(len(edges)), len(lipschitz)) if valid else None
-        valid = valid and csgraph.connected_components(links, return_labels=False) == 1
-    return connectivity(distribution, lipschitz)[:2] if valid else (np.nan, np.nan)
+    def find() -> tuple[float, ...]:
+        distribution, lipschitz, valid = jax.tree.unflatten(structure, arrays)
+        return connectivity(distribution, lipschitz.astype(float))[:2] if valid else (np.nan,) * 2
+
+    key = structure, *((a.dtype, hashlib.sha256(a.tobytes()).digest()) for a in arrays)
+    return tuple(map(np.asarray, _found.get(key, find)))
+
+
+def _from_the_host(structure: PyTreeDef, *leaves: Array) -> Any:
+    _, lipschitz, _ = jax.tree.unflatten(structure, leaves)
+    number = jnp.zeros((), lipschitz.dtype)
+    return on_host(functools.partial(constants, structure), (number, number), *leaves)
+
+
+def _without_the_host(structure: PyTreeDef, *leaves: Array) -> Any:
+    distribution, lipschitz, valid = jax.tree.unflatten(structure, leaves)
+    if isinstance(distribution, ByEdges):
+        raise ValueError(
+            "Accelerated on a Graph cannot be exported, because SciPy finds the graph's constants "
+            "on the host. Use jit, or another sampling."
+        )
+    return [jnp.where(valid, x, jnp.nan) for x in of_all_pairs(distribution, lipschitz)]

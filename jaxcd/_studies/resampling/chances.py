@@ -35,7 +35,8 @@ def emphasis_of_blocks(block_gaps: Array, first_shares: Array) -> tuple[Array, A
 
     Those are all 0 at the first call.
     """
-    shares, least = _as_shares(jnp.abs(block_gaps)), tiny(block_gaps) ** 0.5
+    shares = _as_shares(jnp.abs(block_gaps))
+    least = tiny(block_gaps) ** 0.5
     first_shares = jnp.where(first_shares.sum() > 0, first_shares, shares)
     growth = shares / (first_shares + shares / _MOST_GROWTH + least)
     return jnp.log1p(growth) / (shares + least), first_shares

@@ -28,6 +28,7 @@ from jaxcd._sampling import splitmix
 from jaxcd._status import Status
 from jaxcd._studies.resampling.chances import chances_of_copies, emphasis_of_blocks
 from jaxcd._studies.resampling.measurement import Measurement, measured, share_of_drift
+from jaxcd._studies.resampling.rare_noise import rare_part
 from jaxcd._studies.resampling.systematic import resample, squared_cv
 from jaxcd._studies.study import Ending, Launch, Study
 from jaxcd._trees import select, static, struct, u32
@@ -47,6 +48,7 @@ class IslandEnding(NamedTuple):
     runs: Ending  # the worst of each field over the island's runs
     rose: Any
     resampled: Any
+    rare_noise: Any  # the level at which it keeps the mean gap
 
 
 class IslandRecord(NamedTuple):
@@ -67,6 +69,7 @@ class _Stage(NamedTuple):
     first_shares: Array  # of each block in the mean gap, after the first stage; 0 until then
     emphasis: Array  # of each block, in the nominations
     at_floor: Array
+    rare_noise: Array  # summed over the ends of the stages so far
 
 
 class _State(NamedTuple):
@@ -77,6 +80,7 @@ class _State(NamedTuple):
     block_gaps: Array  # each block's term in the island's estimate
     weights: Array
     variance: Array
+    rare_noise: Array  # at the last measurement
     rose: Array
     generator: Array  # the seed of the numbers that resampling uses
     can_fork: Array
@@ -93,7 +97,8 @@ class Islands(Job):
     study: Study
     floor: Array
     size: Any  # The runs in an island.
-    capacity: int = static()  # Places beyond the size hold runs of weight 0, which take no steps.
+    probes: Any  # They have the next places, and the weight 0.
+    capacity: int = static()  # Any places beyond those hold runs that need take no steps.
     stage: int = static()  # The usual steps between two chances to resample.
     cycle: int = static()  # The steps of a pass. Records are often at its end, as a stage's end is.
     settles: bool = static()  # whether a run at the optimum is known to stay there
@@ -104,7 +109,7 @@ class Islands(Job):
 
     @property
     def batching(self) -> Batching:
-        """A CPU takes an island at a time. It is the runs within one that may share vectors."""
+        """An island takes a core, or a team of a card's threads. Only its runs share vectors."""
         of_runs = self.stepper.batching
         islands = of_runs.device_tile // self.capacity
         return dataclasses.replace(
@@ -125,19 +130,23 @@ class Islands(Job):
         return jnp.arange(self.capacity, dtype=u32) < self.size
 
     @property
+    def _is_probe(self) -> Array:
+        return ~self._in_use & (jnp.arange(self.capacity, dtype=u32) < self.size + self.probes)
+
+    @property
     def _even(self) -> Array:
         """The weights at the start: equal for the island's runs, and 0 for its spare places."""
         return self._in_use / self.size.astype(self.floor.dtype)
 
     def launch(self, key: Array, unit: Array | None) -> _Launch:
-        runs = unit * self.size + jnp.minimum(jnp.arange(self.capacity, dtype=u32), self.size - 1)
+        runs = unit * self.size + jnp.arange(self.capacity, dtype=u32) % self.size
         # Runs draw from hashes of their keys, so the bits of a key itself are not yet used.
         generator = jax.random.key_data(splitmix.folded(key, runs[0]))[-2:]
         return _Launch(jax.vmap(lambda run: self.study.launch(key, run))(runs), generator)
 
     def begin(self, launch: _Launch) -> Begun:
         stepper = self.stepper
-        begun = map_each(self.study.begin, launch.runs, stepper.batching, self.size)
+        begun = self._begun(launch.runs)
         gaps = begun.record.gap
         noise, row_scale = begun.scales
         zero = jnp.zeros((), self.floor.dtype)
@@ -152,6 +161,7 @@ class Islands(Job):
             first_shares=by_block,
             emphasis=by_block,
             at_floor=jnp.asarray(False),
+            rare_noise=zero,
         )
         repeats = None if begun.record.repeats is None else jnp.zeros_like(gaps)
         state = _State(
@@ -162,6 +172,7 @@ class Islands(Job):
             block_gaps=by_block,
             weights=self._even,
             variance=zero,
+            rare_noise=zero,
             rose=jnp.asarray(False),
             generator=launch.generator,
             can_fork=jnp.asarray(stepper.can_fork(take_tree(begun.state, 0))),
@@ -202,16 +213,31 @@ class Islands(Job):
         stepper = self.stepper
 
         def judge(run: State) -> tuple[Array, Array]:
-            x = stepper.position(run)
-            feasible = self.study.keeps_feasible or stepper.flat.is_feasible(x, row_scale)
-            return jnp.asarray(feasible), stepper.status(run)
+            return self.study.roundings_lost(stepper.position(run), row_scale), stepper.status(run)
 
-        feasible, codes = map_each(judge, state.runs, stepper.batching, self.size)
+        lost, codes = map_each(judge, state.runs, stepper.batching, self.size)
         troubled = self._in_use & (codes != Status.SUCCESS)
         lowest = jnp.where(troubled, codes, jnp.iinfo(codes.dtype).max).min()
         status = jnp.where(troubled.any(), lowest, jnp.int32(Status.SUCCESS))
-        ending = Ending(state.rounding, (feasible | ~self._in_use).all(), status, None)
-        return IslandEnding(ending, state.rose, state.can_fork)
+        ending = Ending(state.rounding, jnp.where(self._in_use, lost, 0).max(), status, None)
+        stages = (state.stage.number + 1).astype(self.floor.dtype)
+        rare_noise = (state.stage.rare_noise + state.rare_noise) / stages
+        return IslandEnding(ending, state.rose, state.can_fork, rare_noise)
+
+    def _begun(self, launches: Launch) -> Begun:
+        """Return the runs at their start, and any probes at the optimum."""
+        study = self.study
+        at_optimum = None if self.settles else self.stepper.prepare(self._reference.x)
+
+        def one_run(row: tuple[Launch, Array]) -> Begun:
+            launch, is_probe = row
+            origin = study.origin_of_run(launch)
+            if not self.settles:
+                origin = origin._replace(prepared=select(is_probe, at_optimum, origin.prepared))
+            return study.begin_at(origin, launch)
+
+        rows = launches, self._is_probe
+        return map_each(one_run, rows, self.stepper.batching, self.size + self.probes)
 
     def _moved(self, state: _State, phase: Array, count: Array) -> _State:
         """Return the island with its runs some steps further, and measured there."""
@@ -220,11 +246,14 @@ class Islands(Job):
         def one_run(run: State, weight: Array) -> Advanced:
             run = stepper.advance(run, phase, count)
             found, terms = measured(stepper, run, self._reference, state.stage.emphasis)
+            # A probe has no weight, and must add nothing even if it has diverged.
+            terms = terms if self.settles else jnp.where(weight > 0, terms, 0)
             return Advanced(run, found, weight * terms)
 
         runs, now, block_gaps = advance_each(
-            one_run, state.runs, state.weights, stepper.batching, self.size
+            one_run, state.runs, state.weights, stepper.batching, self.size + self.probes
         )
+        rare_noise = state.rare_noise if self.settles else rare_part(now.gaps, self._is_probe)
         now = jax.tree.map(lambda found: jnp.where(self._in_use, found, 0), now)
         before = state.measurement
         stopped = state.stage.at_floor
@@ -236,6 +265,7 @@ class Islands(Job):
             age=state.age + count,
             measurement=now,
             block_gaps=block_gaps,
+            rare_noise=rare_noise,
             rose=state.rose | (higher.any() & ~stopped & self.study.monotone),
         )
 
@@ -270,6 +300,7 @@ class Islands(Job):
             first_shares=first_shares,
             emphasis=emphasis,
             at_floor=settled,
+            rare_noise=old.rare_noise + state.rare_noise,
         )
         return control.cond(
             uneven & ~old.at_floor,
@@ -291,7 +322,10 @@ class Islands(Job):
         )
 
     def _descended(self, runs: State, parents: Array) -> State:
-        """Each run takes the state of its parent, but keeps its own future draws."""
+        """Each run takes the state of its parent, but keeps its own future draws.
+
+        A core copies only the runs that change. On any other device all are gathered at once.
+        """
         inherit = self.stepper.inherit
 
         def copy(place: Array, runs: State) -> State:

@@ -1,5 +1,6 @@
-"""Advancing an island's runs, each of which is measured while it is still in the cache."""
+"""What an island measures of its runs: their gaps, and the share of those that is drift."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxcd._arrays.floats import ratio
 from jaxcd._arrays.indexing import take, take_tree
 from jaxcd._execution.stepper import State, Stepper
+from jaxcd._kernel.runs import map_each
 from jaxcd._model.floor import gap_of_drift
 from jaxcd._model.gap import GapReference
 from jaxcd._trees import u32
@@ -56,4 +58,5 @@ def share_of_drift(
     def mean(gaps: Array) -> Array:
         return (take(weights, sample) * gaps).sum()
 
-    return jnp.fmin(ratio(mean(jax.lax.map(of_run, sample)), mean(take(potentials, sample))), 1)
+    drift_gaps = map_each(of_run, sample, dataclasses.replace(stepper.batching, lanes=False))
+    return jnp.fmin(ratio(mean(drift_gaps), mean(take(potentials, sample))), 1)

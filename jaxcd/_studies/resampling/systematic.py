@@ -45,12 +45,12 @@ def resample(weights: Array, chances: Array, uniform: Array, size: ArrayLike) ->
     count = jnp.asarray(size, chances.dtype)
     ends = jnp.cumsum(chances)
     points_before = jnp.minimum(ends / ends[-1] * count + uniform, count).astype(jnp.int32)
-    children = jnp.diff(points_before, prepend=0)
-    further = jnp.maximum(children - 1, 0)
-    # A list of the further children names a run at its first one, and then repeats it.
-    firsts = jnp.zeros_like(places).at[jnp.cumsum(further) - further].max(places * (further > 0))
-    donors = lax.cummax(firsts)
+    # A sum that is taken in parallel may fall a little where it should stay level.
+    children = jnp.diff(lax.cummax(points_before), prepend=0)
+    further_before = jnp.cumsum(jnp.maximum(children - 1, 0))
     vacant = (children == 0) & (places < size)
-    parents = jnp.where(vacant, take(donors, jnp.cumsum(vacant, dtype=u32) - vacant), places)
+    # The k-th vacant place goes to the run that has the k-th of the further children.
+    donors = jnp.searchsorted(further_before, jnp.cumsum(vacant)).astype(u32)
+    parents = jnp.where(vacant, donors, places)
     shared_out = take(ratio(weights, count * chances), parents)
     return Offspring(parents, jnp.where(places < size, shared_out, 0))

@@ -1,0 +1,1 @@
+"""Derivatives of the optimum. Start reading at `implicit.py`."""

@@ -1,0 +1,1 @@
+"""The interior-point method, for every other problem. Start reading at `method.py`."""

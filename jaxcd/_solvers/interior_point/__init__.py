@@ -1,1 +1,0 @@
-"""The interior-point method, for every other problem. Start reading at `search.py`."""
