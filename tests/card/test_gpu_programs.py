@@ -1,4 +1,7 @@
-"""XLA's GPU compiler takes the reference of each driver. These fail if that compiler is missing."""
+"""XLA's GPU compiler takes each driver's kernel and its reference.
+
+These fail if that compiler is missing.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,9 @@ import optax
 import pytest
 
 import jaxcd
-from tests.compat.cards import compile_for
+from jaxcd._kernel import native
+from tests.card.stand_in import driver_in_place
+from tests.card.topologies import compile_for
 
 pytestmark = [pytest.mark.gpu_compiler, pytest.mark.usefixtures("x64_off")]
 BLOCKS, RUNS, STEPS = 1009, 512, 20_000  # long enough for float32's rebalancing
@@ -18,6 +23,13 @@ METHODS = {
     "accelerated": (jaxcd.Accelerated(), {}),
     "adam": (jaxcd.Projected(optax.adam(0.1)), {"lower": -9, "upper": 9}),
 }
+
+
+@pytest.fixture(autouse=True)
+def first_kernel_passed(monkeypatch):
+    monkeypatch.setattr(native, "_trouble", lambda _: None)
+    with driver_in_place():
+        yield
 
 
 def logistic(total=0, **options):
@@ -33,11 +45,11 @@ def has_rows_for(runs, compiled):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_every_method(name, key):
+def test_the_reference_of_every_method(name, key):
     method, options = METHODS[name]
 
     def study(problem):
-        return jaxcd.estimate(problem, key, STEPS, RUNS, method=method).mean
+        return jaxcd.estimate(problem, key, STEPS, RUNS, method=method, schedule="scan").mean
 
     # Adam draws nothing, so all its runs are one.
     assert has_rows_for(
@@ -47,7 +59,7 @@ def test_every_method(name, key):
 
 def test_all_islands_of_expected_gap(key):
     compiled = compile_for(
-        "A100", lambda p: jaxcd.expected_gap(p, key, STEPS, RUNS).mean, logistic()
+        "A100", lambda p: jaxcd.expected_gap(p, key, STEPS, RUNS, schedule="scan").mean, logistic()
     )
     assert has_rows_for("8,64,", compiled)
 
@@ -57,6 +69,16 @@ def test_a_batch_of_solves():
     assert has_rows_for("64,", compile_for("T4", batch, jnp.ones(64)))
 
 
-def test_a_kernel_is_refused(key):
-    with pytest.raises(ValueError, match="not a CPU"):
-        compile_for("T4", lambda p: jaxcd.run(p, key, 9, schedule="kernel").x, logistic())
+@pytest.mark.parametrize("study", [jaxcd.estimate, jaxcd.expected_gap])
+def test_a_study_is_one_launch_and_no_loop_waits_for_the_host(study, key):
+    problem = logistic()
+    optimum = jaxcd.solve(problem)
+
+    def mean(problem, optimum):
+        options = {"x0": optimum.x, "optimum": optimum, "method": jaxcd.Pairwise("uniform")}
+        return study(problem, key, STEPS, RUNS, **options).mean
+
+    text = compile_for("T4", mean, problem, optimum).as_text()
+    assert text.count('custom_call_target="jaxcd_card_kernel"') == 1
+    loops = [line for line in text.splitlines() if " while(" in line or " conditional(" in line]
+    assert all("known_trip_count" in line for line in loops)
