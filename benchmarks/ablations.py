@@ -1,6 +1,6 @@
 """What each piece that inspects or rewrites programs gains: the time without it, over that with it.
 
-python -m benchmarks.ablations [--write] [part of a piece's name ...]
+python -m benchmarks.ablations [part of a piece's name ...]
 
 A process with the piece and one without it take turns, so that a slow spell of the machine hits
 both. They have one core, unless the case says otherwise.
@@ -186,7 +186,7 @@ PIECES = {
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
     ),
     "Newton's method on the prices comes first": (
-        "jaxcd._solvers.tuning.FEW_ROWS",
+        "jaxcd._solve.interior_point.tuning.FEW_ROWS",
         0,
         "`solve` under `vmap`, N = 24, 4 rows",
         Case(lambda: workloads.batch_with_rows(24, 4).solve, calls=10),
@@ -267,7 +267,7 @@ def main():
     text = (
         f"{harness.table(['piece', 'case', 'time without / with'], rows)}\n\n({harness.machine()}.)"
     )
-    harness.report("performance.md", "ablations", text)
+    print(text)
 
 
 if __name__ == "__main__":

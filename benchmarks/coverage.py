@@ -1,15 +1,16 @@
 """How near both estimators come to the exact mean gap: the tables of docs/resampling.md.
 
-python -m benchmarks.coverage [--write] [side_by_side] [problems] [too_few_runs] [family]
+python -m benchmarks.coverage [--write] [the names of any sections]
 """
 
+import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxcd
-from benchmarks import harness, quadratic_family
+from benchmarks import harness, quadratic_family, workloads
 from jaxcd import MultiBlock, Pairwise, datasets, theory
 
 REPEATS, RUNS, DECADES, RECORDS = 200, 1000, 14, 28
@@ -86,46 +87,21 @@ def rms_error(found):
 
 
 def side_by_side():
-    case, shown, rows = grid(), [0, 1, 3, 6, 13, 27], []
+    case, shown, rows = grid(), [1, 3, 6, 13, 27], []
     for driver in (jaxcd.estimate, jaxcd.expected_gap):
         found = score(case, driver)
         for name, values, form in (
             ("median / exact", np.median(found.ratio, 0), ".2f"),
-            ("intervals that hold the exact mean", found.covered.mean(0), ".0%"),
+            ("coverage", found.covered.mean(0), ".0%"),
             ("called `reliable`", found.reliable.mean(0), ".0%"),
-            ("called `reliable`, but miss", (found.reliable & ~found.covered).mean(0), ".0%"),
         ):
-            rows.append([f"`{driver.__name__}`", name, *(f"{v:{form}}" for v in values[shown])])
+            rows.append([f"`{driver.__name__}`: {name}", *(f"{v:{form}}" for v in values[shown])])
     decades = [f"{(record + 1) * DECADES / RECORDS:g}" for record in shown]
-    return harness.table(["", "decades of decay", *decades], rows)
-
-
-def problems():
-    rows = []
-    for name, case in cases().items():
-        found = score(case, jaxcd.expected_gap)
-        shares = found.covered.mean(0).min(), rms_error(found).max(), found.reliable.mean(0).min()
-        rows.append([name, f"{len(case.exact) - 1:,}", f"{found.ratio[:, -1].mean():.2f}"])
-        rows[-1] += [f"{share:.0%}" for share in shares]
-    header = ["problem", "steps", "last mean / exact", "least coverage", "largest rms error"]
-    return harness.table([*header, "least share `reliable`"], rows)
-
-
-def too_few_runs():
-    case, rows = grid(), []
-    for runs in (32, 64, 128, 256, 512):
-        found = score(case, jaxcd.expected_gap, runs)
-        trusted = found.covered[found.reliable]
-        rows.append(
-            [runs, f"{found.covered[:, -1].mean():.0%}", f"{found.reliable[:, -1].mean():.0%}"]
-        )
-        rows[-1].append(f"{trusted.mean():.0%}" if trusted.size else "none is")
-    header = ["runs", "coverage at 14 decades", "`reliable` there", "coverage where `reliable`"]
-    return harness.table(header, rows)
+    return harness.table(["decades of decay", *decades], rows)
 
 
 def family_scores(numbers, repeats=FAMILY_REPEATS, drivers=DRIVERS):
-    """Yield the traits of each study in each precision, with a score for each driver."""
+    """Yield a score for each driver, for each study in each precision."""
     for number in numbers:
         study = quadratic_family.generate(number)
         exact = quadratic_family.exact_means(study)
@@ -133,7 +109,7 @@ def family_scores(numbers, repeats=FAMILY_REPEATS, drivers=DRIVERS):
             with harness.precision(precision):
                 case = Case(study.problem(), study.method(), exact, study.x0)
                 scores = [score(case, driver, repeats=repeats, seed=number) for driver in drivers]
-            yield study.traits | {"precision": precision}, scores
+            yield scores
 
 
 def pooled(scores):
@@ -145,23 +121,58 @@ def pooled(scores):
 
 
 def family():
-    groups = {}
-    for traits, scores in family_scores(range(quadratic_family.SIZE)):
-        for place, trait in enumerate([("all", ""), *traits.items()]):
-            groups.setdefault((place, *trait), []).append(scores)
+    studies = list(family_scores(range(quadratic_family.SIZE)))
     rows = []
-    for (_, trait, value), members in sorted(groups.items()):
-        rows.append([f"{trait}: {value}" if value else trait, len(members)])
-        for scores in zip(*members, strict=True):
-            reliable, coverage, worst = pooled(scores)
-            rows[-1] += [f"{reliable:.0%}", f"{coverage:.1%}", f"{worst:.2f}"]
-    header = ["group", "studies", "`expected_gap`: `reliable`", "coverage", "worst factor"]
-    return harness.table([*header, "`estimate`: `reliable`", "coverage", "worst factor"], rows)
+    for driver, scores in zip(DRIVERS, zip(*studies, strict=True), strict=True):
+        reliable, coverage, worst = pooled(scores)
+        rows.append([f"`{driver.__name__}`", f"{reliable:.0%}", f"{coverage:.1%}", f"{worst:.2f}"])
+    return harness.table(["", "called `reliable`", "coverage", "worst factor"], rows)
+
+
+def comparison_scores(driver, same_key, repeats=REPEATS, runs=RUNS, records=RECORDS):
+    """Compare momentum with `Pairwise` on a 3 × 3 grid, at each second decade of the latter.
+
+    Each result has a row a repeat, and is 1 or 0 as an interval holds the truth, or NaN if refused.
+    """
+    problem, graph = datasets.random_quadratic(9, seed=0), workloads.grid(3)
+    methods = workloads.Momentum(0.3, graph), Pairwise(graph)
+    second = pairs_case(problem, methods[1], 8000).exact
+    first = theory.exact_expectation(problem, len(second) - 1, method=methods[0], gap=True)
+    at, best = np.linspace(0, len(second) - 1, records + 1).round(), jaxcd.solve(problem)
+    steps, ratios = [], []
+    for key, other in jax.random.split(jax.random.key(2), (repeats, 2)):
+        options = {"optimum": best, "record_at": at}
+        a, b = (
+            driver(problem, own, int(at[-1]), runs, method=method, **options)
+            for method, own in zip(methods, (key, key if same_key else other), strict=True)
+        )
+        a, b = (a.gap(), b.gap()) if driver is jaxcd.estimate else (a, b)
+        with warnings.catch_warnings(action="ignore", category=jaxcd.StatusWarning):
+            levels = first[0] * 0.1 ** np.arange(1, DECADES, 2)
+            steps.append([held(a.steps_to(eps), (first <= eps).argmax()) for eps in levels])
+            ratios.append(held(a.versus(b), (first / second)[a.steps])[1:])
+    return np.array(steps), np.array(ratios)
+
+
+def held(interval, truth):
+    estimate, low, high = map(np.asarray, interval)
+    return np.where(np.isfinite(estimate), (low <= truth) & (truth <= high), np.nan)
+
+
+def comparisons():
+    rows = []
+    for driver in DRIVERS:
+        for same_key in (True, False):
+            rows.append([f"`{driver.__name__}`, {'one key' if same_key else 'two keys'}"])
+            for found in comparison_scores(driver, same_key):
+                rows[-1] += [f"{np.isfinite(found).mean():.0%}", f"{np.nanmean(found):.1%}"]
+    header = ["", "`steps_to`: given", "coverage", "`versus`: given", "coverage"]
+    return harness.table(header, rows)
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    sections = side_by_side, problems, too_few_runs, family
+    sections = side_by_side, family, comparisons
     harness.report_sections("resampling.md", "coverage", sections, {family: "both precisions"})
 
 

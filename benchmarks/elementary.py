@@ -1,6 +1,6 @@
 """The largest errors of the kernel's elementary functions, in units of the last place.
 
-python -m benchmarks.elementary [--write]
+python -m benchmarks.elementary
 """
 
 import jax
@@ -64,7 +64,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     found = {name: errors(np.dtype(name).type, 10**6) for name in ("float32", "float64")}
     rows = [[name, *(f"{error:.1f}" for error in row.values())] for name, row in found.items()]
-    harness.report("kernel.md", "elementary", harness.table(["", *FUNCTIONS], rows))
+    print(harness.table(["", *FUNCTIONS], rows))
 
 
 if __name__ == "__main__":

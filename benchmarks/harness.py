@@ -81,11 +81,6 @@ def machine(dtype=None):
     )
 
 
-def release():
-    """Tables are kept for two releases of JAX: Colab's, and the newest."""
-    return "older" if jax.__version__.startswith("0.7.") else "newer"
-
-
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
@@ -98,7 +93,7 @@ def report(page, name, text):
 
 
 def headline(name, text):
-    """With --write, repeat a figure between its markers in the README."""
+    """With --write, repeat a figure in the README, if that has markers for it."""
     _write(DOCS.parent / "README.md", name, text)
 
 
@@ -109,8 +104,6 @@ def _write(path, name, text):
     updated, found = marked.subn(lambda m: f"{m[1]}{text}{m[2]}", path.read_text(encoding="utf-8"))
     if found:
         path.write_text(updated, encoding="utf-8")
-    else:
-        print(f"Not written: {path.name} has no section marked {name!r}.", file=sys.stderr)
 
 
 def report_sections(page, prefix, sections, dtypes=None):

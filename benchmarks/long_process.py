@@ -1,6 +1,6 @@
 """The memory of one process that solves many different problems.
 
-python -m benchmarks.long_process [--write] [PROBLEMS]
+python -m benchmarks.long_process [PROBLEMS]
 
 Each cost closes over an array of its own, of 8 MB, and has a Python constant of its own. Every
 tenth has other operations too, and so needs a new program.
@@ -39,7 +39,7 @@ def main():
             maps = len(process.memory_maps(grouped=False)) if psutil.LINUX else 0
             rows.append([f"{number:,}", f"{process.memory_info().rss / 2**20:,.0f}", f"{maps:,}"])
     table = harness.table(["problems solved", "resident MB", "memory maps"], rows)
-    harness.report("performance.md", "long process", f"{table}\n\n({harness.machine()}.)")
+    print(table)
 
 
 if __name__ == "__main__":

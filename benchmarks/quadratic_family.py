@@ -21,7 +21,6 @@ DECADES, MOST_STEPS, MOST_WORK = 36, 10_000, 4 * 10**8
 
 
 class Study(NamedTuple):
-    traits: dict[str, str]  # The coverage table has a row for each value of each.
     a: np.ndarray
     c: np.ndarray
     lipschitz: np.ndarray
@@ -83,21 +82,11 @@ def generate(number, seed=0):
         best, price = 10 * rng.normal(size=size), a.min() * rng.normal(size=size[1:])
     c = single(best - column * price / a.reshape(column.shape))
     x0 = single(best + (1e3 if far else 1) * along_the_total(rng.normal(size=size)))
-    traits = {
-        "N": "3 to 5" if blocks <= 5 else "10 to 50" if blocks <= 50 else "100 to 300",
-        "curvatures": str(curvatures),
-        "L_i": "up to 10 times too large" if loose else "tight",
-        "x*": "at 0" if origin else "far from 0",
-        "start": "far" if far else "near",
-        "goods": "two" if goods else "one",
-        "weights": "of both signs" if weighted else "none",
-        "pairs": pairs,
-    }
     total, sampling = single((column * best).sum(0)), draw_sampling(pairs, blocks, rng)
     # The start meets the total to the digits of float64. The flat blocks take up the difference.
     softness = column / a.reshape(column.shape)
     x0 -= softness * ((column * x0).sum(0) - total) / (column * softness).sum()
-    return Study(traits, a, c, lipschitz, weight if weighted else None, total, x0, sampling)
+    return Study(a, c, lipschitz, weight if weighted else None, total, x0, sampling)
 
 
 def draw_sampling(pairs, blocks, rng):

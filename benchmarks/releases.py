@@ -1,7 +1,7 @@
 """Time the jobs of jobs.py here, and in another checkout of jaxcd.
 
 git worktree add ../before <commit>
-python -m benchmarks.releases ../before [--write] [a job's name ...]
+python -m benchmarks.releases ../before [a job's name ...]
 
 The two processes take turns on one core, so that a slow spell of the machine hits both.
 """
@@ -69,10 +69,7 @@ def main():
         for name, times in zip(names, best_waits(checkouts, "quadratic"), strict=True):
             add(name, *times)
     text = harness.table(["job", "ms", "ms before", "ratio"], rows)
-    harness.use_cores(1)
-    harness.report(
-        "performance.md", f"releases {harness.release()}", f"{text}\n\n({harness.machine()}.)"
-    )
+    print(text)
 
 
 if __name__ == "__main__":

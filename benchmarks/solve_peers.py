@@ -2,7 +2,7 @@
 
 import cvxpy
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import sparse, special
 
 
 def _logistic(p):
@@ -46,18 +46,6 @@ def logistic_numpy(params, target):
     while value(x) > target:
         x, steps = descend(x, 5), steps + 5
     return lambda: value(descend(np.zeros(len(a)), steps))
-
-
-def logistic_slsqp(params):
-    a, _, _, _, value, gradient = _logistic(params)
-    total = {"type": "eq", "fun": np.sum, "jac": np.ones_like}
-    scale = value(np.zeros(len(a)))
-    options = {
-        "method": "SLSQP",
-        "constraints": total,
-        "options": {"maxiter": 2000, "ftol": 1e-10 * scale},
-    }
-    return lambda: optimize.minimize(value, np.zeros(len(a)), jac=gradient, **options).fun
 
 
 def dispatch_cvxpy(plants):

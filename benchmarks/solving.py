@@ -1,183 +1,245 @@
-"""Time `solve` beside CVXPY, PIQP, NumPy and SciPy.
+"""Time `solve` beside its peers, and check that they find the same least cost.
 
-python -m benchmarks.solving [--write] [logistic] [pglib] [year] [sizes]
+python -m benchmarks.solving [--write] [the names of any problems]
+
+Each function here gives a problem's name, a call of `solve`, and a function that sets up the peers.
 """
 
 import functools
 import sys
-import warnings
 
+import cvxpy
 import jax
 import numpy as np
+from scipy import sparse
 
 import jaxcd
 from benchmarks import grids, harness, solve_peers, workloads
 
-GREEDY = jaxcd.Pairwise(jaxcd.samplers.Greedy())
-SHOWN_CASES = (
-    "case24_ieee_rts",
-    "case2000_goc",
-    "case10000_goc",
-    "case30000_goc",
-    "case78484_epigrids",
-)
+SAMPLED = 40  # Of a batch of demands, the peers are timed on one in so many.
+
+
+def value_of(problem):
+    def call():
+        solution = jaxcd.solve(problem)
+        assert solution.converged
+        return solution.value
+
+    return call
+
+
+def by_clarabel(cost, constraints):
+    """The model is built once, so that CVXPY reuses its compilation."""
+    model = cvxpy.Problem(cvxpy.Minimize(cost), constraints)
+    return lambda: model.solve("CLARABEL")
 
 
 def logistic():
-    rows = []
-    for blocks in (300, 100_000):
-        first_call = harness.in_fresh_process("benchmarks.solving", "fresh", blocks)[0]
-        problem = workloads.make("logistic", blocks).problem
-        best, params = jaxcd.solve(problem), problem.blocks.params
-        assert best.converged
-        calls = {
-            "`solve`": lambda problem=problem: jaxcd.solve(problem).value,
-            "NumPy projected gradient": solve_peers.logistic_numpy(params, best.value * (1 + 1e-9)),
-            "CVXPY with Clarabel": solve_peers.logistic_cvxpy(params),
+    problem = workloads.make("logistic", 100_000).problem
+    params, ours = problem.blocks.params, value_of(problem)
+
+    def peers():
+        return {
+            "CVXPY": solve_peers.logistic_cvxpy(params),
+            "NumPy": solve_peers.logistic_numpy(params, ours() * (1 + 1e-9)),
         }
-        if blocks <= 1000:
-            calls["SciPy SLSQP"] = solve_peers.logistic_slsqp(params)
-        times = harness.race(calls, rounds=9)
-        for name, call in calls.items():
-            gap = max(float(call() / best.value - 1), 0)
-            rows.append(
-                [
-                    f"{blocks:,}",
-                    name,
-                    f"{times[name] * 1e3:,.1f}",
-                    f"{times[name] / times['`solve`']:,.0f}×",
-                    f"{gap:.0e}",
-                ]
-            )
-        rows.append(
-            [
-                f"{blocks:,}",
-                "`solve`, first call",
-                f"{first_call * 1e3:,.0f}",
-                f"{first_call / times['`solve`']:,.0f}×",
-                "",
-            ]
-        )
-    ours, peer = times["`solve`"], times["CVXPY with Clarabel"]
-    harness.headline("solve", f"{ours * 1e3:.0f} ms: {peer / ours:.0f}× as fast as CVXPY")
-    return harness.table(["N", "solver", "ms", "time / `solve`", "relative gap"], rows)
+
+    return "100,000 logistic blocks", ours, peers
 
 
-def pglib():
-    rows, errors, pair_passes = [], [], []
-    for name, path in grids.cases().items():
-        grid = grids.read(path)
-        plants, load = grid[:5], grid.load.sum()
-        problem, peer = jaxcd.Problem(grid.plants, load), solve_peers.dispatch_cvxpy(plants)
-        calls = {
-            "solve": lambda p=problem: jaxcd.solve(p),
-            "pairs": lambda p=problem: jaxcd.solve(
-                p, method=jaxcd.Pairwise(), key=jax.random.key(0)
-            ),
-            "cvxpy": lambda peer=peer, load=load: peer(load),
+def small():
+    grid = grids.read(grids.cases()["case24_ieee_rts"])
+    load = grid.load.sum()
+
+    def peers():
+        return {
+            "CVXPY": functools.partial(solve_peers.dispatch_cvxpy(grid[:5]), load),
+            "PIQP": functools.partial(solve_peers.dispatch_piqp(grid[:5]), load),
         }
-        with warnings.catch_warnings(action="ignore", category=jaxcd.StatusWarning):
-            best, pairs, reference = (call() for call in calls.values())
-            calls["greedy"] = lambda p=problem: jaxcd.solve(p, method=GREEDY)
-            times = None
-            if name in SHOWN_CASES:
-                calls["piqp"] = functools.partial(solve_peers.dispatch_piqp(plants), load)
-                times = harness.race(calls, rounds=30, patience=1)
-        assert best.converged, name
-        errors.append(abs(float(best.value) / reference - 1))
-        pair_passes.append(int(pairs.steps) / problem.num_blocks if pairs.converged else np.nan)
-        if name == SHOWN_CASES[0]:
-            ours, peer_time = times["solve"] * 1e3, times["piqp"] * 1e3
-            harness.headline("small solve", f"{ours:.2f} ms, where PIQP takes {peer_time:.2f} ms")
-        if times:
-            rows.append(
-                [name, f"{problem.num_blocks:,}", f"{best.value:,.2f}"]
-                + [
-                    f"{times['solve'] * 1e3:.2f}",
-                    f"{times['cvxpy'] * 1e3:.1f}",
-                    f"{times['cvxpy'] / times['solve']:.0f}×",
-                    f"{times['piqp'] * 1e3:.2f}",
-                ]
-                + [
-                    f"{times['pairs'] * 1e3:,.1f}",
-                    f"{pairs.steps:,}" if pairs.converged else "not converged",
-                ]
-                + [f"{times['greedy'] * 1e3:,.1f}", f"{calls['greedy']().steps:,}"]
-            )
-        jax.clear_caches()
-    header = [
-        "case",
-        "N",
-        "$/h",
-        "`solve` ms",
-        "CVXPY ms",
-        "speed-up",
-        "PIQP ms",
-        "`Pairwise` ms",
-        "its steps",
-        "greedy ms",
-        "its steps",
-    ]
-    return (
-        f"{harness.table(header, rows)}\n\nOn all {len(errors)} base cases `solve` converges and "
-        f"matches CVXPY to {max(errors):.0e} relative. `Pairwise` converges on\n"
-        f"{np.isfinite(pair_passes).sum()}, in a median of {np.nanmedian(pair_passes):,.0f} N "
-        f"steps and at most {np.nanmax(pair_passes):,.0f} N."
-    )
+
+    return "33 plants", value_of(jaxcd.Problem(grid.plants, load)), peers
 
 
 def year():
-    blocks = jaxcd.datasets.ieee300(limits=True).blocks
-    hours = np.arange(8760)
+    blocks, hours = jaxcd.datasets.ieee300(limits=True).blocks, np.arange(8760)
     demands = (
         21_000 + 5000 * np.sin(2 * np.pi * hours / 24) + 4000 * np.cos(2 * np.pi * hours / 8760)
     )
-    ours = jax.jit(jax.vmap(lambda demand: jaxcd.solve(jaxcd.Problem(blocks, demand))))
+    ours = jax.jit(jax.vmap(lambda demand: jaxcd.solve(jaxcd.Problem(blocks, demand)).value))
     a, slope = (np.asarray(blocks.params[name]) for name in ("a", "slope"))
     plants = a, slope, 0 * a, np.array(blocks.lower), np.array(blocks.upper)
     plants = [np.broadcast_to(array, a.shape).copy() for array in plants]
-    peer, direct = solve_peers.dispatch_cvxpy(plants), solve_peers.dispatch_piqp(plants)
-    sample = demands[::59]
-    times = harness.race(
-        {
-            "ours": lambda: ours(demands),
-            "peer": lambda: [peer(d) for d in sample],
-            "piqp": lambda: [direct(d) for d in sample],
+
+    def peers():
+        peer, direct = solve_peers.dispatch_cvxpy(plants), solve_peers.dispatch_piqp(plants)
+        return {
+            "CVXPY": lambda: sum(map(peer, demands[::SAMPLED])),
+            "PIQP": lambda: sum(map(direct, demands[::SAMPLED])),
         }
-    )
-    assert ours(demands).converged.all()
-    np.testing.assert_allclose(ours(demands).value[::59], [peer(d) for d in sample], rtol=1e-7)
-    each, peer_each = times["ours"] / len(demands), times["peer"] / len(sample)
-    harness.headline("year", f"{each * 1e6:.1f} µs each: {peer_each / each:.0f}× as fast as CVXPY")
-    return (
-        f"8,760 demands on the 300-bus case with limits take {times['ours']:.2f} s under `vmap`: "
-        f"{each * 1e6:.1f} µs each,\nagainst {peer_each * 1e6:,.0f} µs for CVXPY with the demand "
-        f"as a parameter, or {peer_each / each:.0f}× as fast. PIQP takes "
-        f"{times['piqp'] / len(sample) * 1e6:,.0f} µs."
-    )
+
+    return "8,760 demands under `vmap`", lambda: ours(demands)[::SAMPLED].sum(), peers
 
 
-def sizes():
-    rows = []
-    for blocks in (10**4, 10**5, 10**6, 10**7):
-        first, later, peak = harness.in_fresh_process("benchmarks.solving", "fresh", blocks)
-        rows.append(
-            [f"{blocks:,}", f"{first - later:.1f}", f"{later / blocks * 1e9:.0f}", f"{peak:,.0f}"]
+def entropy():
+    count, rng = 50_000, np.random.default_rng(0)
+    traits, targets = rng.normal(size=(20, count)), rng.uniform(-0.1, 0.1, 20)
+    weights = jaxcd.costs.entropy(np.ones(count))
+    means = jaxcd.Constraint(traits, count * targets)
+    problem = jaxcd.Problem(weights, total=count, constraints={"means": means})
+
+    def dual_newton():
+        y = np.zeros(len(traits))
+        while True:
+            w = np.exp(scores := y @ traits)
+            total = w.sum()
+            mean = traits @ w / total
+            if np.abs(mean - targets).max() < 1e-11:
+                return count * (w @ scores / total + np.log(count / total))
+            y -= np.linalg.solve(
+                (traits * w) @ traits.T / total - np.outer(mean, mean), mean - targets
+            )
+
+    def peers():
+        x = cvxpy.Variable(count)
+        rows = [cvxpy.sum(x) == count, traits @ x == count * targets]
+        return {
+            "CVXPY": by_clarabel(-cvxpy.sum(cvxpy.entr(x)), rows),
+            "NumPy": dual_newton,
+        }
+
+    return f"{count:,} survey weights, 20 rows", value_of(problem), peers
+
+
+def flow():
+    side, rng = 100, np.random.default_rng(0)
+    nodes = np.arange(side**2).reshape(side, side)
+    edges = np.concatenate([np.stack([n[:-1], n[1:]], -1).reshape(-1, 2) for n in (nodes, nodes.T)])
+    a, feasible = rng.uniform(0.5, 2, len(edges)), rng.uniform(-1, 1, len(edges))
+    supply = np.bincount(edges.ravel(), np.outer(feasible, [1, -1]).ravel())
+    links = jaxcd.Blocks(lambda x, a: a * x**2 + x**4 / 10, a, lower=-1, upper=1)
+    problem = jaxcd.Problem(links, constraints={"flow": jaxcd.Constraint.flow(edges, supply)})
+
+    def peers():
+        x, places = cvxpy.Variable(len(edges)), (edges.ravel(), np.repeat(np.arange(len(edges)), 2))
+        incidence = sparse.csr_array((np.tile([1.0, -1.0], len(edges)), places))
+        cost = (
+            cvxpy.sum_squares(cvxpy.multiply(np.sqrt(a), x))
+            + cvxpy.sum_squares(cvxpy.square(x)) / 10
         )
-    return harness.table(["N", "compile s", "ns a block", "peak MB of the process"], rows)
+        return {"CVXPY": by_clarabel(cost, [incidence @ x == supply, x >= -1, x <= 1])}
+
+    return f"flow on {side**2:,} nodes", value_of(problem), peers
 
 
-def fresh(blocks):
-    problem = workloads.make("logistic", blocks).problem
-    times = [harness.seconds(lambda: jaxcd.solve(problem)) for _ in range(3)]
-    print(times[0], min(times[1:]), harness.peak_megabytes())
+def power_flow():
+    grid, levels = grids.read(grids.cases()["case118_ieee"]), np.linspace(0.7, 1.1, 1000)
+    factors, plants = grid.transfer_factors(), grid.plants
+    by_plant, by_load = factors @ grid.at_bus, factors @ grid.load
+
+    @jax.jit
+    @jax.vmap
+    def dispatch(level):
+        middle = level * by_load
+        lines = jaxcd.Constraint(
+            by_plant, at_least=middle - grid.rating, at_most=middle + grid.rating
+        )
+        solution = jaxcd.solve(
+            jaxcd.Problem(plants, level * grid.load.sum(), constraints={"lines": lines})
+        )
+        return solution.value, solution.converged
+
+    def ours():
+        values, converged = dispatch(levels)
+        assert converged.all()
+        return values[::SAMPLED].sum()
+
+    def peers():
+        peer, sample = grids.by_cvxpy(grid), levels[::SAMPLED]
+        direct = solve_peers.power_flow_piqp(grid)
+        return {
+            "CVXPY": lambda: sum(peer(level)[0] for level in sample),
+            "PIQP": lambda: sum(direct(level)[0] for level in sample),
+        }
+
+    return f"{len(levels):,} power flows, 118 buses", ours, peers
+
+
+def trading():
+    count, rng = 100_000, np.random.default_rng(0)
+    a, c, fee = rng.uniform(0.1, 15, count), rng.uniform(-15, 15, count), rng.uniform(0, 50, count)
+    traders = jaxcd.Blocks(
+        lambda x, p: p[0] / 2 * (x - p[1]) ** 2, (a, c), penalty=jaxcd.penalties.l1(fee)
+    )
+
+    def peers():
+        x = cvxpy.Variable(count)
+        cost = cvxpy.sum_squares(cvxpy.multiply(np.sqrt(a / 2), x - c)) + fee @ cvxpy.abs(x)
+        # As purchases and sales. With a fee, no block does both, so the cross term is 0.
+        sides = np.repeat([1.0, -1.0], count)
+        limits = np.zeros(2 * count), np.full(2 * count, np.inf)
+        split = solve_peers.by_piqp(
+            np.tile(a, 2), np.tile(fee, 2) - sides * np.tile(a * c, 2), limits, sides[None]
+        )
+        return {
+            "CVXPY": by_clarabel(cost, [cvxpy.sum(x) == count]),
+            "PIQP": lambda: split(np.array([float(count)]))[0] + a @ c**2 / 2,
+        }
+
+    return (
+        f"{count:,} blocks, L1 penalty",
+        value_of(jaxcd.Problem(traders, count)),
+        peers,
+    )
+
+
+def batch(blocks, rows):
+    a, slopes, matrix, bound, ours = workloads.batch_with_rows(blocks, rows)
+
+    def peers():
+        # Its active-set method is several times as fast here as its interior-point method.
+        solver = solve_peers.batch_moreau(a, matrix, bound, len(slopes), "active_set")
+        return {"moreau": functools.partial(solver, slopes)}
+
+    return f"{len(slopes):,} QPs, {blocks} blocks, {rows} rows", ours, peers
+
+
+def network():
+    """PIQP is set up in each call, because `solve` too scales and starts anew."""
+    grid = grids.read(grids.cases()["case10000_goc"])
+    peers = {"PIQP": lambda: solve_peers.power_flow_piqp(grid)()[0]}
+    return "power flow, 10,000 buses", value_of(grid.by_angles()), lambda: peers
+
+
+PROBLEMS = {
+    make.__name__: make
+    for make in (small, logistic, trading, year, entropy, flow, power_flow, network)
+} | {"few_rows": lambda: batch(24, 4), "many_rows": lambda: batch(54, 60)}
+
+
+def row(kind):
+    name, ours, make_peers = PROBLEMS[kind]()
+    first, peers = harness.seconds(ours), make_peers()
+    for call in peers.values():
+        np.testing.assert_allclose(call(), ours(), rtol=1e-5)
+    times = harness.race({"ours": ours} | peers, rounds=15)
+    share = SAMPLED if kind in ("year", "power_flow") else 1
+    ratios = {peer: float(f"{share * times[peer] / times['ours']:.2g}") for peer in peers}
+    peer = next(iter(peers))
+    speed = (
+        f"{ratios[peer]:g}× as fast as {peer}"
+        if ratios[peer] > 1
+        else f"{1 / ratios[peer]:.1f}× the time of {peer}"
+    )
+    harness.headline(f"solve {kind}", speed)
+    cells = ", ".join(f"{peer} {ratio:g}" for peer, ratio in ratios.items())
+    return [name, f"{first:.0f}", f"{times['ours'] * 1e3:,.1f}", cells]
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    if "fresh" in sys.argv:
-        return fresh(int(sys.argv[-1]))
-    harness.report_sections("performance.md", "solve", (logistic, pglib, year, sizes))
+    rows = [row(kind) for kind in [kind for kind in PROBLEMS if kind in sys.argv] or PROBLEMS]
+    text = harness.table(["problem", "first call, s", "then, ms", "peer's time / jaxcd's"], rows)
+    harness.report("performance.md", "solving", f"{text}\n\n({harness.machine()}.)")
 
 
 if __name__ == "__main__":

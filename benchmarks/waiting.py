@@ -6,13 +6,12 @@ python -m benchmarks.waiting [--write]
 import os
 import sys
 import tempfile
-import time
 
 import jax
 import jax.numpy as jnp
 
 import jaxcd
-from benchmarks import harness, scan_peer
+from benchmarks import harness
 
 KINDS = (
     jnp.cosh,
@@ -55,25 +54,13 @@ def first_study(key):
     return jaxcd.estimate(problem, key, 200, 100, method=jaxcd.Pairwise("uniform")).mean
 
 
-def study_by_scan(key):
-    return scan_peer.uniform_runs(jaxcd.datasets.random_logistic(100, seed=0), key, 200, 100)
-
-
-def first_answer(key):
-    problem = small()
-    return jaxcd.solve(problem).x, jaxcd.estimate(problem, key, 20, 1000).mean
-
-
-def other_sizes(key):
-    return jaxcd.solve(small(1.5)).x, jaxcd.estimate(small(1.5), key, 500, 300).mean
+def with_rows(_):
+    rows = {"carbon": jaxcd.Constraint([1.0, 0.4, 0.0], at_most=560)}
+    return jaxcd.solve(jaxcd.Problem(small().blocks, 975, constraints=rows)).x
 
 
 def first_mean_gap(key):
     return jaxcd.expected_gap(jaxcd.datasets.ieee300(), key, 300, 1000).mean
-
-
-def compare(key):
-    return repr(jaxcd.theory.compare(jaxcd.datasets.ieee300(), key, 300, 200))
 
 
 def alike(key, count=200):
@@ -93,29 +80,21 @@ def unlike(key):
 JOBS = {
     "`solve`, three blocks": (None, first_solve, 3),
     "the same by CVXPY": (load_cvxpy, solve_by_cvxpy, 3),
-    "`estimate`, 100 logistic blocks": (None, first_study, 3),
-    "the same by a plain `scan`": (None, study_by_scan, 3),
-    "`solve` and then `estimate`, three blocks": (None, first_answer, 3),
-    "both again, with another constant in the cost and other sizes": (first_answer, other_sizes, 1),
-    "both in a later process, from the persistent cache": (None, first_answer, 3),
-    "`expected_gap`, 300-bus case": (None, first_mean_gap, 3),
-    "`theory.compare`, 300-bus case": (None, compare, 1),
-    "`estimate`, 200 costs that differ in their constants": (None, alike, 1),
-    "`estimate`, 200 costs that differ in their operations": (None, unlike, 1),
+    "`solve` with constraints": (None, with_rows, 2),
+    "the same, from the persistent cache": (None, with_rows, 2),
+    "`estimate`": (None, first_study, 3),
+    "`expected_gap`": (None, first_mean_gap, 3),
+    "the same, from the cache": (None, first_mean_gap, 3),
+    "`estimate`, 200 unlike cost functions": (None, unlike, 1),
 }
 
 
 def fresh(name):
     before, job, _ = JOBS[name]
-    key, programs = jax.random.key(0), []
+    key = jax.random.key(0)
     if before:
-        jax.block_until_ready(before(key))
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: programs.append(event.endswith("backend_compile_duration"))
-    )
-    start = time.perf_counter()
-    jax.block_until_ready(job(key))
-    print(time.perf_counter() - start, sum(programs))
+        before(key)
+    print(harness.seconds(lambda: job(key)))
 
 
 def measure(name, repeats):
@@ -126,7 +105,7 @@ def measure(name, repeats):
         }
         settings = os.environ | (cache if "cache" in name else {})
         return min(
-            harness.in_fresh_process(__spec__.name, "fresh", name, env=settings)
+            harness.in_fresh_process(__spec__.name, "fresh", name, env=settings)[0]
             for _ in range(repeats)
         )
 
@@ -134,14 +113,10 @@ def measure(name, repeats):
 def main():
     if sys.argv[1:2] == ["fresh"]:
         return fresh(sys.argv[2])
-    found = {name: measure(name, repeats) for name, (*_, repeats) in JOBS.items()}
-    rows = [[name, f"{wait:.2f}", f"{programs:.0f}"] for name, (wait, programs) in found.items()]
-    text = f"{harness.table(['job', 's', 'programs'], rows)}\n\n({harness.machine()}.)"
-    harness.report("performance.md", f"waiting {harness.release()}", text)
-    if harness.release() == "newer":
-        solve, cvxpy, study, scan, *_ = (wait for wait, _ in found.values())
-        harness.headline("first solve", f"{solve:.1f} s, where CVXPY takes {cvxpy:.2f} s")
-        harness.headline("first study", f"{study:.1f} s, where a plain `scan` takes {scan:.1f} s")
+    harness.use_cores(1)
+    rows = [[name, f"{measure(name, repeats):.2g}"] for name, (*_, repeats) in JOBS.items()]
+    text = harness.table(["first call", "s"], rows)
+    harness.report("performance.md", "waiting", f"{text}\n\n({harness.machine()}.)")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 The costs are written as users write them, and not taken from `jaxcd.costs`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -32,8 +33,7 @@ def pseudo_huber(x, p):
     return p["a"] * jnp.sqrt(1 + (x - p["c"]) ** 2)
 
 
-def make(kind, blocks, goods=None, layout="columns"):
-    """With the layout "matrix" params are one array, and a cost reads p[0], p[1], ..."""
+def make(kind, blocks, goods=None):
     rng = np.random.default_rng(0)
     shape = () if goods is None else (goods,)
     a, (c, b, d) = rng.uniform(0.1, 15, blocks), rng.uniform(-15, 15, (3, blocks, *shape))
@@ -42,12 +42,6 @@ def make(kind, blocks, goods=None, layout="columns"):
 
     def family(cost, names, lipschitz, rows=slice(None), **options):
         own = {name: params[name][rows] for name in names}
-        if layout == "matrix":
-            by_name, own = cost, np.column_stack(list(own.values()))
-
-            def cost(x, p):
-                return by_name(x, {name: p[place] for place, name in enumerate(names)})
-
         return jaxcd.Blocks(cost, own, lipschitz=lipschitz[rows], **options)
 
     if kind == "quadratic":
@@ -101,3 +95,26 @@ def batch_with_rows(blocks, count, size=1000):
         return values.sum()
 
     return Batch(a, slopes, rows, bound, solve)
+
+
+def grid(side):
+    nodes = np.arange(side**2).reshape(side, side)
+    ends = [(lines[:, :-1].ravel(), lines[:, 1:].ravel()) for lines in (nodes, nodes.T)]
+    return jaxcd.Graph(np.concatenate(ends, 1).T)
+
+
+@dataclasses.dataclass(frozen=True)
+class Momentum(jaxcd.PairMethod):
+    """Each edge repeats a share of its last trade."""
+
+    beta: float
+    sampling: jaxcd.Graph
+
+    def init_memory(self, problem, x0):
+        return jaxcd.Memory(edges=jnp.zeros(len(self.sampling.edges)))
+
+    def update(self, blocks, x, *, memory):
+        (i, j), (x_i, x_j) = blocks, x
+        d = (i.gradient(x_i) - j.gradient(x_j)) / (i.lipschitz + j.lipschitz)
+        d += self.beta * memory.edges
+        return (x_i - d, x_j + d), memory._replace(edges=d)
