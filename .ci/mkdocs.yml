@@ -6,30 +6,11 @@ theme:
   font: false  # It would be fetched from the network.
   features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
-  - Getting started:
-      - Install and try: index.md
-      - modelling.md
-      - solving.md
-      - studies.md
-  - Guides:
-      - data.md
-      - constraints.md
-      - recipes.md
-      - solve as a layer: layers.md
-      - expected-gap.md
-      - rates.md
-      - methods.md
-      - samplers.md
-      - files.md
-      - devices.md
-  - Explanation:
-      - theory.md
-      - proofs.md
-      - How solve works: solver.md
-      - resampling.md
-      - performance.md
-      - kernel.md
-      - architecture.md
+  - Start: index.md
+  - For researchers: [studies.md, expected-gap.md, methods.md, own-methods.md, rates.md, theory.md, comparing.md, files.md]
+  - For engineers: [modelling.md, data.md, constraints.md, recipes.md, solving.md, layers.md]
+  - For both: [compiling.md, precision.md, devices.md, performance.md]
+  - How it works: [resampling.md, proofs.md, solver.md, kernel.md, architecture.md]
   - Reference:
       - terms.md
       - All names: reference/index.md
