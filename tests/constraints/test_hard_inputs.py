@@ -86,7 +86,7 @@ def beside_a_dear_plant(price, demand):
 @pytest.mark.parametrize("price", [1e7, 1e12])
 def test_a_huge_cost_hides_no_small_one(price, eps):
     solution = solve(beside_a_dear_plant(price, 100))
-    assert solution.x.tolist() == [100, 0, 100]
+    np.testing.assert_allclose(solution.x, [100, 0, 100], rtol=4 * eps)
     np.testing.assert_allclose(solution.prices["zones"], [20, price], rtol=4 * eps)
 
 
