@@ -11,9 +11,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 matplotlib.use("Agg")
-gc.set_threshold(
-    100_000
-)  # Tracing makes many objects that live long, so collecting early is waste.
+# Tracing makes many objects that live long, so collecting early is waste.
+gc.set_threshold(100_000)
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,

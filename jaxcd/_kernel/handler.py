@@ -174,8 +174,8 @@ class _Handler:
         slot = self._slots[number]
         name = slot.name
         self._publish(slot, 0)
-        if is_idle := not slot.users:
-            return is_idle
+        if not slot.users:
+            return True
         self._publish(slot, name)
         return False
 

@@ -150,9 +150,8 @@ class _Runs(NamedTuple):
         count, *arrays = operands
         own = rows(arrays, [k >= self.closed_over for k in range(len(arrays))], number)
         results = eval_jaxpr(self.jaxpr, [], *own)
-        return [jnp.where(number < count, x, 0) for x in results[: self.sums]] + results[
-            self.sums :
-        ]
+        sums = [jnp.where(number < count, x, 0) for x in results[: self.sums]]
+        return sums + results[self.sums :]
 
     def from_rows(self, rows: Sequence[Array]) -> list[Array]:
         """Return the results, from a row for each run."""

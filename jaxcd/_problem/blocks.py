@@ -68,10 +68,9 @@ class Blocks:
     _traced: "TracedCost | None" = None  # set by `Problem`
     # The blocks' labels are a static part of the pytree, so that no transformation loses them.
     _labels: Any = None
-    _hides_labels = (
-        False  # jaxcd's own programs need none, and must not compile again for new ones.
-    )
-    # Those of the goods are not, since they are often times, and differ from one call to the next.
+    # jaxcd's own programs need none, and must not compile again for new ones.
+    _hides_labels = False
+    # The goods' labels are no part of it, since they are often times, which differ in each call.
     _goods: Any = None  # A problem's blocks note them.
     _has_named_goods = False
     _is_rebuilt = False  # from the leaves of its pytree

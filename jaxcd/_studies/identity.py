@@ -51,8 +51,8 @@ def identify(
     data: dict[str, PyTree] = {
         "key": key,
         "problem": (numbers, sum_bounds(problem), problem.constraints),
+        "method": method,
     }
-    data["method"] = method
     identity = {"costs": _size(flat.values(probe.astype(flat.dtype)))}
     if isinstance(start, DrawnStarts):
         identity["x0"] = _size(probe)

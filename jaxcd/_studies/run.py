@@ -84,6 +84,5 @@ def run(
     records, status, x, _ = plan.workload.placement.deliver(
         jax.tree.map(lambda rows: rows[0], outcome)
     )
-    return Trace(x, status, records, plan.recording, plan.step_cost, setup.study.is_random)._timed(
-        seconds
-    )
+    trace = Trace(x, status, records, plan.recording, plan.step_cost, setup.study.is_random)
+    return trace._timed(seconds)

@@ -86,9 +86,8 @@ def least_eigenvalue(
     curvature = lipschitz if curvature is None else curvature
     steps = incidence(edges, lipschitz, curvature)
     resolved = _resolution(steps, chances)
-    with contextlib.suppress(
-        RuntimeError
-    ):  # A factor is singular where a link is lost in rounding.
+    # A factor is singular where a link is lost in rounding.
+    with contextlib.suppress(RuntimeError):
         (value,) = slow_modes(steps, chances, curvature).values
         if value > resolved:
             return float(value), float(value)
