@@ -86,9 +86,12 @@ def exact_expectation(
         raise ValueError(f"There is no exact expectation: {obstacle}. Use expected_gap.")
     require_known_pairs(problem, method, "The exact expectation")
     steps = as_count("steps", steps, least=0)
+    means = _of_pairwise if is_pairwise(problem, method) else _of_own_update
+    return means(problem, method, x0, steps, bool(gap))
+
+
+def _of_pairwise(problem: Problem, method: Method, x0: PyTree, steps: int, gap: bool) -> Any:
     entries = problem.num_blocks * one_block(problem).size
-    if not is_pairwise(problem, method):
-        return _of_own_update(problem, method, x0, steps, bool(gap))
     if entries > MAX_UNKNOWNS or (entries**2 + _STEP_OVERHEAD) * steps > MAX_WORK:
         raise ValueError(
             f"N n = {entries:,} with {steps:,} steps is past the limit of the exact "
@@ -96,7 +99,7 @@ def exact_expectation(
             "Use expected_gap."
         )
     if under_transformation():
-        return _traced_expectation(problem, method, x0, steps=steps, gap=bool(gap))
+        return _traced_expectation(problem, method, x0, steps=steps, gap=gap)
     found, solution = measured(problem, method, x0)
     flat = found.flat
     if found.quadratic is not None and (block := first_where(~found.quadratic)) is not None:
@@ -157,7 +160,7 @@ def _plain_means(moment: Any, advance: Advance, steps: int, optimum: Any) -> np.
     with np.errstate(over="ignore"):
         gaps, underflows = _gaps_from(falls, shares, np)
     if optimum is None and underflows:
-        warnings.warn(_UNDERFLOW.format("float64"), StatusWarning, stacklevel=4)
+        warnings.warn(_UNDERFLOW.format("float64"), StatusWarning, stacklevel=5)
     return gaps if optimum is None else gaps + float(optimum)
 
 

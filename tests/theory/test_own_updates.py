@@ -283,3 +283,10 @@ def test_what_has_no_theory_is_refused_with_the_cause(theory, problem, method, c
 def test_a_smooth_update_and_limits_that_hold_nothing_have_the_rate_of_their_linear_part():
     found = asymptotic_rate(quadratic(A, C, upper=50.0), trading(jnp.tanh))
     assert found == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize("method", [Pairwise(NETWORK), Momentum(0.1, NETWORK)])
+def test_the_warning_of_an_underflow_names_the_callers_line(method):
+    with pytest.warns(jaxcd.StatusWarning, match="below what float64 can show") as caught:
+        assert exact_expectation(PROBLEM, 20_000, method=method, gap=True)[-1] == 0
+    assert caught[0].filename == __file__
