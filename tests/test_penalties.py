@@ -125,9 +125,8 @@ def test_derivatives():
         solution = solve(Problem(costs.quadratic([1, 1, 1], penalty=l1(scale, center)), total))
         return solution.x, solution.price, solution.value
 
-    def exact(
-        scale, center, total
-    ):  # the first block is on its kink, the next above, the last below
+    def exact(scale, center, total):
+        # The first block is on its kink, the next above it, and the last below it.
         price = (total - center[0] + scale[1] - scale[2]) / 2
         x = jnp.array([center[0], price - scale[1], price + scale[2]])
         return x, price, x @ x / 2 + scale[1:] @ jnp.abs(x - center)[1:]

@@ -132,9 +132,8 @@ class Greedily(BlockRule):
             array.reshape(-1, flat.constraint.bounds[0].size) for array in shared.root
         )
         gains = jnp.nan_to_num(scores[0] + scores[1], nan=-jnp.inf)
-        if (
-            levels := self.inner.levels(shared.inner)
-        ) is not None:  # the slack can take the other side of a trade
+        if (levels := self.inner.levels(shared.inner)) is not None:
+            # The slack can take the other side of a trade.
             lower, upper = flat.constraint.bounds
             gains = jnp.maximum(gains, jnp.where(levels > lower, scores[0], -jnp.inf))
             gains = jnp.maximum(gains, jnp.where(levels < upper, scores[1], -jnp.inf))

@@ -62,9 +62,8 @@ def draw(name, seed):
     levels = matrix @ inside.ravel()
     least, most = (levels + side * rng.choice([0, 1, 3, np.inf], rows) for side in (-1, 1))
     least[:equalities] = most[:equalities] = levels[:equalities]
-    if (
-        rng.random() < 0.25
-    ):  # the last row asks for just more than the one before and the first allow
+    if rng.random() < 0.25:
+        # The last row asks for just more than the one before it and the first allow.
         most[-3] = levels[-3]
         matrix[-1], most[-1] = matrix[-3] + matrix[0], np.inf
         least[-1] = most[-3] + most[0] + rng.choice([0, BARELY, 1])
