@@ -75,6 +75,8 @@ class Whole(jaxcd.Method):
 SCHEDULED = Projected(optax.sgd(lambda count: NUMBER))
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     "method",
     [ByGlobal(), ByAttribute(), ByArray(), ByBranch(), Whole(), SCHEDULED],

@@ -24,6 +24,8 @@ def alive(references):
     return sum(reference() is not None for reference in references)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("name", ["jit", "with_forward_rule", "with_reverse_rule"])
 def test_arrays_go_with_their_problems(name, key):
     def used(a):

@@ -53,6 +53,7 @@ def test_compare_compiles_at_most_eight_programs(key):
     assert 0 < len(seen) <= 8
 
 
+@pytest.mark.slow
 def test_a_first_study_is_three_kernels_and_a_further_method_two(key):
     problem = jaxcd.datasets.random_quadratic(6, seed=0)
     jaxcd.solve(jaxcd.datasets.random_quadratic(2, seed=0))  # This has the trial kernel behind it.
@@ -63,6 +64,7 @@ def test_a_first_study_is_three_kernels_and_a_further_method_two(key):
     assert first == ["jit(_search)", "jit(_set_up)", "jit(run_units)"] and further == first[1:]
 
 
+@pytest.mark.slow
 def test_an_ordinary_problem_with_rows_is_one_program(x64_off):
     rng = np.random.default_rng(0)
     matrix, centers = rng.uniform(0, 1, (3, 24)), rng.normal(size=24)

@@ -12,10 +12,10 @@ import jaxcd
 from jaxcd import Blocks, Constraint, Problem, Status, StatusWarning, costs, solve
 from tests.solve.test_solve_against_cvxpy import coupled
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(params=["float32", pytest.param("float64", marks=slow)])
+@pytest.fixture(params=["float32", "float64"])
 def eps(request):
     if request.param == "float32":
         request.getfixturevalue("x64_off")
@@ -37,7 +37,6 @@ def fit(y, order, lower=-np.inf):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [200, 2000])
 def test_the_rows_of_a_chain_do_not_add_up_their_tolerances(count, x64_off):
     t = np.linspace(0, 1, count)
@@ -47,14 +46,12 @@ def test_the_rows_of_a_chain_do_not_add_up_their_tolerances(count, x64_off):
         np.testing.assert_allclose(solve(fit(y, 1)).x, expected, atol=5e-4, rtol=0)
 
 
-@slow
 def test_nor_do_they_far_from_zero_in_float64():
     y = 1.7e9 + np.linspace(0, 1, 200)
     np.testing.assert_allclose(solve(fit(y, 1)).x, y, atol=1e-6, rtol=0)
     np.testing.assert_allclose(solve(fit(y[::-1], 1)).x, y.mean(), atol=1e-6, rtol=0)
 
 
-@slow
 @pytest.mark.parametrize("count, limit", [(2000, -np.inf), (3000, -1)])
 def test_the_convex_fit_of_a_concave_curve_is_the_regression_line(count, limit):
     t = np.arange(1, count + 1) / count
@@ -64,14 +61,12 @@ def test_the_convex_fit_of_a_concave_curve_is_the_regression_line(count, limit):
     assert solution.value == pytest.approx(((line - np.sqrt(t)) ** 2).sum() / 2, rel=1e-9)
 
 
-@slow
 def test_what_float32_cannot_resolve_is_no_success(x64_off):
     t = np.arange(1, 2001) / 2000
     with pytest.warns(StatusWarning, match="(STALLED|MAX_STEPS).*more digits than float32"):
         solve(fit(1000 + np.sqrt(t), 2))
 
 
-@pytest.mark.slow
 def test_float64_is_advised_only_where_it_is_off(eps):
     with pytest.warns(StatusWarning, match="MAX_STEPS"):
         message = solve(beside_a_dear_plant(1e7, 100), max_steps=1).message
@@ -83,6 +78,7 @@ def beside_a_dear_plant(price, demand):
     return Problem(plants, constraints={"zones": Constraint.groups([0, 0, 1], [100, demand])})
 
 
+@pytest.mark.every_case
 @pytest.mark.parametrize("price", [1e7, 1e12])
 def test_a_huge_cost_hides_no_small_one(price, eps):
     solution = solve(beside_a_dear_plant(price, 100))
@@ -98,7 +94,6 @@ def table(rows, columns):
     return Problem(costs.entropy(np.ones(4)), constraints=margins)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "total, small", [(1e7, 10), (1, 1e-14), (1, 1e-20), (1, 0)], ids=lambda number: f"{number:g}"
 )
@@ -108,7 +103,6 @@ def test_a_huge_row_hides_no_small_one(total, small, eps):
     np.testing.assert_allclose(solution.x, expected, rtol=32 * eps, atol=(small == 0) * eps**1.5)
 
 
-@slow
 def test_the_derivative_of_a_nearly_linear_cost_is_not_damped(eps):
     def first(slope, a):
         return solve(Problem(costs.quadratic(jnp.full(3, a), slope=slope, lower=0), 1)).x[0]
@@ -119,7 +113,6 @@ def test_the_derivative_of_a_nearly_linear_cost_is_not_damped(eps):
         np.testing.assert_allclose(slopes(jnp.ones(3), a), expected, rtol=eps**0.5)
 
 
-@slow
 def test_a_derivative_that_does_not_exist_is_nan():
     def first(slope, total):
         return solve(Problem(costs.linear(slope, lower=0, upper=10), total)).x[0]
@@ -161,9 +154,8 @@ def soft_top(cost, logits, count, **rows):
 @pytest.mark.parametrize(
     "name, rows",
     [
-        ("log", False),
-        *(pytest.param(name, False, marks=slow) for name in ("xlogy", "entr", "guarded")),
-        *(pytest.param(name, True, marks=slow) for name in ("factored", "guarded")),
+        *((name, False) for name in ("log", "xlogy", "entr", "guarded")),
+        *((name, True) for name in ("factored", "guarded")),
     ],
 )
 def test_softmax_with_tiny_and_masked_entries(name, rows, x64_off):
@@ -178,7 +170,6 @@ def test_softmax_with_tiny_and_masked_entries(name, rows, x64_off):
     np.testing.assert_allclose(slopes, shares[:, :1] * (np.eye(3)[0] - shares), atol=1e-6)
 
 
-@slow
 @pytest.mark.parametrize("rows", [False, True], ids=["total", "rows"])
 def test_soft_top_four_of_sixteen(rows, eps):
     logits = np.random.default_rng(0).normal(0, 15, (300, 16)).astype(np.float32).astype(float)
@@ -195,7 +186,6 @@ def test_soft_top_four_of_sixteen(rows, eps):
     np.testing.assert_allclose(solution.x, [shares(row) for row in logits], atol=100 * eps)
 
 
-@slow
 def test_masks_reach_goods_and_the_arrays_that_a_cost_reads():
     logits = jnp.array([[1.0, -jnp.inf], [2.0, 0], [-jnp.inf, 1]])
     for blocks in (
@@ -209,7 +199,6 @@ def test_masks_reach_goods_and_the_arrays_that_a_cost_reads():
         solve(Problem(Blocks(ENTROPIES["log"], [0, -np.inf], lower=0, upper=1), 1.5))
 
 
-@slow
 def test_entropic_transport_agrees_with_sinkhorn(eps):
     rng = np.random.default_rng(0)
     distance = ((rng.random((12, 1, 2)) - rng.random((15, 2))) ** 2).sum(-1)
@@ -231,7 +220,6 @@ def test_entropic_transport_agrees_with_sinkhorn(eps):
 
 
 @pytest.mark.long
-@slow
 @pytest.mark.parametrize("as_rows", [False, True])
 def test_many_interacting_goods_with_limits_and_a_penalty(as_rows):
     rng = np.random.default_rng(0)
@@ -253,7 +241,6 @@ def test_many_interacting_goods_with_limits_and_a_penalty(as_rows):
         assert solution.value == pytest.approx(value, rel=1e-7) and solution.steps <= 30
 
 
-@slow
 def test_a_power_flow_that_sheds_load_at_a_million(x64_off):
     rng, eye = np.random.default_rng(0), np.eye(4)
     ends = eye[[0, 1, 2, 3, 0]] - eye[[1, 2, 3, 0, 2]]
@@ -287,7 +274,6 @@ def test_a_power_flow_that_sheds_load_at_a_million(x64_off):
 
 
 @pytest.mark.long
-@slow
 def test_the_start_keeps_clear_of_steep_costs_and_grows_to_a_far_optimum():
     steep = [costs.exponential([1, 1], [1, 1], lower=0), costs.linear([5], lower=0)]
     rows = {"pair": Constraint([[1, -1, 0]], 0)}
@@ -302,7 +288,6 @@ def test_the_start_keeps_clear_of_steep_costs_and_grows_to_a_far_optimum():
 
 
 @pytest.mark.long
-@slow
 def test_shedding_that_hides_the_plants_slopes_is_no_success(request):
     """In float64 the same prices leave the plants' outputs exact, so that is the oracle."""
 
@@ -334,7 +319,6 @@ def test_shedding_that_hides_the_plants_slopes_is_no_success(request):
     assert converged.sum() >= 80
 
 
-@slow
 def test_a_row_of_tiny_numbers_leaves_the_derivatives_finite(x64_off):
     def optimum(c):
         rows = Constraint(np.array([[1, 1, 0.2], [0.3e-20, -1e-20, 1e-20]]), at_most=1)

@@ -125,7 +125,9 @@ CHANGES = [
 ]
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.every_case
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("change", CHANGES, ids=lambda change: change.__name__)
 def test_the_answer_stays(change, dtype, request):
     if dtype == "float32":

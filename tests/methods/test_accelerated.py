@@ -68,6 +68,8 @@ def ring(nodes):
     return jaxcd.Graph([(i, (i + 1) % nodes) for i in range(nodes)])
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("sampling", "strong"), [(ring(5), True), (ring(5), False), ("uniform", True)], ids=repr
 )

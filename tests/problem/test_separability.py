@@ -52,6 +52,7 @@ def test_a_cost_is_separable_if_its_hessian_is_diagonal(cost):
     assert has_separable_costs(Problem(cost, np.ones(3))) == diagonal
 
 
+@pytest.mark.slow
 def test_many_goods_that_do_not_interact_take_no_hessians():
     rng = np.random.default_rng(0)
     a, slope, upper = rng.uniform(1, 2, (3, 20))

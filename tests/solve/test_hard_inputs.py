@@ -14,6 +14,8 @@ CURVATURES = np.array([1e-3, 2, 1, 1e-3, 4, 0.5])
 COMPLETE = [(i, j) for i in range(6) for j in range(i)]
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.optimized
 @pytest.mark.parametrize("sampling", ["lipschitz", Graph(COMPLETE, "lipschitz")], ids=repr)
 def test_blocks_on_their_limits_that_take_nearly_all_draws_are_no_stall(sampling, key):

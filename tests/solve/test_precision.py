@@ -35,6 +35,8 @@ def test_a_true_zero_has_no_error(power):
     assert rounding_error(slope, jnp.array([0.5, 2.0])).astype(bool).tolist() == [True, False]
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("cost", "params", "total", "cause"),
     [
@@ -54,6 +56,7 @@ def test_slopes_that_are_lost_are_named(x64_off, cost, params, total, cause):
     assert solution.status == Status.STALLED and solution.residual > 1e-4
 
 
+@pytest.mark.slow
 def test_a_batch_tells_the_lost_slopes_from_the_others(x64_off):
     a = np.float32([1, 3])
     blocks = Blocks(lambda x, a: -a * (1 - jnp.exp(-x)), a, lower=0)

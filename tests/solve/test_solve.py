@@ -89,6 +89,8 @@ ONLY_PRICE_SEARCH = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("name", HARD | ONLY_PRICE_SEARCH)
 def test_hard_input(name):
     blocks, total, x, price = (HARD | ONLY_PRICE_SEARCH)[name]

@@ -14,6 +14,7 @@ ROWS = 3
 SEEDS = 40
 
 
+@pytest.mark.slow
 def test_three_plants_under_a_cap():
     def x(total):
         plants = costs.linear([20, 30, 50], lower=0, upper=100)

@@ -29,6 +29,8 @@ def assert_right_or_noise(mean, exact, decades):
     assert mean.interval().low[-1] == 0 and mean.interval().high[-1] == mean.floor
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(("scale", "average"), [(1, 0.0), (1000, 0.001)])
 def test_gossip_in_float32(scale, average, key, x64_off):
     options = {"x0": scale * START + average, "optimum": jaxcd.solve(gossip(average))}

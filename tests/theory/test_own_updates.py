@@ -51,6 +51,7 @@ def slope(function, at):
     return (function(at + 1e-5) - function(at - 1e-5)) / 2e-5
 
 
+@slow
 def test_momentum_has_the_rate_of_its_dense_operator_on_both_sides_of_stability():
     for beta in (0.3, 0.6, -0.2, 0.95):
         rate = asymptotic_rate(PROBLEM, Momentum(jnp.asarray(beta), NETWORK))
@@ -285,6 +286,8 @@ def test_a_smooth_update_and_limits_that_hold_nothing_have_the_rate_of_their_lin
     assert found == pytest.approx(1 / 4)
 
 
+@slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("method", [Pairwise(NETWORK), Momentum(0.1, NETWORK)])
 def test_the_warning_of_an_underflow_names_the_callers_line(method):
     with pytest.warns(jaxcd.StatusWarning, match="below what float64 can show") as caught:

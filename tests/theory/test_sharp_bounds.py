@@ -63,6 +63,8 @@ def costs(lipschitz, mu, width):
     return {name: np.broadcast_to(value, 4).astype(float) for name, value in given.items()}
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("any_pairs", [False, True])
 def test_no_mean_is_above_a_sharp_bound(any_pairs):
     rng, ratios = np.random.default_rng(0), []
@@ -78,6 +80,7 @@ def test_no_mean_is_above_a_sharp_bound(any_pairs):
     assert 0.5 < max(ratios) <= 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_the_bounds_for_fxys_pairs_are_attained():
     start = np.array([1.0, -1, 1, -1])
     hardest = mean_over_bound(costs(1, 0, 3 / 5), start)["sublinear"]
